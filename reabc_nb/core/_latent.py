@@ -18,12 +18,13 @@ from ._checks import whole_number
 from ._jit import Array, compiled_inline
 from ._random import bits, normal_cdf
 
-# %% ../../nbs/1_foundations/04_latent.ipynb #16a75c2f
+# %% ../../nbs/1_foundations/04_latent.ipynb #2458b838
 @dataclass(frozen=True)
 class _Block:
     n: int
     _: KW_ONLY
     frozen: bool = False
+    redraw: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n", whole_number(self.n, "the size of a latent block"))
@@ -61,7 +62,7 @@ class Seed(_Block):
 
 Latent = int | _Block | Sequence[_Block]
 
-# %% ../../nbs/1_foundations/04_latent.ipynb #4855cc80
+# %% ../../nbs/1_foundations/04_latent.ipynb #d5160e6f
 NORMAL, UNIFORM, BERNOULLI, SEED = range(4)
 _KINDS = {Normal: NORMAL, Uniform: UNIFORM, Bernoulli: BERNOULLI, Seed: SEED}
 
@@ -78,14 +79,15 @@ class Layout:
         kinds = np.array([_KINDS[type(block)] for block in self.blocks])
         sizes = np.array([block.n for block in self.blocks])
         widths = np.where(kinds == SEED, 3, sizes)
-        groups = np.where([block.frozen for block in self.blocks], 2, kinds == BERNOULLI)
+        redrawn = (kinds == BERNOULLI) | [bool(block.redraw) for block in self.blocks]
+        groups = np.where([block.frozen for block in self.blocks], 2, redrawn)
         order = np.argsort(groups, kind="stable")
         starts = np.empty_like(sizes)
         starts[order] = np.cumsum(widths[order]) - widths[order]
         cuts = ndtri([getattr(block, "p", 0.5) for block in self.blocks])
         # One row a block: kind, size, start in u, start in z, Bernoulli threshold.
         self.table = np.column_stack([kinds, sizes, np.cumsum(sizes) - sizes, starts, cuts])
-        self.switches = self.table[groups == 1]  # the moved Bernoulli blocks
+        self.switches = self.table[(groups == 1) & (kinds == BERNOULLI)]  # the moved Bernoulli blocks
         self.n_u, self.n_z = int(sizes.sum()), int(widths.sum())
         self.n_smooth, self.n_moved = int(widths[groups == 0].sum()), int(widths[groups < 2].sum())
 

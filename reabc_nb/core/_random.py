@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['bits', 'uniform', 'branch', 'derive', 'generator', 'root_key', 'padded', 'fill_normal', 'normals', 'normal_cdf',
-           'normal_quantile']
+           'normal_quantile', 'fill_quantiles']
 
 # %% ../../nbs/1_foundations/02_random.ipynb #c2e659e7
 import math
@@ -113,7 +113,7 @@ def normals(key: int, rows: int, columns: int) -> Array:
     fill_normal(key, buffer, rows * columns)
     return buffer[: rows * columns].reshape(rows, columns)
 
-# %% ../../nbs/1_foundations/02_random.ipynb #70aceaa5
+# %% ../../nbs/1_foundations/02_random.ipynb #e76f4ba2
 @compiled_inline
 def normal_cdf(z: float) -> float:
     """Phi."""
@@ -122,10 +122,8 @@ def normal_cdf(z: float) -> float:
 
 @compiled_inline
 def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
-    total = 0.0
-    for coefficient in coefficients:
-        total = total * x + coefficient
-    return total
+    a, b, c, d, e, f = coefficients
+    return ((((a * x + b) * x + c) * x + d) * x + e) * x + f
 
 
 _MIDDLE = (
@@ -145,14 +143,28 @@ _TAIL = (
     4.374664141464968,
     2.938163982698783,
 )
-_TAIL_BELOW = (0.007784695709041462, 0.3224671290700398, 2.445134137142996, 3.754408661907416, 1.0)
+_TAIL_BELOW = (0.0, 0.007784695709041462, 0.3224671290700398, 2.445134137142996, 3.754408661907416, 1.0)
+
+
+@compiled_inline
+def _middle_quantile(q: float) -> float:
+    return q * _polynomial(q * q, _MIDDLE) / _polynomial(q * q, _MIDDLE_BELOW)
 
 
 @compiled_inline
 def normal_quantile(p: float) -> float:
     """The inverse of Phi."""
-    q = p - 0.5
-    if abs(q) < 0.47575:
-        return q * _polynomial(q * q, _MIDDLE) / _polynomial(q * q, _MIDDLE_BELOW)
+    if abs(p - 0.5) < 0.47575:
+        return _middle_quantile(p - 0.5)
     r = math.sqrt(-2 * math.log(max(min(p, 1 - p), 1e-300)))
-    return math.copysign(_polynomial(r, _TAIL) / _polynomial(r, _TAIL_BELOW), q)
+    return math.copysign(_polynomial(r, _TAIL) / _polynomial(r, _TAIL_BELOW), p - 0.5)
+
+
+@compiled_inline
+def fill_quantiles(p: Array, z: Array) -> None:
+    """`normal_quantile` of each `p`: the middle formula in a loop that vectorises, and then the few tails."""
+    for j in range(len(p)):
+        z[j] = _middle_quantile(p[j] - 0.5)
+    for j in range(len(p)):
+        if abs(p[j] - 0.5) >= 0.47575:
+            z[j] = normal_quantile(p[j])

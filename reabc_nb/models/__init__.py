@@ -4,9 +4,10 @@
 
 # %% auto #0
 __all__ = ['ExactPosterior', 'half_normal', 'half_normal_log_likelihood', 'half_normal_posterior', 'moving_average',
-           'moving_average_log_likelihood', 'moving_average_posterior', 'abakaliki', 'sir', 'sir_posterior']
+           'moving_average_log_likelihood', 'moving_average_posterior', 'abakaliki', 'sir', 'sir_posterior',
+           'duplication_divergence', 'grow_network']
 
-# %% ../../nbs/3_models/99_exports.ipynb #9f04f8e9
+# %% ../../nbs/3_models/99_exports.ipynb #dfabeda2
 from ._exact import ExactPosterior  # noqa: F401
 from ._half_normal import half_normal, half_normal_log_likelihood, half_normal_posterior  # noqa: F401
 from reabc_nb.models._moving_average import (  # noqa: F401
@@ -14,9 +15,10 @@ from reabc_nb.models._moving_average import (  # noqa: F401
     moving_average_log_likelihood,
     moving_average_posterior,
 )
+from ._network import duplication_divergence, grow_network  # noqa: F401
 from ._sir import abakaliki, sir, sir_posterior  # noqa: F401
 
-# %% ../../nbs/3_models/99_exports.ipynb #cec65ede
+# %% ../../nbs/3_models/99_exports.ipynb #eca36773
 _all_ = [
     "ExactPosterior",
     "half_normal",
@@ -28,4 +30,6 @@ _all_ = [
     "abakaliki",
     "sir",
     "sir_posterior",
+    "duplication_divergence",
+    "grow_network",
 ]

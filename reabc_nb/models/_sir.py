@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['sir', 'abakaliki', 'sir_posterior']
 
-# %% ../../nbs/3_models/03_sir.ipynb #c3c41a00
+# %% ../../nbs/3_models/03_sir.ipynb #e49280d2
 import math
 from typing import Any
 
@@ -13,20 +13,29 @@ import numpy as np
 from scipy import stats
 
 from ..core._checks import clean_data, whole_number
-from ..core._jit import Array, compiled
+from ..core._jit import Array, compiled, compiled_inline
+from ..core._latent import Normal, Seed
 from ..core._model import Model
+from ..core._random import uniform
 from ._exact import ExactPosterior, integrate, midpoints
 from ._half_normal import series
 
-# %% ../../nbs/3_models/03_sir.ipynb #8fc29b97
+# %% ../../nbs/3_models/03_sir.ipynb #74f38c19
+@compiled_inline
+def _exponential(u: Array, k: int) -> float:
+    """The k-th standard exponential: from two normals while they last, and then from the seed at the end of `u`."""
+    if 2 * k + 2 < len(u):
+        return 0.5 * (u[2 * k] ** 2 + u[2 * k + 1] ** 2)
+    return -math.log(uniform(int(u[-1]), k))
+
+
 @compiled
 def _sellke(rate: float, period: float, u: Array, population: int) -> Array:
     """The removal times, sorted and counted from the first."""
     removals = np.empty(population)  # sorted; those from `removed` on are still to come
     now, removed = 0.0, 0
     for cases in range(1, population + 1):
-        at = 4 * (cases - 1)
-        end, place = now + period * 0.5 * (u[at] ** 2 + u[at + 1] ** 2), cases - 1
+        end, place = now + period * _exponential(u, 2 * cases - 2), cases - 1
         while place > removed and removals[place - 1] > end:
             removals[place] = removals[place - 1]
             place -= 1
@@ -34,7 +43,7 @@ def _sellke(rate: float, period: float, u: Array, population: int) -> Array:
         if cases == population:
             break
         # The person-days of infection that it takes to reach the next resistance.
-        needed = 0.5 * (u[at + 2] ** 2 + u[at + 3] ** 2) * population / (rate * (population - cases))
+        needed = _exponential(u, 2 * cases - 1) * population / (rate * (population - cases))
         while removed < cases and needed >= (cases - removed) * (removals[removed] - now):
             needed -= (cases - removed) * (removals[removed] - now)
             now = removals[removed]
@@ -46,7 +55,7 @@ def _sellke(rate: float, period: float, u: Array, population: int) -> Array:
         removals[i] -= removals[0]
     return removals[:cases]
 
-# %% ../../nbs/3_models/03_sir.ipynb #035759f7
+# %% ../../nbs/3_models/03_sir.ipynb #72a18939
 def _distance(x: Array, y: Array) -> float:
     total = 0.0
     for i in range(min(len(x), len(y))):
@@ -69,7 +78,7 @@ def sir(removal_times: Any, population: int) -> Model:
         return _sellke(theta[0], theta[1], u, size)
 
     prior = {"rate": stats.expon(scale=10), "period": stats.expon(scale=10)}
-    return Model(simulate, prior=prior, observed=times, latent=4 * size - 2, distance=_distance)
+    return Model(simulate, prior=prior, observed=times, latent=[Normal(4 * len(times)), Seed()], distance=_distance)
 
 
 def abakaliki() -> Model:

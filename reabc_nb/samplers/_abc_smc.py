@@ -68,7 +68,7 @@ def block_size(acceptance: float, rows: int) -> int:
     """How many proposals to prepare at once for each particle, when a proposal from each takes `rows` simulations."""
     return math.ceil(min(2 / max(acceptance, 1e-9), 16384 / rows))
 
-# %% ../../nbs/2_algorithms/08_abc_smc.ipynb #e4f7ce3c
+# %% ../../nbs/2_algorithms/08_abc_smc.ipynb #922fd16d
 def _first_distances(worker: Worker, theta: Array, n_x: int, key: int) -> Array:
     return plain_estimates(worker.sim, n_x, np.inf, False, theta, np.ones(len(theta)), 1, key)[1]
 
@@ -134,7 +134,7 @@ class PlainPopulation(Population):
                 accepted += count
             return accepted - before
 
-        return self.renew(sweep, final, 100_000)
+        return self.renew(sweep, 100_000)
 
 
 def abc_smc(

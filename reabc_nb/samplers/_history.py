@@ -42,7 +42,7 @@ def as_history(rows: Sequence[Mapping[str, Any]], p: int) -> Array:
         history[i] = tuple(row.get(name, np.nan) for name in _FIELDS + _PER_PARAMETER)
     return history
 
-# %% ../../nbs/2_algorithms/22_history.ipynb #ca38fec1
+# %% ../../nbs/2_algorithms/22_history.ipynb #de1e93a5
 def _settled(rows: Sequence[Mapping[str, Any]]) -> bool:
     now = rows[-1]
     if not now.get("theta_moves", 0) > 0:
@@ -63,11 +63,12 @@ def reason_to_stop(rows: Sequence[Mapping[str, Any]], target: float | None, adap
         return None
     if rows[-1]["tolerance"] <= (target or 0):
         return "tolerance"
-    if adaptive and creeping([row["tolerance"] for row in rows[-11:]], target or 0):
+    tolerances, evidences = ([row[name] for row in rows[-200:]] for name in ("tolerance", "log_evidence"))
+    if adaptive and creeping(tolerances, evidences, target or 0):
         return "unreachable"
     return "settled" if target is None and _settled(rows) else None
 
-# %% ../../nbs/2_algorithms/22_history.ipynb #181a1b63
+# %% ../../nbs/2_algorithms/22_history.ipynb #8b42fc7c
 def doubts_about(history: Array, ess: Array, joint: bool) -> list[str]:
     """Warnings for an SMC run, each with its remedy."""
     doubts = []
@@ -84,8 +85,8 @@ def doubts_about(history: Array, ess: Array, joint: bool) -> list[str]:
     stuck = np.fmax(history["theta_correlation"], history["correlation"]) > 0.9
     if joint and stuck.sum() >= 3:
         doubts.append(
-            f"Poor mixing at {stuck.sum()} levels, from tolerance {history['tolerance'][stuck][0]:.3g} down: theta and u "
-            "are too tightly coupled for joint_smc, and its result may be wrong. Use smc2 (abc_smc for a black box), "
+            f"Poor mixing at {stuck.sum()} levels, from tolerance {history['tolerance'][stuck][0]:.3g} down: theta and "
+            "u are too tightly coupled for joint_smc, and its result may be wrong. Use smc2 (abc_smc for a black box), "
             "or raise the tolerance or the number of inner moves."
         )
     return doubts

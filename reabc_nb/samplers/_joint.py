@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['THETA_GOAL', 'FINAL_THETA_GOAL', 'JointPopulation', 'joint_smc']
 
-# %% ../../nbs/2_algorithms/12_joint_smc.ipynb #f2715394
+# %% ../../nbs/2_algorithms/12_joint_smc.ipynb #420e2d10
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,8 @@ from ..core._model import Model
 from ..core._pool import Worker, spans
 from ..core._random import derive
 from ..core._weights import cutoff
-from ._adaptation import adjust_step, correlation, move_until_mixed, progress
-from ._cloud import NORM_GOAL, draw_particles, next_step
+from ._adaptation import adjust_step, correlation, mixing_goals, move_until_mixed, progress
+from ._cloud import draw_particles, next_step
 from ._loop import Population, sample
 from ._moves import FROZEN, KINDS, SLICE, copy_row, move_particles
 from ._proposals import Proposal, propose
@@ -94,7 +94,7 @@ def _first_draws(worker: Worker, theta: Array, offset: int, key: int) -> tuple[A
     draw_particles(worker.sim, np.array(theta), z, distances, np.inf, key, offset)
     return z, distances
 
-# %% ../../nbs/2_algorithms/12_joint_smc.ipynb #fc685224
+# %% ../../nbs/2_algorithms/12_joint_smc.ipynb #b7e25f6a
 THETA_GOAL, FINAL_THETA_GOAL = 0.7, 0.2  # the correlations asked of theta
 
 
@@ -125,9 +125,8 @@ class JointPopulation(Population):
 
     def move(self, tolerance: float, proposal: Proposal, final: bool, key: int) -> dict[str, float]:
         kind, before, record, done = KINDS[self.tuning.inner_move], self._features(), {}, 0
-        goals = np.array(
-            [self.tuning.correlation, NORM_GOAL] + [FINAL_THETA_GOAL if final else THETA_GOAL] * self.theta.shape[1]
-        )
+        theta_goals = [FINAL_THETA_GOAL if final else THETA_GOAL] * self.theta.shape[1]
+        goals = np.array(mixing_goals(self.tuning, self.model.kernel) + theta_goals)
 
         def burst(n_sweeps: int) -> float:
             nonlocal done

@@ -21,7 +21,7 @@ from ._cloud import Cloud, Ladder, Rules, advance, cloud_at, draw_particles, est
 from ._run import Run, Tolerance
 from ._tuning import Tuning
 
-# %% ../../nbs/2_algorithms/05_likelihood.ipynb #5038c238
+# %% ../../nbs/2_algorithms/05_likelihood.ipynb #5bab14ab
 def _pilot(worker: Worker, theta: Array, ladder: Ladder, n_u: int, run: Run) -> None:
     """Build the ladder down to the target, on one cloud."""
     sim, clouds, one = worker.sim, new_cloud(1, n_u, worker.sim.n_z), np.ones(1)
@@ -32,7 +32,10 @@ def _pilot(worker: Worker, theta: Array, ladder: Ladder, n_u: int, run: Run) -> 
     while visited[-1] > run.floor:
         if run.schedule is not None:
             tolerance = run.scheduled_after(visited[-1])
-        elif creeping(visited, run.floor) or not np.isfinite(cloud.distances[cloud.weights > 0]).any():
+        elif (
+            creeping(visited, np.log(least[1]) * np.arange(len(visited)), run.floor)
+            or not np.isfinite(cloud.distances[cloud.weights > 0]).any()
+        ):
             tolerance = run.floor
         else:
             tolerance = next_tolerance(

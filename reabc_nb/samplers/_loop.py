@@ -24,7 +24,7 @@ from ._history import as_history, doubts_about, reason_to_stop
 from ._proposals import Proposal, fit_proposal
 from ._run import Run
 
-# %% ../../nbs/2_algorithms/07_outer_loop.ipynb #6e7fd48e
+# %% ../../nbs/2_algorithms/07_outer_loop.ipynb #6d6279b4
 class Population(ABC):
     """Parameter particles, with whatever each one owns."""
 
@@ -70,11 +70,11 @@ class Population(ABC):
     def move(self, tolerance: float, proposal: Proposal, final: bool, key: int) -> dict[str, float]:
         """Move the particles after resampling. Returns fields of the history."""
 
-    def renew(self, sweep: Any, final: bool, cap: int) -> dict[str, float]:
+    def renew(self, sweep: Any, cap: int) -> dict[str, float]:
         """Repeat `sweep` as its acceptance rate demands, and stop the run if most particles could not be moved."""
         tuning = self.tuning
         cap = tuning.max_theta_moves or cap
-        moves, acceptance = move_until_renewed(sweep, self.n, tuning.stay ** (1 + final), tuning.theta_moves, cap)
+        moves, acceptance = move_until_renewed(sweep, self.n, tuning.stay, tuning.theta_moves, cap)
         if not tuning.theta_moves and moves >= cap and (1 - acceptance) ** moves > max(0.7, tuning.stay):
             raise Stop("stalled")
         return {"theta_moves": moves, "acceptance": acceptance}

@@ -5,17 +5,17 @@
 # %% auto #0
 __all__ = ['PCN', 'SLICE', 'REDRAW', 'FROZEN', 'KINDS', 'copy_row', 'move_particles']
 
-# %% ../../nbs/2_algorithms/02_inner_moves.ipynb #84f552d8
+# %% ../../nbs/2_algorithms/02_inner_moves.ipynb #7058939c
 import math
 
 import numpy as np
 
 from ..core._batch import Simulator, halted, simulate_batch
 from ..core._jit import Array, compiled, compiled_inline
-from ..core._random import branch, fill_normal, normal_cdf, normal_quantile, padded, uniform
+from ..core._random import branch, fill_normal, fill_quantiles, normal_cdf, normal_quantile, padded, uniform
 from ..core._weights import cutoff
 
-# %% ../../nbs/2_algorithms/02_inner_moves.ipynb #9d93bb4d
+# %% ../../nbs/2_algorithms/02_inner_moves.ipynb #dd13ccc0
 PCN, SLICE, REDRAW, FROZEN = range(4)
 KINDS = {"pcn": PCN, "slice": SLICE, "redraw": REDRAW}
 
@@ -34,6 +34,12 @@ def _crank_nicolson(z: Array, noise: Array, step: float, shrink: float) -> None:
         noise[j] = z[j] + (s * noise[j] - c * z[j])
 
 
+@compiled_inline
+def _keep_most(z: Array, noise: Array, share: float, key: int) -> None:
+    for j in range(len(z)):
+        noise[j] = noise[j] if uniform(key, j) < share else z[j]
+
+
 @compiled
 def _propose(sim: Simulator, z: Array, noise: Array, kind: int, step: float, key: int) -> None:
     """Turn `noise`, of the shape of `z`, into a proposal."""
@@ -48,8 +54,7 @@ def _propose(sim: Simulator, z: Array, noise: Array, kind: int, step: float, key
             copy_row(old[: sim.n_moved], new)
             continue
         _crank_nicolson(old[:smooth], new, step, shrink)
-        for j in range(smooth, sim.n_moved):
-            new[j] = new[j] if uniform(row_key, j) < shrink else old[j]
+        _keep_most(old[smooth : sim.n_moved], new[smooth:], shrink, row_key)
         copy_row(old[sim.n_moved :], new[sim.n_moved :])
 
 
@@ -87,7 +92,7 @@ def _flip(switches: Array, z: Array, key: int) -> float:
             break
     return math.log((a / (1 - a) if adding else (1 - a) / a) * choices / (size - choices + 1))
 
-# %% ../../nbs/2_algorithms/02_inner_moves.ipynb #dbc98436
+# %% ../../nbs/2_algorithms/02_inner_moves.ipynb #0900ef39
 @compiled_inline
 def _reflect(x: float) -> float:
     return 1 - abs(x - 2 * np.floor(0.5 * x) - 1)
@@ -106,32 +111,39 @@ def _slice(
     key: int,
 ) -> float:
     """One slice move of each particle whose cutoff is not negative. Returns the largest step."""
-    n, largest = len(z), 0.0
-    cube, trial, (low, high, step) = np.empty((n, sim.n_smooth)), np.empty_like(z), np.empty((3, n))
+    n, m, largest = len(z), sim.n_smooth, 0.0
+    cube, points, trial = np.empty((n, m)), np.empty(n * m), np.empty_like(z)
+    low, step, mapped = np.empty(n), np.empty(n), np.empty(n * m, np.float32)
+    high, waiting, count = np.empty(n), np.empty(n, np.int64), 0
     for i in range(n):
-        copy_row(z[i], trial[i])
-        low[i] = -width * uniform(key, i)
-        high[i] = low[i] + width
-        for j in range(sim.n_smooth if cutoffs[i] >= 0 else 0):
-            cube[i, j] = normal_cdf(z[i, j])
+        if cutoffs[i] >= 0:
+            copy_row(z[i], trial[i])
+            low[i], waiting[count], count = -width * uniform(key, i), i, count + 1
+            high[i] = low[i] + width
+            for j in range(m):
+                cube[i, j] = normal_cdf(z[i, j])
     for attempt in range(1, 100):  # by then the bracket is narrower than a float, and the particle stays
-        waiting = 0
-        for i in range(n):
-            if cutoffs[i] >= 0:
-                waiting += 1
-                step[i] = low[i] + (high[i] - low[i]) * uniform(key, attempt * n + i)
-                for j in range(sim.n_smooth):
-                    trial[i, j] = normal_quantile(_reflect(cube[i, j] + step[i] * direction[i, j]))
-        if waiting == 0 or halted(sim):
+        if count == 0 or halted(sim):
             break
+        for k in range(count):
+            i, point = waiting[k], points[k * m :]
+            step[i] = length = low[i] + (high[i] - low[i]) * uniform(key, attempt * n + i)
+            for j in range(m):
+                point[j] = cube[i, j] + length * direction[i, j]
+        for j in range(count * m):
+            points[j] = _reflect(points[j])
+        fill_quantiles(points[: count * m], mapped)
+        for k in range(count):
+            copy_row(mapped[k * m : (k + 1) * m], trial[waiting[k]])
         _accept(sim, theta, z, distances, trial, cutoffs, found)
-        for i in range(n):
+        tried, count = count, 0
+        for k in range(tried):
+            i = waiting[k]
             if found[i] <= cutoffs[i]:
                 cutoffs[i], largest = -1.0, max(largest, abs(step[i]))
-            elif step[i] < 0:
-                low[i] = step[i]
             else:
-                high[i] = step[i]
+                low[i], high[i] = (step[i], high[i]) if step[i] < 0 else (low[i], step[i])
+                waiting[count], count = i, count + 1
     return largest
 
 # %% ../../nbs/2_algorithms/02_inner_moves.ipynb #935cc1dc

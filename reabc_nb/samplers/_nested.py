@@ -82,7 +82,7 @@ def log_variance(estimates: Array) -> float:
     finite = estimates[estimates > -np.inf]
     return float(finite.var(ddof=1) - np.log(len(finite) / len(estimates))) if len(finite) > 1 else np.inf
 
-# %% ../../nbs/2_algorithms/09_smc2.ipynb #873cdca4
+# %% ../../nbs/2_algorithms/09_smc2.ipynb #8d6e4f5c
 class NestedPopulation(Population):
     """Each particle owns a cloud of `n_u` inner particles."""
 
@@ -91,7 +91,7 @@ class NestedPopulation(Population):
 
     def __init__(self, run: Run, n_theta: int, n_u: int | None) -> None:
         gaussian = run.model.kernel == "gaussian"
-        n_u = (16 if gaussian else 100) if n_u is None else whole_number(n_u, "n_u")
+        n_u = (16 if gaussian else 64) if n_u is None else whole_number(n_u, "n_u")
         super().__init__(run, n_theta, n_u, {"n_theta": n_theta, "n_u": n_u})
         self.reserve((n_theta + self.pool.threads) * n_u * (4 * self.model._layout.n_z + 32))
         self.ladder, self.shards = Ladder(self.model, self.tuning), Shards(self.pool, n_theta, n_u)
@@ -145,8 +145,8 @@ class NestedPopulation(Population):
             return sum(len(moved) for moved, *_ in rounds)
 
         if not self.ladder.movable:  # this is ABC-SMC, where an estimate of zero is the usual thing
-            return self.renew(sweep, final, 100_000 // self.m + 100)
-        record = self.renew(sweep, final, 100)
+            return self.renew(sweep, 100_000 // self.m + 100)
+        record = self.renew(sweep, 100)
         offsets = (self.theta - np.median(self.theta, axis=0)) / np.maximum(self.theta.std(axis=0), 1e-300)
         central = self.theta[[np.abs(offsets).sum(axis=1).argmin()]]
         repeats, _ = replicate(self.pool, central, self.m, self.ladder, 32 if final else 16, derive(key, "noise"))
@@ -180,7 +180,7 @@ def smc2(
     """Sample the ABC posterior, and estimate the evidence, by rare event ABC-SMC² (the paper's algorithm 4).
 
     tolerance: a target, a decreasing schedule, or None to go on until the posterior settles.
-    n_theta, n_u: parameter particles, and inner particles for each (100, or 16 for the Gaussian kernel).
+    n_theta, n_u: parameter particles, and inner particles for each (64, or 16 for the Gaussian kernel).
     seed: the same seed gives the same bits on any number of workers.
     tuning: a `Tuning`, or "paper" for the algorithm as published.
     max_seconds, max_simulations: budgets for this call; the result is then the last finished level.

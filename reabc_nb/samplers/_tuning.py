@@ -11,7 +11,7 @@ from typing import Any, Self
 
 from ..core._checks import number_between, whole_number
 
-# %% ../../nbs/2_algorithms/01_tuning.ipynb #5a64a8a8
+# %% ../../nbs/2_algorithms/01_tuning.ipynb #1755486e
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
     """How a sampler adapts. `None` leaves a choice to the sampler."""
@@ -23,7 +23,7 @@ class Tuning:
     resampling: str = "systematic"  # or "multinomial"
     inner_move: str = "pcn"  # or "slice", or "redraw"
     inner_moves: int | None = None  # moves on u at each level; None measures the mixing
-    correlation: float = 0.3  # the correlation of a distance with its old self at which moves on u stop
+    correlation: float | None = None  # of a distance with its old self, at which moves on u stop: 0.3, or 0.1 Gaussian
     max_inner_moves: int = 2000  # a level
     proposal: str = "population"  # for theta; or "gaussian", the paper's truncated random walk
     stay: float = 0.2  # the paper's c: the chance that a theta particle is never moved
@@ -34,7 +34,7 @@ class Tuning:
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {}
-        for name in ("cess", "correlation", "stay"):
+        for name in ("cess", "stay") + (() if self.correlation is None else ("correlation",)):
             checked[name] = number_between(getattr(self, name), name, 0, 1)
         for name in ("resample_below", "inner_resample_below"):
             checked[name] = number_between(getattr(self, name), name, 0, 1, ends=True)
