@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Latent', 'NORMAL', 'UNIFORM', 'BERNOULLI', 'SEED', 'Normal', 'Uniform', 'Bernoulli', 'Seed', 'Layout', 'decode']
 
-# %% ../../nbs/1_foundations/04_latent.ipynb #3ae3792e
+# %% ../../nbs/1_foundations/04_latent.ipynb #2
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
@@ -18,7 +18,7 @@ from ._checks import whole_number
 from ._jit import Array, compiled_inline
 from ._random import bits, normal_cdf
 
-# %% ../../nbs/1_foundations/04_latent.ipynb #2458b838
+# %% ../../nbs/1_foundations/04_latent.ipynb #4
 @dataclass(frozen=True)
 class _Block:
     n: int
@@ -62,7 +62,7 @@ class Seed(_Block):
 
 Latent = int | _Block | Sequence[_Block]
 
-# %% ../../nbs/1_foundations/04_latent.ipynb #d5160e6f
+# %% ../../nbs/1_foundations/04_latent.ipynb #7
 NORMAL, UNIFORM, BERNOULLI, SEED = range(4)
 _KINDS = {Normal: NORMAL, Uniform: UNIFORM, Bernoulli: BERNOULLI, Seed: SEED}
 
@@ -109,7 +109,7 @@ def decode(table: Array, z: Array, u: Array) -> None:
                 target[j] = source[j]
         elif kind == UNIFORM:
             for j in range(size):
-                target[j] = min(max(normal_cdf(source[j]), 1e-300), 1 - 2.0**-53)
+                target[j] = normal_cdf(np.float64(source[j]))
         elif kind == BERNOULLI:
             for j in range(size):
                 target[j] = 1.0 if source[j] < cut else 0.0

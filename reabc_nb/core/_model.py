@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Model']
 
-# %% ../../nbs/1_foundations/09_model.ipynb #cb972f3b
+# %% ../../nbs/1_foundations/09_model.ipynb #2
 import copy
 import ctypes
 import hashlib
@@ -24,7 +24,7 @@ from ._probe import matching_shape, probe, simulator_error
 from ._random import normals
 from ._usercode import arity, snapshot, why_refused, with_seed
 
-# %% ../../nbs/1_foundations/09_model.ipynb #aa0b1274
+# %% ../../nbs/1_foundations/09_model.ipynb #5
 def _snapshots(functions: Functions, boundscheck: bool) -> Functions:
     def take(function: Any, count: int) -> Any:
         if function is None:
@@ -50,7 +50,7 @@ def _describe(function: Any) -> str:
         return getattr(function, "__name__", type(function).__name__)
     return repr((code.co_code, code.co_names, [c for c in code.co_consts if isinstance(c, int | float)]))
 
-# %% ../../nbs/1_foundations/09_model.ipynb #6c2b5827
+# %% ../../nbs/1_foundations/09_model.ipynb #6
 class Model:
     """A simulator `simulate(theta, u)` with its prior, its data, and the way the two are compared."""
 
@@ -189,6 +189,10 @@ class Model:
 
     def _simulate(self, theta: Array, u: Array) -> Array:
         return np.array(_runner(self._functions)[0](np.array(theta, dtype=float), u.copy(), np.empty(self._out_shape)))
+
+    def _as_observed(self, x: Array) -> Array:
+        """A simulation in the form that `observed` has."""
+        return x
 
     def _distance(self, x: Array) -> float:
         return _runner(self._functions)[1](x, self._data.copy(), np.inf)

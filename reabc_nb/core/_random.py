@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['bits', 'uniform', 'branch', 'derive', 'generator', 'root_key', 'padded', 'fill_normal', 'normals', 'normal_cdf',
-           'normal_quantile', 'fill_quantiles']
+           'normal_quantile']
 
-# %% ../../nbs/1_foundations/02_random.ipynb #c2e659e7
+# %% ../../nbs/1_foundations/02_random.ipynb #2
 import math
 
 import numpy as np
@@ -14,7 +14,7 @@ from numpy import float32, int32, int64, uint64
 
 from ._jit import Array, compiled, compiled_inline
 
-# %% ../../nbs/1_foundations/02_random.ipynb #76e6c33c
+# %% ../../nbs/1_foundations/02_random.ipynb #5
 @compiled_inline
 def bits(key: int, index: int) -> uint64:
     """The 64 random bits at `index` of the stream `key`."""
@@ -29,7 +29,7 @@ def uniform(key: int, index: int) -> float:
     """A uniform number strictly between 0 and 1."""
     return float(int64(bits(key, index) >> uint64(12)) + 0.5) * 2.0**-52
 
-# %% ../../nbs/1_foundations/02_random.ipynb #8b0a0bf3
+# %% ../../nbs/1_foundations/02_random.ipynb #8
 @compiled_inline
 def branch(key: int, label: int) -> int64:
     """The key of the sub-stream `label` of `key`."""
@@ -52,7 +52,7 @@ def root_key(seed: int) -> int:
     """The key from which all of a run's streams descend."""
     return int(np.random.SeedSequence(seed).generate_state(1, uint64).view(int64)[0])
 
-# %% ../../nbs/1_foundations/02_random.ipynb #725eca39
+# %% ../../nbs/1_foundations/02_random.ipynb #11
 @compiled_inline
 def _log(x: float32) -> float32:
     pattern = float32(x).view(int32)
@@ -73,7 +73,7 @@ def _cos_sin(angle: float32) -> tuple[float32, float32]:
     c = float32(1) + q * (float32(-1 / 2) + q * (float32(1 / 24) + q * (float32(-1 / 720) + q * float32(1 / 40320))))
     return c * c - s * s, float32(2) * s * c
 
-# %% ../../nbs/1_foundations/02_random.ipynb #e2e87a49
+# %% ../../nbs/1_foundations/02_random.ipynb #13
 @compiled_inline
 def _radius(high: int32, low: int32) -> float32:
     fraction = float32(int32((low >> 23) & 511)) * float32(2.0**-9) + float32(2.0**-10)
@@ -113,17 +113,28 @@ def normals(key: int, rows: int, columns: int) -> Array:
     fill_normal(key, buffer, rows * columns)
     return buffer[: rows * columns].reshape(rows, columns)
 
-# %% ../../nbs/1_foundations/02_random.ipynb #e76f4ba2
-@compiled_inline
-def normal_cdf(z: float) -> float:
-    """Phi."""
-    return 0.5 * math.erfc(-z * 0.7071067811865476)
-
-
+# %% ../../nbs/1_foundations/02_random.ipynb #17
 @compiled_inline
 def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
     a, b, c, d, e, f = coefficients
     return ((((a * x + b) * x + c) * x + d) * x + e) * x + f
+
+
+@compiled_inline
+def _exp(x: float) -> float:
+    h = x / 64
+    high = _polynomial(h, (1 / 39916800, 1 / 3628800, 1 / 362880, 1 / 40320, 1 / 5040, 1 / 720))
+    return (_polynomial(h, (1 / 120, 1 / 24, 1 / 6, 0.5, 1.0, 1.0)) + h**6 * high) ** 64
+
+
+@compiled_inline
+def normal_cdf(z: float) -> float:
+    """Phi, held strictly between 0 and 1."""
+    x = min(abs(z), 8.2) * 0.7071067811865476
+    t = 1 / (1 + 0.5 * x)
+    high = _polynomial(t, (0.17087277, -0.82215223, 1.48851587, -1.13520398, 0.27886807, -0.18628806))
+    tail = 0.5 * t * _exp(_polynomial(t, (0.0, high, 0.09678418, 0.37409196, 1.00002368, -1.26551223)) - x * x)
+    return tail if z < 0 else 1 - tail
 
 
 _MIDDLE = (
@@ -147,24 +158,10 @@ _TAIL_BELOW = (0.0, 0.007784695709041462, 0.3224671290700398, 2.445134137142996,
 
 
 @compiled_inline
-def _middle_quantile(q: float) -> float:
-    return q * _polynomial(q * q, _MIDDLE) / _polynomial(q * q, _MIDDLE_BELOW)
-
-
-@compiled_inline
 def normal_quantile(p: float) -> float:
-    """The inverse of Phi."""
-    if abs(p - 0.5) < 0.47575:
-        return _middle_quantile(p - 0.5)
-    r = math.sqrt(-2 * math.log(max(min(p, 1 - p), 1e-300)))
-    return math.copysign(_polynomial(r, _TAIL) / _polynomial(r, _TAIL_BELOW), p - 0.5)
-
-
-@compiled_inline
-def fill_quantiles(p: Array, z: Array) -> None:
-    """`normal_quantile` of each `p`: the middle formula in a loop that vectorises, and then the few tails."""
-    for j in range(len(p)):
-        z[j] = _middle_quantile(p[j] - 0.5)
-    for j in range(len(p)):
-        if abs(p[j] - 0.5) >= 0.47575:
-            z[j] = normal_quantile(p[j])
+    """The inverse of Phi. Both formulas are worked out, since a branch would cost more."""
+    q, r = p - 0.5, math.sqrt(-2 * np.float64(_log(float32(max(min(p, 1 - p), 1e-37)))))
+    middle = (q * _polynomial(q * q, _MIDDLE), _polynomial(q * q, _MIDDLE_BELOW))
+    tail = (math.copysign(_polynomial(r, _TAIL), q), _polynomial(r, _TAIL_BELOW))
+    inside = abs(q) < 0.47575
+    return (middle[0] if inside else tail[0]) / (middle[1] if inside else tail[1])

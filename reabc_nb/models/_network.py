@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['grow_network', 'duplication_divergence']
 
-# %% ../../nbs/3_models/05_network.ipynb #fa46ec9d
+# %% ../../nbs/3_models/05_network.ipynb #2
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +19,7 @@ from ..core._random import normal_quantile
 from ._graphs import read_graph
 from ._spectrum import spectral_distance
 
-# %% ../../nbs/3_models/05_network.ipynb #8c633312
+# %% ../../nbs/3_models/05_network.ipynb #5
 @compiled
 def _grow(p: float, r: float, u: Array, nodes: int, seed_nodes: int) -> Array:
     """`u` holds the seed's edges, then a parent and a link for each new node, then the retention decisions."""
@@ -51,7 +51,7 @@ def _read_seed(seed_nodes: int, seed_density: float, nodes: int) -> tuple[int, f
         raise ValueError(f"the graph has {nodes} nodes, but must be larger than its seed of {seed_nodes} (seed_nodes)")
     return int(seed_nodes), number_between(seed_density, "seed_density", 0, 1)
 
-# %% ../../nbs/3_models/05_network.ipynb #a7a7ad88
+# %% ../../nbs/3_models/05_network.ipynb #7
 def grow_network(
     *,
     p: float = 0.5,
@@ -73,7 +73,7 @@ def grow_network(
     u = np.concatenate([edges, rng.random(2 * (nodes - size)), rng.standard_normal(_pairs(nodes) - len(new))])
     return _grow(p, r, u, nodes, size).astype(np.int64)
 
-# %% ../../nbs/3_models/05_network.ipynb #4eed5392
+# %% ../../nbs/3_models/05_network.ipynb #10
 def _spectrum(graph: Any) -> Array:
     return np.linalg.eigvalsh(read_graph(graph).astype(np.float64))
 
@@ -85,6 +85,9 @@ class _NetworkModel(Model):
         if len(spectrum) != len(self.observed):
             raise ValueError(f"the graph must have {len(self.observed)} nodes, like the first, not {len(spectrum)}")
         return super().with_observed(spectrum)
+
+    def _as_observed(self, x: Array) -> Array:
+        return _spectrum(x)
 
 
 def duplication_divergence(

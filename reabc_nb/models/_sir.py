@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['sir', 'abakaliki', 'sir_posterior']
 
-# %% ../../nbs/3_models/03_sir.ipynb #e49280d2
+# %% ../../nbs/3_models/03_sir.ipynb #2
 import math
 from typing import Any
 
@@ -20,7 +20,7 @@ from ..core._random import uniform
 from ._exact import ExactPosterior, integrate, midpoints
 from ._half_normal import series
 
-# %% ../../nbs/3_models/03_sir.ipynb #74f38c19
+# %% ../../nbs/3_models/03_sir.ipynb #5
 @compiled_inline
 def _exponential(u: Array, k: int) -> float:
     """The k-th standard exponential: from two normals while they last, and then from the seed at the end of `u`."""
@@ -55,7 +55,7 @@ def _sellke(rate: float, period: float, u: Array, population: int) -> Array:
         removals[i] -= removals[0]
     return removals[:cases]
 
-# %% ../../nbs/3_models/03_sir.ipynb #72a18939
+# %% ../../nbs/3_models/03_sir.ipynb #7
 def _distance(x: Array, y: Array) -> float:
     total = 0.0
     for i in range(min(len(x), len(y))):
@@ -86,7 +86,7 @@ def abakaliki() -> Model:
     gaps = [13, 7, 2, 3, 0, 0, 1, 4, 5, 3, 2, 0, 2, 0, 5, 3, 1, 4, 0, 1, 1, 1, 2, 0, 1, 5, 0, 5, 5]
     return sir(np.cumsum([0, *gaps]), 120)
 
-# %% ../../nbs/3_models/03_sir.ipynb #99138467
+# %% ../../nbs/3_models/03_sir.ipynb #9
 @compiled
 def _evolve(chances: Array, infection: Array, leaving: Array, gap: float) -> None:
     """Let `gap` days pass with no removal."""

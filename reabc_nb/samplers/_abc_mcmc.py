@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['abc_mcmc']
 
-# %% ../../nbs/2_algorithms/10_abc_mcmc.ipynb #0305b6b7
+# %% ../../nbs/2_algorithms/10_abc_mcmc.ipynb #2
 from collections.abc import Callable
 from functools import partial
 
@@ -19,12 +19,12 @@ from ._proposals import Estimator
 from ._run import Run, Tolerance
 from ._tuning import Tuning
 
-# %% ../../nbs/2_algorithms/10_abc_mcmc.ipynb #e96007cc
+# %% ../../nbs/2_algorithms/10_abc_mcmc.ipynb #4
 def abc_mcmc(
     model: Model,
     *,
     tolerance: Tolerance = None,
-    n_steps: int | None = None,  # for each chain, after the warm-up; by default enough for about 500 moves
+    n_steps: int | None = None,  # for each chain, after the warm-up; by default enough for an ESS of 400
     n_x: int = 1,  # simulations in each likelihood estimate
     chains: int = 4,
     seed: int | None = None,

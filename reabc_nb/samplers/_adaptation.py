@@ -6,7 +6,7 @@
 __all__ = ['NORM_GOALS', 'judge_step', 'next_tolerance', 'creeping', 'correlation', 'mixing_goals', 'progress', 'adjust_step',
            'move_until_mixed', 'moves_needed', 'move_until_renewed']
 
-# %% ../../nbs/2_algorithms/03_adaptation.ipynb #b71aceb8
+# %% ../../nbs/2_algorithms/03_adaptation.ipynb #2
 import math
 from collections.abc import Callable, Sequence
 
@@ -16,7 +16,7 @@ from ..core._jit import Array, compiled, compiled_sum
 from ..core._weights import kernel_ratio
 from ._tuning import Tuning
 
-# %% ../../nbs/2_algorithms/03_adaptation.ipynb #be3881b5
+# %% ../../nbs/2_algorithms/03_adaptation.ipynb #5
 @compiled_sum
 def _row_sums(
     distances: Array, weights: Array, nearest: float, old: float, new: float, gaussian: bool
@@ -46,7 +46,7 @@ def judge_step(
         survival += weights[i] * ratio * ratio / square if square > 0 else 0.0
     return (first * first / second if second > 0 else 0.0), survival
 
-# %% ../../nbs/2_algorithms/03_adaptation.ipynb #6373a91b
+# %% ../../nbs/2_algorithms/03_adaptation.ipynb #8
 def _candidates(alive: Array, old: float, target: float, gaussian: bool) -> Array:
     """The tolerances worth trying, in increasing order."""
     finite = alive[: np.searchsorted(alive, np.inf)]
@@ -90,7 +90,7 @@ def next_tolerance(
             low = middle + 1
     return float(candidates[low])
 
-# %% ../../nbs/2_algorithms/03_adaptation.ipynb #98706ee8
+# %% ../../nbs/2_algorithms/03_adaptation.ipynb #13
 def creeping(tolerances: Sequence[float], log_evidences: Sequence[float], target: float) -> bool:
     """Whether the tolerance has all but stopped falling."""
     if len(tolerances) > 10 and tolerances[-11] == tolerances[-1]:
@@ -100,7 +100,7 @@ def creeping(tolerances: Sequence[float], log_evidences: Sequence[float], target
             return not tolerances[-back] - tolerances[-1] > 1e-3 * (tolerances[-1] - target)
     return False
 
-# %% ../../nbs/2_algorithms/03_adaptation.ipynb #b9b07254
+# %% ../../nbs/2_algorithms/03_adaptation.ipynb #16
 @compiled_sum
 def correlation(before: Array, after: Array) -> float:
     """One minus the mean squared change, in units of twice the variance. NaN if nothing varies."""
@@ -118,7 +118,7 @@ NORM_GOALS = {"uniform": 0.93, "gaussian": 0.85}  # the correlation asked of the
 
 def mixing_goals(tuning: Tuning, kernel: str) -> list[float]:
     """The correlations at which the distance and the squared norm count as mixed."""
-    return [tuning.correlation or {"uniform": 0.3, "gaussian": 0.1}[kernel], NORM_GOALS[kernel]]
+    return [tuning.correlation or {"uniform": 0.3, "gaussian": 0.05}[kernel], NORM_GOALS[kernel]]
 
 
 def progress(correlations: Array, goals: Array) -> float:
@@ -132,7 +132,7 @@ def adjust_step(step: float, acceptance: float, goal: float = 0.3) -> float:
     factor = math.exp(2 * (acceptance - goal)) if acceptance > goal else (acceptance / goal) ** 0.4
     return float(np.clip(step * np.clip(factor, 0.2, 3.0), 1e-9, 1.0))
 
-# %% ../../nbs/2_algorithms/03_adaptation.ipynb #f8e6f8e0
+# %% ../../nbs/2_algorithms/03_adaptation.ipynb #18
 def move_until_mixed(burst: Callable[[int], float], guess: float, tuning: Tuning) -> tuple[int, float]:
     """Call `burst(moves)`, which returns the progress so far. Return the moves made, and a guess for the next level."""
     done = tuning.inner_moves or min(math.ceil(guess), tuning.max_inner_moves)
@@ -145,7 +145,7 @@ def move_until_mixed(burst: Callable[[int], float], guess: float, tuning: Tuning
         done += more
     return done, min(done / min(max(reached, 0.5), 2), tuning.max_inner_moves)
 
-# %% ../../nbs/2_algorithms/03_adaptation.ipynb #e9f01298
+# %% ../../nbs/2_algorithms/03_adaptation.ipynb #21
 def moves_needed(acceptance: float, stay: float) -> float:
     """The moves after which a particle is still unmoved with probability `stay`."""
     if acceptance <= 0:

@@ -6,7 +6,7 @@
 __all__ = ['Cloud', 'new_cloud', 'Rules', 'rules_for', 'draw_particles', 'resample_cloud', 'estimate', 'squared_norm', 'cloud_at',
            'advance', 'next_step', 'Ladder']
 
-# %% ../../nbs/2_algorithms/04_rare_event_smc.ipynb #cc37c790
+# %% ../../nbs/2_algorithms/04_rare_event_smc.ipynb #2
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from ._adaptation import adjust_step, correlation, mixing_goals, move_until_mixe
 from ._moves import KINDS, SLICE, copy_row, move_particles
 from ._tuning import Tuning
 
-# %% ../../nbs/2_algorithms/04_rare_event_smc.ipynb #039e3b0c
+# %% ../../nbs/2_algorithms/04_rare_event_smc.ipynb #7
 class Cloud(NamedTuple):
     """The inner particles of one theta; or, with one more axis in front, of several."""
 
@@ -68,7 +68,7 @@ def draw_particles(
             sim, theta[start:stop] if len(theta) > 1 else theta, z[start:stop], cutoffs, distances[start:stop]
         )
 
-# %% ../../nbs/2_algorithms/04_rare_event_smc.ipynb #006b1fb7
+# %% ../../nbs/2_algorithms/04_rare_event_smc.ipynb #9
 @compiled
 def resample_cloud(cloud: Cloud, rules: Rules, key: int) -> None:
     """Resample in place if the weights are uneven enough."""
@@ -81,7 +81,7 @@ def resample_cloud(cloud: Cloud, rules: Rules, key: int) -> None:
                 copy_row(cloud.z[ancestors[i]], cloud.z[i])
                 cloud.distances[i] = cloud.distances[ancestors[i]]
 
-# %% ../../nbs/2_algorithms/04_rare_event_smc.ipynb #c27633c9
+# %% ../../nbs/2_algorithms/04_rare_event_smc.ipynb #11
 @compiled
 def estimate(
     sim: Simulator, theta: Array, cloud: Cloud, schedule: Array, rules: Rules, keys: Array, threshold: float
@@ -103,7 +103,7 @@ def estimate(
         old = tolerance
     return total
 
-# %% ../../nbs/2_algorithms/04_rare_event_smc.ipynb #5f8c9557
+# %% ../../nbs/2_algorithms/04_rare_event_smc.ipynb #15
 @compiled_sum
 def squared_norm(z: Array) -> float:
     """The sum of squares of a row."""
@@ -151,7 +151,7 @@ def advance(sim: Simulator, theta: Array, clouds: Cloud, schedule: Array, rules:
         report[i, 1], report[i, 2] = correlation(cloud.marks[0], now[0]), correlation(cloud.marks[1], now[1])
     return report
 
-# %% ../../nbs/2_algorithms/04_rare_event_smc.ipynb #a12cb86a
+# %% ../../nbs/2_algorithms/04_rare_event_smc.ipynb #17
 def next_step(kind: int, step: float, outcome: float) -> float:
     """The step for the next burst, after one whose largest slice step or acceptance rate was `outcome`."""
     if np.isnan(outcome):
@@ -167,7 +167,9 @@ class Ladder:
         self.schedule, self.step, self.guess = np.empty((0, 3)), 1.0, 1.0
         self._goals = np.array(mixing_goals(tuning, model.kernel))
 
-    def descend(self, tolerance: float, weights: Array, advance_all: Callable[[Array], Array]) -> dict[str, float]:
+    def descend(
+        self, tolerance: float, weights: Array, advance_all: Callable[[Array], Array], share: float = 1.0
+    ) -> dict[str, float]:
         """Add a level. `advance_all(schedule)` advances clouds that have these `weights`, and returns their reports."""
         if len(self.schedule) and self.rules.kind != SLICE and 0 < tolerance < self.schedule[-1, 0] and self.step < 1:
             self.step *= tolerance / self.schedule[-1, 0]
@@ -182,10 +184,11 @@ class Ladder:
             acceptance = np.nan if self.rules.kind == SLICE else outcome
             record.update(inner_step=self.step, inner_acceptance=acceptance, correlation=correlations[0])
             self.step = next_step(self.rules.kind, self.step, outcome)
-            return progress(np.array(correlations), self._goals)
+            return progress(np.array(correlations), self._goals**share)
 
         if not self.movable:
             burst(0)
             return {}
-        record["inner_moves"], self.guess = move_until_mixed(burst, self.guess, self.tuning)
+        record["inner_moves"], guess = move_until_mixed(burst, self.guess * share, self.tuning)
+        self.guess = guess / share
         return record

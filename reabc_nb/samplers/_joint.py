@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['THETA_GOAL', 'FINAL_THETA_GOAL', 'JointPopulation', 'joint_smc']
 
-# %% ../../nbs/2_algorithms/12_joint_smc.ipynb #420e2d10
+# %% ../../nbs/2_algorithms/12_joint_smc.ipynb #2
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ from ._proposals import Proposal, propose
 from ._run import Run, Tolerance
 from ._tuning import Tuning
 
-# %% ../../nbs/2_algorithms/12_joint_smc.ipynb #73d46d0d
+# %% ../../nbs/2_algorithms/12_joint_smc.ipynb #5
 @compiled
 def _move_theta(
     sim: Simulator,
@@ -94,7 +94,7 @@ def _first_draws(worker: Worker, theta: Array, offset: int, key: int) -> tuple[A
     draw_particles(worker.sim, np.array(theta), z, distances, np.inf, key, offset)
     return z, distances
 
-# %% ../../nbs/2_algorithms/12_joint_smc.ipynb #b7e25f6a
+# %% ../../nbs/2_algorithms/12_joint_smc.ipynb #7
 THETA_GOAL, FINAL_THETA_GOAL = 0.7, 0.2  # the correlations asked of theta
 
 
@@ -124,9 +124,12 @@ class JointPopulation(Population):
         return np.vstack([self.distances[:, 0], np.einsum("ij,ij->i", moved, moved), self.theta.T])
 
     def move(self, tolerance: float, proposal: Proposal, final: bool, key: int) -> dict[str, float]:
-        kind, before, record, done = KINDS[self.tuning.inner_move], self._features(), {}, 0
+        kind, before, done = KINDS[self.tuning.inner_move], self._features(), 0
+        record: dict[str, float] = {}
         theta_goals = [FINAL_THETA_GOAL if final else THETA_GOAL] * self.theta.shape[1]
         goals = np.array(mixing_goals(self.tuning, self.model.kernel) + theta_goals)
+        if self.gaussian and self.tuning.correlation is None:  # there is no inner estimate for a lag to make noisy
+            goals[0] = 0.1
 
         def burst(n_sweeps: int) -> float:
             nonlocal done

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['replicate', 'LikelihoodEstimate', 'rare_event_smc']
 
-# %% ../../nbs/2_algorithms/05_likelihood.ipynb #ee537f22
+# %% ../../nbs/2_algorithms/05_likelihood.ipynb #2
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,7 @@ from ._cloud import Cloud, Ladder, Rules, advance, cloud_at, draw_particles, est
 from ._run import Run, Tolerance
 from ._tuning import Tuning
 
-# %% ../../nbs/2_algorithms/05_likelihood.ipynb #5bab14ab
+# %% ../../nbs/2_algorithms/05_likelihood.ipynb #4
 def _pilot(worker: Worker, theta: Array, ladder: Ladder, n_u: int, run: Run) -> None:
     """Build the ladder down to the target, on one cloud."""
     sim, clouds, one = worker.sim, new_cloud(1, n_u, worker.sim.n_z), np.ones(1)
@@ -66,7 +66,7 @@ def replicate(
     )
     return np.concatenate([logs for logs, _ in results]), results[-1][1]
 
-# %% ../../nbs/2_algorithms/05_likelihood.ipynb #f6b564a2
+# %% ../../nbs/2_algorithms/05_likelihood.ipynb #5
 @dataclass(frozen=True, eq=False)
 class LikelihoodEstimate:
     """What `rare_event_smc` returns."""

@@ -5,17 +5,17 @@
 # %% auto #0
 __all__ = ['PCN', 'SLICE', 'REDRAW', 'FROZEN', 'KINDS', 'copy_row', 'move_particles']
 
-# %% ../../nbs/2_algorithms/02_inner_moves.ipynb #7058939c
+# %% ../../nbs/2_algorithms/02_inner_moves.ipynb #2
 import math
 
 import numpy as np
 
 from ..core._batch import Simulator, halted, simulate_batch
 from ..core._jit import Array, compiled, compiled_inline
-from ..core._random import branch, fill_normal, fill_quantiles, normal_cdf, normal_quantile, padded, uniform
+from ..core._random import branch, fill_normal, normal_cdf, normal_quantile, padded, uniform
 from ..core._weights import cutoff
 
-# %% ../../nbs/2_algorithms/02_inner_moves.ipynb #dd13ccc0
+# %% ../../nbs/2_algorithms/02_inner_moves.ipynb #5
 PCN, SLICE, REDRAW, FROZEN = range(4)
 KINDS = {"pcn": PCN, "slice": SLICE, "redraw": REDRAW}
 
@@ -72,7 +72,7 @@ def _accept(
             accepted += 1
     return accepted
 
-# %% ../../nbs/2_algorithms/02_inner_moves.ipynb #5a02ec15
+# %% ../../nbs/2_algorithms/02_inner_moves.ipynb #7
 @compiled
 def _flip(switches: Array, z: Array, key: int) -> float:
     """Switch one bit of `z` in place; return the log of the prior and proposal ratio."""
@@ -92,7 +92,7 @@ def _flip(switches: Array, z: Array, key: int) -> float:
             break
     return math.log((a / (1 - a) if adding else (1 - a) / a) * choices / (size - choices + 1))
 
-# %% ../../nbs/2_algorithms/02_inner_moves.ipynb #0900ef39
+# %% ../../nbs/2_algorithms/02_inner_moves.ipynb #9
 @compiled_inline
 def _reflect(x: float) -> float:
     return 1 - abs(x - 2 * np.floor(0.5 * x) - 1)
@@ -112,16 +112,16 @@ def _slice(
 ) -> float:
     """One slice move of each particle whose cutoff is not negative. Returns the largest step."""
     n, m, largest = len(z), sim.n_smooth, 0.0
-    cube, points, trial = np.empty((n, m)), np.empty(n * m), np.empty_like(z)
+    cube, points, trial = np.empty((n, sim.n_z)), np.empty(n * m), z.copy()
+    flat_z, flat_cube = z.reshape(z.size), cube.reshape(z.size)
+    for j in range(z.size):
+        flat_cube[j] = normal_cdf(np.float64(flat_z[j]))
     low, step, mapped = np.empty(n), np.empty(n), np.empty(n * m, np.float32)
     high, waiting, count = np.empty(n), np.empty(n, np.int64), 0
     for i in range(n):
         if cutoffs[i] >= 0:
-            copy_row(z[i], trial[i])
             low[i], waiting[count], count = -width * uniform(key, i), i, count + 1
             high[i] = low[i] + width
-            for j in range(m):
-                cube[i, j] = normal_cdf(z[i, j])
     for attempt in range(1, 100):  # by then the bracket is narrower than a float, and the particle stays
         if count == 0 or halted(sim):
             break
@@ -131,8 +131,7 @@ def _slice(
             for j in range(m):
                 point[j] = cube[i, j] + length * direction[i, j]
         for j in range(count * m):
-            points[j] = _reflect(points[j])
-        fill_quantiles(points[: count * m], mapped)
+            mapped[j] = normal_quantile(_reflect(points[j]))
         for k in range(count):
             copy_row(mapped[k * m : (k + 1) * m], trial[waiting[k]])
         _accept(sim, theta, z, distances, trial, cutoffs, found)
@@ -146,7 +145,7 @@ def _slice(
                 waiting[count], count = i, count + 1
     return largest
 
-# %% ../../nbs/2_algorithms/02_inner_moves.ipynb #935cc1dc
+# %% ../../nbs/2_algorithms/02_inner_moves.ipynb #11
 @compiled
 def _slice_and_flip(
     sim: Simulator,

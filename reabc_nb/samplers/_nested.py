@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['challenge', 'log_variance', 'NestedPopulation', 'smc2']
 
-# %% ../../nbs/2_algorithms/09_smc2.ipynb #904a692d
+# %% ../../nbs/2_algorithms/09_smc2.ipynb #2
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ from ._run import Run, Tolerance
 from ._shards import Recipes, Shards
 from ._tuning import Tuning
 
-# %% ../../nbs/2_algorithms/09_smc2.ipynb #121a4951
+# %% ../../nbs/2_algorithms/09_smc2.ipynb #7
 @compiled
 def challenge(
     sim: Simulator,
@@ -76,13 +76,13 @@ def _keys(key: int, n: int) -> Array:
 def _joined(results: list[tuple[Array, ...]]) -> list[Array]:
     return [np.concatenate(parts) for parts in zip(*results)]
 
-# %% ../../nbs/2_algorithms/09_smc2.ipynb #18ea6404
+# %% ../../nbs/2_algorithms/09_smc2.ipynb #9
 def log_variance(estimates: Array) -> float:
     """The variance of log estimates, some of which may be minus infinity."""
     finite = estimates[estimates > -np.inf]
     return float(finite.var(ddof=1) - np.log(len(finite) / len(estimates))) if len(finite) > 1 else np.inf
 
-# %% ../../nbs/2_algorithms/09_smc2.ipynb #8d6e4f5c
+# %% ../../nbs/2_algorithms/09_smc2.ipynb #11
 class NestedPopulation(Population):
     """Each particle owns a cloud of `n_u` inner particles."""
 
@@ -91,7 +91,7 @@ class NestedPopulation(Population):
 
     def __init__(self, run: Run, n_theta: int, n_u: int | None) -> None:
         gaussian = run.model.kernel == "gaussian"
-        n_u = (16 if gaussian else 64) if n_u is None else whole_number(n_u, "n_u")
+        n_u = (8 if gaussian else 64) if n_u is None else whole_number(n_u, "n_u")
         super().__init__(run, n_theta, n_u, {"n_theta": n_theta, "n_u": n_u})
         self.reserve((n_theta + self.pool.threads) * n_u * (4 * self.model._layout.n_z + 32))
         self.ladder, self.shards = Ladder(self.model, self.tuning), Shards(self.pool, n_theta, n_u)
@@ -133,7 +133,10 @@ class NestedPopulation(Population):
             self.keys = np.column_stack([self.keys, keys])
             return reports
 
-        return self.ladder.descend(tolerance, weights, advance_all)
+        squares = np.square(self.inner_weights[weights > 0]).sum(axis=1)
+        survival = np.sum(weights[weights > 0] / (self.m * squares))
+        share = np.log(survival) / np.log(self.survival_floor) if self.survival_floor and not self.gaussian else 1.0
+        return self.ladder.descend(tolerance, weights, advance_all, float(np.clip(share, 0.2, 1)))
 
     def move(self, tolerance: float, proposal: Proposal, final: bool, key: int) -> dict[str, float]:
         """Step 5."""
@@ -180,7 +183,7 @@ def smc2(
     """Sample the ABC posterior, and estimate the evidence, by rare event ABC-SMC² (the paper's algorithm 4).
 
     tolerance: a target, a decreasing schedule, or None to go on until the posterior settles.
-    n_theta, n_u: parameter particles, and inner particles for each (64, or 16 for the Gaussian kernel).
+    n_theta, n_u: parameter particles, and inner particles for each (64, or 8 for the Gaussian kernel).
     seed: the same seed gives the same bits on any number of workers.
     tuning: a `Tuning`, or "paper" for the algorithm as published.
     max_seconds, max_simulations: budgets for this call; the result is then the last finished level.

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['re_abc_mcmc']
 
-# %% ../../nbs/2_algorithms/11_re_abc_mcmc.ipynb #3bd7c3e8
+# %% ../../nbs/2_algorithms/11_re_abc_mcmc.ipynb #2
 from collections.abc import Callable
 from functools import partial
 
@@ -23,7 +23,7 @@ from ._proposals import Estimator
 from ._run import Run, Tolerance
 from ._tuning import Tuning
 
-# %% ../../nbs/2_algorithms/11_re_abc_mcmc.ipynb #6e1b21b5
+# %% ../../nbs/2_algorithms/11_re_abc_mcmc.ipynb #4
 def _rare_event_estimator(ladder: Ladder, n_u: int, worker: Worker) -> Estimator:
     cloud, rows = new_cloud(n_u, worker.sim.n_z), len(ladder.schedule) + 1
 
@@ -45,7 +45,7 @@ def re_abc_mcmc(
     model: Model,
     *,
     tolerance: Tolerance = None,
-    n_steps: int | None = None,  # for each chain, after the pilot; by default enough for about 200 moves
+    n_steps: int | None = None,  # for each chain, after the pilot; by default enough for an ESS of 400
     n_u: int | None = None,  # inner particles in each likelihood estimate
     chains: int = 4,
     seed: int | None = None,

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Tolerance', 'Run']
 
-# %% ../../nbs/2_algorithms/20_run.ipynb #eef25d89
+# %% ../../nbs/2_algorithms/20_run.ipynb #2
 import math
 import secrets
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from ..core._pool import Pool
 from ..core._random import root_key
 from ._tuning import as_tuning
 
-# %% ../../nbs/2_algorithms/20_run.ipynb #a9820af7
+# %% ../../nbs/2_algorithms/20_run.ipynb #4
 Tolerance = float | Sequence[float] | Array | None
 
 
@@ -42,11 +42,12 @@ def _read_tolerance(tolerance: Any, kernel: str) -> tuple[float | None, Array | 
         raise ValueError("the Gaussian kernel needs a tolerance above 0; an exact match needs kernel='uniform'")
     return float(values.min()), values if values.ndim else None
 
-# %% ../../nbs/2_algorithms/20_run.ipynb #79ef9e34
+# %% ../../nbs/2_algorithms/20_run.ipynb #6
 _EARLY_ENDS = {
     "max_seconds": "its max_seconds ran out. Allow more, and use checkpoint= to go on from here",
     "max_simulations": "its max_simulations ran out. Allow more, and use checkpoint= to go on from here",
     "interrupted": "it was interrupted",
+    "no_workers": "the cluster had no workers for ten minutes",
     "unreachable": "the distance has stopped falling, so the model may be unable to come closer to the data. "
     "Check the model and the distance, or raise the tolerance",
     "stalled": "moves were no longer accepted. Raise the tolerance; or use smc2, with a larger n_u",
@@ -141,7 +142,7 @@ class Run:
         """Make the fit from its `parts`, and give its warnings."""
         model, reason = self.model, parts["stop_reason"]
         messages = self.misses_warning(*counts)
-        if reason in ("interrupted", "collapsed", "unreachable") or (
+        if reason in ("interrupted", "collapsed", "unreachable", "no_workers") or (
             self.target is not None and parts["tolerance"] > self.target
         ):
             goal = "" if self.target is None or parts["tolerance"] <= self.target else f", short of {self.target:g},"

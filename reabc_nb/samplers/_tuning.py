@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['Tuning', 'as_tuning']
 
-# %% ../../nbs/2_algorithms/01_tuning.ipynb #28353d7c
+# %% ../../nbs/2_algorithms/01_tuning.ipynb #2
 from dataclasses import dataclass
 from typing import Any, Self
 
 from ..core._checks import number_between, whole_number
 
-# %% ../../nbs/2_algorithms/01_tuning.ipynb #1755486e
+# %% ../../nbs/2_algorithms/01_tuning.ipynb #4
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
     """How a sampler adapts. `None` leaves a choice to the sampler."""
@@ -23,7 +23,7 @@ class Tuning:
     resampling: str = "systematic"  # or "multinomial"
     inner_move: str = "pcn"  # or "slice", or "redraw"
     inner_moves: int | None = None  # moves on u at each level; None measures the mixing
-    correlation: float | None = None  # of a distance with its old self, at which moves on u stop: 0.3, or 0.1 Gaussian
+    correlation: float | None = None  # of a distance with its old self, at which moves on u stop: 0.3; Gaussian .05
     max_inner_moves: int = 2000  # a level
     proposal: str = "population"  # for theta; or "gaussian", the paper's truncated random walk
     stay: float = 0.2  # the paper's c: the chance that a theta particle is never moved

@@ -1,0 +1,41 @@
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+
+.PHONY: demo lab test export experiments bench
+
+demo: .venv/has-core
+	$(BIN)/python -c "from reabc_nb.tools._demo import demo; demo(); print('Saved demo.png')"
+
+lab: .venv/has-dev
+	$(BIN)/jupyter lab nbs/index.ipynb
+
+test: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n 2 --dist loadfile
+	MPLBACKEND=agg $(BIN)/nbdev_test --n_workers 2
+
+export: .venv/has-dev
+	$(BIN)/ruff format .
+	$(BIN)/nbdev_clean
+	$(BIN)/nbdev_export
+
+# Runs whatever the tables in nbs/5_experiments/results lack.
+experiments: .venv/has-dev
+	MPLBACKEND=agg $(BIN)/nbdev_test --path nbs/5_experiments --file_re '^0' --flags slow --n_workers 0
+
+# Measures afresh, on an otherwise idle machine, and redraws the notebook from the new tables.
+bench: .venv/has-dev .venv/has-bench
+	rm -f nbs/5_experiments/results/bench_*.jsonl
+	$(BIN)/jupyter execute --inplace --timeout=-1 nbs/5_experiments/10_benchmarks.ipynb nbs/5_experiments/11_machine.ipynb nbs/5_experiments/12_cluster.ipynb
+	$(BIN)/nbdev_clean
+
+.venv/bin/python:
+	$(PYTHON) -c "import sys; sys.exit('reabc_nb needs Python 3.11 or newer: try make PYTHON=python3.11' if sys.version_info < (3, 11) else 0)"
+	$(PYTHON) -m venv .venv
+
+.venv/has-%: settings.ini | .venv/bin/python
+	$(BIN)/pip install -q -e '.$(if $(filter core,$*),,[$*])'
+	touch $@

@@ -1,0 +1,25 @@
+import shutil
+import subprocess
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+matplotlib.use("agg")
+pytest.register_assert_rewrite("support")
+
+
+@pytest.fixture(scope="session")
+def root():
+    return Path(__file__).parents[1]
+
+
+@pytest.fixture
+def source(root, tmp_path):
+    """A copy of the project's files as they are now, without anything that git ignores."""
+    listed = subprocess.check_output(["git", "ls-files", "-co", "--exclude-standard"], cwd=root, text=True)
+    for name in listed.splitlines():
+        if (root / name).is_file():
+            (tmp_path / "source" / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(root / name, tmp_path / "source" / name)
+    return tmp_path / "source"

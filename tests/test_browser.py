@@ -1,0 +1,84 @@
+"""Every widget answers a control in a real JupyterLab. Set SCREENSHOTS to a folder to keep pictures."""
+
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+import time
+
+import nbformat
+import pytest
+
+from reabc_nb.tools._widgets import _catalogue
+
+sync_api = pytest.importorskip("playwright.sync_api")
+BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+FLAGS = [
+    "--no-first-run",
+    *(f"--disable-{name}" for name in ("gpu", "quic", "background-networking", "component-update", "sync")),
+]
+NAMES, PATIENCE = list(_catalogue()), 240_000
+pytestmark = pytest.mark.skipif(
+    not BROWSER and not os.environ.get("REQUIRE_BROWSER"), reason="no Chromium or Chrome on PATH"
+)
+
+
+@pytest.fixture(scope="module")
+def address(tmp_path_factory):
+    folder, token = tmp_path_factory.mktemp("lab"), secrets.token_hex()
+    cells = [nbformat.v4.new_code_cell(f"from reabc_nb.tools import explore\nexplore({name!r})") for name in NAMES]
+    kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
+    nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=kernel), folder / "widgets.ipynb")
+    private = {f"JUPYTER_{kind}_DIR": str(folder / kind) for kind in ("CONFIG", "DATA", "RUNTIME")}
+    options = ["--no-browser", "--allow-root", "--ip=127.0.0.1", "--port=0", f"--IdentityProvider.token={token}"]
+    options += ["--LabApp.news_url=", "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
+    options += ["--LabApp.extension_manager=readonly", "--LabApp.expose_app_in_browser=True"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "jupyterlab", *options], cwd=folder, env=os.environ | private
+    ) as server:
+        try:
+            from jupyter_server.serverapp import list_running_servers
+
+            while not (running := list(list_running_servers(str(folder / "RUNTIME")))):
+                assert server.poll() is None, "JupyterLab did not start"
+                time.sleep(0.5)
+            yield f"http://127.0.0.1:{running[0]['port']}/lab/tree/widgets.ipynb?token={token}"
+        finally:
+            server.terminate()
+
+
+@pytest.fixture(scope="module")
+def page(address):
+    with sync_api.sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=BROWSER, args=FLAGS)
+        page = browser.new_page(viewport={"width": 1200, "height": 4200})
+        page.set_default_timeout(PATIENCE)
+        page.goto(address)
+        page.wait_for_function(
+            "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status === 'idle'"
+        )
+        page.evaluate("window.jupyterapp.commands.execute('notebook:run-all-cells')")
+        yield page
+        browser.close()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_moving_a_control_changes_the_figure(page, name):
+    cell = page.locator(".jp-CodeCell").nth(NAMES.index(name))
+    cell.locator(
+        "img.widget-image, .jp-OutputArea-output[data-mime-type*='stderr'], [data-mime-type*='error']"
+    ).first.wait_for()
+    image, handle = cell.locator("img.widget-image"), cell.locator(".noUi-handle").first
+    assert image.count() == 1, cell.inner_text()
+    before, box = image.get_attribute("src"), handle.bounding_box()
+    page.mouse.move(box["x"] + 5, box["y"] + 5)
+    page.mouse.down()
+    page.mouse.move(box["x"] - 35, box["y"] + 5, steps=2)
+    page.mouse.up()
+    if cell.get_by_role("button", name="Run", exact=True).count():
+        cell.get_by_role("button", name="Run", exact=True).click()
+    sync_api.expect(image).not_to_have_attribute("src", before, timeout=PATIENCE)
+    assert "Traceback" not in cell.inner_text()
+    if folder := os.environ.get("SCREENSHOTS"):
+        cell.screenshot(path=f"{folder}/{name}.png")

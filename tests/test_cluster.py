@@ -1,0 +1,116 @@
+"""Fits on a real cluster of processes equal local ones, even if a worker is killed."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+from dask.distributed import Client, LocalCluster
+from support import PRIOR, SMC, Y, assert_same, normal_mean, run
+
+from reabc_nb import ABCWarning, Model, Tuning
+from reabc_nb.samplers import _loop
+from reabc_nb.tools import _cluster
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "2GB"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def notebook_model():
+    """A model whose functions no worker could import."""
+    scope = {"__name__": "__main__", "GAIN": 1.0}
+    exec("def noise(u): return GAIN * u\ndef simulate(theta, u): return theta[0] + noise(u)", scope)
+    return Model(scope["simulate"], prior=PRIOR, observed=Y, latent=3)
+
+
+@pytest.mark.parametrize("sampler", SMC)
+def test_a_notebook_model_gives_the_local_bits(sampler, client):
+    model = notebook_model()
+    remote, local = (run(sampler, model, tolerance=0.7, client=where) for where in (client, None))
+    assert_same(remote, local)
+    assert remote.n_simulations == local.n_simulations
+
+
+def test_a_plain_python_model(client):
+    with pytest.warns(ABCWarning, match="plain Python"):
+        model = Model(
+            lambda theta, u: np.array((theta[0] + u).tolist(), dtype=object).astype(float),
+            prior=PRIOR,
+            observed=Y,
+            latent=3,
+        )
+    assert_same(*(run("smc2", model, tolerance=2, n_u=4, client=where) for where in (client, None)))
+
+
+def test_the_clouds_stay_on_the_workers_until_the_run_ends(client, monkeypatch):
+    def held():
+        return sum(
+            len(shard.clouds.z)
+            for session in _cluster._SESSIONS.values()
+            if session
+            for shard in session.store.values()
+        )
+
+    next_level, seen = _loop.next_level, []
+
+    def watch(population, level, settings):
+        assert population.shards.z is None
+        seen.append(sorted(client.run(held).values()))
+        return next_level(population, level, settings)
+
+    monkeypatch.setattr(_loop, "next_level", watch)
+    run("smc2", normal_mean(), tolerance=2, client=client)
+    assert seen and all(sizes == [150, 150] for sizes in seen)
+    assert sum(client.run(held).values()) == 0
+
+
+def test_budgets_and_moving_a_checkpoint_between_cluster_and_laptop(client, tmp_path):
+    whole, options = run("smc2", normal_mean(), tolerance=0.3), {"tolerance": 0.3, "checkpoint": tmp_path / "run"}
+    budget = whole.n_simulations // 4
+    with pytest.warns(ABCWarning, match="max_simulations"):
+        assert (
+            0.9 * budget
+            < run("smc2", normal_mean(), client=client, max_simulations=budget, **options).n_simulations
+            < 1.1 * budget
+        )
+    with pytest.warns(ABCWarning, match="max_simulations"):
+        run("smc2", normal_mean(), max_simulations=budget, **options)
+    assert_same(run("smc2", normal_mean(), client=client, **options), whole)
+
+
+def test_a_stopped_run_frees_the_workers(client):
+    with pytest.warns(ABCWarning, match="max_seconds"):
+        run("smc2", normal_mean(), tolerance=1, tuning=Tuning(inner_moves=10**12), max_seconds=1, client=client)
+    assert run("smc2", normal_mean(), tolerance=2, client=client).stop_reason == "tolerance"
+
+
+def test_errors_reach_the_caller(client):
+    def simulate(theta, u):
+        if 1.3 < theta[0] < 1.4:
+            raise ArithmeticError("no solution")
+        return theta[0] + u
+
+    with pytest.raises(RuntimeError, match="no solution.*mu=1.3"):
+        run("smc2", Model(simulate, prior=PRIOR, observed=Y, latent=3), tolerance=1, client=client)
+    with pytest.raises(MemoryError, match="GB"):
+        run("smc2", normal_mean(), n_u=10**6, client=client)
+
+
+@pytest.mark.parametrize("sampler", ["smc2", "abc_smc"])
+def test_killing_a_worker_changes_nothing(sampler, client, monkeypatch):
+    client.wait_for_workers(2)
+    local, gather = run(sampler, normal_mean(), tolerance=0.7), _cluster.ClusterPool._gather
+    victim, calls = min(client.run(os.getpid).values()), iter(range(10**6))
+
+    def kill_once(pool, futures):
+        if next(calls) == 4:
+            os.kill(victim, signal.SIGKILL)
+        return gather(pool, futures)
+
+    monkeypatch.setattr(_cluster.ClusterPool, "_gather", kill_once)
+    assert_same(run(sampler, normal_mean(), tolerance=0.7, client=client), local)
+    assert victim not in client.run(os.getpid).values()

@@ -1,0 +1,47 @@
+"""Files written by a release keep opening. Add to `formats/` for a new version; never rewrite what is there."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import SMC, normal_exact, normal_mean, run
+
+from reabc_nb import Fit
+from reabc_nb.core import _files
+
+FORMATS = Path(__file__).parent / "formats"
+
+
+def test_a_version_1_fit_opens_whole():
+    fit = Fit.load(FORMATS / "v1_fit.npz")
+    with np.load(FORMATS / "v1_fit.npz", allow_pickle=False) as raw:
+        for name in set(raw.files) - {"header"}:
+            assert np.asarray(getattr(fit, name)).tobytes() == raw[name].tobytes()
+        assert json.loads(raw["header"].tobytes())["version"] == 1
+    assert (fit.names, fit.sampler, fit.tolerance, fit.stop_reason, fit.seed) == (["mu"], "smc2", 2, "tolerance", 1)
+    assert "mu" in fit.summary()
+
+
+@pytest.mark.parametrize("sampler", SMC)
+def test_a_version_1_checkpoint_resumes(sampler, tmp_path):
+    path = shutil.copy(FORMATS / f"v1_checkpoint_{sampler}.npz", tmp_path)
+    with np.load(path) as raw:
+        history = raw["history"]
+    fit = run(
+        sampler, normal_mean(), tolerance=1, n_theta=120, checkpoint=path, **({"n_u": 8} if sampler == "smc2" else {})
+    )
+    assert fit.history[: len(history)].tobytes() == history.tobytes()
+    assert fit.tolerance == 1 and abs(fit.mean() - normal_exact(1)[0]) < 5 * fit.mcse()
+
+
+def test_other_files_are_refused(tmp_path, monkeypatch):
+    with pytest.raises(ValueError, match="checkpoint, not a fit"):
+        Fit.load(FORMATS / "v1_checkpoint_smc2.npz")
+    np.savez(tmp_path / "pickled.npz", header=np.array([{}], dtype=object))
+    with pytest.raises(ValueError, match="damaged"):
+        Fit.load(tmp_path / "pickled.npz")
+    monkeypatch.setattr(_files, "VERSION", 0)
+    with pytest.raises(ValueError, match="upgrade"):
+        Fit.load(FORMATS / "v1_fit.npz")

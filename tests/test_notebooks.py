@@ -1,0 +1,59 @@
+"""The notebooks are the source of the package, and fit to be read."""
+
+import json
+import re
+import subprocess
+import sys
+
+import reabc_nb
+from reabc_nb import models, tools
+
+
+def notebooks(root):
+    paths = [path for path in (root / "nbs").rglob("*.ipynb") if ".ipynb_checkpoints" not in path.parts]
+    assert paths
+    return {path: json.loads(path.read_text())["cells"] for path in paths}
+
+
+def test_the_export_is_current(source):
+    def modules():
+        return {str(path.relative_to(source)): path.read_text() for path in (source / "reabc_nb").rglob("*.py")}
+
+    committed = modules()
+    for name in committed:  # an export would leave a deleted notebook's module behind
+        (source / name).unlink()
+    subprocess.run(
+        [sys.executable, "-c", "from nbdev.doclinks import nbdev_export; nbdev_export()"], cwd=source, check=True
+    )
+    assert [name for name in committed | modules() if committed.get(name) != modules().get(name)] == [], (
+        "run make export"
+    )
+
+
+def test_links_lead_somewhere(root):
+    texts = {
+        path: "".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "markdown")
+        for path, cells in notebooks(root).items()
+    }
+    for path, text in (texts | {root / "README.md": (root / "README.md").read_text()}).items():
+        for link in re.findall(r"\]\(([\w./]+\.\w+)(?:#[\w-]*)?\)", text):
+            assert (path.parent / link).exists(), f"{path.name} links to {link}"
+
+
+def test_saved_outputs_are_small_clean_and_readable_without_a_kernel(root):
+    for path, cells in notebooks(root).items():
+        assert path.stat().st_size < 400_000, path.name
+        for cell in cells:
+            outputs = json.dumps(
+                [{**output, "data": list(output.get("data", {}))} for output in cell.get("outputs", [])]
+            )
+            assert not re.search(r'"output_type": "error"|site-packages|ipykernel_|/home/|/Users/', outputs), path.name
+            if re.fullmatch(r'explore\("\w+"\)', "".join(cell["source"])):
+                assert "image/png" in outputs, path.name
+
+
+def test_the_reference_lists_every_public_name(root):
+    reference = (root / "nbs/6_guides/04_reference.ipynb").read_text()
+    assert [
+        name for module in (reabc_nb, models, tools) for name in module.__all__ if f"`{name}" not in reference
+    ] == []

@@ -1,0 +1,129 @@
+"""The forms that simulators and data take, and the faults that the probe must catch."""
+
+import numba
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import PRIOR, SAMPLERS, Y, assert_exact, assert_same, normal_likelihood, normal_mean, on_grid, run, shift
+
+from reabc_nb import ABCWarning, Model
+
+
+def build(simulate, **options):
+    return Model(simulate, **{"prior": PRIOR, "observed": Y, "latent": 3, **options})
+
+
+def own_noise(theta, u):
+    return theta[0] + np.random.standard_normal(3)
+
+
+def writes_u(theta, u):
+    u += theta[0]
+    return u
+
+
+def writes_theta(theta, u):
+    theta[0] = abs(theta[0])
+    return theta[0] + u
+
+
+def changes_length(theta, u):
+    return u[: 3 if theta[0] > 0 else 2]
+
+
+def reads_past_u(theta, u):
+    return u + (u[3] if theta[0] > 2 else 0.0)
+
+
+def reads_past_theta(theta, u):
+    return u * theta[1]
+
+
+def leaves_out_unset(theta, u, out):
+    out[:2] = u[:2]
+
+
+@pytest.mark.parametrize(
+    ("simulate", "cause"),
+    [
+        (own_noise, "own random numbers"),
+        (writes_u, "writes into u"),
+        (writes_theta, "writes into theta"),
+        (changes_length, "output length"),
+        (reads_past_u, "latent"),
+        (reads_past_theta, "end of theta"),
+        (leaves_out_unset, "every element"),
+    ],
+)
+def test_a_faulty_simulator_is_named_when_the_model_is_built(simulate, cause):
+    with pytest.raises(ValueError, match=cause):
+        build(simulate)
+
+
+def test_every_form_of_the_data_gives_the_same_fit():
+    y = np.array([1.0, 2.0, 4.0])
+    clean = run("smc2", build(shift, observed=y), tolerance=1)
+    assert_same(clean, run("smc2", build(shift, observed=y[:, None]), tolerance=1))
+    forms = [
+        [1, 2, 4],
+        (1.0, 2.0, 4.0),
+        y.astype(int),
+        np.repeat(y, 2)[::2],
+        y.astype(">f8"),
+        pd.Series(y, [7, 3, 5]),
+        pd.DataFrame({"y": y}),
+    ]
+    for form in forms:
+        assert_same(clean, run("smc2", normal_mean().with_observed(form), tolerance=1))
+
+
+OFFSET = 0.0
+
+
+def with_a_global(theta, u):
+    return shift(theta, u) + OFFSET
+
+
+def test_a_changed_global_is_picked_up_and_the_older_model_keeps_its_own(monkeypatch):
+    before = build(with_a_global)
+    monkeypatch.setitem(globals(), "OFFSET", 3.0)
+    after = build(with_a_global)
+    assert_same(run("smc2", before, tolerance=1), run("smc2", normal_mean(), tolerance=1))
+    assert run("smc2", after, tolerance=1).mean() < -1
+
+
+def fills_out(theta, u, out):
+    for i in range(3):
+        out[i] = theta[0] + u[i]
+
+
+def closure(gain):
+    return lambda theta, u: theta[0] + gain * u
+
+
+@pytest.mark.parametrize(
+    "simulate", [fills_out, closure(1.0), numba.njit(shift), lambda theta, u: [theta[0] + x for x in u]]
+)
+def test_every_form_of_simulator_compiles_to_the_same_fit(simulate):
+    model = build(simulate)
+    assert model.compiled
+    np.testing.assert_allclose(
+        run("abc_smc", model, tolerance=1).theta, run("abc_smc", normal_mean(), tolerance=1).theta
+    )
+
+
+def test_plain_python_warns_once_and_gives_the_same_fit():
+    with pytest.warns(ABCWarning, match="plain Python.*slower.*The reason") as caught:
+        model = build(lambda theta, u: np.array(sorted({0: theta[0] + u, "key": None}[0].tolist(), key=lambda x: 0)))
+    assert len(caught) == 1 and not model.compiled
+    for sampler in SAMPLERS:
+        options = {"tolerance": 2.5} | ({"n_u": 3} if sampler in ("smc2", "re_abc_mcmc") else {})
+        np.testing.assert_allclose(run(sampler, model, **options).theta, run(sampler, normal_mean(), **options).theta)
+
+
+def test_a_summary_and_a_custom_distance():
+    model, mu = build(shift, summary=np.mean, distance=lambda x, y: 2 * abs(x[0] - y[0])), np.arange(-10, 10, 0.002)
+    chance = normal_likelihood(3**0.5 * mu, 3**0.5 * 0.1, y=np.array([3**0.5 * Y.mean()]))
+    fits = assert_exact("smc2", model, on_grid(mu, stats.norm(0, 2).pdf(mu) * 0.002 * chance), tolerance=0.2)
+    assert np.isnan(fits[0].log_evidence_density)
