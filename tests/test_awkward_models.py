@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import stats
-from support import PRIOR, SAMPLERS, SMC, Y, assert_exact, normal_exact, normal_mean, on_grid, run
+from support import PRIOR, SAMPLERS, SMC, Y, assert_exact, assert_same, normal_exact, normal_mean, on_grid, run
 
 from reabc_nb import ABCWarning, Model, Tuning, Uniform, smc2
 from reabc_nb.models import half_normal, moving_average
@@ -89,6 +89,17 @@ def test_tied_distances_and_an_exact_match(sampler):
         sampler, coin_counts(), on_grid(p, 0.001 * stats.binom.pmf(2, 6, p) * stats.binom.pmf(5, 6, p)), tolerance=0
     )
     assert all(fit.tolerance == 0 for fit in fits)
+
+
+def test_a_run_that_lingers_at_tied_distances_resumes_exactly(tmp_path):
+    options = {"tolerance": 0, "n_theta": 4, "n_u": 2, "tuning": Tuning(inner_resample_below=0.5)}
+    with pytest.warns(ABCWarning):
+        fits = (run("smc2", coin_counts(), seed=seed, **options) for seed in range(100))
+        whole = next(fit for fit in fits if (np.diff(fit.history["tolerance"]) == 0).any())
+        for budget in whole.history["n_simulations"]:
+            path = {"seed": whole.seed, "checkpoint": tmp_path / str(budget)}
+            run("smc2", coin_counts(), max_simulations=budget, **options, **path)
+            assert_same(run("smc2", coin_counts(), **options, **path), whole)
 
 
 @cache

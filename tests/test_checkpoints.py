@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 from support import PRIOR, SMC, Y, assert_exact, assert_same, normal_exact, normal_mean, run, shift
 
-from reabc_nb import ABCWarning, Model
+from reabc_nb import ABCWarning, Model, Normal
 from reabc_nb.core._pool import Pool
 
 every_smc = pytest.mark.parametrize("sampler", SMC)
@@ -94,6 +94,7 @@ def test_another_runs_checkpoint_is_refused_and_kept(tmp_path):
         "data": normal_mean().with_observed(Y + 1),
         "kernel": normal_mean("gaussian"),
         "simulator": Model(lambda theta, u: theta[0] + 1.01 * u, prior=PRIOR, observed=Y, latent=3),
+        "latent": Model(shift, prior=PRIOR, observed=Y, latent=Normal(3, redraw=True)),
         "prior": Model(shift, prior={"mu": stats.norm(0, 3)}, observed=Y, latent=3),
         "distance": Model(shift, prior=PRIOR, observed=Y, latent=3, distance=lambda x, y: abs(x - y).sum()),
     }

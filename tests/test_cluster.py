@@ -9,6 +9,7 @@ from dask.distributed import Client, LocalCluster
 from support import PRIOR, SMC, Y, assert_same, normal_mean, run
 
 from reabc_nb import ABCWarning, Model, Tuning
+from reabc_nb.core._pool import Pool
 from reabc_nb.samplers import _loop
 from reabc_nb.tools import _cluster
 
@@ -86,6 +87,19 @@ def test_a_stopped_run_frees_the_workers(client):
     with pytest.warns(ABCWarning, match="max_seconds"):
         run("smc2", normal_mean(), tolerance=1, tuning=Tuning(inner_moves=10**12), max_seconds=1, client=client)
     assert run("smc2", normal_mean(), tolerance=2, client=client).stop_reason == "tolerance"
+
+
+def test_losing_every_cloud_before_every_task_changes_nothing(monkeypatch):
+    options, real = {"tolerance": 0.02, "n_theta": 100}, Pool.map
+    whole = run("smc2", normal_mean(), **options)
+
+    def forgetful(pool, task, items, homes=None):
+        if homes is not None and items[0][3] is None:  # not yet the second try, which brings the recipes
+            pool.store.clear()
+        return real(pool, task, items, homes)
+
+    monkeypatch.setattr(Pool, "map", forgetful)
+    assert_same(run("smc2", normal_mean(), **options), whole)
 
 
 def test_errors_reach_the_caller(client):

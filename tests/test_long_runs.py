@@ -21,9 +21,10 @@ every_sampler = pytest.mark.parametrize("sampler", SAMPLERS)
 def test_max_simulations(sampler, share):
     whole = run(sampler, normal_mean(), tolerance=0.7)
     budget = int(share * whole.n_simulations)
-    with pytest.warns(ABCWarning, match="max_simulations"):
+    with pytest.warns(ABCWarning):
         fit = run(sampler, normal_mean(), tolerance=0.7, max_simulations=budget)
     assert fit.stop_reason == "max_simulations" and 0.9 * budget <= fit.n_simulations <= 1.1 * budget
+    assert "max_simulations" in fit.warnings[0]
     assert fit.history.tobytes() == whole.history[: len(fit.history)].tobytes()
     assert fit.tolerance == fit.history["tolerance"][-1]
     if sampler in SMC:

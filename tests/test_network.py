@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse, stats
 from support import run
 
-from reabc_nb import ABCWarning
+from reabc_nb import ABCWarning, Tuning
 from reabc_nb.models import duplication_divergence, grow_network
 from reabc_nb.models._graphs import read_graph
 from reabc_nb.tools import calibrate, plot_predictive
@@ -44,6 +44,7 @@ def model(frozen=False):
         ("smc2", True, "paper"),
         ("joint_smc", False, None),
         ("joint_smc", True, None),
+        ("joint_smc", False, Tuning(inner_move="slice", inner_moves=20)),
         ("abc_smc", True, None),
     ],
 )

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Array', 'compiled', 'compiled_inline', 'compiled_sum']
 
-# %% ../../nbs/1_foundations/01_compiling.ipynb #253bfb63
+# %% ../../nbs/1_foundations/01_compiling.ipynb #2
 import hashlib
 from collections.abc import Callable
 from functools import cache
@@ -13,11 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.types.misc import unliteral
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-# %% ../../nbs/1_foundations/01_compiling.ipynb #6cc35e12
+# %% ../../nbs/1_foundations/01_compiling.ipynb #4
 @cache
 def _source_digest(package: Path) -> str:
     sources = (path.read_bytes() for path in sorted(package.rglob("*.py")))
@@ -25,6 +26,14 @@ def _source_digest(package: Path) -> str:
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    """numba would compile a function again for each constant that it is called with; once for each type will do."""
+    dispatcher = _dispatcher(function, **options)
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(unliteral, args)), kws)
+    return dispatcher
+
+
+def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     if not function.__module__.startswith("reabc_nb."):  # a notebook cell has no file to cache beside
         return numba.njit(**options)(function)
@@ -34,7 +43,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     except RuntimeError:  # nowhere to write a cache
         return numba.njit(**options)(function)
 
-# %% ../../nbs/1_foundations/01_compiling.ipynb #0adc488f
+# %% ../../nbs/1_foundations/01_compiling.ipynb #6
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use, to run without the GIL."""
     return _compile(function, fastmath={"contract"})

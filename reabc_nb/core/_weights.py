@@ -6,7 +6,7 @@
 __all__ = ['kernel_ratio', 'log_gaussian_ratio', 'reweigh', 'reweigh_rows', 'normalise', 'effective_size', 'count_offspring',
            'resample', 'draw_indices', 'cutoff']
 
-# %% ../../nbs/1_foundations/03_weights.ipynb #267efe24
+# %% ../../nbs/1_foundations/03_weights.ipynb #2
 import math
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from ._jit import Array, compiled, compiled_inline, compiled_sum
 from ._random import uniform
 
-# %% ../../nbs/1_foundations/03_weights.ipynb #d59ab028
+# %% ../../nbs/1_foundations/03_weights.ipynb #4
 @compiled_inline
 def kernel_ratio(distance: float, nearest: float, old: float, new: float, gaussian: bool) -> float:
     """K_new / K_old at `distance`; for the Gaussian kernel, divided by its value at `nearest`."""
@@ -54,11 +54,16 @@ def reweigh(distances: Array, weights: Array, old: float, new: float, gaussian: 
 def reweigh_rows(distances: Array, weights: Array, old: float, new: float, gaussian: bool) -> Array:
     """`reweigh` each row of two (n, m) arrays."""
     ratios = np.empty(len(weights))
+    if weights.shape[1] == 1 and not gaussian:  # the same, for the millions of single simulations of ABC-SMC
+        for i in range(len(weights)):
+            weights[i, 0] *= distances[i, 0] <= new
+            ratios[i] = 0.0 if weights[i, 0] > 0 else -np.inf
+        return ratios
     for i in range(len(weights)):
         ratios[i] = reweigh(distances[i], weights[i], old, new, gaussian)
     return ratios
 
-# %% ../../nbs/1_foundations/03_weights.ipynb #f52c11b6
+# %% ../../nbs/1_foundations/03_weights.ipynb #7
 def normalise(log_weights: Array) -> tuple[Array, float]:
     """Weights that sum to 1, and the log of the total that they had. All zero if the total was."""
     top = log_weights.max()
@@ -78,7 +83,7 @@ def effective_size(weights: Array) -> float:
         total += weights[i] * weights[i]
     return 1 / total
 
-# %% ../../nbs/1_foundations/03_weights.ipynb #721b60eb
+# %% ../../nbs/1_foundations/03_weights.ipynb #10
 @compiled
 def count_offspring(weights: Array, n: int, multinomial: bool, key: int) -> Array:
     """How many of `n` offspring each particle gets. A particle of weight zero gets none."""
@@ -98,7 +103,7 @@ def count_offspring(weights: Array, n: int, multinomial: bool, key: int) -> Arra
         counts[i] += 1
     return counts
 
-# %% ../../nbs/1_foundations/03_weights.ipynb #139c60d6
+# %% ../../nbs/1_foundations/03_weights.ipynb #12
 @compiled
 def resample(weights: Array, multinomial: bool, key: int) -> Array:
     """The ancestor of each place after resampling. A particle with any offspring is its own ancestor."""
@@ -121,7 +126,7 @@ def draw_indices(weights: Array, n: int, key: int) -> Array:
     chosen = np.flatnonzero(counts)
     return np.repeat(chosen, counts[chosen])
 
-# %% ../../nbs/1_foundations/03_weights.ipynb #b5ed446c
+# %% ../../nbs/1_foundations/03_weights.ipynb #15
 @compiled_inline
 def cutoff(distance: float, log_ratio: float, tolerance: float, gaussian: bool, key: int, index: int) -> float:
     """The largest distance at which a proposal is accepted, or -1 if there is none."""

@@ -38,6 +38,8 @@ def judge_step(
     distances: Array, inner_weights: Array, weights: Array, nearest: float, old: float, new: float, gaussian: bool
 ) -> tuple[float, float]:
     """The CESS and the inner survival of a step from `old` to `new`, for (n, m) distances."""
+    if distances.shape[1] == 1 and not gaussian:  # each row lives or dies: one flat loop will do
+        return _row_sums(distances.reshape(len(weights)), weights, nearest, old, new, gaussian)
     first = second = survival = 0.0
     for i in range(len(weights)):
         ratio, square = _row_sums(distances[i], inner_weights[i], nearest, old, new, gaussian)
@@ -77,6 +79,8 @@ def next_tolerance(
 ) -> float:
     """The lowest tolerance, not under `target`, that the population can stand."""
     alive = distances[(inner_weights > 0) & (weights > 0)[:, None]]
+    if len(alive) > 2048:  # a thousand candidates are as good as millions, and far quicker to sort
+        alive = np.append(alive[:: len(alive) // 1024], [alive.min(), alive.max()])
     alive.sort()
     nearest, candidates = float(alive[0]), _candidates(alive, old, target, gaussian)
     low, high = 0, len(candidates) - 1
@@ -104,10 +108,12 @@ def creeping(tolerances: Sequence[float], log_evidences: Sequence[float], target
 @compiled_sum
 def correlation(before: Array, after: Array) -> float:
     """One minus the mean squared change, in units of twice the variance. NaN if nothing varies."""
-    n, first, second, change = 0, 0.0, 0.0, 0.0
+    n, first, second, change, origin = 0, 0.0, 0.0, 0.0, np.inf
+    for i in range(len(before)):
+        origin = min(origin, before[i])
     for i in range(len(before)):
         if before[i] < np.inf:
-            a, b = before[i] - before[0], after[i] - before[0]
+            a, b = before[i] - origin, after[i] - origin
             n, first, second, change = n + 1, first + a + b, second + a * a + b * b, change + (a - b) ** 2
     spread = second - first * first / (2 * n)
     return 1 - change / spread * (2 * n - 1) / (2 * n) if spread > 0 else np.nan

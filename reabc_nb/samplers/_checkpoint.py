@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Checkpoint']
 
-# %% ../../nbs/2_algorithms/21_checkpoints.ipynb #09568a20
+# %% ../../nbs/2_algorithms/21_checkpoints.ipynb #2
 import os
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -19,7 +19,7 @@ from ..core._jit import Array
 from ..core._model import Model
 from ._run import Run
 
-# %% ../../nbs/2_algorithms/21_checkpoints.ipynb #71c0f383
+# %% ../../nbs/2_algorithms/21_checkpoints.ipynb #5
 def _behaviour(model: Model) -> Array:
     thetas, us = model._trial_inputs(16)
     outcomes = np.full((len(thetas), 2), np.nan)
@@ -48,7 +48,11 @@ class Checkpoint:
             "data": model._digests()["data"],
             "model parameters": model.names,
             "model kernel": model.kernel,
-            "model latent blocks": [*model._layout.table.round(9).tolist(), model._layout.n_moved],
+            "model latent blocks": [
+                *model._layout.table.round(9).tolist(),
+                model._layout.n_smooth,
+                model._layout.n_moved,
+            ],
             **sizes,
             **{f"tuning.{name}": value for name, value in asdict(run.tuning).items()},
         }

@@ -8,7 +8,7 @@ __all__ = ['Cloud', 'new_cloud', 'Rules', 'rules_for', 'draw_particles', 'resamp
 
 # %% ../../nbs/2_algorithms/04_rare_event_smc.ipynb #2
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,20 +28,18 @@ class Cloud(NamedTuple):
     z: Array  # (n_u, n_z) stored normals
     distances: Array  # (n_u,)
     weights: Array  # (n_u,), summing to 1, or all zero once the cloud has died
-    marks: Array  # (2, n_u): each distance and squared norm before this level's moves
 
 
 def new_cloud(*shape: int) -> Cloud:
     """Room for a cloud of `shape`, (n_u, n_z), or for several, (n, n_u, n_z)."""
-    return Cloud(
-        np.zeros(shape, np.float32), np.zeros(shape[:-1]), np.zeros(shape[:-1]), np.zeros((*shape[:-2], 2, shape[-2]))
-    )
+    return Cloud(np.zeros(shape, np.float32), np.zeros(shape[:-1]), np.zeros(shape[:-1]))
 
 
 class Rules(NamedTuple):
     """The parts of a `Tuning` that compiled code reads."""
 
-    kind: int
+    kind: int | None
+    slicing: bool
     resample_below: float
     multinomial: bool
     early_rejection: bool
@@ -50,7 +48,8 @@ class Rules(NamedTuple):
 def rules_for(model: Model, tuning: Tuning) -> Rules:
     """With nothing to move, resampling a cloud would only add noise, so it is turned off."""
     below = tuning.inner_resample_below if model._layout.n_moved else 0.0
-    return Rules(KINDS[tuning.inner_move], below, tuning.resampling == "multinomial", tuning.early_rejection)
+    kind = KINDS[tuning.inner_move]
+    return Rules(kind, kind == SLICE, below, tuning.resampling == "multinomial", tuning.early_rejection)
 
 
 @compiled
@@ -88,7 +87,7 @@ def estimate(
 ) -> float:
     """Algorithm 2 at `theta` (1, p), with a key for the start and for each row. Returns the log estimate."""
     limit = schedule[0, 0] if len(schedule) and not sim.gaussian else np.inf
-    draw_particles(sim, theta, cloud.z, cloud.distances, limit, branch(keys[0], 0), np.int64(0))
+    draw_particles(sim, theta, cloud.z, cloud.distances, limit, branch(keys[0], 0), 0)
     cloud.weights.fill(1 / len(cloud.weights))
     total, old = 0.0, np.inf
     for row in range(len(schedule)):
@@ -99,7 +98,7 @@ def estimate(
             return -np.inf
         resample_cloud(cloud, rules, key)
         n_moves, step = int(schedule[row, 1]), schedule[row, 2]
-        move_particles(sim, theta, cloud.z, cloud.distances, tolerance, rules.kind, n_moves, step, key, np.int64(0))
+        move_particles(sim, theta, cloud.z, cloud.distances, tolerance, rules.kind, n_moves, step, key, 0)
         old = tolerance
     return total
 
@@ -114,6 +113,14 @@ def squared_norm(z: Array) -> float:
 
 
 @compiled
+def _alive(cloud: Cloud) -> int:
+    count = 0
+    for i in range(len(cloud.weights)):
+        count += cloud.weights[i] > 0
+    return count
+
+
+@compiled
 def _mark(sim: Simulator, cloud: Cloud, marks: Array) -> None:
     for i in range(len(cloud.z)):
         alive = cloud.weights[i] > 0
@@ -124,35 +131,43 @@ def _mark(sim: Simulator, cloud: Cloud, marks: Array) -> None:
 @compiled
 def cloud_at(clouds: Cloud, i: int) -> Cloud:
     """One of several clouds, as a view."""
-    return Cloud(clouds.z[i], clouds.distances[i], clouds.weights[i], clouds.marks[i])
+    return Cloud(clouds.z[i], clouds.distances[i], clouds.weights[i])
 
 
 @compiled
-def advance(sim: Simulator, theta: Array, clouds: Cloud, schedule: Array, rules: Rules, keys: Array) -> Array:
-    """Take clouds through the last row of `schedule`. Each reports its moves' outcome and two correlations."""
-    row, report, now = len(schedule) - 1, np.full((len(theta), 3), np.nan), np.empty(clouds.marks.shape[1:])
+def _advance(
+    sim: Simulator, theta: Array, clouds: Cloud, schedule: Array, rules: Rules, keys: Array, marks: Array, first: bool
+) -> Array:
+    row, report, now = len(schedule) - 1, np.full((len(theta), 3), np.nan), np.empty(marks.shape[1:])
     old, tolerance = schedule[row - 1, 0] if row else np.inf, schedule[row, 0]
     n_moves, step = int(schedule[row, 1]), schedule[row, 2]
     for i in range(len(theta)):
         cloud, key = cloud_at(clouds, i), branch(keys[i], row + 1)
         if tolerance < old:
             reweigh(cloud.distances, cloud.weights, old, tolerance, sim.gaussian)
-        alive = np.count_nonzero(cloud.weights)
-        if alive == 0 or halted(sim):
+        if _alive(cloud) == 0 or halted(sim):
             continue
         resample_cloud(cloud, rules, key)
-        if tolerance < old:
-            _mark(sim, cloud, cloud.marks)
+        if first:
+            _mark(sim, cloud, marks[i])
         outcome = move_particles(
             sim, theta[i : i + 1], cloud.z, cloud.distances, tolerance, rules.kind, n_moves, step, key, np.int64(0)
         )
         _mark(sim, cloud, now)
-        report[i, 0] = outcome if rules.kind == SLICE else outcome / (n_moves * np.count_nonzero(cloud.weights))
-        report[i, 1], report[i, 2] = correlation(cloud.marks[0], now[0]), correlation(cloud.marks[1], now[1])
+        report[i, 0] = outcome if rules.slicing else outcome / (n_moves * _alive(cloud))
+        report[i, 1], report[i, 2] = correlation(marks[i, 0], now[0]), correlation(marks[i, 1], now[1])
     return report
 
+
+def advance(
+    sim: Simulator, theta: Array, clouds: Cloud, rules: Rules, keys: Array, schedule: Array, marks: Array | None
+) -> tuple[Array, Array]:
+    """Take clouds through the last row of `schedule`. Returns their outcomes and correlations, and the marks."""
+    first, marks = marks is None, np.zeros((len(theta), 2, clouds.z.shape[1])) if marks is None else marks
+    return _advance(sim, theta, clouds, schedule, rules, keys, marks, first), marks
+
 # %% ../../nbs/2_algorithms/04_rare_event_smc.ipynb #17
-def next_step(kind: int, step: float, outcome: float) -> float:
+def next_step(kind: int | None, step: float, outcome: float) -> float:
     """The step for the next burst, after one whose largest slice step or acceptance rate was `outcome`."""
     if np.isnan(outcome):
         return step
@@ -168,16 +183,19 @@ class Ladder:
         self._goals = np.array(mixing_goals(tuning, model.kernel))
 
     def descend(
-        self, tolerance: float, weights: Array, advance_all: Callable[[Array], Array], share: float = 1.0
+        self, tolerance: float, weights: Array, advance_all: Callable[..., Any], share: float = 1.0
     ) -> dict[str, float]:
-        """Add a level. `advance_all(schedule)` advances clouds that have these `weights`, and returns their reports."""
+        """Add a level. `advance_all(schedule, marks)` is `advance` for clouds that have these `weights`."""
         if len(self.schedule) and self.rules.kind != SLICE and 0 < tolerance < self.schedule[-1, 0] and self.step < 1:
             self.step *= tolerance / self.schedule[-1, 0]
         record: dict[str, float] = {}
 
+        marks = None
+
         def burst(n_moves: int) -> float:
+            nonlocal marks
             schedule = np.vstack([self.schedule, [tolerance, n_moves, self.step]])
-            reports, self.schedule = advance_all(schedule), schedule
+            (reports, marks), self.schedule = advance_all(schedule, marks), schedule
             known = np.isfinite(reports) * weights[:, None]
             with np.errstate(invalid="ignore"):
                 outcome, *correlations = (np.where(known > 0, reports, 0) * known).sum(axis=0) / known.sum(axis=0)

@@ -22,7 +22,7 @@ from ..core._weights import cutoff
 from ._adaptation import adjust_step, correlation, mixing_goals, move_until_mixed, progress
 from ._cloud import draw_particles, next_step
 from ._loop import Population, sample
-from ._moves import FROZEN, KINDS, SLICE, copy_row, move_particles
+from ._moves import FROZEN, KINDS, REDRAW, SLICE, copy_row, move_particles
 from ._proposals import Proposal, propose
 from ._run import Run, Tolerance
 from ._tuning import Tuning
@@ -66,7 +66,7 @@ def _sweeps(
     distances: Array,
     offset: int,
     tolerance: float,
-    kind: int,
+    kind: int | None,
     n_sweeps: int,
     step: float,
     proposal: Proposal,
@@ -81,6 +81,8 @@ def _sweeps(
             outcomes.append(
                 move_particles(sim, theta, z, distances, tolerance, kind, 1, step, derive(key, sweep), offset)
             )
+        if kind == SLICE and sim.n_smooth + sim.switches[:, 1].sum() < sim.n_moved:  # blocks that slicing leaves alone
+            move_particles(sim, theta, z, distances, tolerance, REDRAW, 1, 0.2, derive(key, -1 - sweep), offset)
         if sim.n_moved < sim.n_z:
             move_particles(sim, theta, z, distances, tolerance, FROZEN, 1, 1.0, derive(key, sweep + 1), offset)
         candidates, log_ratios = propose(proposal, theta, 1, derive(key, sweep + 2), offset)

@@ -7,6 +7,7 @@ __all__ = ['replicate', 'LikelihoodEstimate', 'rare_event_smc']
 
 # %% ../../nbs/2_algorithms/05_likelihood.ipynb #2
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ def _pilot(worker: Worker, theta: Array, ladder: Ladder, n_u: int, run: Run) -> 
             tolerance = next_tolerance(
                 clouds.distances, clouds.weights, one, visited[-1], run.floor, sim.gaussian, least
             )
-        ladder.descend(tolerance, one, lambda schedule: advance(sim, theta, clouds, schedule, ladder.rules, keys))
+        ladder.descend(tolerance, one, partial(advance, sim, theta, clouds, ladder.rules, keys))
         visited.append(tolerance)
 
 

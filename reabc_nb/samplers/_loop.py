@@ -109,8 +109,8 @@ class Level:
 
 def _describe(theta: Array, weights: Array, key: int) -> dict[str, Array]:
     mean, sd = moments(theta, weights)
-    if len(theta) > 2048:
-        theta, weights = theta[draw_indices(weights, 2048, key)], np.ones(2048)
+    if len(theta) > 1000:
+        theta, weights = theta[draw_indices(weights, 1000, key)], np.ones(1000)
     return dict(zip(("mean", "sd", "lower", "upper"), (mean, sd, *quantiles(theta, weights, np.array([0.05, 0.95])))))
 
 # %% ../../nbs/2_algorithms/07_outer_loop.ipynb #8

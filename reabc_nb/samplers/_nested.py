@@ -61,8 +61,8 @@ def _challenge(
     return estimates, clouds.distances[estimates > thresholds], clouds.weights[estimates > thresholds]
 
 
-def _advance(worker: Worker, clouds: Cloud, theta: Array, *rest: Any) -> tuple[Array, Array, Array]:
-    return advance(worker.sim, theta, clouds, *rest), clouds.distances, clouds.weights
+def _advance(worker: Worker, clouds: Cloud, theta: Array, *rest: Any) -> tuple[Array, ...]:
+    return *advance(worker.sim, theta, clouds, *rest), clouds.distances, clouds.weights
 
 
 @compiled
@@ -125,15 +125,17 @@ class NestedPopulation(Population):
         """Step 4."""
         keys, rules = _keys(key, self.n), self.ladder.rules
 
-        def advance_all(schedule: Array) -> Array:
-            results = self.shards.apply(
-                _advance, lambda at: (self.theta[at], schedule, rules, keys[at]), self._recipes()
-            )
-            reports, self.distances, self.inner_weights = _joined(results)
-            self.keys = np.column_stack([self.keys, keys])
-            return reports
+        def advance_all(schedule: Array, marks: Array | None) -> tuple[Array, Array]:
+            def arguments(at: slice) -> tuple[Any, ...]:
+                return self.theta[at], rules, keys[at], schedule, None if marks is None else marks[at]
 
-        squares = np.square(self.inner_weights[weights > 0]).sum(axis=1)
+            reports, kept, self.distances, self.inner_weights = _joined(
+                self.shards.apply(_advance, arguments, self._recipes())
+            )
+            self.keys = np.column_stack([self.keys, keys])
+            return reports, kept
+
+        squares = np.einsum("ij,ij->i", self.inner_weights, self.inner_weights)[weights > 0]
         survival = np.sum(weights[weights > 0] / (self.m * squares))
         share = np.log(survival) / np.log(self.survival_floor) if self.survival_floor and not self.gaussian else 1.0
         return self.ladder.descend(tolerance, weights, advance_all, float(np.clip(share, 0.2, 1)))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Estimator', 'Proposal', 'fit_proposal', 'propose', 'walk']
 
-# %% ../../nbs/2_algorithms/06_proposals.ipynb #0564f7f7
+# %% ../../nbs/2_algorithms/06_proposals.ipynb #2
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from ..core._prior import Prior
 from ..core._random import branch, derive, normal_cdf, normal_quantile, uniform
 from ..core._weights import draw_indices
 
-# %% ../../nbs/2_algorithms/06_proposals.ipynb #498a5a02
+# %% ../../nbs/2_algorithms/06_proposals.ipynb #5
 class Proposal(NamedTuple):
     """A proposal for theta. All but `bounds` is on the working scale."""
 
@@ -42,7 +42,7 @@ def _skewed(values: Array) -> bool:
 def fit_proposal(theta: Array, weights: Array, prior: Prior, gaussian: bool, key: int) -> Proposal:
     """The proposal for a weighted population."""
     members, p = theta[draw_indices(weights, 1024, key)], theta.shape[1]
-    distinct = 1 + np.count_nonzero(np.diff(members, axis=0).any(axis=1))
+    distinct = 1 + np.count_nonzero(np.diff(members[np.lexsort(members.T)], axis=0).any(axis=1))
     collapsed = np.ptp(members, axis=0) == 0
     logged = np.array(
         [not gaussian and prior._positive[j] and not collapsed[j] and _skewed(members[:, j]) for j in range(p)]
@@ -58,7 +58,7 @@ def fit_proposal(theta: Array, weights: Array, prior: Prior, gaussian: bool, key
     bounds = prior._bounds + np.outer([-0.5, 0.5], prior._integer)
     return Proposal(gaussian, 0.7, 1.0, members, centre, spread, *factors, logged, prior._integer, bounds)
 
-# %% ../../nbs/2_algorithms/06_proposals.ipynb #070fd089
+# %% ../../nbs/2_algorithms/06_proposals.ipynb #7
 _WIDTH = 0.62  # of the logistic, for a standard deviation of 1.12
 
 
@@ -127,7 +127,7 @@ def propose(q: Proposal, theta: Array, block: int, key: int, offset: int) -> tup
         log_ratios[i] = log_ratio
     return candidates, log_ratios
 
-# %% ../../nbs/2_algorithms/06_proposals.ipynb #36718d76
+# %% ../../nbs/2_algorithms/06_proposals.ipynb #9
 Estimator = Callable[[Array, Array, int, int], tuple[Array, Any]]  # (candidates, thresholds, block, key)
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Recipes', 'Shards']
 
-# %% ../../nbs/2_algorithms/23_shards.ipynb #012cdcbe
+# %% ../../nbs/2_algorithms/23_shards.ipynb #2
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from ..core._jit import Array
 from ..core._pool import Pool, Worker, spans
 from ._cloud import Cloud, Rules, cloud_at, estimate, new_cloud
 
-# %% ../../nbs/2_algorithms/23_shards.ipynb #71fca522
+# %% ../../nbs/2_algorithms/23_shards.ipynb #4
 class Recipes(NamedTuple):
     """All that determines some clouds."""
 
@@ -74,7 +74,7 @@ def _visit(
     held.stamp = stamp + 1
     return result
 
-# %% ../../nbs/2_algorithms/23_shards.ipynb #fd6168c8
+# %% ../../nbs/2_algorithms/23_shards.ipynb #6
 def _copy(
     worker: Worker, clouds: Cloud, start: int, size: int, stamp: int, places: Array, sources: Array, foreign: Recipes
 ) -> bool:
@@ -107,7 +107,7 @@ class Shards:
         whole = new_cloud(self.spans[-1].stop, self._n_u, self._pool.model._layout.n_z)
         if known := saved is not None and "z" in saved:
             assert saved is not None
-            whole = Cloud(saved["z"], saved["distances"].copy(), saved["inner_weights"].copy(), whole.marks)
+            whole = Cloud(saved["z"], saved["distances"].copy(), saved["inner_weights"].copy())
         self.z = whole.z
         for at in self.spans:
             self._pool.store[at.start] = _Held(Cloud(*(array[at] for array in whole)), 1 if known else -1)

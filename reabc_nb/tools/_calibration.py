@@ -45,7 +45,7 @@ class Calibration:
         axes, runs, bins = grid_of(axes, len(self.names)), len(self.ranks), self._bins()
         for ax, name, ranks in zip(axes, self.names, self.ranks.T):
             ax.axhspan(*stats.binom.interval(0.99, runs, 1 / bins), color="0.9")
-            ax.hist(ranks, bins, (0, 1), alpha=0.7, rwidth=0.95)
+            ax.hist(ranks, bins, range=(0, 1), alpha=0.7, rwidth=0.95)
             ax.set(xlabel=f"rank of {plain(name)}", ylabel="runs")
         return axes
 

@@ -23,10 +23,10 @@ def demo(path: PathLike = "demo.png", progress: bool = True) -> Fit:
     print("Fitting 50 half-normal points. The first run also compiles the engine, for about half a minute.")
     y = 3 * np.abs(np.random.default_rng(1).standard_normal(50))
     model, true = half_normal(y), half_normal_posterior(y)
-    fit = smc2(model, tolerance=3, n_theta=500, seed=1, progress=progress)
+    fit = smc2(model, tolerance=4, n_theta=500, seed=1, progress=progress)
     print(fit.summary())
     with warnings.catch_warnings(action="ignore", category=ABCWarning):  # it will not reach the target
-        plain = abc_smc(model, tolerance=3, max_simulations=fit.n_simulations, seed=1, progress=progress)
+        plain = abc_smc(model, tolerance=4, max_simulations=fit.n_simulations, seed=1, progress=progress)
 
     figure = Figure(figsize=(8, 2.8), dpi=90, layout="constrained")
     (left, right), fits = figure.subplots(1, 2), {"RE-ABC-SMC²": fit, "ABC-SMC": plain}

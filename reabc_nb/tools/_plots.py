@@ -72,6 +72,7 @@ def _marginal(ax: Any, fit: Fit, j: int, **style: Any) -> Any:
     edges = _bins(fit, j)
     masses, _ = np.histogram(fit.theta[:, j], edges, weights=fit.weights)
     ax.set(xlabel=plain(fit.names[j]), yticks=[])
+    ax.locator_params("x", nbins=5)
     return ax.stairs(masses / np.diff(edges), edges, **style)
 
 
