@@ -23,6 +23,7 @@ from support import (
 )
 
 from reabc_nb import Model, Normal
+from reabc_nb.models import half_normal, half_normal_posterior
 from reabc_nb.samplers import _proposals
 
 every_sampler = pytest.mark.parametrize("sampler", SAMPLERS)
@@ -98,6 +99,14 @@ def test_the_check_fails_a_sampler_without_its_hastings_term(sampler, monkeypatc
     monkeypatch.setattr(_proposals, "propose", lambda *args: (propose(*args)[0], 0 * propose(*args)[1]))
     with pytest.raises(AssertionError, match="biased"):
         assert_exact(sampler, *target("uniform"), tolerance=0.7)
+
+
+def test_smc2_keeps_a_long_tail_in_which_the_inner_step_must_be_shorter():
+    y = 3 * np.abs(np.random.default_rng(1).standard_normal(5))
+    exact = half_normal_posterior(y, tolerance=0.02)
+    assert_exact(
+        "smc2", half_normal(y), (exact.mean, exact.sd, exact.log_evidence), tolerance=0.02, n_theta=250, n_u=64
+    )
 
 
 def test_smc2_with_all_of_u_frozen_is_abc_smc():

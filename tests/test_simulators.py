@@ -5,9 +5,21 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import PRIOR, SAMPLERS, Y, assert_exact, assert_same, normal_likelihood, normal_mean, on_grid, run, shift
+from support import (
+    PRIOR,
+    SAMPLERS,
+    Y,
+    assert_exact,
+    assert_same,
+    normal_exact,
+    normal_likelihood,
+    normal_mean,
+    on_grid,
+    run,
+    shift,
+)
 
-from reabc_nb import ABCWarning, Model
+from reabc_nb import ABCWarning, Model, Normal, Seed, seeded_generator
 
 
 def build(simulate, **options):
@@ -120,6 +132,20 @@ def test_plain_python_warns_once_and_gives_the_same_fit():
     for sampler in SAMPLERS:
         options = {"tolerance": 2.5} | ({"n_u": 3} if sampler in ("smc2", "re_abc_mcmc") else {})
         np.testing.assert_allclose(run(sampler, model, **options).theta, run(sampler, normal_mean(), **options).theta)
+
+
+def seeds_a_generator(theta, u):
+    return theta[0] + 0.6 * u[:3] + 0.8 * seeded_generator(u[3]).standard_normal(3)
+
+
+def seeds_numpy(theta, u):
+    np.random.seed(int(u[3]))
+    return theta[0] + 0.6 * u[:3] + 0.8 * np.random.standard_normal(3)
+
+
+@pytest.mark.parametrize("simulate", [seeds_a_generator, seeds_numpy])
+def test_randomness_derived_from_a_seed(simulate):
+    assert_exact("smc2", build(simulate, latent=[Normal(3), Seed()]), normal_exact(1.5), tolerance=1.5, n_u=4)
 
 
 def test_a_summary_and_a_custom_distance():

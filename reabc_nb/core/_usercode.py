@@ -100,7 +100,7 @@ def why_refused(error: Exception) -> str:
 
 # %% ../../nbs/1_foundations/06_user_code.ipynb #11
 def seeded_generator(seed: float) -> np.random.Generator:
-    """A generator whose draws depend on `seed` alone. Compiled, it lives until the calling function returns."""
+    """A generator for a `Seed` block. In compiled code it may be passed to helpers, but not returned from one."""
     return np.random.default_rng(int(seed))
 
 

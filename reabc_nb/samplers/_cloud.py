@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core._batch import Simulator, halted, simulate_batch
+from ..core._fit import quantiles
 from ..core._jit import Array, compiled, compiled_sum
 from ..core._model import Model
 from ..core._random import branch, fill_normal, padded
@@ -190,10 +191,10 @@ class Ladder:
             self.step *= tolerance / self.schedule[-1, 0]
         record: dict[str, float] = {}
 
-        marks = None
+        marks, renewed = None, 0.0  # the moves accepted, for each particle of the hardest clouds
 
         def burst(n_moves: int) -> float:
-            nonlocal marks
+            nonlocal marks, renewed
             schedule = np.vstack([self.schedule, [tolerance, n_moves, self.step]])
             (reports, marks), self.schedule = advance_all(schedule, marks), schedule
             known = np.isfinite(reports) * weights[:, None]
@@ -201,8 +202,13 @@ class Ladder:
                 outcome, *correlations = (np.where(known > 0, reports, 0) * known).sum(axis=0) / known.sum(axis=0)
             acceptance = np.nan if self.rules.kind == SLICE else outcome
             record.update(inner_step=self.step, inner_acceptance=acceptance, correlation=correlations[0])
+            reached = progress(np.array(correlations), self._goals**share)
+            if acceptance > 0 and n_moves * marks.shape[2] >= 60:  # enough tries to judge single clouds
+                hardest = max(quantiles(reports[:, :1], known[:, 0], np.array(0.03))[0], acceptance / 5)
+                outcome, renewed = np.clip(2 * hardest, outcome / 2.3, outcome), renewed + n_moves * hardest
+                reached = min(reached, renewed / (0.6 * share))
             self.step = next_step(self.rules.kind, self.step, outcome)
-            return progress(np.array(correlations), self._goals**share)
+            return reached
 
         if not self.movable:
             burst(0)
