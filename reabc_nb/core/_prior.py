@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Prior', 'as_prior']
 
-# %% ../../nbs/1_foundations/05_prior.ipynb #fb170046
+# %% ../../nbs/1_foundations/05_prior.ipynb #2
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 
 from ._jit import Array, compiled
 
-# %% ../../nbs/1_foundations/05_prior.ipynb #cd8ca963
+# %% ../../nbs/1_foundations/05_prior.ipynb #5
 class Prior:
     """A joint prior: `sample(rng, n)` returns (n, p) draws, and `logpdf` maps (n, p) to (n,), -inf off the support."""
 
@@ -61,7 +61,7 @@ class Prior:
         values[~np.isfinite(values)] = -np.inf  # a pole is a single point, which a chain could never leave
         return values
 
-# %% ../../nbs/1_foundations/05_prior.ipynb #a15ac332
+# %% ../../nbs/1_foundations/05_prior.ipynb #8
 _FAMILIES: dict[str, Callable[..., tuple[float, ...]]] = {
     "uniform": lambda: (0, 0, 0, 0, 0),
     "norm": lambda: (0, -0.5, 0, 0, 0),
@@ -90,10 +90,22 @@ def _family_logpdf(values: Array, form: Array) -> Array:
     return result
 
 
+def _tabulated(distribution: Any) -> Callable[[Array], Array]:
+    """`logpmf`, from a table of the integers near the median whenever it holds them all."""
+    first = int(distribution.median()) - 500
+    table = distribution.logpmf(first + np.arange(1000.0))
+
+    def score(values: Array) -> Array:
+        places = np.clip(np.nan_to_num(values - first), 0, 999).astype(np.int64)
+        return table[places] if np.array_equal(places + float(first), values) else distribution.logpmf(values)
+
+    return score
+
+
 def _scorer(distribution: Any) -> Callable[[Array], Array]:
     """The fastest log density for a frozen distribution that agrees with scipy's."""
     if hasattr(distribution.dist, "pmf"):
-        return distribution.logpmf
+        return _tabulated(distribution)
     if distribution.dist.name not in _FAMILIES:
         return distribution.logpdf
     shapes = (distribution.dist.shapes or "").replace(",", " ").split()
@@ -107,7 +119,7 @@ def _scorer(distribution: Any) -> Callable[[Array], Array]:
         return distribution.logpdf
     return lambda values: _family_logpdf(np.ascontiguousarray(values, dtype=np.float64), form)
 
-# %% ../../nbs/1_foundations/05_prior.ipynb #fe229358
+# %% ../../nbs/1_foundations/05_prior.ipynb #9
 def _check_distribution(name: str, distribution: Any) -> None:
     if not all(hasattr(distribution, part) for part in ("dist", "rvs", "support")):
         raise TypeError(

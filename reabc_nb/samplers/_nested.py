@@ -91,7 +91,7 @@ class NestedPopulation(Population):
 
     def __init__(self, run: Run, n_theta: int, n_u: int | None) -> None:
         gaussian = run.model.kernel == "gaussian"
-        n_u = (8 if gaussian else 64) if n_u is None else whole_number(n_u, "n_u")
+        n_u = (12 if gaussian else 64) if n_u is None else whole_number(n_u, "n_u")
         super().__init__(run, n_theta, n_u, {"n_theta": n_theta, "n_u": n_u})
         self.reserve((n_theta + self.pool.threads) * n_u * (4 * self.model._layout.n_z + 32))
         self.ladder, self.shards = Ladder(self.model, self.tuning), Shards(self.pool, n_theta, n_u)
@@ -185,7 +185,7 @@ def smc2(
     """Sample the ABC posterior, and estimate the evidence, by rare event ABC-SMC² (the paper's algorithm 4).
 
     tolerance: a target, a decreasing schedule, or None to go on until the posterior settles.
-    n_theta, n_u: parameter particles, and inner particles for each (64, or 8 for the Gaussian kernel).
+    n_theta, n_u: parameter particles, and inner particles for each (64, or 12 for the Gaussian kernel).
     seed: the same seed gives the same bits on any number of workers.
     tuning: a `Tuning`, or "paper" for the algorithm as published.
     max_seconds, max_simulations: budgets for this call; the result is then the last finished level.
