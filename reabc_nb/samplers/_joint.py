@@ -171,7 +171,7 @@ def joint_smc(
     model: Model,
     *,
     tolerance: Tolerance = None,
-    n_theta: int = 4096,  # particles, each a theta with its own u
+    n_theta: int | None = None,  # particles, each with its own u: 4096, or 8192 for more than 64 data points
     seed: int | None = None,
     tuning: Tuning | str | None = None,
     max_seconds: float | None = None,
@@ -183,4 +183,6 @@ def joint_smc(
 ) -> Fit:
     """Sample the ABC posterior, and estimate the evidence, by one SMC on (theta, u). Keywords as `smc2`."""
     run = Run("joint_smc", model, tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, client)
+    if n_theta is None:  # more data take more levels, and each adds to the error of the evidence
+        n_theta = 8192 if model._data.size > 64 else 4096
     return sample(JointPopulation(run, whole_number(n_theta, "n_theta", 2)), run, checkpoint)

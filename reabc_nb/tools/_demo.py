@@ -20,7 +20,7 @@ def demo(path: PathLike = "demo.png", progress: bool = True) -> Fit:
     """Fit 50 raw data points, print the summary, and save a plot beside ABC-SMC given as many simulations."""
     from matplotlib.figure import Figure
 
-    print("Fitting 50 half-normal points. The first run also compiles the engine, for about half a minute.")
+    print("Fitting 50 half-normal points. The first run also compiles the engine, for about 20 seconds.")
     y = 3 * np.abs(np.random.default_rng(1).standard_normal(50))
     model, true = half_normal(y), half_normal_posterior(y)
     fit = smc2(model, tolerance=4, n_theta=500, seed=1, progress=progress)
