@@ -6,6 +6,7 @@
 __all__ = ['inline', 'snapshot', 'arity', 'why_refused', 'seeded_generator', 'with_seed']
 
 # %% ../../nbs/1_foundations/06_user_code.ipynb #2
+import builtins
 import inspect
 import re
 import sys
@@ -58,7 +59,7 @@ def snapshot(function: Any, boundscheck: bool, seen: dict[Any, Any] | None = Non
                 return snapshot(value, boundscheck, seen)
         return value.copy() if isinstance(value, np.ndarray) else value
 
-    scope = {"__name__": "__main__", "__builtins__": source.__builtins__}  # type: ignore[attr-defined]
+    scope: dict[str, Any] = {"__name__": "__main__", "__builtins__": vars(builtins)}
     scope["abs"] = np.abs  # numba's built-in abs refuses arrays
     cells = tuple(CellType() for _ in source.__closure__ or ())
     copy = FunctionType(source.__code__, scope, source.__name__, source.__defaults__, cells)
