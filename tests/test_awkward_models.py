@@ -144,7 +144,7 @@ def test_a_collapse_returns_the_level_before(sampler):
 
 def test_too_few_inner_moves_warns_though_the_answer_would_repeat():
     y = np.convolve(np.random.default_rng(2).standard_normal(102), [1, -0.6, 0.4], "valid")
-    with pytest.warns(ABCWarning, match="mix too poorly.*Raise n_u"):
+    with pytest.warns(ABCWarning) as caught:
         smc2(
             moving_average(y, 2),
             tolerance=1,
@@ -154,6 +154,8 @@ def test_too_few_inner_moves_warns_though_the_answer_would_repeat():
             seed=1,
             progress=False,
         )
+
+    assert any(re.search("mix too poorly.*Raise n_u", str(warning.message)) for warning in caught)
 
 
 def test_joint_smc_warns_when_theta_and_u_are_tightly_coupled():

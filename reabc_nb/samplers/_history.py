@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['as_history', 'reason_to_stop', 'doubts_about']
 
-# %% ../../nbs/2_algorithms/22_history.ipynb #baed169e
+# %% ../../nbs/2_algorithms/22_history.ipynb #2
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 from ..core._jit import Array
 from ._adaptation import creeping
 
-# %% ../../nbs/2_algorithms/22_history.ipynb #8c372800
+# %% ../../nbs/2_algorithms/22_history.ipynb #3
 _FIELDS = (
     "tolerance",
     "log_evidence",
@@ -42,7 +42,7 @@ def as_history(rows: Sequence[Mapping[str, Any]], p: int) -> Array:
         history[i] = tuple(row.get(name, np.nan) for name in _FIELDS + _PER_PARAMETER)
     return history
 
-# %% ../../nbs/2_algorithms/22_history.ipynb #de1e93a5
+# %% ../../nbs/2_algorithms/22_history.ipynb #5
 def _settled(rows: Sequence[Mapping[str, Any]]) -> bool:
     now = rows[-1]
     if not now.get("theta_moves", 0) > 0:
@@ -68,7 +68,7 @@ def reason_to_stop(rows: Sequence[Mapping[str, Any]], target: float | None, adap
         return "unreachable"
     return "settled" if target is None and _settled(rows) else None
 
-# %% ../../nbs/2_algorithms/22_history.ipynb #8b42fc7c
+# %% ../../nbs/2_algorithms/22_history.ipynb #8
 def doubts_about(history: Array, ess: Array, joint: bool) -> list[str]:
     """Warnings for an SMC run, each with its remedy."""
     doubts = []
@@ -76,11 +76,13 @@ def doubts_about(history: Array, ess: Array, joint: bool) -> list[str]:
         doubts.append(f"Too few particles: they are worth about {ess.min():.0f} independent draws. Raise n_theta.")
     variances = history["log_likelihood_variance"]
     variances = variances[~np.isnan(variances)][-3:]
-    if len(variances) and min(np.median(variances), 2 * variances[-1]) > 5:
+    fixed = len(np.unique(history["inner_moves"])) == 1 and np.isfinite(history["inner_acceptance"]).any()
+    lagging = fixed and np.count_nonzero(history["correlation"] > 0.8) >= 5
+    if len(variances) and (lagging or min(np.median(variances), 2 * variances[-1]) > 5):
         doubts.append(
             f"The inner particles mix too poorly, or are too few: the log-likelihood estimate has variance "
-            f"{variances[-1]:.3g}, where under 2 is healthy. The posterior and the evidence may be wrong even if they "
-            "repeat well. Raise n_u, and leave Tuning.inner_moves at None or raise it."
+            f"{variances[-1]:.3g} or more, where under 2 is healthy. The posterior and the evidence may be wrong "
+            "even if they repeat well. Raise n_u, and leave Tuning.inner_moves at None or raise it."
         )
     stuck = np.fmax(history["theta_correlation"], history["correlation"]) > 0.9
     if joint and stuck.sum() >= 3:
