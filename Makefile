@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo lab test export experiments bench
+.PHONY: demo lab test pytest nbdev-test export experiments bench
 
 demo: .venv/has-core
 	$(BIN)/python -c "from reabc_nb.tools._demo import demo; demo(); print('Saved demo.png')"
@@ -14,7 +14,13 @@ test: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(MAKE) -j2 pytest nbdev-test
+
+# Side by side, so that neither leaves a core idle while it waits.
+pytest: .venv/has-dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+nbdev-test: .venv/has-dev
 	MPLBACKEND=agg $(BIN)/nbdev_test --n_workers 2
 
 export: .venv/has-dev
