@@ -5,7 +5,7 @@ export PATH := $(BIN):$(PATH)
 .PHONY: demo lab test pytest nbdev-test export experiments bench
 
 demo: .venv/has-core
-	$(BIN)/python -c "from reabc_nb.tools._demo import demo; demo(); print('Saved demo.png')"
+	$(BIN)/python -c "from reabc_nb.course._demo import demo; demo(); print('Saved demo.png')"
 
 lab: .venv/has-dev
 	$(BIN)/jupyter lab nbs/index.ipynb
@@ -28,14 +28,14 @@ export: .venv/has-dev
 	$(BIN)/nbdev_clean
 	$(BIN)/nbdev_export
 
-# Runs whatever the tables in nbs/5_experiments/results lack.
+# Runs whatever the tables in nbs/4_experiments/results lack.
 experiments: .venv/has-dev
-	MPLBACKEND=agg $(BIN)/nbdev_test --path nbs/5_experiments --file_re '^0' --flags slow --n_workers 0
+	MPLBACKEND=agg $(BIN)/nbdev_test --path nbs/4_experiments --file_re '^0' --flags slow --n_workers 0
 
 # Measures afresh, on an otherwise idle machine, and redraws the notebook from the new tables.
 bench: .venv/has-dev .venv/has-bench
-	rm -f nbs/5_experiments/results/bench_*.jsonl
-	$(BIN)/jupyter execute --inplace --timeout=-1 nbs/5_experiments/10_benchmarks.ipynb nbs/5_experiments/11_machine.ipynb nbs/5_experiments/12_cluster.ipynb
+	rm -f nbs/4_experiments/results/bench_*.jsonl
+	$(BIN)/jupyter execute --inplace --timeout=-1 nbs/4_experiments/10_benchmarks.ipynb nbs/4_experiments/11_machine.ipynb nbs/4_experiments/12_cluster.ipynb
 	$(BIN)/nbdev_clean
 
 .venv/bin/python:

@@ -7,8 +7,8 @@ from scipy import stats
 from support import PRIOR, SAMPLERS, SMC, Y, normal_mean, run, shift
 
 from reabc_nb import Model, Prior, Tuning, rare_event_smc
-from reabc_nb.core._pool import Pool
 from reabc_nb.models import moving_average, sir
+from reabc_nb.running._pool import Pool
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ import time
 import nbformat
 import pytest
 
-from reabc_nb.tools._widgets import _catalogue
+from reabc_nb.course._widgets import _catalogue
 
 sync_api = pytest.importorskip("playwright.sync_api")
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)

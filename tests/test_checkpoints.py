@@ -11,7 +11,7 @@ from scipy import stats
 from support import PRIOR, SMC, Y, assert_exact, assert_same, normal_exact, normal_mean, run, shift
 
 from reabc_nb import ABCWarning, Model, Normal
-from reabc_nb.core._pool import Pool
+from reabc_nb.running._pool import Pool
 
 every_smc = pytest.mark.parametrize("sampler", SMC)
 

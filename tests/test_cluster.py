@@ -9,9 +9,9 @@ from dask.distributed import Client, LocalCluster
 from support import PRIOR, SMC, Y, assert_same, normal_mean, run
 
 from reabc_nb import ABCWarning, Model, Tuning
-from reabc_nb.core._pool import Pool
+from reabc_nb.running import _cluster
+from reabc_nb.running._pool import Pool
 from reabc_nb.samplers import _loop
-from reabc_nb.tools import _cluster
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import pytest
 from support import SMC, normal_exact, normal_mean, run
 
 from reabc_nb import Fit
-from reabc_nb.core import _files
+from reabc_nb.results import _files
 
 FORMATS = Path(__file__).parent / "formats"
 

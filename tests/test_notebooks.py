@@ -53,7 +53,7 @@ def test_saved_outputs_are_small_clean_and_readable_without_a_kernel(root):
 
 
 def test_the_reference_lists_every_public_name(root):
-    reference = (root / "nbs/6_guides/04_reference.ipynb").read_text()
+    reference = (root / "nbs/1_guides/04_reference.ipynb").read_text()
     assert [
         name for module in (reabc_nb, models, tools) for name in module.__all__ if f"`{name}" not in reference
     ] == []

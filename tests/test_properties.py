@@ -11,7 +11,7 @@ from hypothesis.extra.numpy import arrays
 from scipy.special import logsumexp
 
 from reabc_nb import Fit
-from reabc_nb.core._weights import count_offspring, effective_size, normalise, resample, reweigh
+from reabc_nb.numerics._weights import count_offspring, effective_size, normalise, resample, reweigh
 from reabc_nb.samplers._adaptation import judge_step, next_tolerance
 
 quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)

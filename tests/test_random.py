@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from reabc_nb.core._random import derive, normal_cdf, normal_quantile, normals, root_key, uniform
+from reabc_nb.numerics._random import derive, normal_cdf, normal_quantile, normals, root_key, uniform
 
 RARE = 1e-4
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core._fit import moments
-from ..core._jit import Array
-from ..core._weights import normalise
+from ..numerics._jit import Array
+from ..numerics._weights import normalise
+from ..results._fit import moments
 
 # %% ../../nbs/3_models/00_exact.ipynb #df3eed41
 @dataclass(frozen=True, eq=False)

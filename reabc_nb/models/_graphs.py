@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ..core._checks import clean_data, require_memory, warn
-from ..core._jit import Array
+from ..numerics._jit import Array
 
 # %% ../../nbs/3_models/06_graphs.ipynb #31b5c977
 def _zeros(n: int) -> Array:

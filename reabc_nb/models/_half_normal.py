@@ -12,9 +12,9 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from ..core._checks import clean_data, number_between
-from ..core._jit import Array
 from ..core._model import Model
 from ._exact import ExactPosterior, integrate, midpoints
+from ..numerics._jit import Array
 
 # %% ../../nbs/3_models/01_half_normal.ipynb #9e74b4d5
 def _simulate(theta: Array, u: Array, out: Array) -> None:

@@ -13,11 +13,11 @@ import numpy as np
 from scipy import linalg, special
 
 from ..core._checks import clean_data, number_between, whole_number
-from ..core._jit import Array
 from ..core._model import Model
 from ..core._prior import Prior
 from ._exact import ExactPosterior, integrate
 from ._half_normal import series
+from ..numerics._jit import Array
 
 # %% ../../nbs/3_models/02_moving_average.ipynb #c78bce8b
 def _from_reflections(r: Array) -> Array:

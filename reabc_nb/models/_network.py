@@ -12,12 +12,12 @@ import numpy as np
 from scipy import stats
 
 from ..core._checks import number_between, whole_number
-from ..core._jit import Array, compiled
 from ..core._latent import Bernoulli, Normal, Uniform
 from ..core._model import Model
-from ..core._random import normal_quantile
 from ._graphs import read_graph
-from ._spectrum import spectral_distance
+from ..numerics._jit import Array, compiled
+from ..numerics._random import normal_quantile
+from ..numerics._spectrum import spectral_distance
 
 # %% ../../nbs/3_models/05_network.ipynb #5
 @compiled

@@ -13,12 +13,12 @@ import numpy as np
 from scipy import stats
 
 from ..core._checks import clean_data, whole_number
-from ..core._jit import Array, compiled, compiled_inline
 from ..core._latent import Normal, Seed
 from ..core._model import Model
-from ..core._random import uniform
 from ._exact import ExactPosterior, integrate, midpoints
 from ._half_normal import series
+from ..numerics._jit import Array, compiled, compiled_inline
+from ..numerics._random import uniform
 
 # %% ../../nbs/3_models/03_sir.ipynb #5
 @compiled_inline
