@@ -13,7 +13,7 @@ import numpy as np
 
 from ..numerics._jit import Array
 from ..numerics._weights import normalise
-from ..results._fit import moments
+from ..results._sample import moments
 
 # %% ../../nbs/3_models/00_exact.ipynb #df3eed41
 @dataclass(frozen=True, eq=False)

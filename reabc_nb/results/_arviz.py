@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from ..numerics._weights import draw_indices
-from ._fit import Fit
+from ._sample import Sample
 
 # %% ../../nbs/5_library/4_results/04_arviz.ipynb #4
-def to_arviz(fit: Fit, seed: int | None) -> Any:
+def to_arviz(fit: Sample, seed: int | None, notes: dict[str, Any]) -> Any:
     """An `InferenceData` from ArviZ 0.x, or a `DataTree` from 1.x."""
     try:
         import arviz
@@ -30,5 +30,5 @@ def to_arviz(fit: Fit, seed: int | None) -> Any:
     posterior = {name: column.reshape(fit.chains or 1, -1).copy() for name, column in zip(fit.names, draws.T)}
     old = "posterior" in inspect.signature(arviz.from_dict).parameters
     data = arviz.from_dict(posterior=posterior) if old else arviz.from_dict({"posterior": posterior})
-    data.posterior.attrs.update({name: getattr(fit, name) for name in ("sampler", "tolerance", "log_evidence", "ess")})
+    data.posterior.attrs.update(notes)
     return data

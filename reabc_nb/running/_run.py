@@ -19,6 +19,7 @@ from ..core._model import Model
 from ..numerics._jit import Array
 from ..numerics._random import root_key
 from ..results._fit import Fit
+from ._cluster import ClusterPool
 from ._pool import Pool
 from ._tuning import as_tuning
 
@@ -83,8 +84,6 @@ class Run:
         if client is None:
             self.pool = Pool(model, threads, seconds, simulations)
         else:
-            from reabc_nb.running._cluster import ClusterPool
-
             self.pool = ClusterPool(model, client, seconds, simulations)
         self._bar: Any = None
         self._first = math.inf

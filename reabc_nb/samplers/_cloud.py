@@ -17,7 +17,7 @@ from ..core._model import Model
 from ..numerics._jit import Array, compiled, compiled_sum
 from ..numerics._random import branch, fill_normal, padded
 from ..numerics._weights import effective_size, resample, reweigh
-from ..results._fit import quantiles
+from ..results._sample import quantiles
 from ..running._tuning import Tuning
 from ._adaptation import adjust_step, correlation, mixing_goals, move_until_mixed, progress
 from ._moves import KINDS, SLICE, copy_row, move_particles

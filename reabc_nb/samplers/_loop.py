@@ -16,7 +16,8 @@ from ..numerics._jit import Array
 from ..numerics._random import derive, generator
 from ..numerics._weights import draw_indices, effective_size, normalise, resample, reweigh_rows
 from ..results._files import PathLike, damaged
-from ..results._fit import Fit, independent_draws, moments, quantiles
+from ..results._fit import Fit
+from ..results._sample import independent_draws, moments, quantiles
 from ..running._checkpoint import Checkpoint
 from ..running._pool import Stop
 from ..running._run import Run

@@ -17,8 +17,8 @@ from scipy import stats
 from ..core._checks import ABCWarning, warn, whole_number
 from ..core._model import Model
 from ..numerics._jit import Array
+from ..results._drawing import grid_of, plain
 from ..results._fit import Fit
-from ..results._plots import grid_of, plain
 from ._predictive import simulate_fresh
 
 # %% ../../nbs/5_library/9_tools/02_calibration.ipynb #4

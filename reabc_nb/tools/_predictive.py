@@ -12,8 +12,8 @@ import numpy as np
 
 from ..core._model import Model
 from ..numerics._jit import Array
+from ..results._drawing import grid_of
 from ..results._fit import Fit
-from ..results._plots import grid_of
 
 # %% ../../nbs/5_library/9_tools/01_predictive.ipynb #4
 def simulate_fresh(model: Model, theta: Array, rng: np.random.Generator) -> Array:
