@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from reabc_nb import Bernoulli, Model, Normal, Uniform
+from reabc_nb.core._model import program_of
 from reabc_nb.core._prior import as_prior
 from reabc_nb.running._pool import new_control
 from reabc_nb.samplers._cloud import draw_particles
@@ -39,7 +40,7 @@ def agreement(first, second):
 @pytest.mark.parametrize("kind", [*KINDS.values(), FROZEN])
 @pytest.mark.parametrize(("kernel", "tolerance"), [("uniform", 1.6), ("gaussian", 0.9)])
 def test_inner_moves_keep_exact_draws_exact(kind, kernel, tolerance):
-    sim = mixed_model(kernel)._simulator(new_control(None))
+    sim = program_of(mixed_model(kernel)).simulator(new_control(None))
     z, distances = exact_draws(sim, tolerance, 1)
     before = z.copy()
     move_particles(sim, THETA, z, distances, tolerance, kind, 25, 0.6, 3, 0)
@@ -49,7 +50,7 @@ def test_inner_moves_keep_exact_draws_exact(kind, kernel, tolerance):
 
 
 def test_the_check_sees_a_move_with_the_wrong_target():
-    sim = mixed_model("gaussian")._simulator(new_control(None))
+    sim = program_of(mixed_model("gaussian")).simulator(new_control(None))
     z, distances = exact_draws(sim, 0.9, 1)
     move_particles(sim, THETA, z, distances, 0.97, KINDS["pcn"], 25, 0.6, 3, 0)
     assert agreement((z, distances), exact_draws(sim, 0.9, 2)) < RARE
@@ -66,7 +67,9 @@ def test_adding_and_deleting_edges_matches_enumeration(tolerance):
     ]
     model = Model(degrees, prior={"a": stats.norm()}, observed=y, latent=Bernoulli(6, 0.3))
     z = np.tile(np.float32([-1, -1, -1, 1, 1, 1]), (30_000, 1))  # all start at the star, whose distance is 0
-    move_particles(model._simulator(new_control(None)), THETA, z, np.zeros(len(z)), tolerance, SLICE, 60, 1.0, 1, 0)
+    move_particles(
+        program_of(model).simulator(new_control(None)), THETA, z, np.zeros(len(z)), tolerance, SLICE, 60, 1.0, 1, 0
+    )
     counts = np.bincount((z < stats.norm.ppf(0.3)) @ 2 ** np.arange(5, -1, -1), minlength=64)
     assert counts[exact == 0].sum() == 0
     assert stats.chisquare(counts[exact > 0], exact[exact > 0] / exact.sum() * len(z)).pvalue > RARE

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SIMULATIONS', 'MISSES', 'FAILED', 'HEADER', 'HALT', 'LIMITED', 'ALLOWANCE', 'Simulator', 'tile_rows',
            'simulate_batch', 'halted', 'euclidean', 'as_array', 'flat', 'all_finite', 'as_number', 'Functions',
-           'assemble', 'Plan', 'compiled_batch', 'python_batch']
+           'assemble', 'Plan', 'compiled_batch', 'python_batch', 'address_of', 'caught_by']
 
 # %% ../../nbs/5_library/2_compiler/20_batch.ipynb #2
 import ctypes
@@ -19,8 +19,8 @@ from llvmlite import ir
 from numba import carray, types
 from numba.extending import intrinsic, overload
 
+from ._decoding import NORMAL, decode
 from ._usercode import inline
-from ..core._latent import NORMAL, Layout, decode
 from ..numerics._jit import Array, compiled, compiled_inline, compiled_sum
 
 # %% ../../nbs/5_library/2_compiler/20_batch.ipynb #4
@@ -188,6 +188,7 @@ class Plan(NamedTuple):
 
     n_theta: int
     n_u: int
+    n_z: int
     data_shape: tuple[int, ...]  # of the summarised data
     out_shape: tuple[int, ...]
 
@@ -224,10 +225,9 @@ def _widen(typing_context: Any, source: Any, target: Any) -> Any:
     return types.void(source, target), emit
 
 
-def _loop(run: Any, measure: Any, layout: Layout, plan: Plan, view: Any) -> Callable[..., None]:
-    p, n_u, data_shape, out_shape = plan
+def _loop(run: Any, measure: Any, table: Array, plan: Plan, view: Any) -> Callable[..., None]:
+    p, n_u, n_z, data_shape, out_shape = plan
     at_theta, at_u, at_data, at_out, _ = plan.edges()
-    table, n_z = layout.table, layout.n_z
     plain = len(table) == 1 and bool(table[0, 0] == NORMAL)
     compiling = view is _view
 
@@ -277,9 +277,9 @@ def _python_view(address: int, shape: tuple[int, ...], dtype: Any) -> Array:
     return np.frombuffer(memory, dtype).reshape(shape)
 
 
-def compiled_batch(functions: Functions, layout: Layout, plan: Plan) -> Any:
+def compiled_batch(functions: Functions, table: Array, plan: Plan) -> Any:
     """The batch function of compiled `functions`, as a ctypes object."""
-    loop = numba.njit(error_model="numpy")(_loop(*assemble(functions, inline), layout, plan, _view))
+    loop = numba.njit(error_model="numpy")(_loop(*assemble(functions, inline), table, plan, _view))
 
     @numba.cfunc(types.void(*[types.intp] * 8))
     def batch(thetas: int, n_thetas: int, zs: int, n: int, cutoffs: int, results: int, work: int, control: int) -> None:
@@ -294,9 +294,9 @@ def compiled_batch(functions: Functions, layout: Layout, plan: Plan) -> Any:
     return function
 
 
-def python_batch(functions: Functions, layout: Layout, plan: Plan) -> Any:
+def python_batch(functions: Functions, table: Array, plan: Plan) -> Any:
     """The same for functions that numba cannot compile. `errors` maps a work array's address to what was raised."""
-    loop = _loop(*assemble(functions, lambda function: function), layout, plan, _python_view)
+    loop = _loop(*assemble(functions, lambda function: function), table, plan, _python_view)
     errors: dict[int, BaseException] = {}
 
     def batch(*arguments: int) -> None:
@@ -312,3 +312,13 @@ def python_batch(functions: Functions, layout: Layout, plan: Plan) -> Any:
     function: Any = ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * 8)(batch)
     function.errors = errors
     return function
+
+
+def address_of(batch: Any) -> int:
+    """Where compiled code finds a batch function."""
+    return ctypes.cast(batch, ctypes.c_void_p).value or 0
+
+
+def caught_by(batch: Any, work: Array) -> BaseException | None:
+    """What a plain-Python batch function caught while it used `work`."""
+    return getattr(batch, "errors", {}).pop(work.ctypes.data, None)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..core._model import Model
+from ..core._model import Model, program_of
 from ..models._half_normal import half_normal, half_normal_log_likelihood
 from ..numerics._jit import Array
 from ..numerics._weights import reweigh
@@ -67,14 +67,14 @@ HALF_STEPS = 3 * len(_RADII)
 def _cloud_frames() -> list[tuple[str, float, float, Array, Array]]:
     """The name, the tolerance, the log estimate, the particles and their weights, after each half-step."""
     model = Model(lambda theta, u: u, prior={"unused": stats.norm()}, observed=_CENTRE, latent=2)
-    sim, cloud, theta = model._simulator(new_control(None)), new_cloud(150, 2), np.zeros((1, 1))
+    sim, cloud, theta = program_of(model).simulator(new_control(None)), new_cloud(150, 2), np.zeros((1, 1))
     draw_particles(sim, theta, cloud.z, cloud.distances, np.inf, 1, 0)
     cloud.weights[:] = 1 / 150
     frames, total = [("draw", np.inf, 0.0, cloud.z.copy(), cloud.weights.copy())], 0.0
     for key, (old, radius) in enumerate(zip((np.inf, *_RADII), _RADII)):
         total += reweigh(cloud.distances, cloud.weights, old, radius, False)
         frames.append(("reweight", radius, total, cloud.z.copy(), cloud.weights.copy()))
-        resample_cloud(cloud, rules_for(model, Tuning()), key)
+        resample_cloud(cloud, rules_for(program_of(model), Tuning()), key)
         frames.append(("resample", radius, total, cloud.z.copy(), cloud.weights.copy()))
         move_particles(sim, theta, cloud.z, cloud.distances, radius, PCN, 15, min(0.7 * radius, 0.9), key, 0)
         frames.append(("move", radius, total, cloud.z.copy(), cloud.weights.copy()))

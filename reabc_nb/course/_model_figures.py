@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core._model import program_of
 from ._outer_figures import levels
 from ..models._exact import ExactPosterior
 from ..models._network import grow_network
@@ -51,7 +52,9 @@ def _outbreak() -> tuple[Array, ExactPosterior, list[tuple[float, Array, Array, 
     population = JointPopulation(run, 400)
     for level in levels(population, run):
         chosen = draw_indices(level.weights, 25, 0)
-        curves = [model._simulate(level.theta[i], model._layout.decode(population.z[i])) for i in chosen]
+        curves = [
+            program_of(model).simulate(level.theta[i], program_of(model).layout.decode(population.z[i])) for i in chosen
+        ]
         frames.append((level.tolerance, level.theta.prod(axis=1), level.weights, curves))
     return model.observed, sir_posterior(model.observed, 120), frames
 

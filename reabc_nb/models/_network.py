@@ -86,7 +86,7 @@ class _NetworkModel(Model):
             raise ValueError(f"the graph must have {len(self.observed)} nodes, like the first, not {len(spectrum)}")
         return super().with_observed(spectrum)
 
-    def _as_observed(self, x: Array) -> Array:
+    def as_observed(self, x: Array) -> Array:
         return _spectrum(x)
 
 

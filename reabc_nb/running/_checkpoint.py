@@ -14,23 +14,23 @@ from typing import Any
 
 import numpy as np
 
-from ..core._model import Model
+from ..core._program import Program
 from ..numerics._jit import Array
 from ..results._files import PathLike, damaged, read_archive, write_archive
 from ._run import Run
 
 # %% ../../nbs/5_library/5_running/05_checkpoints.ipynb #5
-def _behaviour(model: Model) -> Array:
-    thetas, us = model._trial_inputs(16)
+def _behaviour(program: Program) -> Array:
+    thetas, us = program.trial_inputs(16)
     outcomes = np.full((len(thetas), 2), np.nan)
     with np.errstate(all="ignore"):
         for i, (theta, u) in enumerate(zip(thetas, us)):
             try:
-                x = model._simulate(theta, u)
-                outcomes[i] = np.abs(x.astype(float)).sum(), model._distance(x)
+                x = program.simulate(theta, u)
+                outcomes[i] = np.abs(x.astype(float)).sum(), program.distance(x)
             except Exception:  # failing here is behaviour too; the run reports it if it matters
                 continue
-    return np.column_stack([thetas, model.prior.logpdf(thetas), outcomes])
+    return np.column_stack([thetas, program.prior.logpdf(thetas), outcomes])
 
 
 class Checkpoint:
@@ -39,19 +39,19 @@ class Checkpoint:
     def __init__(self, path: PathLike, run: Run, sizes: Mapping[str, int]) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a path, not {path!r}")
-        self.path, self._run, model = Path(path), run, run.model
+        self.path, self._run, program = Path(path), run, run.program
         if self.path.is_dir() or not self.path.parent.is_dir() or not os.access(self.path.parent, os.W_OK):
             raise ValueError(f"checkpoint must name a file in a folder that exists and can be written, not {self.path}")
-        self._behaviour = _behaviour(model)
+        self._behaviour = _behaviour(program)
         self._identity = {
             "sampler": run.sampler,
-            "data": model._digests()["data"],
-            "model parameters": model.names,
-            "model kernel": model.kernel,
+            "data": program.digests()["data"],
+            "model parameters": program.names,
+            "model kernel": program.kernel,
             "model latent blocks": [
-                *model._layout.table.round(9).tolist(),
-                model._layout.n_smooth,
-                model._layout.n_moved,
+                *program.layout.table.round(9).tolist(),
+                program.layout.n_smooth,
+                program.layout.n_moved,
             ],
             **sizes,
             **{f"tuning.{name}": value for name, value in asdict(run.tuning).items()},

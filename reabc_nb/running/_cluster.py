@@ -21,21 +21,21 @@ import numpy as np
 
 from ..compiler._batch import HALT, MISSES, SIMULATIONS
 from ..core._checks import require_memory
-from ..core._model import Model
+from ..core._program import Program
 from ..numerics._jit import Array
 from ._pool import Pool, Stop, Worker, new_control, thread_libraries
 
 # %% ../../nbs/5_library/5_running/03_cluster.ipynb #5
 @dataclass
 class _Session:
-    model: Model
+    program: Program
     limits: Any  # on BLAS threads
     store: dict[Any, Any] = field(default_factory=dict)
     controls: dict[int, Array] = field(default_factory=dict)  # of the task on each thread
 
 
 _LOCK = threading.Lock()
-_MODELS: dict[bytes, Model] = {}
+_PROGRAMS: dict[bytes, Program] = {}
 _SESSIONS: dict[str, _Session | None] = {}  # None once closed
 
 
@@ -43,11 +43,11 @@ def _session(token: str, pickled: bytes) -> _Session | None:
     with _LOCK:
         if token not in _SESSIONS:
             digest = hashlib.sha256(pickled).digest()
-            model = _MODELS[digest] = _MODELS.pop(digest) if digest in _MODELS else pickle.loads(pickled)
-            for old in list(_MODELS)[:-4]:
-                del _MODELS[old]
-            model._batch()
-            _SESSIONS.setdefault(token, _Session(model, thread_libraries().limit(limits=1)))
+            program = _PROGRAMS[digest] = _PROGRAMS.pop(digest) if digest in _PROGRAMS else pickle.loads(pickled)
+            for old in list(_PROGRAMS)[:-4]:
+                del _PROGRAMS[old]
+            program.batch()
+            _SESSIONS.setdefault(token, _Session(program, thread_libraries().limit(limits=1)))
         return _SESSIONS[token]
 
 
@@ -67,7 +67,7 @@ def _work(token: str, pickled: bytes, allowance: int | None, call: bytes) -> tup
     if session is None:
         return None, np.zeros(2, np.int64), True, ""
     session.controls[threading.get_ident()] = control
-    worker = Worker(session.model, session.model._simulator(control), session.store)
+    worker = Worker(session.program, session.program.simulator(control), session.store)
     result = worker.run(*pickle.loads(call))
     return result, worker.sim.work[[SIMULATIONS, MISSES]].astype(np.int64), bool(control[HALT]), get_worker().address
 
@@ -77,22 +77,22 @@ class ClusterPool(Pool):
 
     remote = True
 
-    def __init__(self, model: Model, client: Any, max_seconds: float | None, max_simulations: int | None) -> None:
+    def __init__(self, program: Program, client: Any, max_seconds: float | None, max_simulations: int | None) -> None:
         if not all(hasattr(client, part) for part in ("submit", "nthreads", "gather", "run")):
             raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}")
         import cloudpickle
 
-        super().__init__(model, 1, max_seconds, max_simulations)
+        super().__init__(program, 1, max_seconds, max_simulations)
         self._client, self._token, self._budget = client, uuid.uuid4().hex, max_simulations
         self._slots = [
-            address for address, n in sorted(client.nthreads().items()) for _ in range(n if model.compiled else 1)
+            address for address, n in sorted(client.nthreads().items()) for _ in range(n if program.compiled else 1)
         ]
         if not self._slots:
             raise ValueError("the client has no workers. Scale the cluster, and call client.wait_for_workers first.")
         self.threads, self._counts, self._dumps = len(self._slots), np.zeros(2, np.int64), cloudpickle.dumps
         self._homes: dict[int, str] = {}
         try:
-            self._pickled = cloudpickle.dumps(model)
+            self._pickled = cloudpickle.dumps(program)
         except Exception as error:
             raise ValueError(
                 f"the model cannot be sent to the workers, because it cannot be pickled: {error}"

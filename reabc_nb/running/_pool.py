@@ -5,11 +5,10 @@
 # %% auto #0
 __all__ = ['Stop', 'Worker', 'new_control', 'thread_libraries', 'Pool', 'spans']
 
-# %% ../../nbs/5_library/5_running/02_pool.ipynb #11df7b4d
+# %% ../../nbs/5_library/5_running/02_pool.ipynb #683612ba
 import math
 import signal
 import threading
-import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
@@ -17,15 +16,14 @@ from functools import cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numba.core import event
 from threadpoolctl import ThreadpoolController
 
 from ..compiler._batch import ALLOWANCE, FAILED, HALT, LIMITED, MISSES, SIMULATIONS, Simulator, halted
 from ..core._checks import require_memory
-from ..core._model import Model
-from ..numerics._jit import Array
+from ..core._program import Program
+from ..numerics._jit import Array, Clock
 
-# %% ../../nbs/5_library/5_running/02_pool.ipynb #17aa2933
+# %% ../../nbs/5_library/5_running/02_pool.ipynb #d0ea93dd
 class Stop(Exception):
     """The run must end now. The argument is the reason."""
 
@@ -33,7 +31,7 @@ class Stop(Exception):
 class Worker(NamedTuple):
     """What a task may use."""
 
-    model: Model
+    program: Program
     sim: Simulator  # this thread's own
     store: dict[Any, Any]  # outlives the task, and is shared within the process
 
@@ -41,7 +39,7 @@ class Worker(NamedTuple):
         """Run a task, and raise any exception that the simulator raised during it."""
         result = task(self, *arguments)
         if self.sim.work[FAILED]:
-            self.model._raise_failure(self.sim)
+            self.program.raise_failure(self.sim)
         return result
 
 
@@ -59,46 +57,26 @@ def thread_libraries() -> ThreadpoolController:
 
     return ThreadpoolController()
 
-# %% ../../nbs/5_library/5_running/02_pool.ipynb #d107edda
-class _Clock(event.Listener):
-    """Seconds since the start, less those spent compiling."""
-
-    def __init__(self) -> None:
-        self._start, self._paused, self._depth = time.perf_counter(), 0.0, 0
-
-    def on_start(self, _: Any) -> None:
-        if self._depth == 0:
-            self._paused = time.perf_counter()
-        self._depth += 1
-
-    def on_end(self, _: Any) -> None:
-        if self._depth == 1:
-            self._start += time.perf_counter() - self._paused
-        self._depth = max(self._depth - 1, 0)
-
-    def __call__(self) -> float:
-        return (self._paused if self._depth else time.perf_counter()) - self._start
-
-# %% ../../nbs/5_library/5_running/02_pool.ipynb #923958b5
+# %% ../../nbs/5_library/5_running/02_pool.ipynb #00d1d5e8
 class Pool:
     """Runs tasks on this machine's threads, within a budget. Use it in a `with` block."""
 
     remote = False
 
     def __init__(
-        self, model: Model, threads: int, max_seconds: float | None = None, max_simulations: int | None = None
+        self, program: Program, threads: int, max_seconds: float | None = None, max_simulations: int | None = None
     ) -> None:
-        self.model, self.clock, self._max_seconds = model, _Clock(), max_seconds or math.inf
-        self.threads = threads if model.compiled else 1  # plain Python holds the GIL
+        self.program, self.clock, self._max_seconds = program, Clock(), max_seconds or math.inf
+        self.threads = threads if program.compiled else 1  # plain Python holds the GIL
         self.store: dict[Any, Any] = {}
         self._control, self._interrupted, self._exits = new_control(max_simulations), False, ExitStack()
-        self._workers = [Worker(model, model._simulator(self._control), self.store) for _ in range(self.threads)]
+        self._workers = [Worker(program, program.simulator(self._control), self.store) for _ in range(self.threads)]
 
     def __enter__(self) -> Self:
         self._executor = ThreadPoolExecutor(self.threads, "reabc_nb")
         self._exits.callback(self._executor.shutdown, wait=False, cancel_futures=True)
         self._exits.enter_context(thread_libraries().limit(limits=1))
-        self._exits.enter_context(event.install_listener("numba:compile", self.clock))
+        self._exits.enter_context(self.clock.listening())
         if (
             threading.current_thread() is threading.main_thread()
             and signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..core._checks import available_cores, number_between, warn, whole_number
-from ..core._model import Model
+from ..core._model import Model, program_of
 from ..numerics._jit import Array
 from ..numerics._random import root_key
 from ..results._fit import Fit
@@ -72,19 +72,18 @@ class Run:
         progress: bool,
         client: Any = None,
     ) -> None:
-        if not isinstance(model, Model):
-            raise TypeError(f"model must be a Model, not {type(model).__name__}")
-        self.sampler, self.model, self.tuning, self._progress = sampler, model, as_tuning(tuning), progress
-        self.target, self.schedule = _read_tolerance(tolerance, model.kernel)
+        program = program_of(model)
+        self.sampler, self.program, self.tuning, self._progress = sampler, program, as_tuning(tuning), progress
+        self.target, self.schedule = _read_tolerance(tolerance, program.kernel)
         self.floor, self.seed_given = self.target or 0.0, seed is not None
         self.use_seed(secrets.randbits(32) if seed is None else whole_number(seed, "seed", 0))
         threads = available_cores() if workers is None else whole_number(workers, "workers")
         seconds = None if max_seconds in (None, math.inf) else number_between(max_seconds, "max_seconds", 0, math.inf)
         simulations = None if max_simulations is None else whole_number(max_simulations, "max_simulations")
         if client is None:
-            self.pool = Pool(model, threads, seconds, simulations)
+            self.pool = Pool(program, threads, seconds, simulations)
         else:
-            self.pool = ClusterPool(model, client, seconds, simulations)
+            self.pool = ClusterPool(program, client, seconds, simulations)
         self._bar: Any = None
         self._first = math.inf
 
@@ -139,7 +138,7 @@ class Run:
 
     def finish(self, counts: Array, doubts: list[str], **parts: Any) -> Fit:
         """Make the fit from its `parts`, and give its warnings."""
-        model, reason = self.model, parts["stop_reason"]
+        program, reason = self.program, parts["stop_reason"]
         messages = self.misses_warning(*counts)
         if reason in ("interrupted", "collapsed", "unreachable", "no_workers") or (
             self.target is not None and parts["tolerance"] > self.target
@@ -150,11 +149,11 @@ class Run:
             )
         for message in messages + doubts:
             warn(message, stacklevel=4)
-        origin = model._digests() | {"dimension": model._data.size if model._functions.distance is None else None}
+        origin = program.digests() | {"dimension": program.data.size if program.functions.distance is None else None}
         settings: dict[str, Any] = {
-            "names": list(model.names),
+            "names": list(program.names),
             "sampler": self.sampler,
-            "kernel": model.kernel,
+            "kernel": program.kernel,
             "seed": self.seed,
         }
         return Fit(**parts, **settings, n_simulations=int(counts[0]), warnings=messages + doubts, _origin=origin)

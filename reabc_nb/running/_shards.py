@@ -104,7 +104,7 @@ class Shards:
         self._stamp = 0 if saved is None else 1
         if self._pool.remote:
             return
-        whole = new_cloud(self.spans[-1].stop, self._n_u, self._pool.model._layout.n_z)
+        whole = new_cloud(self.spans[-1].stop, self._n_u, self._pool.program.layout.n_z)
         if known := saved is not None and "z" in saved:
             assert saved is not None
             whole = Cloud(saved["z"], saved["distances"].copy(), saved["inner_weights"].copy())

@@ -94,7 +94,7 @@ def _walk_piece(
     estimator = partial(plain_estimates, worker.sim, distances.shape[1], tolerance, early)
     block = block_size(acceptance, distances.size)
     for moved, _, chosen, found in walk(
-        theta, log_likelihood, n_steps, block, proposal, worker.model.prior, estimator, key
+        theta, log_likelihood, n_steps, block, proposal, worker.program.prior, estimator, key
     ):
         distances[moved] = found[chosen]
         accepted += len(moved)

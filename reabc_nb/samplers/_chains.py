@@ -67,7 +67,7 @@ def _stretch(
     """Advance one chain in place. Returns the points that it visited, and the steps at which it moved to them."""
     points, times = [theta[0].copy()], []
     for moved, steps, _, _ in walk(
-        theta, log_likelihood, n_steps, block, proposal, worker.model.prior, make(worker), key
+        theta, log_likelihood, n_steps, block, proposal, worker.program.prior, make(worker), key
     ):
         if len(moved):
             points.append(theta[0].copy())
@@ -90,10 +90,10 @@ def _draw(
 ) -> tuple[Array, str]:
     """Run the chains from `level`, for up to `laps` times `n_steps`. Returns (chains, draws, p) and the stop reason."""
     key, thin = derive(run.key, "chains"), -(-n_steps // MOST_DRAWS)
-    proposal = fit_proposal(level.theta, level.weights, run.model.prior, run.tuning.proposal == "gaussian", key)
+    proposal = fit_proposal(level.theta, level.weights, run.program.prior, run.tuning.proposal == "gaussian", key)
     starts = generator(key).choice(population.n, chains, p=level.weights)
     states = [(level.theta[[i]], population.log_likelihood[[i]]) for i in starts]
-    pieces, accepted, reason = [np.empty((chains, 0, len(run.model.names)))], 0, "n_steps"
+    pieces, accepted, reason = [np.empty((chains, 0, len(run.program.names)))], 0, "n_steps"
     try:
         done = 0
         while done == 0 or done % n_steps or (done < laps * n_steps and not _long_enough(np.hstack(pieces))):
@@ -145,7 +145,9 @@ def sample_chains(
     """Run an MCMC sampler from start to finish."""
     chains, n_steps = whole_number(chains, "chains"), None if n_steps is None else whole_number(n_steps, "n_steps")
     run.pool.reserve(
-        chains * (min(n_steps, MOST_DRAWS) if n_steps else MOST_LAPS * MOST_DRAWS) * (16 * len(run.model.names) + 120),
+        chains
+        * (min(n_steps, MOST_DRAWS) if n_steps else MOST_LAPS * MOST_DRAWS)
+        * (16 * len(run.program.names) + 120),
         0,
         "Lower chains.",
     )

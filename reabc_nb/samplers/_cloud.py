@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..compiler._batch import Simulator, halted, simulate_batch
-from ..core._model import Model
+from ..core._program import Program
 from ..numerics._jit import Array, compiled, compiled_sum
 from ..numerics._random import branch, fill_normal, padded
 from ..numerics._weights import effective_size, resample, reweigh
@@ -46,9 +46,9 @@ class Rules(NamedTuple):
     early_rejection: bool
 
 
-def rules_for(model: Model, tuning: Tuning) -> Rules:
+def rules_for(program: Program, tuning: Tuning) -> Rules:
     """With nothing to move, resampling a cloud would only add noise, so it is turned off."""
-    below = tuning.inner_resample_below if model._layout.n_moved else 0.0
+    below = tuning.inner_resample_below if program.layout.n_moved else 0.0
     kind = KINDS[tuning.inner_move]
     return Rules(kind, kind == SLICE, below, tuning.resampling == "multinomial", tuning.early_rejection)
 
@@ -178,10 +178,10 @@ def next_step(kind: int | None, step: float, outcome: float) -> float:
 class Ladder:
     """A schedule under construction."""
 
-    def __init__(self, model: Model, tuning: Tuning) -> None:
-        self.tuning, self.rules, self.movable = tuning, rules_for(model, tuning), model._layout.n_moved > 0
+    def __init__(self, program: Program, tuning: Tuning) -> None:
+        self.tuning, self.rules, self.movable = tuning, rules_for(program, tuning), program.layout.n_moved > 0
         self.schedule, self.step, self.guess = np.empty((0, 3)), 1.0, 1.0
-        self._goals = np.array(mixing_goals(tuning, model.kernel))
+        self._goals = np.array(mixing_goals(tuning, program.kernel))
 
     def descend(
         self, tolerance: float, weights: Array, advance_all: Callable[..., Any], share: float = 1.0

@@ -72,7 +72,7 @@ def _sweeps(
     proposal: Proposal,
     key: int,
 ) -> tuple[Array, Array, Array, float, int]:
-    sim, prior, outcomes, accepted = worker.sim, worker.model.prior, [0.0], 0
+    sim, prior, outcomes, accepted = worker.sim, worker.program.prior, [0.0], 0
     theta, z, distances, log_prior = theta.copy(), z.copy(), distances.copy(), prior.logpdf(theta)
     for sweep in range(0, 4 * n_sweeps, 4):
         if halted(sim):
@@ -109,8 +109,8 @@ class JointPopulation(Population):
 
     def __init__(self, run: Run, n_theta: int) -> None:
         super().__init__(run, n_theta, 1, {"n_theta": n_theta})
-        n_z = self.model._layout.n_z
-        self.pool.reserve(n_theta * (8 * n_z + 64 * len(self.model.names) + 200), 0, "Lower n_theta.")
+        n_z = self.program.layout.n_z
+        self.pool.reserve(n_theta * (8 * n_z + 64 * len(self.program.names) + 200), 0, "Lower n_theta.")
         self.step, self.scale, self.guess = 1.0, 1.0, 1.0
         tile = tile_rows(n_z)  # pieces are whole tiles, so the random streams do not depend on their size
         self._pieces = spans(n_theta, -(-min(-(-n_theta // self.pool.threads), 8192) // tile) * tile)
@@ -122,14 +122,14 @@ class JointPopulation(Population):
         return distances[:, None]
 
     def _features(self) -> Array:
-        moved = self.z[:, : self.model._layout.n_moved]
+        moved = self.z[:, : self.program.layout.n_moved]
         return np.vstack([self.distances[:, 0], np.einsum("ij,ij->i", moved, moved), self.theta.T])
 
     def move(self, tolerance: float, proposal: Proposal, final: bool, key: int) -> dict[str, float]:
         kind, before, done = KINDS[self.tuning.inner_move], self._features(), 0
         record: dict[str, float] = {}
         theta_goals = [FINAL_THETA_GOAL if final else THETA_GOAL] * self.theta.shape[1]
-        goals = np.array(mixing_goals(self.tuning, self.model.kernel) + theta_goals)
+        goals = np.array(mixing_goals(self.tuning, self.program.kernel) + theta_goals)
         if self.gaussian and self.tuning.correlation is None:  # there is no inner estimate for a lag to make noisy
             goals[0] = 0.1
 
@@ -184,5 +184,5 @@ def joint_smc(
     """Sample the ABC posterior, and estimate the evidence, by one SMC on (theta, u). Keywords as `smc2`."""
     run = Run("joint_smc", model, tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, client)
     if n_theta is None:  # more data take more levels, and each adds to the error of the evidence
-        n_theta = 8192 if model._data.size > 64 else 4096
+        n_theta = 8192 if run.program.data.size > 64 else 4096
     return sample(JointPopulation(run, whole_number(n_theta, "n_theta", 2)), run, checkpoint)

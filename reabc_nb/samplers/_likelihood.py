@@ -29,7 +29,7 @@ def _pilot(worker: Worker, theta: Array, ladder: Ladder, n_u: int, run: Run) -> 
     cloud, keys = cloud_at(clouds, 0), np.array([derive(run.key, "pilot")])
     draw_particles(sim, theta, cloud.z, cloud.distances, np.inf, keys[0], 0)
     cloud.weights[:] = 1 / n_u
-    least, visited = (0.0, run.tuning._survival_floor(worker.model.kernel) or 0.5), [np.inf]
+    least, visited = (0.0, run.tuning._survival_floor(worker.program.kernel) or 0.5), [np.inf]
     while visited[-1] > run.floor:
         if run.schedule is not None:
             tolerance = run.scheduled_after(visited[-1])
@@ -95,14 +95,16 @@ def rare_event_smc(
     """Estimate the ABC likelihood at `theta`, without bias, by rare-event SMC (the paper's algorithm 2)."""
     run = Run("rare_event_smc", model, tolerance, seed, tuning, None, None, workers, progress)
     n_u, repeats, at = whole_number(n_u, "n_u"), whole_number(repeats, "repeats"), clean_data(theta, "theta")[None]
-    if at.shape != (1, len(model.names)):
-        raise ValueError(f"theta must hold one value for each of {model.names}, not shape {at.shape[1:]}")
+    if at.shape != (1, len(run.program.names)):
+        raise ValueError(f"theta must hold one value for each of {run.program.names}, not shape {at.shape[1:]}")
     if run.target is None:
         raise ValueError("rare_event_smc needs a tolerance: a target, or a decreasing schedule")
-    ladder = Ladder(model, run.tuning)
+    ladder = Ladder(run.program, run.tuning)
     with run as pool:
         pool.reserve(
-            n_u * (8 * model._layout.n_u + 40), n_u * (4 * model._layout.n_z + 40) * pool.threads, "Lower n_u."
+            n_u * (8 * run.program.layout.n_u + 40),
+            n_u * (4 * run.program.layout.n_z + 40) * pool.threads,
+            "Lower n_u.",
         )
         try:
             pool.map(_pilot, [(at, ladder, n_u, run)])
@@ -113,7 +115,7 @@ def rare_event_smc(
     for message in run.misses_warning(*pool.counts()):
         warn(message)
     mean = float(np.logaddexp.reduce(logs) - np.log(repeats))
-    u = np.array([model._layout.decode(z) for z in cloud.z])
+    u = np.array([run.program.layout.decode(z) for z in cloud.z])
     return LikelihoodEstimate(
         mean, logs, np.unique(ladder.schedule[:, 0])[::-1], u, cloud.weights, int(pool.counts()[0])
     )

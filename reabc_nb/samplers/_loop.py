@@ -38,12 +38,12 @@ class Population(ABC):
     log_likelihood: Array  # (n,)
 
     def __init__(self, run: Run, n: int, m: int, sizes: dict[str, int]) -> None:
-        self.model, self.tuning, self.pool = run.model, run.tuning, run.pool
-        self.n, self.m, self.sizes, self.gaussian = n, m, sizes, run.model.kernel == "gaussian"
+        self.program, self.tuning, self.pool = run.program, run.tuning, run.pool
+        self.n, self.m, self.sizes, self.gaussian = n, m, sizes, run.program.kernel == "gaussian"
 
     def reserve(self, with_workers: float) -> None:
         """Refuse sizes that cannot fit, given the bytes that the population keeps where its tasks run."""
-        here = self.n * (36 * self.m + 32 * len(self.model.names) + 80)
+        here = self.n * (36 * self.m + 32 * len(self.program.names) + 80)
         self.pool.reserve(here, with_workers, f"Lower {' or '.join(self.sizes)}.")
 
     def start(self, theta: Array, key: int) -> None:
@@ -118,7 +118,7 @@ def _describe(theta: Array, weights: Array, key: int) -> dict[str, Array]:
 def first_level(population: Population, run: Run) -> Level:
     """Equally weighted draws from the prior, each a family of its own."""
     n = population.n
-    theta = run.model.prior.sample(generator(derive(run.key, "prior")), n)
+    theta = run.program.prior.sample(generator(derive(run.key, "prior")), n)
     return Level(theta, np.full(n, 1 / n), np.broadcast_to(np.arange(n, dtype=np.int32), (3, n)), np.zeros(2, np.int64))
 
 
@@ -151,7 +151,7 @@ def next_level(population: Population, level: Level, run: Run) -> Level:
     moving = row["ess"] < tuning.resample_below * n or final or tolerance == level.tolerance
     if moving:
         proposal = fit_proposal(
-            population.theta, weights, run.model.prior, tuning.proposal == "gaussian", derive(key, "fit")
+            population.theta, weights, run.program.prior, tuning.proposal == "gaussian", derive(key, "fit")
         )
         ancestors = resample(weights, tuning.resampling == "multinomial", derive(key, "select"))
         population.select(ancestors)

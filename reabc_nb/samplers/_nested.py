@@ -90,12 +90,12 @@ class NestedPopulation(Population):
     keys: Array  # (n, rows + 1), for the clouds' recipes
 
     def __init__(self, run: Run, n_theta: int, n_u: int | None) -> None:
-        gaussian = run.model.kernel == "gaussian"
+        gaussian = run.program.kernel == "gaussian"
         n_u = (12 if gaussian else 64) if n_u is None else whole_number(n_u, "n_u")
         super().__init__(run, n_theta, n_u, {"n_theta": n_theta, "n_u": n_u})
-        self.reserve((n_theta + self.pool.threads) * n_u * (4 * self.model._layout.n_z + 32))
-        self.ladder, self.shards = Ladder(self.model, self.tuning), Shards(self.pool, n_theta, n_u)
-        self.survival_floor = self.tuning._survival_floor(self.model.kernel) if self.ladder.movable else 0.0
+        self.reserve((n_theta + self.pool.threads) * n_u * (4 * self.program.layout.n_z + 32))
+        self.ladder, self.shards = Ladder(self.program, self.tuning), Shards(self.pool, n_theta, n_u)
+        self.survival_floor = self.tuning._survival_floor(self.program.kernel) if self.ladder.movable else 0.0
 
     def _recipes(self) -> Recipes:
         return Recipes(self.theta, self.keys, self.ladder.schedule, self.ladder.rules)
@@ -145,7 +145,7 @@ class NestedPopulation(Population):
 
         def sweep(done: int, n_steps: int) -> int:
             rounds = walk(
-                self.theta, self.log_likelihood, n_steps, 1, proposal, self.model.prior, self._try, derive(key, done)
+                self.theta, self.log_likelihood, n_steps, 1, proposal, self.program.prior, self._try, derive(key, done)
             )
             return sum(len(moved) for moved, *_ in rounds)
 

@@ -57,7 +57,7 @@ def re_abc_mcmc(
 ) -> Fit:
     """Sample the ABC posterior by a pseudo-marginal chain on rare-event estimates. Keywords as `smc2`."""
     run = Run("re_abc_mcmc", model, tolerance, seed, tuning, max_seconds, max_simulations, workers, progress)
-    pilot = NestedPopulation(run, max(64, 16 * len(model.names)), n_u)
+    pilot = NestedPopulation(run, max(64, 16 * len(run.program.names)), n_u)
 
     def prepare(tolerance: float, acceptance: float) -> tuple[Callable[[Worker], Estimator], int]:
         return partial(_rare_event_estimator, pilot.ladder, pilot.m), 16

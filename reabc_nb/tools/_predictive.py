@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core._model import Model
+from ..core._model import Model, program_of
 from ..numerics._jit import Array
 from ..results._drawing import grid_of
 from ..results._fit import Fit
@@ -18,7 +18,9 @@ from ..results._fit import Fit
 # %% ../../nbs/5_library/9_tools/01_predictive.ipynb #4
 def simulate_fresh(model: Model, theta: Array, rng: np.random.Generator) -> Array:
     """One simulation at `theta`, with new randomness."""
-    return model._simulate(theta, model._layout.decode(rng.standard_normal(model._layout.n_z, np.float32)))
+    return program_of(model).simulate(
+        theta, program_of(model).layout.decode(rng.standard_normal(program_of(model).layout.n_z, np.float32))
+    )
 
 
 def posterior_predictive(model: Model, fit: Fit, n: int = 200, *, seed: int | None = None) -> Array | list[Array]:
@@ -36,7 +38,7 @@ def plot_predictive(
     model: Model, fit: Fit, ax: Any = None, *, n: int = 200, sort: bool = False, seed: int | None = 0
 ) -> Any:
     """The data over the predictive median and its 50% and 90% bands. `sort` suits data whose order means nothing."""
-    draws = [np.ravel(model._as_observed(x)) for x in posterior_predictive(model, fit, n, seed=seed)]
+    draws = [np.ravel(model.as_observed(x)) for x in posterior_predictive(model, fit, n, seed=seed)]
     arrange = np.sort if sort else np.asarray
     ax, table = grid_of(ax, 1, size=(4.5, 2.8))[0], np.ma.masked_all((len(draws), max(map(len, draws))))
     for row, x in zip(table, draws):
