@@ -48,7 +48,7 @@ TOLERANCES = (60_000, 20_000, 5000, 999, 200, 100, 60, 40, 30, 20)
 def _outbreak() -> tuple[Array, ExactPosterior, list[tuple[float, Array, Array, list[Array]]]]:
     """The data, the true posterior, and for each level its tolerance, R0, weights and some matched epidemics."""
     model = abakaliki()
-    run, frames = Run("figure", model, TOLERANCES[-1], 1, None, None, None, None, False), []
+    run, frames = Run("figure", model, tolerance=TOLERANCES[-1], seed=1, progress=False), []
     population = JointPopulation(run, 400)
     for level in levels(population, run):
         chosen = draw_indices(level.weights, 25, 0)

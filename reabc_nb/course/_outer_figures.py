@@ -48,7 +48,15 @@ SCHEDULE = np.geomspace(20, 2, 14)
 @cache
 def _tables(kind: Any) -> list[tuple[Array, Array, Array]]:
     """The theta particles, their weights and their distances, at each level."""
-    run = Run("figure", example_model(8), SCHEDULE, 1, Tuning(theta_moves=2, final_move=False), None, None, 1, False)
+    run = Run(
+        "figure",
+        example_model(8),
+        tolerance=SCHEDULE,
+        seed=1,
+        tuning=Tuning(theta_moves=2, final_move=False),
+        workers=1,
+        progress=False,
+    )
     population = kind(run, 16, 12)
     return [(level.theta[:, 0], level.weights, population.distances.copy()) for level in levels(population, run)]
 
@@ -75,7 +83,7 @@ def draw_populations(figure: Any, level: int) -> list[float]:
 @cache
 def _midway() -> tuple[Array, Array, Array]:
     """The distances, inner weights and weights of `smc2` at tolerance 6."""
-    run = Run("figure", example_model(25), 6, 1, None, None, None, 1, False)
+    run = Run("figure", example_model(25), tolerance=6, seed=1, workers=1, progress=False)
     population = NestedPopulation(run, 100, 64)
     *_, level = levels(population, run)
     return population.distances, population.inner_weights, level.weights

@@ -10,32 +10,22 @@ from collections.abc import Callable
 from functools import partial
 
 from ..core._checks import whole_number
-from ..core._model import Model
 from ..results._fit import Fit
 from ..running._pool import Worker
-from ..running._run import Run, Tolerance
-from ..running._tuning import Tuning
+from ..running._run import Run, takes_run
 from ._abc_smc import PlainPopulation, block_size, plain_estimates
 from ._chains import sample_chains
 from ._proposals import Estimator
 
 # %% ../../nbs/2_method/10_abc_mcmc.ipynb #4
-def abc_mcmc(
-    model: Model,
-    *,
-    tolerance: Tolerance = None,
-    n_steps: int | None = None,  # for each chain, after the warm-up; by default enough for an ESS of 400
-    n_x: int = 1,  # simulations in each likelihood estimate
-    chains: int = 4,
-    seed: int | None = None,
-    tuning: Tuning | str | None = None,
-    max_seconds: float | None = None,
-    max_simulations: int | None = None,
-    workers: int | None = None,
-    progress: bool = True,
-) -> Fit:
-    """Sample the ABC posterior by ABC-MCMC (the paper's algorithm 1). Keywords as `smc2`."""
-    run = Run("abc_mcmc", model, tolerance, seed, tuning, max_seconds, max_simulations, workers, progress)
+@takes_run(without=["checkpoint", "client"])
+def abc_mcmc(run: Run, *, n_steps: int | None = None, n_x: int = 1, chains: int = 4) -> Fit:
+    """Sample the ABC posterior by ABC-MCMC (the paper's algorithm 1).
+
+    n_steps: for each chain, after the warm-up; by default enough for an ESS of 400.
+    n_x: simulations in each likelihood estimate.
+    chains: how many to run.
+    """
     n_x = whole_number(n_x, "n_x")
 
     def prepare(tolerance: float, acceptance: float) -> tuple[Callable[[Worker], Estimator], int]:

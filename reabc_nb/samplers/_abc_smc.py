@@ -8,21 +8,17 @@ __all__ = ['plain_estimates', 'block_size', 'PlainPopulation', 'abc_smc']
 # %% ../../nbs/2_method/08_abc_smc.ipynb #eba5d075
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ..compiler._batch import Simulator, halted, simulate_batch
 from ..core._checks import whole_number
-from ..core._model import Model
 from ..numerics._jit import Array, compiled
 from ..numerics._random import branch, derive, fill_normal, padded
 from ..numerics._weights import reweigh, reweigh_rows
-from ..results._files import PathLike
 from ..results._fit import Fit
 from ..running._pool import Worker, spans
-from ..running._run import Run, Tolerance
-from ..running._tuning import Tuning
+from ..running._run import Run, takes_run
 from ._loop import Population, sample
 from ._proposals import Proposal, walk
 
@@ -137,21 +133,11 @@ class PlainPopulation(Population):
         return self.renew(sweep, 100_000)
 
 
-def abc_smc(
-    model: Model,
-    *,
-    tolerance: Tolerance = None,
-    n_theta: int = 1000,  # parameter particles
-    n_x: int = 1,  # simulations in each likelihood estimate
-    seed: int | None = None,
-    tuning: Tuning | str | None = None,
-    max_seconds: float | None = None,
-    max_simulations: int | None = None,
-    workers: int | None = None,
-    progress: bool = True,
-    checkpoint: PathLike | None = None,
-    client: Any = None,
-) -> Fit:
-    """Sample the ABC posterior, and estimate the evidence, by ABC-SMC (the paper's algorithm 3). Keywords as `smc2`."""
-    run = Run("abc_smc", model, tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, client)
-    return sample(PlainPopulation(run, whole_number(n_theta, "n_theta", 2), whole_number(n_x, "n_x")), run, checkpoint)
+@takes_run()
+def abc_smc(run: Run, *, n_theta: int = 1000, n_x: int = 1) -> Fit:
+    """Sample the ABC posterior, and estimate the evidence, by ABC-SMC (the paper's algorithm 3).
+
+    n_theta: parameter particles.
+    n_x: simulations in each likelihood estimate.
+    """
+    return sample(PlainPopulation(run, whole_number(n_theta, "n_theta", 2), whole_number(n_x, "n_x")), run)

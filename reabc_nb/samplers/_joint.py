@@ -6,21 +6,16 @@
 __all__ = ['THETA_GOAL', 'FINAL_THETA_GOAL', 'JointPopulation', 'joint_smc']
 
 # %% ../../nbs/2_method/12_joint_smc.ipynb #2
-from typing import Any
-
 import numpy as np
 
 from ..compiler._batch import Simulator, halted, simulate_batch, tile_rows
 from ..core._checks import whole_number
-from ..core._model import Model
 from ..numerics._jit import Array, compiled
 from ..numerics._random import derive
 from ..numerics._weights import cutoff
-from ..results._files import PathLike
 from ..results._fit import Fit
 from ..running._pool import Worker, spans
-from ..running._run import Run, Tolerance
-from ..running._tuning import Tuning
+from ..running._run import Run, takes_run
 from ._adaptation import adjust_step, correlation, mixing_goals, move_until_mixed, progress
 from ._cloud import draw_particles, next_step
 from ._loop import Population, sample
@@ -167,22 +162,12 @@ class JointPopulation(Population):
         self.step, self.scale, self.guess = arrays["steps"].tolist()
 
 
-def joint_smc(
-    model: Model,
-    *,
-    tolerance: Tolerance = None,
-    n_theta: int | None = None,  # particles, each with its own u: 4096, or 8192 for more than 64 data points
-    seed: int | None = None,
-    tuning: Tuning | str | None = None,
-    max_seconds: float | None = None,
-    max_simulations: int | None = None,
-    workers: int | None = None,
-    progress: bool = True,
-    checkpoint: PathLike | None = None,
-    client: Any = None,
-) -> Fit:
-    """Sample the ABC posterior, and estimate the evidence, by one SMC on (theta, u). Keywords as `smc2`."""
-    run = Run("joint_smc", model, tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, client)
+@takes_run()
+def joint_smc(run: Run, *, n_theta: int | None = None) -> Fit:
+    """Sample the ABC posterior, and estimate the evidence, by one SMC on (theta, u).
+
+    n_theta: particles, each with its own u: 4096, or 8192 for more than 64 data points.
+    """
     if n_theta is None:  # more data take more levels, and each adds to the error of the evidence
         n_theta = 8192 if run.program.data.size > 64 else 4096
-    return sample(JointPopulation(run, whole_number(n_theta, "n_theta", 2)), run, checkpoint)
+    return sample(JointPopulation(run, whole_number(n_theta, "n_theta", 2)), run)

@@ -93,7 +93,9 @@ def rare_event_smc(
     progress: bool = False,
 ) -> LikelihoodEstimate:
     """Estimate the ABC likelihood at `theta`, without bias, by rare-event SMC (the paper's algorithm 2)."""
-    run = Run("rare_event_smc", model, tolerance, seed, tuning, None, None, workers, progress)
+    run = Run(
+        "rare_event_smc", model, tolerance=tolerance, seed=seed, tuning=tuning, workers=workers, progress=progress
+    )
     n_u, repeats, at = whole_number(n_u, "n_u"), whole_number(repeats, "repeats"), clean_data(theta, "theta")[None]
     if at.shape != (1, len(run.program.names)):
         raise ValueError(f"theta must hold one value for each of {run.program.names}, not shape {at.shape[1:]}")

@@ -15,7 +15,7 @@ import numpy as np
 from ..numerics._jit import Array
 from ..numerics._random import derive, generator
 from ..numerics._weights import draw_indices, effective_size, normalise, resample, reweigh_rows
-from ..results._files import PathLike, damaged
+from ..results._files import damaged
 from ..results._fit import Fit
 from ..results._sample import independent_draws, moments, quantiles
 from ..running._checkpoint import Checkpoint
@@ -202,9 +202,9 @@ def _resume(checkpoint: Checkpoint, population: Population, run: Run) -> Level |
     return replace(level, tolerance=float(rows[-1]["tolerance"]), log_evidence=float(rows[-1]["log_evidence"]))
 
 
-def descend(population: Population, run: Run, path: PathLike | None = None) -> tuple[Level, str]:
+def descend(population: Population, run: Run) -> tuple[Level, str]:
     """Run levels until there is a reason to stop. Returns the last finished level, and the reason."""
-    checkpoint = None if path is None else Checkpoint(path, run, population.sizes)
+    checkpoint = None if run.checkpoint is None else Checkpoint(run.checkpoint, run, population.sizes)
     resumed = _resume(checkpoint, population, run) if checkpoint else None
     level = resumed or first_level(population, run)
     earlier_counts, earlier_seconds, acceptance = level.counts, max(level.timings, default=0.0), ""
@@ -243,9 +243,9 @@ def level_parts(level: Level, joint: bool) -> tuple[list[str], dict[str, Any]]:
     return doubts_about(history, ess, joint), parts
 
 
-def sample(population: Population, run: Run, checkpoint: PathLike | None) -> Fit:
+def sample(population: Population, run: Run) -> Fit:
     """Run an SMC sampler from start to finish."""
     with run as pool:
-        level, reason = descend(population, run, checkpoint)
+        level, reason = descend(population, run)
     doubts, parts = level_parts(level, population.joint)
     return run.finish(level.counts, doubts, **parts, stop_reason=reason, seconds=max([pool.clock(), *level.timings]))

@@ -12,15 +12,12 @@ import numpy as np
 
 from ..compiler._batch import Simulator, halted
 from ..core._checks import whole_number
-from ..core._model import Model
 from ..numerics._jit import Array, compiled
 from ..numerics._random import branch, derive
-from ..results._files import PathLike
 from ..results._fit import Fit
 from ..running._pool import Worker
-from ..running._run import Run, Tolerance
+from ..running._run import Run, takes_run
 from ..running._shards import Recipes, Shards
-from ..running._tuning import Tuning
 from ._cloud import Cloud, Ladder, Rules, advance, cloud_at, estimate, new_cloud
 from ._likelihood import replicate
 from ._loop import Population, sample
@@ -167,31 +164,11 @@ class NestedPopulation(Population):
         self.shards.settle(arrays)
 
 
-def smc2(
-    model: Model,
-    *,
-    tolerance: Tolerance = None,
-    n_theta: int = 250,
-    n_u: int | None = None,
-    seed: int | None = None,
-    tuning: Tuning | str | None = None,
-    max_seconds: float | None = None,
-    max_simulations: int | None = None,
-    workers: int | None = None,
-    progress: bool = True,
-    checkpoint: PathLike | None = None,
-    client: Any = None,
-) -> Fit:
+@takes_run()
+def smc2(run: Run, *, n_theta: int = 250, n_u: int | None = None) -> Fit:
     """Sample the ABC posterior, and estimate the evidence, by rare event ABC-SMC² (the paper's algorithm 4).
 
-    tolerance: a target, a decreasing schedule, or None to go on until the posterior settles.
-    n_theta, n_u: parameter particles, and inner particles for each (64, or 12 for the Gaussian kernel).
-    seed: the same seed gives the same bits on any number of workers.
-    tuning: a `Tuning`, or "paper" for the algorithm as published.
-    max_seconds, max_simulations: budgets for this call; the result is then the last finished level.
-    workers: threads, by default one a core.
-    checkpoint: a file that is saved after each level, and resumed from if it exists.
-    client: a `dask.distributed.Client` to run on.
+    n_theta: parameter particles.
+    n_u: inner particles for each: 64, or 12 for the Gaussian kernel.
     """
-    run = Run("smc2", model, tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, client)
-    return sample(NestedPopulation(run, whole_number(n_theta, "n_theta", 2), n_u), run, checkpoint)
+    return sample(NestedPopulation(run, whole_number(n_theta, "n_theta", 2), n_u), run)

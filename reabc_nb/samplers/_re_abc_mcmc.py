@@ -11,13 +11,11 @@ from functools import partial
 
 import numpy as np
 
-from ..core._model import Model
 from ..numerics._jit import Array
 from ..numerics._random import derive
 from ..results._fit import Fit
 from ..running._pool import Worker
-from ..running._run import Run, Tolerance
-from ..running._tuning import Tuning
+from ..running._run import Run, takes_run
 from ._chains import sample_chains
 from ._cloud import Ladder, estimate, new_cloud
 from ._nested import NestedPopulation
@@ -41,22 +39,14 @@ def _rare_event_estimator(ladder: Ladder, n_u: int, worker: Worker) -> Estimator
     return estimator
 
 
-def re_abc_mcmc(
-    model: Model,
-    *,
-    tolerance: Tolerance = None,
-    n_steps: int | None = None,  # for each chain, after the pilot; by default enough for an ESS of 400
-    n_u: int | None = None,  # inner particles in each likelihood estimate
-    chains: int = 4,
-    seed: int | None = None,
-    tuning: Tuning | str | None = None,
-    max_seconds: float | None = None,
-    max_simulations: int | None = None,
-    workers: int | None = None,
-    progress: bool = True,
-) -> Fit:
-    """Sample the ABC posterior by a pseudo-marginal chain on rare-event estimates. Keywords as `smc2`."""
-    run = Run("re_abc_mcmc", model, tolerance, seed, tuning, max_seconds, max_simulations, workers, progress)
+@takes_run(without=["checkpoint", "client"])
+def re_abc_mcmc(run: Run, *, n_steps: int | None = None, n_u: int | None = None, chains: int = 4) -> Fit:
+    """Sample the ABC posterior by a pseudo-marginal chain on rare-event estimates.
+
+    n_steps: for each chain, after the pilot; by default enough for an ESS of 400.
+    n_u: inner particles in each likelihood estimate.
+    chains: how many to run.
+    """
     pilot = NestedPopulation(run, max(64, 16 * len(run.program.names)), n_u)
 
     def prepare(tolerance: float, acceptance: float) -> tuple[Callable[[Worker], Estimator], int]:
