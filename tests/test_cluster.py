@@ -59,7 +59,7 @@ def test_the_clouds_stay_on_the_workers_until_the_run_ends(client, monkeypatch):
     next_level, seen = _loop.next_level, []
 
     def watch(population, level, settings):
-        assert population.shards.z is None
+        assert population.shards.whole is None
         seen.append(sorted(client.run(held).values()))
         return next_level(population, level, settings)
 
