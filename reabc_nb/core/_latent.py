@@ -90,6 +90,8 @@ class Layout:
         self.n_u, self.n_z = int(sizes.sum()), int(widths.sum())
         self.n_smooth, self.n_moved = int(widths[groups == 0].sum()), int(widths[groups < 2].sum())
 
+        self.n_sliced = self.n_smooth + int(self.switches[:, 1].sum())  # what the paper's moves reach
+
     def decode(self, z: Array) -> Array:
         """The `u` that a stored `z` stands for."""
         u = np.empty(self.n_u)

@@ -153,7 +153,7 @@ def sample_chains(
     )
     with run as pool:
         level, reason = descend(population, run)
-        doubts, parts = level_parts(level, False)
+        doubts, parts = level_parts(level, False, run.tuning)
         doubts, sampled = [f"In the warm-up: {text}" for text in doubts if "n_theta" not in text], False
         if reason in ("tolerance", "settled"):
             rate = max(next((row["acceptance"] for row in reversed(level.rows) if "acceptance" in row), 0.3), 1e-6)

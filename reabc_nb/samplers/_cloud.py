@@ -20,7 +20,7 @@ from ..numerics._weights import effective_size, resample, reweigh
 from ..results._sample import quantiles
 from ..running._tuning import Tuning
 from ._adaptation import adjust_step, correlation, mixing_goals, move_until_mixed, progress
-from ._moves import KINDS, SLICE, copy_row, move_particles
+from ._moves import KINDS, SLICE, copy_row, is_slice, move_particles
 
 # %% ../../nbs/2_method/04_rare_event_smc.ipynb #7
 class Cloud(NamedTuple):
@@ -45,7 +45,6 @@ class Rules(NamedTuple):
     """The parts of a `Tuning` that compiled code reads."""
 
     kind: int | None
-    slicing: bool
     resample_below: float
     multinomial: bool
     early_rejection: bool
@@ -55,7 +54,7 @@ def rules_for(program: Program, tuning: Tuning) -> Rules:
     """With nothing to move, resampling a cloud would only add noise, so it is turned off."""
     below = tuning.inner_resample_below if program.layout.n_moved else 0.0
     kind = KINDS[tuning.inner_move]
-    return Rules(kind, kind == SLICE, below, tuning.resampling == "multinomial", tuning.early_rejection)
+    return Rules(kind, below, tuning.resampling == "multinomial", tuning.early_rejection)
 
 
 @compiled
@@ -160,7 +159,7 @@ def _advance(
             sim, theta[i : i + 1], cloud.z, cloud.distances, tolerance, rules.kind, n_moves, step, key, np.int64(0)
         )
         _mark(sim, cloud, now)
-        report[i, 0] = outcome if rules.slicing else outcome / (n_moves * _alive(cloud))
+        report[i, 0] = outcome if is_slice(rules.kind) else outcome / (n_moves * _alive(cloud))
         report[i, 1], report[i, 2] = correlation(marks[i, 0], now[0]), correlation(marks[i, 1], now[1])
     return report
 
@@ -186,7 +185,7 @@ class Ladder:
     def __init__(self, program: Program, tuning: Tuning) -> None:
         self.tuning, self.rules, self.movable = tuning, rules_for(program, tuning), program.layout.n_moved > 0
         self.schedule, self.step, self.guess = np.empty((0, 3)), 1.0, 1.0
-        self._goals = np.array(mixing_goals(tuning, program.kernel))
+        self._goals = np.array(mixing_goals(tuning, program.kernel, joint=False))
 
     def descend(
         self, tolerance: float, weights: Array, advance_all: Callable[..., Any], share: float = 1.0

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..numerics._jit import Array
+from ..running._tuning import Tuning
 from ._adaptation import creeping
 
 # %% ../../nbs/5_library/6_samplers/01_history.ipynb #3
@@ -69,14 +70,14 @@ def reason_to_stop(rows: Sequence[Mapping[str, Any]], target: float | None, adap
     return "settled" if target is None and _settled(rows) else None
 
 # %% ../../nbs/5_library/6_samplers/01_history.ipynb #8
-def doubts_about(history: Array, ess: Array, joint: bool) -> list[str]:
+def doubts_about(history: Array, ess: Array, joint: bool, tuning: Tuning) -> list[str]:
     """Warnings for an SMC run, each with its remedy."""
     doubts = []
     if len(history) and ess.min() < 20:
         doubts.append(f"Too few particles: they are worth about {ess.min():.0f} independent draws. Raise n_theta.")
     variances = history["log_likelihood_variance"]
     variances = variances[~np.isnan(variances)][-3:]
-    fixed = len(np.unique(history["inner_moves"])) == 1 and np.isfinite(history["inner_acceptance"]).any()
+    fixed = tuning.inner_moves is not None and np.isfinite(history["inner_acceptance"]).any()
     lagging = fixed and np.count_nonzero(history["correlation"] > 0.8) >= 5
     if len(variances) and (lagging or min(np.median(variances), 2 * variances[-1]) > 5):
         doubts.append(

@@ -19,7 +19,7 @@ from ..running._run import Run, takes_run
 from ._adaptation import adjust_step, correlation, mixing_goals, move_until_mixed, progress
 from ._cloud import draw_particles, next_step
 from ._loop import Population, sample
-from ._moves import FROZEN, KINDS, REDRAW, SLICE, copy_row, move_particles
+from ._moves import FROZEN, KINDS, SLICE, copy_row, move_particles, moves_for_the_rest
 from ._proposals import Proposal, propose
 
 # %% ../../nbs/2_method/12_joint_smc.ipynb #5
@@ -69,6 +69,7 @@ def _sweeps(
 ) -> tuple[Array, Array, Array, float, int]:
     sim, prior, outcomes, accepted = worker.sim, worker.program.prior, [0.0], 0
     theta, z, distances, log_prior = theta.copy(), z.copy(), distances.copy(), prior.logpdf(theta)
+    extras = moves_for_the_rest(worker.program.layout, kind)
     for sweep in range(0, 4 * n_sweeps, 4):
         if halted(sim):
             break
@@ -76,10 +77,9 @@ def _sweeps(
             outcomes.append(
                 move_particles(sim, theta, z, distances, tolerance, kind, 1, step, derive(key, sweep), offset)
             )
-        if kind == SLICE and sim.n_smooth + sim.switches[:, 1].sum() < sim.n_moved:  # blocks that slicing leaves alone
-            move_particles(sim, theta, z, distances, tolerance, REDRAW, 1, 0.2, derive(key, -1 - sweep), offset)
-        if sim.n_moved < sim.n_z:
-            move_particles(sim, theta, z, distances, tolerance, FROZEN, 1, 1.0, derive(key, sweep + 1), offset)
+        for other, size in extras:
+            label = sweep + 1 if other == FROZEN else -1 - sweep
+            move_particles(sim, theta, z, distances, tolerance, other, 1, size, derive(key, label), offset)
         candidates, log_ratios = propose(proposal, theta, 1, derive(key, sweep + 2), offset)
         scores = (candidates, prior.logpdf(candidates), log_ratios)
         accepted += _move_theta(sim, theta, z, distances, log_prior, *scores, tolerance, derive(key, sweep + 3), offset)
@@ -124,9 +124,7 @@ class JointPopulation(Population):
         kind, before, done = KINDS[self.tuning.inner_move], self._features(), 0
         record: dict[str, float] = {}
         theta_goals = [FINAL_THETA_GOAL if final else THETA_GOAL] * self.theta.shape[1]
-        goals = np.array(mixing_goals(self.tuning, self.program.kernel) + theta_goals)
-        if self.gaussian and self.tuning.correlation is None:  # there is no inner estimate for a lag to make noisy
-            goals[0] = 0.1
+        goals = np.array(mixing_goals(self.tuning, self.program.kernel, joint=True) + theta_goals)
 
         def burst(n_sweeps: int) -> float:
             nonlocal done

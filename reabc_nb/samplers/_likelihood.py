@@ -18,7 +18,7 @@ from ..numerics._jit import Array
 from ..numerics._random import derive
 from ..running._pool import Pool, Stop, Worker, spans
 from ..running._run import Run, Tolerance
-from ..running._tuning import Tuning
+from ..running._tuning import Tuning, survival_floor
 from ._adaptation import creeping, next_tolerance
 from ._cloud import Cloud, Ladder, Rules, advance, cloud_at, draw_particles, estimate, new_cloud
 
@@ -29,7 +29,7 @@ def _pilot(worker: Worker, theta: Array, ladder: Ladder, n_u: int, run: Run) -> 
     cloud, keys = cloud_at(clouds, 0), np.array([derive(run.key, "pilot")])
     draw_particles(sim, theta, cloud.z, cloud.distances, np.inf, keys[0], 0)
     cloud.weights[:] = 1 / n_u
-    least, visited = (0.0, run.tuning._survival_floor(worker.program.kernel) or 0.5), [np.inf]
+    least, visited = (0.0, survival_floor(run.tuning, worker.program.kernel) or 0.5), [np.inf]
     while visited[-1] > run.floor:
         if run.schedule is not None:
             tolerance = run.scheduled_after(visited[-1])

@@ -21,6 +21,7 @@ from ..results._sample import independent_draws, moments, quantiles
 from ..running._checkpoint import Checkpoint
 from ..running._pool import Stop
 from ..running._run import Run
+from ..running._tuning import Tuning
 from ._adaptation import move_until_renewed, next_tolerance
 from ._history import as_history, doubts_about, reason_to_stop
 from ._proposals import Proposal, fit_proposal
@@ -229,7 +230,7 @@ def descend(population: Population, run: Run) -> tuple[Level, str]:
     return replace(level, counts=earlier_counts + run.pool.counts()), reason
 
 
-def level_parts(level: Level, joint: bool) -> tuple[list[str], dict[str, Any]]:
+def level_parts(level: Level, joint: bool, tuning: Tuning) -> tuple[list[str], dict[str, Any]]:
     """The doubts about a finished level, and the parts of its fit."""
     history, ess = level.history(), independent_draws(level.theta, level.weights, level.families[-1])
     parts = {name: getattr(level, name) for name in ("theta", "weights", "tolerance", "log_evidence")}
@@ -240,12 +241,12 @@ def level_parts(level: Level, joint: bool) -> tuple[list[str], dict[str, Any]]:
         "r_hat": np.full(len(ess), np.nan),
         "chains": 0,
     }
-    return doubts_about(history, ess, joint), parts
+    return doubts_about(history, ess, joint, tuning), parts
 
 
 def sample(population: Population, run: Run) -> Fit:
     """Run an SMC sampler from start to finish."""
     with run as pool:
         level, reason = descend(population, run)
-    doubts, parts = level_parts(level, population.joint)
+    doubts, parts = level_parts(level, population.joint, run.tuning)
     return run.finish(level.counts, doubts, **parts, stop_reason=reason, seconds=max([pool.clock(), *level.timings]))

@@ -19,6 +19,7 @@ from ..results._fit import Fit
 from ..running._pool import Worker
 from ..running._run import Run, takes_run
 from ..running._shards import Shards
+from ..running._tuning import survival_floor
 from ._cloud import Cloud, Ladder, Rules, advance, cloud_at, estimate, new_cloud, new_clouds
 from ._likelihood import replicate
 from ._loop import Population, sample
@@ -125,7 +126,7 @@ class NestedPopulation(Population):
             Ladder(self.program, self.tuning),
             Shards(self.pool, n_theta, partial(new_clouds, n_u, self.program.layout.n_z)),
         )
-        self.survival_floor = self.tuning._survival_floor(self.program.kernel) if self.ladder.movable else 0.0
+        self.survival_floor = survival_floor(self.tuning, self.program.kernel) if self.ladder.movable else 0.0
 
     def _recipes(self) -> CloudRecipes:
         return CloudRecipes(self.theta, self.keys, self.ladder.schedule, self.ladder.rules)
