@@ -19,7 +19,7 @@ from ..numerics._weights import reweigh, reweigh_rows
 from ..results._fit import Fit
 from ..running._pool import Worker, spans
 from ..running._run import Run, takes_run
-from ._loop import Population, sample
+from ._loop import MOST_PLAIN_MOVES, Population, sample
 from ._proposals import Proposal, walk
 
 # %% ../../nbs/2_method/08_abc_smc.ipynb #528313a5
@@ -130,7 +130,7 @@ class PlainPopulation(Population):
                 accepted += count
             return accepted - before
 
-        return self.renew(sweep, 100_000)
+        return self.renew(sweep, MOST_PLAIN_MOVES)
 
 
 @takes_run()
