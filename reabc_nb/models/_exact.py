@@ -10,33 +10,33 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-
-from ..numerics._jit import Array
-from ..numerics._weights import normalise
-from ..results._sample import moments
+from scipy.special import logsumexp
 
 # %% ../../nbs/3_models/00_exact.ipynb #df3eed41
 @dataclass(frozen=True, eq=False)
 class ExactPosterior:
     """A posterior computed by quadrature."""
 
-    mean: Array  # (p,)
-    sd: Array  # (p,)
+    mean: np.ndarray  # (p,)
+    sd: np.ndarray  # (p,)
     log_evidence: float  # as `Fit.log_evidence`; at tolerance 0, the log density of the data
-    grid: tuple[Array, ...]  # the coordinates of the points: one array for each parameter
-    density: Array  # the posterior density at each point
-    weights: Array  # the posterior mass at each point
+    grid: tuple[np.ndarray, ...]  # the coordinates of the points: one array for each parameter
+    density: np.ndarray  # the posterior density at each point
+    weights: np.ndarray  # the posterior mass at each point
 
 
-def integrate(grid: Sequence[Array], log_density: Array, volumes: Array | float) -> ExactPosterior:
+def integrate(grid: Sequence[np.ndarray], log_density: np.ndarray, volumes: np.ndarray | float) -> ExactPosterior:
     """The posterior from prior times likelihood at points that each stand for one of `volumes`."""
-    weights, log_evidence = normalise(np.ravel(log_density + np.log(volumes)))
-    mean, sd = moments(np.column_stack([axis.ravel() for axis in grid]), weights)
+    log_masses, points = np.ravel(log_density + np.log(volumes)), np.column_stack([axis.ravel() for axis in grid])
+    log_evidence = float(logsumexp(log_masses))
+    weights = np.exp(log_masses - log_evidence)
+    mean = weights @ points
+    sd = np.sqrt(weights @ (points - mean) ** 2)
     return ExactPosterior(
         mean, sd, log_evidence, tuple(grid), np.exp(log_density - log_evidence), weights.reshape(log_density.shape)
     )
 
 
-def midpoints(low: float, high: float, n: int) -> Array:
+def midpoints(low: float, high: float, n: int) -> np.ndarray:
     """The centres of `n` equal cells."""
     return low + (high - low) * (np.arange(n) + 0.5) / n

@@ -6,21 +6,22 @@
 __all__ = ['read_graph']
 
 # %% ../../nbs/3_models/06_graphs.ipynb #9189df2f
+import warnings
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..core._checks import clean_data, require_memory, warn
-from ..numerics._jit import Array
+from .. import ABCWarning
+from ..kit import clean_data, require_memory
 
 # %% ../../nbs/3_models/06_graphs.ipynb #31b5c977
-def _zeros(n: int) -> Array:
+def _zeros(n: int) -> np.ndarray:
     require_memory(40.0 * n * n, f"A graph of {n:,} nodes is too large for the spectral distance.")
     return np.zeros((n, n))
 
 
-def _from_pairs(pairs: Any, nodes: Any = ()) -> Array:
+def _from_pairs(pairs: Any, nodes: Any = ()) -> np.ndarray:
     """How many times each pair is listed, in either order."""
     index, edges = {node: i for i, node in enumerate(nodes)}, []
     for place, pair in enumerate(pairs):
@@ -36,7 +37,7 @@ def _from_pairs(pairs: Any, nodes: Any = ()) -> Array:
     return counts + counts.T - np.diag(counts.diagonal())
 
 
-def _from_matrix(matrix: Any) -> Array:
+def _from_matrix(matrix: Any) -> np.ndarray:
     counts = clean_data(matrix, "graph")
     if counts.ndim != 2 or counts.shape[0] != counts.shape[1]:
         raise ValueError(f"an adjacency matrix must be square, not of shape {counts.shape}")
@@ -47,7 +48,7 @@ def _from_matrix(matrix: Any) -> Array:
     return counts
 
 
-def _edge_counts(graph: Any) -> Array:
+def _edge_counts(graph: Any) -> np.ndarray:
     if hasattr(graph, "is_directed"):  # networkx
         if graph.is_directed():
             raise ValueError("the graph is directed, but the model is undirected. Pass graph.to_undirected().")
@@ -63,14 +64,16 @@ def _edge_counts(graph: Any) -> Array:
     return _from_matrix(rows) if square or wide else _from_pairs(rows)
 
 
-def read_graph(graph: Any) -> Array:
+def read_graph(graph: Any) -> np.ndarray:
     """The 0/1 adjacency matrix of a graph in any of the accepted forms."""
     counts = _edge_counts(graph)
     loops, repeats = int(counts.trace()), int(np.maximum(np.triu(counts, 1) - 1, 0).sum())
     np.fill_diagonal(counts, 0)
     if loops or repeats:
-        warn(
+        warnings.warn(
             f"Dropped {loops} self-loop(s) and {repeats} repeated edge(s), which the model cannot make. "
-            f"{len(counts)} nodes and {np.count_nonzero(counts) // 2} edges remain."
+            f"{len(counts)} nodes and {np.count_nonzero(counts) // 2} edges remain.",
+            ABCWarning,
+            stacklevel=4,
         )
     return (counts > 0).astype(np.uint8)

@@ -11,19 +11,18 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
-from ..core._checks import clean_data, number_between
-from ..core._model import Model
+from .. import Model
+from ..kit import clean_data, number_between
 from ._exact import ExactPosterior, integrate, midpoints
-from ..numerics._jit import Array
 
 # %% ../../nbs/3_models/01_half_normal.ipynb #9e74b4d5
-def _simulate(theta: Array, u: Array, out: Array) -> None:
+def _simulate(theta: np.ndarray, u: np.ndarray, out: np.ndarray) -> None:
     sigma = theta[0]
     for i in range(len(out)):
         out[i] = sigma * abs(u[i])
 
 
-def series(y: Any) -> Array:
+def series(y: Any) -> np.ndarray:
     """`y` as a clean one-dimensional array."""
     y = clean_data(y)
     if y.ndim != 1:
@@ -36,14 +35,14 @@ def half_normal(y: Any) -> Model:
     return Model(_simulate, prior={"sigma": stats.uniform(0, 10)}, observed=series(y), latent=len(series(y)))
 
 # %% ../../nbs/3_models/01_half_normal.ipynb #6f2bacee
-def _log_integrand(s: Any, y: Array, sigma: float, tolerance: float) -> Any:
+def _log_integrand(s: Any, y: np.ndarray, sigma: float, tolerance: float) -> Any:
     column = np.asarray(s)[..., None]
     a = 1 + 2 * column * sigma**2
     terms = np.log(2) - np.log(a) / 2 - column * y**2 / a + special.log_ndtr(2 * column * sigma * y / np.sqrt(a))
     return terms.sum(axis=-1) + s * tolerance**2 - np.log(s)
 
 
-def _log_probability(y: Array, sigma: float, tolerance: float) -> float:
+def _log_probability(y: np.ndarray, sigma: float, tolerance: float) -> float:
     def height(log_s: float) -> float:
         return float(_log_integrand(np.exp(log_s), y, sigma, tolerance))
 
@@ -68,7 +67,7 @@ def half_normal_log_likelihood(y: Any, sigma: float, *, tolerance: float = 0.0) 
 def half_normal_posterior(y: Any, *, tolerance: float = 0.0) -> ExactPosterior:
     """The exact ABC posterior of `half_normal(y)`; at tolerance 0, the true posterior."""
 
-    def log_density(grid: Array) -> Array:
+    def log_density(grid: np.ndarray) -> np.ndarray:
         return np.array([half_normal_log_likelihood(y, sigma, tolerance=tolerance) for sigma in grid]) - np.log(10)
 
     coarse = midpoints(0, 10, 40)

@@ -12,22 +12,20 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from ..core._checks import clean_data, number_between, whole_number
-from ..core._model import Model
-from ..core._prior import Prior
+from .. import Model, Prior
+from ..kit import clean_data, number_between, whole_number
 from ._exact import ExactPosterior, integrate
 from ._half_normal import series
-from ..numerics._jit import Array
 
 # %% ../../nbs/3_models/02_moving_average.ipynb #c78bce8b
-def _from_reflections(r: Array) -> Array:
+def _from_reflections(r: np.ndarray) -> np.ndarray:
     theta = r.copy()
     for k in range(1, r.shape[1]):
         theta[:, :k] += r[:, [k]] * theta[:, k - 1 :: -1]
     return theta
 
 
-def _invertible(theta: Array) -> Array:
+def _invertible(theta: np.ndarray) -> np.ndarray:
     inside, columns = np.ones(len(theta), bool), list(theta.T)
     while columns:
         r = columns.pop()
@@ -36,7 +34,7 @@ def _invertible(theta: Array) -> Array:
     return inside
 
 
-def _beta_shapes(order: int) -> tuple[Array, Array]:
+def _beta_shapes(order: int) -> tuple[np.ndarray, np.ndarray]:
     k = np.arange(1, order + 1)
     return k // 2 + 1, (k + 1) // 2
 
@@ -55,7 +53,7 @@ def moving_average(y: Any, order: int) -> Model:
     """MA(`order`) with unit noise, a uniform prior on the invertible region, and the Gaussian kernel."""
     y, order = series(y), whole_number(order, "order")
 
-    def simulate(theta: Array, u: Array, out: Array) -> None:
+    def simulate(theta: np.ndarray, u: np.ndarray, out: np.ndarray) -> None:
         for t in range(len(out)):
             total = u[t + order]
             for k in range(order):
@@ -72,7 +70,7 @@ def moving_average_log_likelihood(y: Any, theta: Any, *, tolerance: float = 0.0)
     )
 
 
-def _log_likelihood(y: Array, theta: Array, tolerance: float) -> float:
+def _log_likelihood(y: np.ndarray, theta: np.ndarray, tolerance: float) -> float:
     taps = np.concatenate([[1], theta])
     covariances = np.correlate(taps, taps, "full")[len(theta) :]
     covariances[0] += tolerance**2

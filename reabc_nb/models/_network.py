@@ -11,17 +11,13 @@ from typing import Any, Self
 import numpy as np
 from scipy import stats
 
-from ..core._checks import number_between, whole_number
-from ..core._latent import Bernoulli, Normal, Uniform
-from ..core._model import Model
+from .. import Bernoulli, Model, Normal, Uniform
+from ..kit import compiled, normal_quantile, number_between, spectral_distance, whole_number
 from ._graphs import read_graph
-from ..numerics._jit import Array, compiled
-from ..numerics._random import normal_quantile
-from ..numerics._spectrum import spectral_distance
 
 # %% ../../nbs/3_models/05_network.ipynb #5
 @compiled
-def _grow(p: float, r: float, u: Array, nodes: int, seed_nodes: int) -> Array:
+def _grow(p: float, r: float, u: np.ndarray, nodes: int, seed_nodes: int) -> np.ndarray:
     """`u` holds the seed's edges, then a parent and a link for each new node, then the retention decisions."""
     graph, at = np.zeros((nodes, nodes), np.uint8), 0
     for new in range(seed_nodes):
@@ -61,7 +57,7 @@ def grow_network(
     start: str = "random",  # the seed graph: Erdős–Rényi, or "cliques"
     seed_nodes: int = 20,  # of the Erdős–Rényi seed
     seed_density: float = 0.3,
-) -> Array:
+) -> np.ndarray:
     """The adjacency matrix of a graph grown by duplication and divergence."""
     p, r = number_between(p, "p", 0, 1, ends=True), number_between(r, "r", 0, 1, ends=True)
     if start not in ("random", "cliques"):
@@ -74,7 +70,7 @@ def grow_network(
     return _grow(p, r, u, nodes, size).astype(np.int64)
 
 # %% ../../nbs/3_models/05_network.ipynb #10
-def _spectrum(graph: Any) -> Array:
+def _spectrum(graph: Any) -> np.ndarray:
     return np.linalg.eigvalsh(read_graph(graph).astype(np.float64))
 
 
@@ -86,7 +82,7 @@ class _NetworkModel(Model):
             raise ValueError(f"the graph must have {len(self.observed)} nodes, like the first, not {len(spectrum)}")
         return super().with_observed(spectrum)
 
-    def as_observed(self, x: Array) -> Array:
+    def as_observed(self, x: np.ndarray) -> np.ndarray:
         return _spectrum(x)
 
 
@@ -101,10 +97,10 @@ def duplication_divergence(
     spectrum = _spectrum(graph)
     nodes, (size, density) = len(spectrum), _read_seed(seed_nodes, seed_density, len(spectrum))
 
-    def simulate(theta: Array, u: Array) -> Array:
+    def simulate(theta: np.ndarray, u: np.ndarray) -> np.ndarray:
         return _grow(theta[0], theta[1], u, nodes, size)
 
-    def distance(x: Array, y: Array, cutoff: float) -> float:
+    def distance(x: np.ndarray, y: np.ndarray, cutoff: float) -> float:
         return spectral_distance(x, y, cutoff)
 
     latent = [

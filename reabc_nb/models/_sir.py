@@ -12,25 +12,22 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..core._checks import clean_data, whole_number
-from ..core._latent import Normal, Seed
-from ..core._model import Model
+from .. import Model, Normal, Seed
+from ..kit import clean_data, compiled, seeded_uniform, whole_number
 from ._exact import ExactPosterior, integrate, midpoints
 from ._half_normal import series
-from ..numerics._jit import Array, compiled, compiled_inline
-from ..numerics._random import uniform
 
 # %% ../../nbs/3_models/03_sir.ipynb #5
-@compiled_inline
-def _exponential(u: Array, k: int) -> float:
+@compiled
+def _exponential(u: np.ndarray, k: int) -> float:
     """The k-th standard exponential: from two normals while they last, and then from the seed at the end of `u`."""
     if 2 * k + 2 < len(u):
         return 0.5 * (u[2 * k] ** 2 + u[2 * k + 1] ** 2)
-    return -math.log(uniform(int(u[-1]), k))
+    return -math.log(seeded_uniform(u[-1], k))
 
 
 @compiled
-def _sellke(rate: float, period: float, u: Array, population: int) -> Array:
+def _sellke(rate: float, period: float, u: np.ndarray, population: int) -> np.ndarray:
     """The removal times, sorted and counted from the first."""
     removals = np.empty(population)  # sorted; those from `removed` on are still to come
     now, removed = 0.0, 0
@@ -56,14 +53,14 @@ def _sellke(rate: float, period: float, u: Array, population: int) -> Array:
     return removals[:cases]
 
 # %% ../../nbs/3_models/03_sir.ipynb #7
-def _distance(x: Array, y: Array) -> float:
+def _distance(x: np.ndarray, y: np.ndarray) -> float:
     total = 0.0
     for i in range(min(len(x), len(y))):
         total += (x[i] - y[i]) ** 2
     return math.sqrt(total) + 1000 * abs(len(x) - len(y))
 
 
-def _removals(removal_times: Any, population: int) -> Array:
+def _removals(removal_times: Any, population: int) -> np.ndarray:
     times = np.sort(series(clean_data(removal_times, "removal_times")))
     if whole_number(population, "population", 2) < len(times):
         raise ValueError(f"population is {population}, but there are {len(times)} removal times")
@@ -74,7 +71,7 @@ def sir(removal_times: Any, population: int) -> Model:
     """A Markov SIR epidemic begun by one case, with exponential priors of mean 10 on its rate and mean period."""
     times, size = _removals(removal_times, population), int(population)
 
-    def simulate(theta: Array, u: Array) -> Array:
+    def simulate(theta: np.ndarray, u: np.ndarray) -> np.ndarray:
         return _sellke(theta[0], theta[1], u, size)
 
     prior = {"rate": stats.expon(scale=10), "period": stats.expon(scale=10)}
@@ -88,7 +85,7 @@ def abakaliki() -> Model:
 
 # %% ../../nbs/3_models/03_sir.ipynb #9
 @compiled
-def _evolve(chances: Array, infection: Array, leaving: Array, gap: float) -> None:
+def _evolve(chances: np.ndarray, infection: np.ndarray, leaving: np.ndarray, gap: float) -> None:
     """Let `gap` days pass with no removal."""
     fastest = leaving.max()
     pieces = int(fastest * gap / 20) + 1
@@ -104,7 +101,7 @@ def _evolve(chances: Array, infection: Array, leaving: Array, gap: float) -> Non
 
 
 @compiled
-def _log_likelihood(times: Array, population: int, rate: float, period: float) -> float:
+def _log_likelihood(times: np.ndarray, population: int, rate: float, period: float) -> float:
     cases = np.arange(len(times) + 1)
     force = rate * (population - cases) / population  # of infection, from each infectious person
     chances, reached, total = np.zeros(len(cases)), 1.0, 0.0

@@ -39,7 +39,9 @@ def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     if not function.__module__.startswith("reabc_nb."):  # a notebook cell has no file to cache beside
         return numba.njit(**options)(function)
-    function.__qualname__ += "_" + _source_digest(Path(function.__code__.co_filename).parents[1])
+    function.__qualname__ += "_" + _source_digest(
+        Path(function.__code__.co_filename).parents[function.__module__.count(".") - 1]
+    )
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # nowhere to write a cache

@@ -139,6 +139,8 @@ def _gaps(centres: Array, n: int, spectrum: Array, slack: float) -> float:
 @compiled
 def spectral_distance(adjacency: Array, spectrum: Array, cutoff: float) -> float:
     """The distance from a 0/1 matrix to a sorted spectrum; or, if that exceeds `cutoff`, some number that does."""
+    if adjacency.shape != (len(spectrum), len(spectrum)):
+        raise ValueError("the adjacency matrix must be square, with a row for each eigenvalue of the spectrum")
     degrees, ends, target, most = np.empty(len(adjacency), np.int64), 0, 0.0, 0
     for i in range(len(adjacency)):
         row, degree = adjacency[i], 0
