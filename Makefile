@@ -14,6 +14,7 @@ test: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(MAKE) -j2 pytest nbdev-test
 
 # Side by side, so that neither leaves a core idle while it waits.

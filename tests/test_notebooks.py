@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import reabc_nb
-from reabc_nb import models, tools
+from reabc_nb import kit, models, tools
 
 
 def notebooks(root):
@@ -32,12 +32,16 @@ def test_the_export_is_current(source):
 
 def test_links_lead_somewhere(root):
     texts = {
-        path: "".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "markdown")
+        path: "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "markdown")
         for path, cells in notebooks(root).items()
     }
     for path, text in (texts | {root / "README.md": (root / "README.md").read_text()}).items():
-        for link in re.findall(r"\]\(([\w./]+\.\w+)(?:#[\w-]*)?\)", text):
-            assert (path.parent / link).exists(), f"{path.name} links to {link}"
+        for link, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", re.sub(r"`.*?`|\$.*?\$", "", text)):
+            target = (path.parent / link).resolve() if link else path
+            assert target.is_file(), f"{path.name} links to {link}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", texts[target], re.M)
+                assert anchor in [heading.replace(" ", "-") for heading in headings], f"{path.name}: {link}#{anchor}"
 
 
 def test_saved_outputs_are_small_clean_and_readable_without_a_kernel(root):
@@ -52,8 +56,15 @@ def test_saved_outputs_are_small_clean_and_readable_without_a_kernel(root):
                 assert "image/png" in outputs, path.name
 
 
+def test_nothing_below_the_public_names_imports_them(root):
+    """import-linter orders the packages, but does not count the top-level module among them."""
+    for package in ("samplers", "running", "results", "core", "compiler", "numerics"):
+        for path in (root / "reabc_nb" / package).glob("*.py"):
+            assert not re.search(r"from (\.\.|reabc_nb) import|import reabc_nb", path.read_text()), path.name
+
+
 def test_the_reference_lists_every_public_name(root):
     reference = (root / "nbs/1_guides/04_reference.ipynb").read_text()
     assert [
-        name for module in (reabc_nb, models, tools) for name in module.__all__ if f"`{name}" not in reference
+        name for module in (reabc_nb, kit, models, tools) for name in module.__all__ if f"`{name}" not in reference
     ] == []

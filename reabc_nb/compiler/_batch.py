@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SIMULATIONS', 'MISSES', 'FAILED', 'HEADER', 'HALT', 'LIMITED', 'ALLOWANCE', 'Simulator', 'tile_rows',
            'simulate_batch', 'halted', 'euclidean', 'as_array', 'flat', 'all_finite', 'as_number', 'Functions',
-           'assemble', 'Plan', 'compiled_batch', 'python_batch', 'address_of', 'caught_by']
+           'snapshots', 'assemble', 'Plan', 'compiled_batch', 'python_batch', 'address_of', 'caught_by']
 
 # %% ../../nbs/5_library/2_compiler/20_batch.ipynb #2
 import ctypes
@@ -20,7 +20,7 @@ from numba import carray, types
 from numba.extending import intrinsic, overload
 
 from ._decoding import NORMAL, decode
-from ._usercode import inline
+from ._usercode import inline, snapshot
 from ..numerics._jit import Array, compiled, compiled_inline, compiled_sum
 
 # %% ../../nbs/5_library/2_compiler/20_batch.ipynb #4
@@ -153,6 +153,21 @@ class Functions(NamedTuple):
     distance: Any
     fills_out: bool  # simulate(theta, u, out)
     sees_cutoff: bool  # distance(x, y, cutoff)
+
+
+def snapshots(functions: Functions, boundscheck: bool) -> Functions:
+    """Compiled copies of the functions as they are now."""
+
+    def take(function: Any, count: int) -> Any:
+        if function is None:
+            return None
+        if (getattr(function, "__module__", None) or "").startswith("numpy"):  # np.mean, say: numba knows its own
+            return numba.njit((lambda x: function(x)) if count == 1 else (lambda x, y: function(x, y)))
+        return snapshot(function, boundscheck)
+
+    return Functions(
+        take(functions.simulate, 2), take(functions.summary, 1), take(functions.distance, 2), *functions[3:]
+    )
 
 
 def assemble(functions: Functions, wrap: Callable[[Any], Any]) -> tuple[Any, Any]:

@@ -10,7 +10,6 @@ import copy
 import hashlib
 from typing import Any, Self
 
-import numba
 import numpy as np
 
 from reabc_nb.compiler._batch import (
@@ -23,10 +22,11 @@ from reabc_nb.compiler._batch import (
     caught_by,
     compiled_batch,
     python_batch,
+    snapshots,
     tile_rows,
 )
 from ..compiler._probe import matching_shape, probe, simulator_error
-from ..compiler._usercode import REFUSALS, snapshot, why_refused
+from ..compiler._usercode import REFUSALS, why_refused
 from ._checks import clean_data, warn
 from ._latent import Layout
 from ._prior import Prior
@@ -34,19 +34,6 @@ from ..numerics._jit import Array
 from ..numerics._random import normals
 
 # %% ../../nbs/5_library/3_core/10_program.ipynb #5
-def _snapshots(functions: Functions, boundscheck: bool) -> Functions:
-    def take(function: Any, count: int) -> Any:
-        if function is None:
-            return None
-        if (getattr(function, "__module__", None) or "").startswith("numpy"):  # np.mean, say: numba knows its own
-            return numba.njit((lambda x: function(x)) if count == 1 else (lambda x, y: function(x, y)))
-        return snapshot(function, boundscheck)
-
-    return Functions(
-        take(functions.simulate, 2), take(functions.summary, 1), take(functions.distance, 2), *functions[3:]
-    )
-
-
 def _runner(functions: Functions) -> tuple[Any, Any]:
     """`run` and `measure`, to be called from Python."""
     return assemble(functions, lambda function: function)
@@ -91,8 +78,8 @@ class Program:
         thetas, us = self.trial_inputs(max(3, min(200, 2_000_000 // self.layout.n_z)))
         self._batches: dict[Plan, Any] = {}
         try:
-            checked = _snapshots(plain, boundscheck=True)
-            self.functions, self.compiled = _snapshots(plain, boundscheck=False), True
+            checked = snapshots(plain, boundscheck=True)
+            self.functions, self.compiled = snapshots(plain, boundscheck=False), True
             arguments = (thetas[0], us[0], np.empty(self._out_shape))[: 2 + plain.fills_out]
             try:  # compile now, so that the probe's time is spent on trials
                 checked.simulate(*(argument.copy() for argument in arguments))

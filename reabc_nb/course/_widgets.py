@@ -87,7 +87,7 @@ class _Explorer:
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
         still = {"image/png": base64.b64encode(self.image.value).decode(), "text/plain": "<a live figure>"}
-        return self._box._repr_mimebundle_(**options) | still
+        return self._box._repr_mimebundle_(**options) | still  # noqa: SLF001
 
 
 def explore(name: str) -> Any:

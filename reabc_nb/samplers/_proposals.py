@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core._prior import Prior
+from ..core._prior import Prior, traits_of
 from ..numerics._jit import Array, compiled, compiled_inline
 from ..numerics._random import branch, derive, normal_cdf, normal_quantile, uniform
 from ..numerics._weights import draw_indices
@@ -50,22 +50,22 @@ def _skewed(values: Array) -> bool:
 
 def fit_proposal(theta: Array, weights: Array, prior: Prior, gaussian: bool, key: int) -> Proposal:
     """The proposal for a weighted population."""
-    members, p = theta[draw_indices(weights, MEMBERS, key)], theta.shape[1]
+    members, p, traits = theta[draw_indices(weights, MEMBERS, key)], theta.shape[1], traits_of(prior)
     distinct = 1 + np.count_nonzero(np.diff(members[np.lexsort(members.T)], axis=0).any(axis=1))
     collapsed = np.ptp(members, axis=0) == 0
     logged = np.array(
-        [not gaussian and prior._positive[j] and not collapsed[j] and _skewed(members[:, j]) for j in range(p)]
+        [not gaussian and traits.positive[j] and not collapsed[j] and _skewed(members[:, j]) for j in range(p)]
     )
     members[:, logged] = np.log(members[:, logged])
-    centre, spread = members.mean(axis=0), np.where(collapsed, 0.1 * prior._spread, members.std(axis=0))
-    spread = np.maximum(spread, np.where(prior._integer, 0.5, 1e-150))
+    centre, spread = members.mean(axis=0), np.where(collapsed, 0.1 * traits.spread, members.std(axis=0))
+    spread = np.maximum(spread, np.where(traits.integer, 0.5, 1e-150))
     standard = (members - centre) / spread
     matrix = standard.T @ standard / len(members)
     np.fill_diagonal(matrix, 1 + (1e-12 if distinct > 3 * p else RIDGE))
     root = np.linalg.cholesky(matrix)
     factors = np.ascontiguousarray(spread[:, None] * root), np.ascontiguousarray(np.linalg.inv(root) / spread)
-    bounds = prior._bounds + np.outer([-0.5, 0.5], prior._integer)
-    return Proposal(gaussian, INDEPENDENT_SHARE, 1.0, members, centre, spread, *factors, logged, prior._integer, bounds)
+    bounds = traits.bounds + np.outer([-0.5, 0.5], traits.integer)
+    return Proposal(gaussian, INDEPENDENT_SHARE, 1.0, members, centre, spread, *factors, logged, traits.integer, bounds)
 
 # %% ../../nbs/2_method/06_proposals.ipynb #7
 _WIDTH = 0.62  # of the logistic, for a standard deviation of 1.12

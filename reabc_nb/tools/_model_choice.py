@@ -14,7 +14,7 @@ import numpy as np
 from ..core._checks import clean_data, warn
 from ..numerics._jit import Array
 from ..numerics._weights import normalise
-from ..results._fit import Fit, Summary, tabulate
+from ..results._fit import Fit, Summary, origin_of, tabulate
 from ..results._plots import labelled
 
 # %% ../../nbs/5_library/9_tools/03_model_choice.ipynb #4
@@ -44,16 +44,16 @@ class Comparison:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return self.summary().markup
 
 
 def _terms(fit: Fit) -> dict[str, object]:
     """What two fits must share."""
     return {
-        "data": fit._origin.get("data"),
+        "data": origin_of(fit).get("data"),
         "kernel": fit.kernel,
         "tolerance": fit.tolerance,
-        "distance or summary": fit._origin.get("distance"),
+        "distance or summary": origin_of(fit).get("distance"),
     }
 
 
