@@ -1,0 +1,65 @@
+"""The laws of traced draws, against SciPy."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from reabc_nb.numerics import _laws as laws
+
+CASES = [
+    (laws.GAUSSIAN, 0, 0, stats.norm()),
+    (laws.FLAT, 0, 0, stats.uniform()),
+    (laws.EXPONENTIAL, 0, 0, stats.expon()),
+    (laws.LOG_EXPONENTIAL, 0, 0, stats.gumbel_l()),
+    (laws.LAPLACE, 0, 0, stats.laplace()),
+    (laws.LOGISTIC, 0, 0, stats.logistic()),
+    *[(laws.GAMMA, s, 0, stats.gamma(s)) for s in (0.3, 2.5, 900)],
+    *[(laws.BETA, s, t, stats.beta(s, t)) for s, t in [(0.5, 2), (30, 4)]],
+    *[(laws.STUDENT, s, 0, stats.t(s)) for s in (1, 4.5)],
+    *[(laws.POISSON, s, 0, stats.poisson(s)) for s in (0.02, 3, 39, 41, 3e5)],
+    *[(laws.BINOMIAL, s, t, stats.binom(s, t)) for s, t in [(1, 0.3), (12, 0.9), (760, 0.01), (400, 0.5), (9e4, 0.97)]],
+    *[(laws.NEGATIVE_BINOMIAL, s, t, stats.nbinom(s, t)) for s, t in [(2.5, 0.4), (0.3, 1e-3), (1, 1e-5), (80, 0.2)]],
+]
+every_law = pytest.mark.parametrize(("law", "s", "t", "exact"), [(a, float(s), float(t), d) for a, s, t, d in CASES])
+GRID = np.linspace(-5, 5, 201) + 0.003
+
+
+def plain(law, values):
+    return np.floor(np.add(values, 0.5)) if law >= laws.POISSON else np.array(values)
+
+
+@every_law
+def test_quantiles_and_densities(law, s, t, exact):
+    draws = [laws.quantile(law, z, s, t) for z in GRID]
+    np.testing.assert_allclose(plain(law, draws), exact.ppf(stats.norm.cdf(GRID)), rtol=1e-7)
+    score = exact.logpmf if law >= laws.POISSON else exact.logpdf
+    np.testing.assert_allclose([laws.log_density(law, e, s, t) for e in draws], score(plain(law, draws)), atol=1e-7)
+
+
+@every_law
+def test_a_residual_leads_back_and_its_excess_is_its_true_density(law, s, t, exact):
+    for e in (laws.quantile(law, z, s, t) for z in GRID[10:-10]):
+        z, excess = laws.residual(law, e, s, t)
+        assert laws.from_residual(law, z, s, t) == pytest.approx((e, excess), rel=1e-6, abs=1e-6)
+        above, below = (laws.from_residual(law, z + h, s, t)[0] for h in (1e-6, -1e-6))
+        if law < laws.POISSON or round(above) == round(below):  # there is a corner between one count and the next
+            true = laws.log_density(law, e, s, t) + np.log((above - below) / 2e-6)
+            assert true == pytest.approx(stats.norm.logpdf(z) + excess, abs=1e-3)
+
+
+@every_law
+def test_fresh_draws(law, s, t, exact):
+    draws = np.array([laws.fresh(law, s, t, 5, i) for i in range(20_000)])
+    k = plain(law, draws)
+    ranks = exact.cdf(k - 1) + exact.pmf(k) * (draws - k + 0.5) if law >= laws.POISSON else exact.cdf(draws)
+    assert stats.kstest(ranks, "uniform").pvalue > 1e-5
+
+
+@pytest.mark.parametrize(
+    ("law", "s", "t", "only"),
+    [(laws.POISSON, 0, 0, 0), (laws.BINOMIAL, 0, 0.4, 0), (laws.BINOMIAL, 7, 1, 7), (laws.NEGATIVE_BINOMIAL, 2, 1, 0)],
+)
+def test_a_count_with_one_possible_value(law, s, t, only):
+    for z in (-6.0, 0.0, 6.0):
+        e = laws.quantile(law, z, float(s), float(t))
+        assert round(e) == only and laws.log_density(law, e, float(s), float(t)) == 0
