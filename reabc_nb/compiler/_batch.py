@@ -4,10 +4,10 @@
 
 # %% auto #0
 __all__ = ['SIMULATIONS', 'MISSES', 'FAILED', 'HEADER', 'HALT', 'LIMITED', 'ALLOWANCE', 'Simulator', 'tile_rows',
-           'simulate_batch', 'halted', 'euclidean', 'as_array', 'flat', 'all_finite', 'as_number', 'Functions',
-           'snapshots', 'assemble', 'Plan', 'compiled_batch', 'python_batch', 'address_of', 'caught_by']
+           'simulate_batch', 'halted', 'euclidean', 'weighted', 'as_array', 'flat', 'all_finite', 'as_number',
+           'Functions', 'snapshots', 'assemble', 'Plan', 'latent_loop', 'compiled_batch', 'python_batch', 'caught_by']
 
-# %% ../../nbs/5_library/2_compiler/20_batch.ipynb #2
+# %% ../../nbs/5_library/2_compiler/20_batch.ipynb #af079eb3
 import ctypes
 import math
 from collections.abc import Callable
@@ -16,9 +16,11 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from llvmlite import ir
-from numba import carray, types
+from numba import types
 from numba.extending import intrinsic, overload
 
+from ._addresses import call, python_view, take_atomically
+from ._addresses import view as compiled_view
 from ._decoding import NORMAL, decode
 from ._usercode import inline, snapshot
 from ..numerics._jit import Array, compiled, compiled_inline, compiled_sum
@@ -47,27 +49,6 @@ def tile_rows(n_z: int) -> int:
     return min(max(4096 // n_z, 4), 128)
 
 
-@intrinsic
-def _call(typing_context: Any, address: Any, arguments: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        words = [builder.extract_value(values[1], i) for i in range(len(arguments))]
-        kind = ir.FunctionType(ir.VoidType(), [word.type for word in words])
-        builder.call(builder.inttoptr(values[0], kind.as_pointer()), words)
-        return context.get_dummy_value()
-
-    return types.void(address, arguments), emit
-
-
-@intrinsic
-def _take_atomically(typing_context: Any, address: Any, amount: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.atomic_rmw(
-            "sub", builder.inttoptr(values[0], values[1].type.as_pointer()), values[1], "monotonic"
-        )
-
-    return types.int64(types.uintp, types.int64), emit
-
-
 @compiled
 def simulate_batch(sim: Simulator, theta: Array, z: Array, cutoffs: Array, distances: Array) -> None:
     """Fill `distances` (n,) from `theta` (n, p) or (1, p) and `z` (n, n_z). A negative cutoff skips its row."""
@@ -76,10 +57,10 @@ def simulate_batch(sim: Simulator, theta: Array, z: Array, cutoffs: Array, dista
         wanted = 0
         for i in range(n):
             wanted += cutoffs[i] >= 0
-        if _take_atomically(sim.control.ctypes.data + np.uintp(8 * ALLOWANCE), wanted) < wanted:
+        if take_atomically(sim.control.ctypes.data + np.uintp(8 * ALLOWANCE), wanted) < wanted:
             sim.control[HALT] = 1
     inputs = (theta.ctypes.data, len(theta), z.ctypes.data, n, cutoffs.ctypes.data)
-    _call(sim.address, inputs + (distances.ctypes.data, sim.work.ctypes.data, sim.control.ctypes.data))
+    call(sim.address, inputs + (distances.ctypes.data, sim.work.ctypes.data, sim.control.ctypes.data))
 
 
 @compiled_inline
@@ -87,7 +68,7 @@ def halted(sim: Simulator) -> bool:
     """Whether the run was told to stop; whatever is computed after that is thrown away."""
     return sim.control[HALT] != 0
 
-# %% ../../nbs/5_library/2_compiler/20_batch.ipynb #6
+# %% ../../nbs/5_library/2_compiler/20_batch.ipynb #3a0ee2d5
 @compiled_sum
 def euclidean(x: Array, y: Array) -> float:
     """The Euclidean distance between two flat arrays."""
@@ -96,6 +77,18 @@ def euclidean(x: Array, y: Array) -> float:
     total = 0.0
     for i in range(len(y)):
         total += (x[i] - y[i]) ** 2
+    return math.sqrt(total)
+
+
+@compiled_sum
+def weighted(x: Array, y: Array, side: Array) -> float:
+    """The same with the weights `side[0]`, of which 0 skips a place. The weighted differences are left in `side[1]`."""
+    if len(x) != len(y):
+        raise ValueError("the simulation changed its output length, which must always equal that of the data")
+    total = 0.0
+    for i in range(len(y)):
+        side[1, i] = side[0, i] * (x[i] - y[i]) if side[0, i] else 0.0
+        total += side[1, i] ** 2
     return math.sqrt(total)
 
 
@@ -144,7 +137,7 @@ _compile_as(
 )
 _compile_as(as_number, lambda x: (lambda x: float(x.item())) if isinstance(x, types.Array) else (lambda x: float(x)))
 
-# %% ../../nbs/5_library/2_compiler/20_batch.ipynb #7
+# %% ../../nbs/5_library/2_compiler/20_batch.ipynb #76b95689
 class Functions(NamedTuple):
     """The user's functions, and the forms that they take."""
 
@@ -153,6 +146,7 @@ class Functions(NamedTuple):
     distance: Any
     fills_out: bool  # simulate(theta, u, out)
     sees_cutoff: bool  # distance(x, y, cutoff)
+    weighted: bool = False  # whether the Euclidean distance has weights
 
 
 def snapshots(functions: Functions, boundscheck: bool) -> Functions:
@@ -171,33 +165,35 @@ def snapshots(functions: Functions, boundscheck: bool) -> Functions:
 
 
 def assemble(functions: Functions, wrap: Callable[[Any], Any]) -> tuple[Any, Any]:
-    """`run(theta, u, out)` and `measure(x, y, cutoff)`, compiled if `wrap` compiles."""
-    simulate, summary, distance, fills_out, sees_cutoff = functions
+    """`run(theta, u, out)` and `measure(x, y, cutoff, side)`, compiled if `wrap` compiles."""
+    simulate, summary, distance, fills_out, sees_cutoff, has_weights = functions
 
     def fill(theta: Array, u: Array, out: Array) -> Array:
         simulate(theta, u, out)
         return out
 
     run = wrap(fill if fills_out else lambda theta, u, out: as_array(simulate(theta, u)))
-    if summary is None and distance is None:
-        return run, wrap(lambda x, y, cutoff: euclidean(flat(x), flat(y)))
-    reduce = wrap((lambda x: x) if summary is None else lambda x: as_array(summary(x)))
-    if distance is None:
-        compare = wrap(lambda x, y, cutoff: euclidean(flat(x), flat(y)))
+    if distance is None and has_weights:
+        compare = wrap(lambda x, y, cutoff, side: weighted(flat(x), flat(y), side))
+    elif distance is None:
+        compare = wrap(lambda x, y, cutoff, side: euclidean(flat(x), flat(y)))
     elif sees_cutoff:
-        compare = wrap(lambda x, y, cutoff: as_number(distance(x, y, cutoff)))
+        compare = wrap(lambda x, y, cutoff, side: as_number(distance(x, y, cutoff)))
     else:
-        compare = wrap(lambda x, y, cutoff: as_number(distance(x, y)))
+        compare = wrap(lambda x, y, cutoff, side: as_number(distance(x, y)))
+    if summary is None and distance is None:
+        return run, compare
+    reduce = wrap((lambda x: x) if summary is None else lambda x: as_array(summary(x)))
 
-    def measure(x: Array, y: Array, cutoff: float) -> float:
-        result = compare(reduce(x), y, cutoff) if all_finite(x) else np.inf
+    def measure(x: Array, y: Array, cutoff: float, side: Array) -> float:
+        result = compare(reduce(x), y, cutoff, side) if all_finite(x) else np.inf
         if -np.inf < result < 0:
             raise ValueError("distance returned a negative number")
         return abs(result)
 
     return run, wrap(measure)
 
-# %% ../../nbs/5_library/2_compiler/20_batch.ipynb #9
+# %% ../../nbs/5_library/2_compiler/20_batch.ipynb #1078bb07
 class Plan(NamedTuple):
     """The shapes of the things in `work`."""
 
@@ -208,13 +204,14 @@ class Plan(NamedTuple):
     out_shape: tuple[int, ...]
 
     def edges(self) -> list[int]:
-        """Where theta, u, the data and the output start, and where the output ends."""
-        sizes = (self.n_theta, self.n_u + 64, math.prod(self.data_shape), math.prod(self.out_shape) + 64)
+        """Where theta, u, the data, the output and the weights start, and where the last ends."""
+        n_data = math.prod(self.data_shape)
+        sizes = (self.n_theta, self.n_u + 64, n_data, math.prod(self.out_shape) + 64, 2 * n_data)
         return np.cumsum([HEADER, *(-(-size // 8) * 8 for size in sizes)]).tolist()
 
     def views(self, work: Array) -> list[Array]:
-        """theta, u, the data and the output, as views of `work`."""
-        shapes = ((self.n_theta,), (self.n_u,), self.data_shape, self.out_shape)
+        """The same five, as views of `work`."""
+        shapes = ((self.n_theta,), (self.n_u,), self.data_shape, self.out_shape, (2, math.prod(self.data_shape)))
         return [work[at : at + math.prod(shape)].reshape(shape) for at, shape in zip(self.edges(), shapes)]
 
     def new_work(self, data: Array) -> Array:
@@ -240,11 +237,14 @@ def _widen(typing_context: Any, source: Any, target: Any) -> Any:
     return types.void(source, target), emit
 
 
-def _loop(run: Any, measure: Any, table: Array, plan: Plan, view: Any) -> Callable[..., None]:
+def latent_loop(functions: Functions, table: Array, plan: Plan, compiling: bool) -> Callable[..., None]:
+    """The loop for a simulator that takes `u`."""
+    run, measure = assemble(functions, inline if compiling else lambda function: function)
+    view: Any = compiled_view if compiling else python_view
     p, n_u, n_z, data_shape, out_shape = plan
-    at_theta, at_u, at_data, at_out, _ = plan.edges()
+    at_theta, at_u, at_data, at_out, at_side, _ = plan.edges()
+    n_data = math.prod(data_shape)
     plain = len(table) == 1 and bool(table[0, 0] == NORMAL)
-    compiling = view is _view
 
     def loop(thetas: Any, n_thetas: int, zs: Any, n: int, cutoffs: Any, results: Any, work: Any, control: Any) -> None:
         all_theta, z = view(thetas, (n_thetas, p), np.float64), view(zs, (n, n_z), np.float32)
@@ -252,6 +252,7 @@ def _loop(run: Any, measure: Any, table: Array, plan: Plan, view: Any) -> Callab
         counters, flags = view(work, (HEADER,), np.float64), view(control, (1,), np.int64)
         theta, u = view(work + 8 * at_theta, (p,), np.float64), view(work + 8 * at_u, (n_u,), np.float64)
         data, out = view(work + 8 * at_data, data_shape, np.float64), view(work + 8 * at_out, out_shape, np.float64)
+        side = view(work + 8 * at_side, (2, n_data), np.float64)
         for i in range(n):
             distances[i] = np.inf
             if cutoff[i] < 0 or flags[HALT]:
@@ -266,7 +267,7 @@ def _loop(run: Any, measure: Any, table: Array, plan: Plan, view: Any) -> Callab
             else:
                 decode(table, z[i], u)
             counters[SIMULATIONS] += 1
-            distance = measure(run(theta, u, out), data, cutoff[i])
+            distance = measure(run(theta, u, out), data, cutoff[i], side)
             if distance < np.inf:
                 distances[i] = distance
             else:
@@ -274,44 +275,26 @@ def _loop(run: Any, measure: Any, table: Array, plan: Plan, view: Any) -> Callab
 
     return loop
 
-# %% ../../nbs/5_library/2_compiler/20_batch.ipynb #11
-@intrinsic
-def _pointer(typing_context: Any, address: Any) -> Any:
-    return types.voidptr(address), lambda context, builder, _, values: builder.inttoptr(
-        values[0], ir.IntType(8).as_pointer()
-    )
-
-
-@numba.njit(inline="always")
-def _view(address: int, shape: tuple[int, ...], dtype: Any) -> Array:
-    return carray(_pointer(address), shape, dtype)
-
-
-def _python_view(address: int, shape: tuple[int, ...], dtype: Any) -> Array:
-    memory = (ctypes.c_char * (math.prod(shape) * np.dtype(dtype).itemsize)).from_address(address)
-    return np.frombuffer(memory, dtype).reshape(shape)
-
-
-def compiled_batch(functions: Functions, table: Array, plan: Plan) -> Any:
-    """The batch function of compiled `functions`, as a ctypes object."""
-    loop = numba.njit(error_model="numpy")(_loop(*assemble(functions, inline), table, plan, _view))
+# %% ../../nbs/5_library/2_compiler/20_batch.ipynb #07e15f73
+def compiled_batch(source: Callable[..., None]) -> Any:
+    """The batch function of a loop over compiled functions, as a ctypes object."""
+    loop, view = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(source), compiled_view
 
     @numba.cfunc(types.void(*[types.intp] * 8))
     def batch(thetas: int, n_thetas: int, zs: int, n: int, cutoffs: int, results: int, work: int, control: int) -> None:
         try:
             loop(thetas, n_thetas, zs, n, cutoffs, results, work, control)
         except Exception:
-            _view(work, (HEADER,), np.float64)[FAILED] = 1
-            _view(control, (1,), np.int64)[HALT] = 1
+            view(work, (HEADER,), np.float64)[FAILED] = 1
+            view(control, (1,), np.int64)[HALT] = 1
 
     function = batch.ctypes
     function.owner = batch
     return function
 
 
-def python_batch(functions: Functions, table: Array, plan: Plan) -> Any:
+def python_batch(loop: Callable[..., None]) -> Any:
     """The same for functions that numba cannot compile. `errors` maps a work array's address to what was raised."""
-    loop = _loop(*assemble(functions, lambda function: function), table, plan, _python_view)
     errors: dict[int, BaseException] = {}
 
     def batch(*arguments: int) -> None:
@@ -321,17 +304,12 @@ def python_batch(functions: Functions, table: Array, plan: Plan) -> Any:
         except BaseException as error:
             work, control = arguments[-2:]
             errors[work] = error
-            _python_view(work, (HEADER,), np.float64)[FAILED] = 1
-            _python_view(control, (1,), np.int64)[HALT] = 1
+            python_view(work, (HEADER,), np.float64)[FAILED] = 1
+            python_view(control, (1,), np.int64)[HALT] = 1
 
     function: Any = ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * 8)(batch)
     function.errors = errors
     return function
-
-
-def address_of(batch: Any) -> int:
-    """Where compiled code finds a batch function."""
-    return ctypes.cast(batch, ctypes.c_void_p).value or 0
 
 
 def caught_by(batch: Any, work: Array) -> BaseException | None:

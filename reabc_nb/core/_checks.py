@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['ABCWarning', 'warn', 'whole_number', 'number_between', 'clean_data', 'available_cores', 'require_memory']
 
-# %% ../../nbs/5_library/3_core/01_checks.ipynb #909db91d
+# %% ../../nbs/5_library/3_core/01_checks.ipynb #7ce12d85
+import inspect
 import os
 import warnings
 from numbers import Integral, Real
@@ -17,14 +18,17 @@ import psutil
 
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/3_core/01_checks.ipynb #ff36f030
+# %% ../../nbs/5_library/3_core/01_checks.ipynb #a159f48a
 class ABCWarning(UserWarning):
     """A run was slower, shorter or less trustworthy than was asked for. The message gives the remedy."""
 
 
-def warn(message: str, stacklevel: int = 3) -> None:
-    """Give an `ABCWarning`."""
-    warnings.warn(message, ABCWarning, stacklevel=stacklevel + 1)
+def warn(message: str) -> None:
+    """Give an `ABCWarning`, from the line of the user's code that led to it."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("reabc_nb."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ABCWarning, stacklevel=level)
 
 
 def whole_number(value: Any, name: str, least: int = 1) -> int:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..numerics._jit import Array, compiled
 
-# %% ../../nbs/5_library/3_core/03_prior.ipynb #5
+# %% ../../nbs/5_library/3_core/03_prior.ipynb #e8580237
 class Traits(NamedTuple):
     """What proposals need to know of each parameter."""
 
@@ -22,6 +22,7 @@ class Traits(NamedTuple):
     positive: Array
     spread: Array
     bounds: Array  # (2, p)
+    marginals: list[Callable[[Array], Array]]  # their log densities, if the parameters are independent
 
 
 class Prior:
@@ -50,7 +51,7 @@ class Prior:
         integer = (draws == np.round(draws)).all(axis=0) & (np.abs(draws) < 2**52).all(axis=0)
         spread = np.subtract(*np.quantile(draws, [0.84, 0.16], axis=0)) / 2
         bounds = np.tile([[-np.inf], [np.inf]], len(names))
-        self._traits = Traits(integer, (draws > 0).all(axis=0) & ~integer, spread, bounds)
+        self._traits = Traits(integer, (draws > 0).all(axis=0) & ~integer, spread, bounds, [])
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         """Draws of shape (n, p)."""
@@ -133,7 +134,7 @@ def _scorer(distribution: Any) -> Callable[[Array], Array]:
         return distribution.logpdf
     return lambda values: _family_logpdf(np.ascontiguousarray(values, dtype=np.float64), form)
 
-# %% ../../nbs/5_library/3_core/03_prior.ipynb #9
+# %% ../../nbs/5_library/3_core/03_prior.ipynb #c35351fe
 def _check_distribution(name: str, distribution: Any) -> None:
     if not all(hasattr(distribution, part) for part in ("dist", "rvs", "support")):
         raise TypeError(
@@ -170,4 +171,5 @@ def as_prior(prior: Any) -> Prior:
     traits = traits_of(joint)
     traits.bounds[:] = np.array([part.support() for part in parts], dtype=float).T
     traits.positive[:] &= traits.bounds[0] >= 0
+    traits.marginals.extend(scorers)
     return joint

@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['GAUSSIAN', 'FLAT', 'OPAQUE', 'EXPONENTIAL', 'LOG_EXPONENTIAL', 'LAPLACE', 'LOGISTIC', 'GAMMA', 'BETA', 'STUDENT',
-           'POISSON', 'BINOMIAL', 'NEGATIVE_BINOMIAL', 'N_LAWS', 'LARGEST_COUNT', 'SHORT_WALK', 'FARTHEST', 'valid',
-           'log_density', 'quantile', 'residual', 'from_residual', 'standard_normal', 'fresh']
+           'POISSON', 'BINOMIAL', 'NEGATIVE_BINOMIAL', 'N_LAWS', 'LAW_NAMES', 'LARGEST_COUNT', 'SHORT_WALK', 'FARTHEST',
+           'valid', 'log_density', 'quantile', 'residual', 'from_residual', 'standard_normal', 'fresh']
 
 # %% ../../nbs/5_library/1_numerics/05_laws.ipynb #838ae837
 import math
@@ -38,10 +38,13 @@ _gammaincinv, _gammainccinv = _special("gammaincinv", 2), _special("gammainccinv
 _betainc, _betaincinv = _special("betainc", 3), _special("betaincinv", 3)
 _stdtr, _stdtrit = _special("stdtr", 2), _special("stdtrit", 2)
 
-# %% ../../nbs/5_library/1_numerics/05_laws.ipynb #8eba0288
+# %% ../../nbs/5_library/1_numerics/05_laws.ipynb #1d05ca2e
 # OPAQUE is a uniform that seeds a draw which we do not understand. The laws from POISSON on are counts.
 GAUSSIAN, FLAT, OPAQUE, EXPONENTIAL, LOG_EXPONENTIAL, LAPLACE, LOGISTIC = range(7)
 GAMMA, BETA, STUDENT, POISSON, BINOMIAL, NEGATIVE_BINOMIAL, N_LAWS = range(7, 14)
+LAW_NAMES = (
+    "normal,uniform,seed,exponential,log-exponential,Laplace,logistic,gamma,beta,t,Poisson,binomial,negative binomial"
+).split(",")
 LARGEST_COUNT = 9e18  # NumPy's limit too: a count must fit a 64-bit integer
 _HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
 _LOG_FACTORIALS = gammaln(np.arange(1.0, 2049.0))
@@ -259,7 +262,7 @@ def _rank(law: int, e: float, s: float, t: float) -> float:
         return math.copysign(_ndtri(_stdtr(s, -abs(e), 0), 0), e)
     return math.copysign(_ndtri(0.5 * math.exp(-abs(e)) if law == LAPLACE else 1 / (1 + math.exp(abs(e))), 0), e)
 
-# %% ../../nbs/5_library/1_numerics/05_laws.ipynb #0f275e4d
+# %% ../../nbs/5_library/1_numerics/05_laws.ipynb #490cdfec
 FARTHEST = 7.0  # beyond this residual, a distribution function has too few digits left to be inverted
 
 
@@ -296,7 +299,11 @@ def from_residual(law: int, z: float, s: float, t: float) -> tuple[float, float]
         e = centre + sd * math.expm1(bend * z) / bend
         excess = _excess(law, e, z, s, t, sd, bend)
         return (e, excess) if excess > -np.inf else (centre, -np.inf)
-    return (_quantile(law, z, s, t), 0.0) if abs(z) < FARTHEST else (_quantile(law, 0.0, s, t), -np.inf)
+    if not abs(z) < FARTHEST:
+        return _quantile(law, 0.0, s, t), -np.inf
+    e = _quantile(law, z, s, t)
+    rounded_off = (law == GAMMA or law == BETA) and (e == 0 or (law == BETA and e == 1))  # there is no way back
+    return e, -np.inf if rounded_off else 0.0
 
 # %% ../../nbs/5_library/1_numerics/05_laws.ipynb #76506238
 @compiled_bare_inline

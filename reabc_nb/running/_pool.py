@@ -57,7 +57,7 @@ def thread_libraries() -> ThreadpoolController:
 
     return ThreadpoolController()
 
-# %% ../../nbs/5_library/5_running/02_pool.ipynb #00d1d5e8
+# %% ../../nbs/5_library/5_running/02_pool.ipynb #5feb03f7
 class Pool:
     """Runs tasks on this machine's threads, within a budget. Use it in a `with` block."""
 
@@ -66,7 +66,8 @@ class Pool:
     def __init__(
         self, program: Program, threads: int, max_seconds: float | None = None, max_simulations: int | None = None
     ) -> None:
-        self.program, self.clock, self._max_seconds = program, Clock(), max_seconds or math.inf
+        self.program, self.clock = program, Clock()
+        self.max_seconds, self.max_simulations = max_seconds or math.inf, max_simulations or math.inf
         self.threads = threads if program.compiled else 1  # plain Python holds the GIL
         self.store: dict[Any, Any] = {}
         self._control, self._interrupted, self._exits = new_control(max_simulations), False, ExitStack()
@@ -103,12 +104,12 @@ class Pool:
 
     def check(self) -> None:
         """Raise `Stop` after Ctrl-C, or if the time is up."""
-        if self._interrupted or self.clock() >= self._max_seconds:
+        if self._interrupted or self.clock() >= self.max_seconds:
             self._control[HALT] = 1
             raise Stop("interrupted" if self._interrupted else "max_seconds")
 
     def _patience(self) -> float:
-        return min(0.05, max(self._max_seconds - self.clock(), 0.001))
+        return min(0.05, max(self.max_seconds - self.clock(), 0.001))
 
     def map(
         self, task: Callable[..., Any], items: Sequence[Sequence[Any]], homes: Sequence[int] | None = None

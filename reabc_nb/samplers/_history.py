@@ -4,19 +4,21 @@
 
 # %% auto #0
 __all__ = ['LOOK_BACK', 'STEADY', 'FEWEST_DRAWS', 'MOST_VARIANCE', 'LAGGING', 'LAGGING_LEVELS', 'STUCK', 'STUCK_LEVELS',
-           'as_history', 'reason_to_stop', 'doubts_about']
+           'as_history', 'rows_of', 'describe_level', 'reason_to_stop', 'doubts_about']
 
-# %% ../../nbs/5_library/6_samplers/01_history.ipynb #2
+# %% ../../nbs/5_library/6_samplers/01_history.ipynb #bcf51c19
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..numerics._jit import Array
+from ..numerics._weights import draw_indices
+from ..results._sample import moments, quantiles
 from ..running._tuning import Tuning
 from ._adaptation import creeping
 
-# %% ../../nbs/5_library/6_samplers/01_history.ipynb #3
+# %% ../../nbs/5_library/6_samplers/01_history.ipynb #f8ceca32
 _FIELDS = (
     "tolerance",
     "log_evidence",
@@ -43,6 +45,19 @@ def as_history(rows: Sequence[Mapping[str, Any]], p: int) -> Array:
     for i, row in enumerate(rows):
         history[i] = tuple(row.get(name, np.nan) for name in _FIELDS + _PER_PARAMETER)
     return history
+
+
+def rows_of(history: Array) -> list[dict[str, Any]]:
+    """The inverse of `as_history`."""
+    return [{name: row[name] for name in history.dtype.names or ()} for row in history]
+
+
+def describe_level(theta: Array, weights: Array, key: int) -> dict[str, Array]:
+    """The fields that describe each parameter."""
+    mean, sd = moments(theta, weights)
+    if len(theta) > 1000:
+        theta, weights = theta[draw_indices(weights, 1000, key)], np.ones(1000)
+    return dict(zip(_PER_PARAMETER, (mean, sd, *quantiles(theta, weights, np.array([0.05, 0.95])))))
 
 # %% ../../nbs/5_library/6_samplers/01_history.ipynb #5
 LOOK_BACK = (2, 5)  # the factor in tolerance, and the gap in log evidence

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOST_PLAIN_MOVES', 'STALLED', 'Population', 'Level', 'first_level', 'next_level', 'descend', 'level_parts', 'sample']
 
-# %% ../../nbs/2_method/07_outer_loop.ipynb #2
+# %% ../../nbs/2_method/07_outer_loop.ipynb #aac8dd2f
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,16 +14,16 @@ import numpy as np
 
 from ..numerics._jit import Array
 from ..numerics._random import derive, generator
-from ..numerics._weights import draw_indices, effective_size, normalise, resample, reweigh_rows
+from ..numerics._weights import effective_size, normalise, resample, reweigh_rows
 from ..results._files import damaged
 from ..results._fit import Fit
-from ..results._sample import independent_draws, moments, quantiles
+from ..results._sample import independent_draws
 from ..running._checkpoint import Checkpoint
 from ..running._pool import Stop
 from ..running._run import Run
 from ..running._tuning import Tuning
 from ._adaptation import move_until_renewed, next_tolerance
-from ._history import as_history, doubts_about, reason_to_stop
+from ._history import as_history, describe_level, doubts_about, reason_to_stop, rows_of
 from ._proposals import Proposal, fit_proposal
 
 # %% ../../nbs/2_method/07_outer_loop.ipynb #4
@@ -94,7 +94,7 @@ class Population(ABC):
         for name in self.owned:
             setattr(self, name, arrays[name])
 
-# %% ../../nbs/2_method/07_outer_loop.ipynb #6
+# %% ../../nbs/2_method/07_outer_loop.ipynb #a45a267b
 @dataclass(frozen=True)
 class Level:
     """A run at the end of a level."""
@@ -112,14 +112,7 @@ class Level:
         """The rows, as a record array."""
         return as_history(self.rows, self.theta.shape[1])
 
-
-def _describe(theta: Array, weights: Array, key: int) -> dict[str, Array]:
-    mean, sd = moments(theta, weights)
-    if len(theta) > 1000:
-        theta, weights = theta[draw_indices(weights, 1000, key)], np.ones(1000)
-    return dict(zip(("mean", "sd", "lower", "upper"), (mean, sd, *quantiles(theta, weights, np.array([0.05, 0.95])))))
-
-# %% ../../nbs/2_method/07_outer_loop.ipynb #8
+# %% ../../nbs/2_method/07_outer_loop.ipynb #68d8e80b
 def first_level(population: Population, run: Run) -> Level:
     """Equally weighted draws from the prior, each a family of its own."""
     n = population.n
@@ -167,13 +160,13 @@ def next_level(population: Population, level: Level, run: Run) -> Level:
         row |= population.move(tolerance, proposal, final, derive(key, "move"))
 
     counts = level.counts + run.pool.counts() - counts
-    row |= {"log_evidence": level.log_evidence + fall, "n_simulations": counts[0]} | _describe(
+    row |= {"log_evidence": level.log_evidence + fall, "n_simulations": counts[0]} | describe_level(
         population.theta, weights, key
     )
     theta = population.theta.copy() if moving else level.theta
     return Level(theta, weights, families, counts, tolerance, row["log_evidence"], [*level.rows, row], level.timings)
 
-# %% ../../nbs/2_method/07_outer_loop.ipynb #10
+# %% ../../nbs/2_method/07_outer_loop.ipynb #3491488f
 def _save(checkpoint: Checkpoint, population: Population, level: Level) -> None:
     own = {name: np.asarray(getattr(level, name)) for name in ("weights", "families", "counts", "timings")}
     checkpoint.save(population.arrays() | own | {"history": level.history()})
@@ -185,8 +178,7 @@ def _resume(checkpoint: Checkpoint, population: Population, run: Run) -> Level |
         return None
     try:
         population.restore(arrays)
-        history = arrays["history"]
-        rows = [{name: row[name] for name in history.dtype.names or ()} for row in history]
+        rows = rows_of(arrays["history"])
         level = Level(
             arrays["theta"].copy(),
             arrays["weights"],

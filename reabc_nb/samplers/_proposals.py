@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['INDEPENDENT_SHARE', 'MEMBERS', 'LOG_GAIN', 'RIDGE', 'FULL_JUMPS', 'LONGEST_STEP', 'Estimator', 'Proposal',
-           'fit_proposal', 'propose', 'walk']
+           'fit_proposal', 'draw_independent', 'propose', 'walk']
 
 # %% ../../nbs/2_method/06_proposals.ipynb #2
 import math
@@ -67,12 +67,12 @@ def fit_proposal(theta: Array, weights: Array, prior: Prior, gaussian: bool, key
     bounds = traits.bounds + np.outer([-0.5, 0.5], traits.integer)
     return Proposal(gaussian, INDEPENDENT_SHARE, 1.0, members, centre, spread, *factors, logged, traits.integer, bounds)
 
-# %% ../../nbs/2_method/06_proposals.ipynb #7
+# %% ../../nbs/2_method/06_proposals.ipynb #cbe22d93
 _WIDTH = 0.62  # of the logistic, for a standard deviation of 1.12
 
 
 @compiled_inline
-def _independent(q: Proposal, old: Array, new: Array, key: int) -> float:
+def draw_independent(q: Proposal, old: Array, new: Array, key: int) -> float:
     log_ratio = 0.0
     for j in range(len(old)):
         new[j] = q.centre[j]
@@ -127,7 +127,7 @@ def propose(q: Proposal, theta: Array, block: int, key: int, offset: int) -> tup
         if q.gaussian:
             log_ratio = _truncated_gaussian(q, old, new, own)
         elif uniform(own, -1) < q.independent:
-            log_ratio = _independent(q, old, new, own)
+            log_ratio = draw_independent(q, old, new, own)
         else:
             log_ratio = _difference(q, old, new, own)
         for j in range(p):

@@ -49,7 +49,7 @@ class Calibration:
             ax.set(xlabel=f"rank of {plain(name)}", ylabel="runs")
         return axes
 
-# %% ../../nbs/5_library/9_tools/02_calibration.ipynb #6
+# %% ../../nbs/5_library/9_tools/02_calibration.ipynb #15e60df6
 def _invent_data(model: Model, rng: np.random.Generator) -> tuple[Array, Model]:
     for _ in range(1000):
         truth = model.prior.sample(rng, 1)[0]
@@ -89,7 +89,7 @@ def calibrate(
     except KeyboardInterrupt:
         if not rows:
             raise
-        warn(f"The calibration was interrupted after {len(rows)} of {runs} runs.", stacklevel=2)
+        warn(f"The calibration was interrupted after {len(rows)} of {runs} runs.")
     if doubts:
-        warn(f"{len(doubts)} of {len(rows)} fits gave a warning. The first: {doubts[0]}", stacklevel=2)
+        warn(f"{len(doubts)} of {len(rows)} fits gave a warning. The first: {doubts[0]}")
     return Calibration(list(model.names), *map(np.array, zip(*rows)))

@@ -17,7 +17,7 @@ from ..numerics._weights import normalise
 from ..results._fit import Fit, Summary, origin_of, tabulate
 from ..results._plots import labelled
 
-# %% ../../nbs/5_library/9_tools/03_model_choice.ipynb #4
+# %% ../../nbs/5_library/9_tools/03_model_choice.ipynb #d795955e
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """What `compare_models` returns, in the order of the fits."""
@@ -76,7 +76,7 @@ def compare_models(fits: Sequence[Fit] | Mapping[str, Fit], *, prior: Sequence[f
     if weights.shape != (len(named),) or weights.min() < 0 or weights.max() == 0:
         raise ValueError(f"prior must hold {len(named)} weights, none negative and not all zero, not {prior!r}")
     if doubtful := [name for name, fit in named.items() if fit.warnings]:
-        warn(f"The fits of {doubtful} gave warnings, so their evidence may be wrong. See fit.warnings.", stacklevel=2)
+        warn(f"The fits of {doubtful} gave warnings, so their evidence may be wrong. See fit.warnings.")
     evidence = np.array([fit.log_evidence for fit in named.values()])
     with np.errstate(divide="ignore"):
         return Comparison(list(named), evidence, evidence - evidence.max(), normalise(evidence + np.log(weights))[0])
