@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['call', 'take_atomically', 'view', 'python_view', 'row_function', 'address_of', 'by_reference', 'keep_alive']
 
-# %% ../../nbs/5_library/2_compiler/03_addresses.ipynb #13c8c8a9
+# %% ../../nbs/5_library/2_compiler/03_addresses.ipynb #23c93240
 import ctypes
 import math
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -90,7 +91,7 @@ def address_of(function: Any) -> int:
     """Where compiled code finds a C function."""
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
-# %% ../../nbs/5_library/2_compiler/03_addresses.ipynb #4ed32165
+# %% ../../nbs/5_library/2_compiler/03_addresses.ipynb #6cf4ba7e
 class _Reference(types.Type):
     def __init__(self, target: Any) -> None:
         self.target = target
@@ -98,7 +99,7 @@ class _Reference(types.Type):
 
     @property
     def mangling_args(self) -> Any:
-        return f"Reference_{self.target.instance_class.__name__}", ()
+        return f"Reference_{zlib.crc32(self.name.encode()):x}", ()
 
     def field(self, name: str) -> Any:
         kind = self.target[self.target.fields.index(name)]

@@ -69,7 +69,7 @@ def _unit_draw(value: float, form: int, a: float, b: float) -> float:
     low, high = _interval(form, a, b, k)
     return low + (value - k) * (high - low) if high > low else np.nan
 
-# %% ../../nbs/5_library/2_compiler/11_draws.ipynb #e3387363
+# %% ../../nbs/5_library/2_compiler/11_draws.ipynb #4954a1f9
 @inner_inline
 def _same_law(old: Any, new: Any) -> bool:
     return old.law == new.law and old.s == new.s and old.t == new.t
@@ -101,7 +101,7 @@ def _keep_residual(old: Any, new: Any, nudge: float, keep: float) -> float:
 
 
 @inner_inline
-def _keep_value(old: Any, new: Any, nudge: float, form: int, a: float, b: float) -> float:
+def _keep_value(old: Any, new: Any, nudge: float, form: int, a: float, b: float, lenient: int) -> float:
     if nudge == 0 and _same_law(old, new) and form != CUTS and a == old.a and (b == old.b or form == THRESHOLD):
         _copy_draw(old, new)
         _place(new, form, a, b)
@@ -110,7 +110,8 @@ def _keep_value(old: Any, new: Any, nudge: float, form: int, a: float, b: float)
     new.density = log_density(new.law, new.e, new.s, new.t)
     if not abs(new.density) < np.inf:
         new.e = _unit_draw(old.value, form, a, b)
-        if not abs(log_density(new.law, new.e, new.s, new.t)) < np.inf:
+        passes = lenient and form == AFFINE and new.law < POISSON
+        if not (passes or abs(log_density(new.law, new.e, new.s, new.t)) < np.inf):
             _keep_residual(old, new, 0.0, 1.0)
         _place(new, form, a, b)
         return -np.inf
@@ -129,8 +130,14 @@ def _holdable(old: Any, form: int, a: float, b: float) -> bool:
 @inner_inline
 def _note_jump(head: Any, node: Any, at: int, old: Any, new: Any) -> None:
     head.ratio += new.term
-    jump = (new.plain - old.plain) ** 2 * view(head.precisions, (at + 1,), np.float64)[at]
-    node.jump += min(jump, 10.0) if jump > 0 else 0.0
+    if new.e != old.e or new.plain != old.plain:
+        precisions = view(head.precisions, (at + 1, 2), np.float64)
+        jump = (new.plain - old.plain) ** 2 * precisions[at, 0]
+        node.jump += min(jump, 10.0) if jump > 0 else 0.0
+        discrete = new.law >= POISSON or new.form != AFFINE
+        node.unit_jump += (
+            min(jump if discrete else (new.e - old.e) ** 2 * precisions[at, 1], 10.0) if jump >= 0 else 0.0
+        )
 
 
 @inner_inline
@@ -142,11 +149,14 @@ def _write(head: Any, node: Any, at: int, law: int, s: float, t: float, form: in
     nudge = view(head.nudges, (at + 1,), np.float64)[at]
     if head.mode != HOLD or old.stamp != head.old_stamp or (head.keep == 0 and nudge != 0):
         new.e, new.density, new.residual, new.term = _unheld(head, law, s, t), np.nan, np.nan, 0.0
-        node.jump += 1
         _place(new, form, a, b)
+        if head.mode == HOLD and old.stamp == head.old_stamp and not waiting:
+            _note_jump(head, node, at, old, new)
+        elif old.stamp != head.old_stamp or head.mode != HOLD:
+            node.jump, node.unit_jump = node.jump + 1, node.unit_jump + 1
         return new.e
     if node.held and not waiting and _holdable(old, form, a, b):
-        new.term = _keep_value(old, new, nudge, form, a, b)
+        new.term = _keep_value(old, new, nudge, form, a, b, head.lenient)
     elif node.held and waiting and _same_law(old, new):
         _copy_draw(old, new)
         new.term = 0.0
@@ -271,7 +281,7 @@ def _draw_many(
         total = a + b * x[i] if running else 0.0
     return 0.0
 
-# %% ../../nbs/5_library/2_compiler/11_draws.ipynb #5f655d5f
+# %% ../../nbs/5_library/2_compiler/11_draws.ipynb #8b7da144
 @inner_inline
 def _settle(tape: int, index: int, at: int, x: float, form: int, shift: float, gain: float) -> float:
     head, node = head_at(tape), node_at(tape, index)
@@ -295,7 +305,7 @@ def _settle(tape: int, index: int, at: int, x: float, form: int, shift: float, g
         return x
     head.ratio -= new.term if new.term > -np.inf else 0.0
     if node.held and old.state == SETTLED and _holdable(old, form, a, b):
-        new.term = _keep_value(old, new, view(head.nudges, (at + 1,), np.float64)[at], form, a, b)
+        new.term = _keep_value(old, new, view(head.nudges, (at + 1,), np.float64)[at], form, a, b, head.lenient)
         new.amended = x if new.e == e else loc + scale * new.e
         if new.entry < head.log_size:
             view(head.log, (new.entry + 1,), np.float64)[new.entry] = new.e
@@ -316,7 +326,7 @@ def _settle_many(
             x[i] = _settle(tape, index, at[i], x[i], form, _at(shift, shifts, i), _at(gain, gains, i))
     return 0.0
 
-# %% ../../nbs/5_library/2_compiler/11_draws.ipynb #9540d25a
+# %% ../../nbs/5_library/2_compiler/11_draws.ipynb #61f5d75f
 def _begin(tape: int, table: int, row: int) -> float:
     head = head_at(tape)
     normals = table + 4 * row * head.n_normals
@@ -324,7 +334,7 @@ def _begin(tape: int, table: int, row: int) -> float:
     head.fault, head.ratio, head.watched, head.limit = 0, 0.0, 0, head.most
     for index in range(head.n_nodes):
         node = node_at(tape, index)
-        node.cursor, node.row, node.most, node.count, node.jump = int(index == ROOT), -1, 0, 0, 0.0
+        node.cursor, node.row, node.most, node.count, node.jump, node.unit_jump = int(index == ROOT), -1, 0, 0, 0.0, 0.0
     if head.mode == STORED:
         head.normals, word = normals, np.uint64(0)
         for j in range(head.n_normals - 3, head.n_normals):

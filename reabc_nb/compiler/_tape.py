@@ -16,7 +16,7 @@ from ._addresses import view
 from ..numerics._jit import Array, inner_inline
 from ..numerics._laws import N_LAWS
 
-# %% ../../nbs/5_library/2_compiler/10_tape.ipynb #96826207
+# %% ../../nbs/5_library/2_compiler/10_tape.ipynb #b67a5994
 def record_of(whole: str, real: str) -> Any:
     """A record type with these fields of integers and of floats."""
     return np.dtype([(name, np.int64) for name in whole.split()] + [(name, np.float64) for name in real.split()])
@@ -32,7 +32,7 @@ NODE = record_of(
     "parent width offset capacity "  # the layout
     "held "  # whether a move keeps its draws' values, and not their residuals
     "cursor row run most count law",  # this run: the parent's turn, the visits in it, the most in any, and in all
-    "jump",  # the squared change in its draws since the old run, each over its variance
+    "jump unit_jump",  # the squared changes in its values and unit draws since the old run, each over its variance
 )
 SLOT = record_of(
     "stamp law form "  # the run that wrote it, and what it is
@@ -45,7 +45,8 @@ SLOT = record_of(
 )
 HEAD = record_of(
     "mode key n_nodes normals n_normals "  # the stream of fresh draws; the address of the stored normals
-    "old new old_stamp stamp nudges precisions "  # addresses of two tables of slots, and of two numbers for each slot
+    "old new old_stamp stamp nudges precisions "  # addresses of two tables of slots, and of numbers for each slot
+    "lenient "  # whether a held value is passed on even if it has become impossible
     "log log_size "  # the address of the run's unit draws, in order
     "drawn unheld unplaced "  # how many so far; those that are new, and those that have no address
     "limit most toll "  # the draws allowed in this run and in any; how many more each request counts for

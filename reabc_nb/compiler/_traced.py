@@ -102,7 +102,7 @@ def latent_way(functions: Functions, table: Array, plan: Plan, compiled: bool) -
 
     return Way(simulate, _one_node("u", "real"), compiled)
 
-# %% ../../nbs/5_library/2_compiler/22_traced_batch.ipynb #a3fe1efc
+# %% ../../nbs/5_library/2_compiler/22_traced_batch.ipynb #37bc378f
 def tracer_at(tape: int, compiled: bool) -> Any:
     """The `rng` for a simulator that is called from Python."""
     return Tracer(tape, -1, AFFINE, 0.0, 1.0, 0.0) if compiled else TracedGenerator(tape)
@@ -117,7 +117,7 @@ def _attempt(functions: Functions, compiling: bool) -> Callable[..., float]:
         try:
             x = run(theta, TracedGenerator(tape), None)
         except Exception:
-            if head["fault"] == INVALID:
+            if head["fault"] == INVALID or head["ratio"] == -np.inf:
                 return np.inf
             raise
         return np.inf if head["fault"] else measure(x, data, cutoff, side)
@@ -131,7 +131,7 @@ def _attempt(functions: Functions, compiling: bool) -> Callable[..., float]:
         try:
             return once(theta, tape, data, cutoff, side)
         except Exception:
-            return np.inf if head_at(tape).fault == INVALID else -1.0
+            return np.inf if head_at(tape).fault == INVALID or head_at(tape).ratio == -np.inf else -1.0
 
     return inline(guarded) if compiling else in_python
 

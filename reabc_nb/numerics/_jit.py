@@ -66,7 +66,7 @@ class OptimiseLater(compiler.Compiler):
 
 _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
 
-# %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #1502d181
+# %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #5ac6d2a3
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use, to run without the GIL."""
     return _compile(function, fastmath={"contract"})
@@ -89,7 +89,7 @@ def compiled_bare_inline(function: Callable[..., Any]) -> Any:
 
 def inner(function: Callable[..., Any]) -> Any:
     """As `compiled_bare`, for a function that only compiled code calls. It is cached as a part of its callers."""
-    return _by_type(numba.njit(_nrt=False, pipeline_class=OptimiseLater, **_INNER)(function))
+    return _by_type(numba.njit(_nrt=False, **_INNER)(function))
 
 
 def inner_inline(function: Callable[..., Any]) -> Any:

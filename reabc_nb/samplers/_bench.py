@@ -18,16 +18,16 @@ from ..core._scoring import Scorer, Table, log_prior, new_scorer
 from ..numerics._jit import Array, inner, inner_inline
 from ..running._pool import Worker
 
-# %% ../../nbs/5_library/6_samplers/10_bench.ipynb #e09b32f8
+# %% ../../nbs/5_library/6_samplers/10_bench.ipynb #4a237b08
 RUN = record_of("stamp drawn unheld unplaced sorted", "distance log_prior ratio")
-VISITS = record_of("most count law", "jump")
+VISITS = record_of("most count law", "jump unit_jump")
 
 
 class Setting(NamedTuple):
     """What every bench of a level is built from."""
 
     nodes: Array
-    precisions: Array  # of each slot's value, over the population
+    precisions: Array  # (slots, 2): of each one's value and unit draw, over the population
     longest: int  # the most draws that a particle may have
     prior: Table
     tolerance: float
@@ -66,7 +66,7 @@ def bench_for(worker: Worker, setting: Setting) -> Iterator[Bench]:
     euclidean, nudges, precisions = program.functions.distance is None, np.zeros(n_slots), np.array(setting.precisions)
     n_outputs = side.shape[1] if euclidean else 1
     nodes[:], head["nudges"], head["precisions"] = setting.nodes, nudges.ctypes.data, precisions.ctypes.data
-    head["log_size"], head["watch_size"], head["keep"] = setting.longest, n_outputs, 1
+    head["log_size"], head["watch_size"], head["keep"], head["lenient"] = setting.longest, n_outputs, 1, 0
     rows = [(len(program.names), float), (n_slots, SLOT), (setting.longest, float), (len(nodes), VISITS)]
     yield Bench(
         *(worker.sim, scorer, tape.ctypes.data, side, euclidean, float(setting.tolerance), nudges),
@@ -81,7 +81,7 @@ def bench_for(worker: Worker, setting: Setting) -> Iterator[Bench]:
     if logpdf.errors:
         raise logpdf.errors[0]
 
-# %% ../../nbs/5_library/6_samplers/10_bench.ipynb #6ade061b
+# %% ../../nbs/5_library/6_samplers/10_bench.ipynb #790fe2cd
 @inner
 def play(bench: Bench, mode: int, old: int, new: int, key: int) -> Any:
     """Run the simulator at `bench.theta[new]`, holding the draws of the run `old`. Returns the new run's record."""
@@ -99,7 +99,8 @@ def play(bench: Bench, mode: int, old: int, new: int, key: int) -> Any:
         bench.seen[new, j] = bench.seen[new, j] if run.sorted else bench.misfits[new, j]
     for index in range(head.n_nodes):
         node, visits = node_at(bench.tape, index), bench.visits[new, index]
-        visits.most, visits.count, visits.law, visits.jump = node.most, node.count, node.law, node.jump
+        visits.most, visits.count, visits.law = node.most, node.count, node.law
+        visits.jump, visits.unit_jump = node.jump, node.unit_jump
     return run
 
 

@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['ROOM', 'PIECES', 'SURVEYED', 'LOST', 'OWN_GOAL', 'Islands']
 
-# %% ../../nbs/5_library/6_samplers/14_islands.ipynb #d72b452f
+# %% ../../nbs/5_library/6_samplers/14_islands.ipynb #5ce8f85b
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,9 @@ from ._bench import Setting
 from ._bursts import Menu, Particles, Tally, burst, first_runs, joined
 from ._proposals import fit_proposal
 from ._reach import chart, survey
-from ._repertoire import Repertoire, tuned
+from ._repertoire import MEMORY, Repertoire, tuned
 
-# %% ../../nbs/5_library/6_samplers/14_islands.ipynb #a5e6b3f1
+# %% ../../nbs/5_library/6_samplers/14_islands.ipynb #8ce28827
 ROOM = Room(share=0.99, margin=1.5, padding=8, most=1_000_000)  # an unused slot costs almost nothing here
 PIECES = 8  # tasks in a burst, whatever the number of threads, so that results do not depend on it
 SURVEYED = 4  # particles in a survey of reach
@@ -34,7 +35,7 @@ class Islands:
     """Particles on islands of equal size, with all that has been learnt about moving them."""
 
     particles: Particles
-    _KEPT = "nodes laws used centres scales strides pairs dense log_evidence resettled".split()
+    _KEPT = "nodes laws used centres scales strides slopes covariances pairs dense log_evidence resettled".split()
 
     def __init__(self, run: Run) -> None:
         self.program: Any = run.program
@@ -45,7 +46,10 @@ class Islands:
         self.offered, self.reach = self.used, chart(self.pairs, self.dense, self.nodes, 1)
 
     def _forget_slots(self) -> None:
-        self.centres, self.scales, self.strides = np.zeros((3, self.nodes["capacity"].sum())) + [[0], [1], [0]]
+        n = self.nodes["capacity"].sum()
+        self.centres, self.scales, self.strides = np.zeros((n, 2)), np.ones((n, 2)), np.zeros(n)
+        p = len(self.program.names)
+        self.slopes, self.covariances = np.zeros((n, p)), np.zeros((n + p, p))
         self.pairs, self.dense = np.empty((2, 0), np.int64), np.zeros(len(self.nodes), bool)
 
     def _setting(self, tolerance: float, longest: int) -> Setting:
@@ -97,7 +101,7 @@ class Islands:
                 self.move(tolerance, 0, 0, self.particles.theta, key)
         setting, n = self._setting(tolerance, self.particles.lengths.max()), len(self.particles.theta)
         chosen = [self.particles.take(np.array([i])) for i in range(n // SURVEYED // 2, n, n // SURVEYED)]
-        pairs, dense = zip(*self.pool.map(survey, [(setting, x.theta[0], x.draws, self.scales) for x in chosen]))
+        pairs, dense = zip(*self.pool.map(survey, [(setting, x.theta[0], x.draws, self.scales[:, 0]) for x in chosen]))
         self.pairs, self.dense = np.unique(np.hstack([self.pairs, *pairs]), axis=1), np.mean(dense, axis=0) > 0.5
         self.laws = np.maximum(self.laws, self.particles.visits["law"].max(axis=0))
         self._offer()
@@ -109,8 +113,11 @@ class Islands:
 
     def _menu(self, sample: Array, key: int) -> Menu:
         proposal = fit_proposal(sample, np.full(len(sample), 1 / len(sample)), self.program.prior, False, key)
-        slots = (self.offered, self.centres, self.scales, np.where(self.strides > 0, self.strides, self.scales))
-        return Menu(self.repertoire.moves, self.repertoire.masks, *slots, self.reach, proposal)
+        scales = self.scales[:, 0].copy()
+        slots = (self.offered, self.centres, scales, np.where(self.strides > 0, self.strides, scales))
+        return Menu(
+            self.repertoire.moves, self.repertoire.masks, *slots, self.slopes, sample.mean(axis=0), self.reach, proposal
+        )
 
     def move(self, tolerance: float, n_moves: int, n_notes: int, sample: Array, key: int) -> tuple[Array, float]:
         """A burst, with proposals shaped by `sample`. Returns theta at `n_notes` times, and the acceptance rate."""
@@ -120,22 +127,43 @@ class Islands:
         items = [(setting, menu, old.take(at), n_moves, n_notes, derive(key, i)) for i, at in enumerate(pieces)]
         results, paths, tallies = zip(*self.pool.map(burst, items))
         self.particles, tally = joined(list(results)), Tally(*map(sum, zip(*tallies)))
-        self._learn_slots(tally, menu.strides)
         with np.errstate(all="ignore"):
-            moves.learn(tally, np.append(sample.var(axis=0), np.var(self.particles.distances**2)))
+            self._learn_slots(tally, menu.strides)
+            self._learn_slopes(tally, menu.origin)
+            moves.learn(tally, np.append(sample.var(axis=0), np.var(self.particles.distances**2)), self.reach.observed)
         return np.concatenate(paths), tally.effort[:, 1].sum() / max(tally.effort[:, 0].sum(), 1)
 
     def _learn_slots(self, tally: Tally, strides: Array) -> None:
-        tried, (count, first, second) = tally.chances[:, 0] > 0, tally.moments.T
+        tried, (count, first, second) = tally.chances[:, 0] > 0, tally.moments
         self.strides[tried] = tuned(strides, *tally.chances.T, OWN_GOAL)[tried]
         shift = first / np.maximum(count, 1)
         spread = np.sqrt(np.maximum(second / np.maximum(count, 1) - shift**2, 0))
-        self.centres, self.used, known = self.centres + shift, np.flatnonzero(count), (count > 3) & (spread > 1e-150)
-        for node in self.nodes[self.nodes["capacity"] > 0]:
-            own = slice(node["offset"], node["offset"] + node["capacity"])
+        self.centres, self.used, known = (
+            self.centres + shift,
+            np.flatnonzero(count[:, 0]),
+            (count > 3) & (spread > 1e-150),
+        )
+        for node, k in product(self.nodes[self.nodes["capacity"] > 0], range(2)):
+            own = slice(node["offset"], node["offset"] + node["capacity"]), k
             if known[own].any():
                 self.scales[own] = np.where(known[own], spread[own], np.median(spread[own][known[own]]))
-        self.strides = np.minimum(self.strides, 5 * self.scales)
+        self.strides = np.minimum(self.strides, 5 * self.scales[:, 0])
+
+    def _learn_slopes(self, tally: Tally, origin: Array) -> None:
+        """Regress each value on theta. The latest particles are left out, or each would be carried by its own noise."""
+        theta, (count, first, _) = self.particles.theta, tally.moments[:, :, 0]
+        between, within = np.split(self.covariances, [len(count)])
+        spread = np.sqrt(np.diag(within)) + 1e-300
+        slopes = between / spread @ np.linalg.pinv(within / spread / spread[:, None], rcond=1e-6) / spread
+        explained = np.sum(slopes * between, axis=1) / self.scales[:, 0] ** 2
+        for node in self.nodes[self.nodes["capacity"] > 0]:  # shrink a node whose fit is no better than chance
+            own = slice(node["offset"], node["offset"] + node["capacity"])
+            fit = explained[own][count[own] > 0].mean() if count[own].any() else 0.0
+            slopes[own] *= max(1 - theta.shape[1] / len(theta) / fit, 0) if fit > 0 else 0
+        self.slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+        latest = (tally.products - np.outer(first, theta.mean(axis=0) - origin)) / len(theta)
+        latest = np.vstack([latest * (count == len(theta))[:, None], np.atleast_2d(np.cov(theta.T, bias=True))])
+        self.covariances = MEMORY * self.covariances + (1 - MEMORY) * latest
 
     def arrays(self) -> dict[str, Array]:
         """What a checkpoint must hold."""

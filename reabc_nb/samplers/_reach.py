@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SAMPLED', 'FEW_TERMS', 'survey', 'Reach', 'chart']
 
-# %% ../../nbs/5_library/6_samplers/11_reach.ipynb #f5dcc305
+# %% ../../nbs/5_library/6_samplers/11_reach.ipynb #eb1d7ce5
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +14,13 @@ from scipy import sparse
 from ..compiler._addresses import by_reference, keep_alive
 from ..compiler._batch import halted
 from ..compiler._draws import AFFINE
+from ..compiler._tape import head_at
 from ..numerics._jit import Array, compiled, inner
 from ..numerics._laws import POISSON
 from ..running._pool import Worker
 from ._bench import Bench, Setting, bench_for, present, replay_at, take_up
 
-# %% ../../nbs/5_library/6_samplers/11_reach.ipynb #7624ea96
+# %% ../../nbs/5_library/6_samplers/11_reach.ipynb #9f43771b
 SAMPLED = 8  # draws of a node that are tried before it may be given up as dense
 FEW_TERMS = 12  # a reach this small is never dense
 
@@ -52,6 +53,7 @@ def _survey(
     """Count the terms that each of `slots` reaches, and list them end to end. Give up if the first few are `dense`."""
     bench, used, tried = by_reference(whole), 0, 0
     take_up(bench, theta, draws, False, 0)
+    head_at(bench.tape).lenient = 1
     for i, slot in enumerate(slots):
         if present(bench, 0, slot) and not halted(bench.sim):
             counts[i] = _reach_of(bench, slot, scales[slot], terms[used:])

@@ -14,7 +14,7 @@ from scipy import special
 
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/6_samplers/15_verdict.ipynb #433d3497
+# %% ../../nbs/5_library/6_samplers/15_verdict.ipynb #b247a5f1
 EACH_FILLS, ALL_FILL = 0.1, 0.25  # of the kernel's variance: each output's squared misfit, and their mean variance
 FLAT_DIRECTION = 1e-3  # the same for a combination of outputs
 UNMATCHED = 16.0  # the mean squared misfit of an output that is not being reached
@@ -37,12 +37,14 @@ def closeness(misfits: Array, rounding: Array, width: float) -> Closeness:
     squares, exact = np.mean(scaled**2, axis=0), share < 0.05
     fills = np.where(share > 0, squares / np.maximum(share, 1e-300), np.inf)
     loose = scaled[:, share > 0.9]
-    resolved = fills.min() >= EACH_FILLS and (not loose.size or loose.var(axis=0).mean() >= ALL_FILL)
+    filled = loose.var(axis=0).mean() if loose.size else 1.0
+    resolved = fills.min() >= EACH_FILLS and filled >= ALL_FILL
     if resolved and 1 < loose.shape[1] <= len(loose) / 4:
         spreads = np.linalg.svd(loose, compute_uv=False) / np.sqrt(len(loose))
         resolved = not np.any((spreads**2 < FLAT_DIRECTION) & (spreads > 100 * rounding.max() / width + 1e-12))
     matched = squares.max() <= UNMATCHED
-    return Closeness(resolved, matched, exact, int(np.argmin(fills) if matched else np.argmax(squares)), squares.mean())
+    worst = int(np.argmin(fills) if matched else np.argmax(squares))
+    return Closeness(resolved, matched, exact, worst, squares.mean())
 
 # %% ../../nbs/5_library/6_samplers/15_verdict.ipynb #d57c71d3
 SURPRISE = 0.01  # the level of the test that islands differ
