@@ -8,25 +8,26 @@ __all__ = ['METHODS', 'TracedGenerator', 'normal', 'standard_normal', 'random', 
            'gumbel', 'lognormal', 'weibull', 'rayleigh', 'pareto', 'poisson', 'binomial', 'negative_binomial',
            'geometric', 'integers', 'choice', 'multinomial', 'multivariate_normal', 'dirichlet', 'opaque_seed', 'rvs']
 
-# %% ../../nbs/5_library/2_compiler/13_methods.ipynb #80e871e1
+# %% ../../nbs/5_library/2_compiler/13_methods.ipynb #43cd5c1c
 import inspect
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import overload_method, register_jitable
+from numba.extending import register_jitable
 
 from ._addresses import keep_alive
 from ._draws import AFFINE, CUTS, THRESHOLD
-from ._tracer import PythonTracer, compile_as, draw, hints_for, is_tracer, number, placed, refuse
+from ._tracer import PythonTracer, compile_method, draw, hints_for, number, placed, refuse
 from ._usercode import seeded_generator
 from ..numerics import _laws as laws
-from ..numerics._jit import Array
+from ..numerics._jit import Array, compile_as
 from ..numerics._random import branch
 
-# %% ../../nbs/5_library/2_compiler/13_methods.ipynb #9506855a
+# %% ../../nbs/5_library/2_compiler/13_methods.ipynb #a2ce8d01
 METHODS: dict[str, str] = {}  # the kind of each method, which decides the hints that it is given
 _UNUSED = np.random.PCG64(0)
 
@@ -49,11 +50,11 @@ def _method(kind: str, compiles: bool = True) -> Callable[[Any], Any]:
         setattr(PythonTracer, function.__name__, function)
 
         def choose(rng: Any, *arguments: Any, **keywords: Any) -> Any:
-            return function if is_tracer(rng) else None
+            return function
 
         vars(choose)["__signature__"] = inspect.signature(function)
         if compiles:
-            overload_method(types.BaseNamedTuple, function.__name__, strict=False, jit_options=_OPTIONS)(choose)
+            compile_method(function.__name__, choose, jit_options=_OPTIONS)
         return function
 
     return add
@@ -206,7 +207,7 @@ def rayleigh(rng: Any, scale: Any = 1.0, size: Any = None) -> Any:
 def pareto(rng: Any, a: Any, size: Any = None) -> Any:
     return np.expm1(draw(_on_log_scale(rng), laws.EXPONENTIAL, 0.0, 0.0, 0.0, 1 / _numbers(a), size))
 
-# %% ../../nbs/5_library/2_compiler/13_methods.ipynb #2a2a1fa0
+# %% ../../nbs/5_library/2_compiler/13_methods.ipynb #f73893bb
 @_method("count")
 def poisson(rng: Any, lam: Any = 1.0, size: Any = None) -> Any:
     return _whole(draw(rng, laws.POISSON, lam, 0.0, 0.0, 1.0, size))
@@ -287,7 +288,7 @@ def choice(
     return _indices(rng, a, size, p) if np.ndim(a) == 0 else np.asarray(a)[_indices(rng, len(a), size, p)]
 
 
-@overload_method(types.BaseNamedTuple, "choice", strict=False)
+@partial(compile_method, "choice")
 def _compiled_choice(rng: Any, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:
     def pick(rng: Any, a: Any, size: Any = None, replace: bool = True, p: Any = None) -> Any:
         options = _options(a)
@@ -295,7 +296,7 @@ def _compiled_choice(rng: Any, a: Any, size: Any = None, replace: Any = True, p:
             return options[_without_replacement(rng, len(options), size, p)]
         return options[_indices(rng, len(options), size, p)]
 
-    return pick if is_tracer(rng) else None
+    return pick
 
 
 def _options(a: Any) -> Array:
@@ -322,7 +323,7 @@ def _compiled_without_replacement(rng: Any, n: Any, size: Any, p: Any) -> Any:
 
     return (lambda rng, n, size, p: _indices(rng, n, size, p)) if isinstance(size, types.NoneType) else race
 
-# %% ../../nbs/5_library/2_compiler/13_methods.ipynb #19c5a8cc
+# %% ../../nbs/5_library/2_compiler/13_methods.ipynb #c69588b1
 def _rows(size: Any, length: int) -> tuple[int, ...]:
     return (*(() if size is None else np.atleast_1d(size).tolist()), length)
 
@@ -348,10 +349,9 @@ def multinomial(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
     return np.reshape([rng.multinomial(totals[at], table[at]) for at in np.ndindex(shape)], table.shape)
 
 
-@overload_method(types.BaseNamedTuple, "multinomial", strict=False)
+@partial(compile_method, "multinomial")
 def _compiled_multinomial(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
-    if is_tracer(rng):
-        return lambda rng, n, pvals, size=None: _multinomial(_unhinted(rng), n, _numbers(pvals), size)
+    return lambda rng, n, pvals, size=None: _multinomial(_unhinted(rng), n, _numbers(pvals), size)
 
 
 @register_jitable(error_model="numpy")

@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['Array', 'OptimiseLater', 'compiled', 'compiled_inline', 'compiled_bare', 'compiled_bare_inline', 'inner',
-           'inner_inline', 'c_function', 'compiled_sum', 'Clock']
+           'inner_inline', 'c_function', 'compile_as', 'compiled_sum', 'Clock']
 
-# %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #49da788c
+# %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #c118aa87
 import hashlib
 import re
 import time
@@ -18,6 +18,7 @@ from typing import Any
 import numba
 from numba.core import compiler, event
 from numba.core.types.misc import unliteral
+from numba.extending import overload
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -66,7 +67,7 @@ class OptimiseLater(compiler.Compiler):
 
 _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
 
-# %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #5ac6d2a3
+# %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #dae102d5
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use, to run without the GIL."""
     return _compile(function, fastmath={"contract"})
@@ -104,6 +105,11 @@ def c_function(function: Callable[..., float]) -> Any:
     built = _cached(partial(numba.cfunc, result(*arguments)), function, _nrt=False)
     built.ctypes.owner = built
     return built.ctypes
+
+
+def compile_as(function: Callable[..., Any], **options: Any) -> Callable[[Any], Any]:
+    """Decorate a function of numba types that returns the compiled body of the plain-Python `function`."""
+    return overload(function, strict=False, jit_options={"forceinline": True, "error_model": "numpy"}, **options)
 
 
 def compiled_sum(function: Callable[..., Any]) -> Any:
