@@ -6,8 +6,8 @@
 __all__ = ['Model', 'Prior', 'Normal', 'Uniform', 'Bernoulli', 'Seed', 'seeded_generator', 'Fit', 'Tuning', 'ABCWarning', 'infer',
            'smc2', 'joint_smc', 'abc_smc', 'abc_mcmc', 're_abc_mcmc', 'rare_event_smc']
 
-# %% ../nbs/5_library/7_public/01_exports.ipynb #f6dd4ed9
-from .compiler._usercode import seeded_generator  # noqa: F401
+# %% ../nbs/5_library/7_public/01_exports.ipynb #98eb74bd
+from .compiler._generator import seeded_generator  # noqa: F401
 from .core._checks import ABCWarning  # noqa: F401
 from .core._latent import Bernoulli, Normal, Seed, Uniform  # noqa: F401
 from .core._model import Model  # noqa: F401

@@ -8,7 +8,7 @@ __all__ = ['METHODS', 'TracedGenerator', 'normal', 'standard_normal', 'random', 
            'gumbel', 'lognormal', 'weibull', 'rayleigh', 'pareto', 'poisson', 'binomial', 'negative_binomial',
            'geometric', 'integers', 'choice', 'multinomial', 'multivariate_normal', 'dirichlet', 'opaque_seed', 'rvs']
 
-# %% ../../nbs/5_library/2_compiler/13_methods.ipynb #43cd5c1c
+# %% ../../nbs/5_library/2_compiler/13_methods.ipynb #a94dd00a
 import inspect
 import re
 from collections.abc import Callable
@@ -21,8 +21,8 @@ from numba.extending import register_jitable
 
 from ._addresses import keep_alive
 from ._draws import AFFINE, CUTS, THRESHOLD
+from ._generator import seeded_generator
 from ._tracer import PythonTracer, compile_method, draw, hints_for, number, placed, refuse
-from ._usercode import seeded_generator
 from ..numerics import _laws as laws
 from ..numerics._jit import Array, compile_as
 from ..numerics._random import branch

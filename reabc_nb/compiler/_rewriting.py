@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Site', 'Outline', 'rewrite']
 
-# %% ../../nbs/5_library/2_compiler/15_rewriting.ipynb #c2cbe610
+# %% ../../nbs/5_library/2_compiler/15_rewriting.ipynb #d0547ac7
 import ast
 import builtins
 import copy
@@ -21,7 +21,7 @@ import numpy as np
 from ._absorbing import Chain, Hint, Step, best_chain, chains, hint_of
 from ._draws import AFFINE, DEFERRED
 from ._methods import METHODS, rvs
-from ._sources import scope_of, source_of, users_function
+from ._sources import give_source, scope_of, source_of, users_function
 from ._tape import ROOT
 from ._tracer import number, placed, settle, single, slots_of, turn, watch
 
@@ -388,7 +388,7 @@ def _swapped(node: Any, parts: dict[Any, Any]) -> Any:
             setattr(new, field, _swapped(old, parts) if field == "func" else parts.get(old, old))
     return new
 
-# %% ../../nbs/5_library/2_compiler/15_rewriting.ipynb #08851d1c
+# %% ../../nbs/5_library/2_compiler/15_rewriting.ipynb #f6444089
 def rewrite(function: FunctionType, outline: Outline, parent: int = ROOT, always: bool = True) -> Any:
     """`function` with a first argument `_rng`. None if it has no source, or, unless `always`, does nothing to trace."""
     if function in outline.open:
@@ -403,8 +403,5 @@ def rewrite(function: FunctionType, outline: Outline, parent: int = ROOT, always
     if not always and not any(getattr(node, "id", None) == "_rng" for node in ast.walk(tree)):
         return None
     (tree.args.posonlyargs or tree.args.args).insert(0, ast.arg("_rng"))
-    module = compile(ast.fix_missing_locations(ast.Module([tree], [])), function.__code__.co_filename, "exec")
-    result.__code__ = module.co_consts[0].replace(co_name=function.__name__)
-    result.__name__, result.__defaults__ = function.__name__, function.__defaults__
-    result.__kwdefaults__, result.text = function.__kwdefaults__, ast.unparse(tree)
+    give_source(result, tree, function)
     return result

@@ -5,33 +5,35 @@
 # %% auto #0
 __all__ = ['Model', 'model_of', 'program_of']
 
-# %% ../../nbs/5_library/3_core/12_model.ipynb #23f97f1b
+# %% ../../nbs/5_library/3_core/12_model.ipynb #d5eae1d8
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-from ..compiler._batch import Functions
-from ..compiler._traced import ways_to_trace
-from ..compiler._usercode import arity, with_seed
-from ._checks import clean_data
+from ..compiler._freezing import digests_of_reads
+from ._checks import warn
+from ._data import read_data
 from ._latent import Latent, Layout, Seed
-from ._prior import as_prior
 from ._program import Program
+from ._recipe import Recipe, new_recipe, read_args
+from ._tables import Summary, tabulate
+from ._target import Rule
 from ._traced import TracedProgram
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/3_core/12_model.ipynb #cbd78ea0
-def _functions(simulate: Any, summary: Any, distance: Any, fills_out: bool, kernel: str) -> Functions:
-    if kernel not in ("uniform", "gaussian"):
-        raise ValueError(f"kernel must be 'uniform' or 'gaussian', not {kernel!r}")
-    sees_cutoff = distance is not None and arity(distance, "distance", {2: "x, y", 3: "x, y, cutoff"}) == 3
-    if summary is not None:
-        arity(summary, "summary", {1: "x"})
-    return Functions(simulate, summary, distance, fills_out, sees_cutoff)
+# %% ../../nbs/5_library/3_core/12_model.ipynb #d2a632ec
+def _build(recipe: Recipe, observed: Any, args: Any) -> Program:
+    data = read_data(observed, "observed")
+    program = (Program if recipe.layout else TracedProgram)(recipe, data, read_args({} if args is None else args, data))
+    for caution in program.cautions:
+        warn(caution)
+    return program
 
 
 class Model:
     """A simulator `simulate(theta, u)` with its prior, its data, and the way the two are compared."""
+
+    _reads: tuple[tuple[Any, dict[str, str]], ...] = ()  # the user's own functions, and what they read at first
 
     def __init__(
         self,
@@ -43,14 +45,17 @@ class Model:
         distance: Callable[..., Any] | None = None,
         summary: Callable[..., Any] | None = None,
         kernel: str = "uniform",
+        args: Mapping[str, Any] | None = None,
+        missing: str | None = None,
+        scale: Any = None,
     ) -> None:
-        fills_out = arity(simulate, "simulate", {2: "theta, u", 3: "theta, u, out"}) == 3
-        functions = _functions(simulate, summary, distance, fills_out, kernel)
-        self._adopt(Program(functions, as_prior(prior), clean_data(observed), Layout(latent), kernel))
+        recipe = new_recipe(simulate, "u", Layout(latent), prior, kernel, Rule(summary, distance, missing, scale))
+        self._adopt(_build(recipe, observed, args), simulate, summary, distance)
 
-    def _adopt(self, program: Program) -> Self:
+    def _adopt(self, program: Program, *functions: Any) -> Self:
         self._program, self.prior, self.names = program, program.prior, program.prior.names
-        self.observed, self.kernel, self.compiled = program.observed, program.kernel, program.compiled
+        self.observed, self.kernel, self.compiled = program.observed.plain(), program.kernel, program.compiled
+        self._reads += tuple((function, digests_of_reads(function)) for function in functions)
         return self
 
     @classmethod
@@ -63,35 +68,63 @@ class Model:
         distance: Callable[..., Any] | None = None,
         summary: Callable[..., Any] | None = None,
         kernel: str = "uniform",
+        args: Mapping[str, Any] | None = None,
+        missing: str | None = None,
+        scale: Any = None,
         trace: bool = True,
     ) -> Self:
         """A model of `simulator(theta, rng)`. Samplers can move its draws, unless `trace=False` hides them."""
-        takes_rng = arity(simulator, "simulator", {2: "theta, rng"} | ({1: "theta"} if trace else {})) == 2
-        options: dict[str, Any] = {"distance": distance, "summary": summary, "kernel": kernel}
-        if not trace:
-            return cls(with_seed(simulator), prior=prior, observed=observed, latent=Seed(), **options)
-        functions = _functions(simulator, summary, distance, False, kernel)
-        program = TracedProgram(
-            ways_to_trace(simulator, takes_rng), functions, as_prior(prior), clean_data(observed), kernel
-        )
-        return model_of(program, cls)
+        layout, rule = None if trace else Layout(Seed()), Rule(summary, distance, missing, scale)
+        program = _build(new_recipe(simulator, "rng", layout, prior, kernel, rule), observed, args)
+        return object.__new__(cls)._adopt(program, simulator, summary, distance)  # noqa: SLF001
 
-    def with_observed(self, observed: Any) -> Self:
-        """The same model for other data, without compiling again if their shape is the same."""
-        return copy.copy(self)._adopt(self._program.with_observed(clean_data(observed)))  # noqa: SLF001
+    def with_observed(self, observed: Any, *, args: Mapping[str, Any] | None = None) -> Self:
+        """The same model for other data, and with some of its `args` replaced. It is not compiled again."""
+        old = self._program
+        if args is None and not any(hasattr(value, "iloc") for value in old.arguments.values.values()):
+            program = old.with_observed(read_data(observed, "observed"))
+        else:
+            program = _build(old.recipe, observed, old.arguments.values | dict(args or {}))
+        stale = [
+            name
+            for function, then in self._reads
+            for name, now in digests_of_reads(function).items()
+            if then.get(name) != now
+        ]
+        if stale:
+            caution = (
+                f"{', '.join(stale)} changed after this model was built, and the model keeps the old value. To change "
+                "a covariate with the data, take it as an argument, and pass args= here and to the model."
+            )
+            program.cautions = [*program.cautions, caution]
+            warn(caution)
+        return copy.copy(self)._adopt(program)  # noqa: SLF001
+
+    def describe(self) -> Summary:
+        """Each place that draws, how it is treated, and whether the model compiled."""
+        program = self._program
+        above = [f"{self!r}: {'compiled' if self.compiled else 'plain Python, not compiled'}"]
+        below = [f"{'Not traced' if self.compiled else 'Not compiled'}: {program.refusal}"] * bool(program.refusal)
+        if unread := getattr(program.way.outline, "unread", None):
+            below.append(f"No source text for {', '.join(unread)}, whose draws are told apart by law and order alone.")
+        if program.target.n_gaps:
+            below.append(f"{program.target.n_gaps} missing value(s) in the data are skipped.")
+        rows = [["where", "draw", "how many", "treatment"], *program.places()]
+        return tabulate(rows, above, below + [f"Warning: {text}" for text in program.cautions])
 
     def __repr__(self) -> str:
-        latent = self._program.layout.n_u
-        return f"Model({self.names}, {self.observed.size} observed, {latent} latent, {self.kernel} kernel)"
+        program = self._program
+        randomness = f"{program.layout.n_u} latent" if program.recipe.layout else "traced"
+        return f"Model({self.names}, {len(program.observed.values)} observed, {randomness}, {self.kernel} kernel)"
 
     def as_observed(self, x: Array) -> Array:
         """A simulation in the form that `observed` has. Override it if the two differ."""
         return x
 
 
-def model_of(program: Program, kind: Any = Model) -> Any:
+def model_of(program: Program) -> Model:
     """A model around a program."""
-    return object.__new__(kind)._adopt(program)  # noqa: SLF001
+    return object.__new__(Model)._adopt(program)  # noqa: SLF001
 
 
 def program_of(model: Model) -> Program:

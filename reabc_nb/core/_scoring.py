@@ -15,7 +15,7 @@ from ..compiler._addresses import address_of, call, row_function
 from ._prior import Prior, traits_of
 from ..numerics._jit import Array, compiled_bare
 
-# %% ../../nbs/5_library/3_core/04_scoring.ipynb #72266cf7
+# %% ../../nbs/5_library/3_core/04_scoring.ipynb #a8f3c045
 ACCURACY = 1e-5  # of a tabulated log density
 MOST_POINTS = 20_000  # for one parameter
 
@@ -28,6 +28,7 @@ class Table(NamedTuple):
     heights: Array
     slopes: Array  # towards the next point; NaN where a line will not do
     bounds: Array  # (2, p)
+    whitening: Array  # (k, p + 1), for the parameters that are jointly normal
 
 
 def _grid(logpdf: Callable[[Array], Array], draws: Array, bounds: Array, integer: bool) -> tuple[Array, Array, Array]:
@@ -51,13 +52,14 @@ def tabulate_prior(prior: Prior) -> Table:
     """The table of a prior."""
     traits, draws = traits_of(prior), prior.sample(np.random.default_rng(0), 500).T
     with np.errstate(all="ignore"):
-        grids = [_grid(*parts) for parts in zip(traits.marginals, draws, traits.bounds.T, traits.integer)]
+        grids = [_grid(*parts) for parts in zip(traits.factors, draws, traits.bounds.T, traits.integer)]
+    whitening = np.vstack([np.empty((0, len(draws) + 1)), *traits.whitening])
     if not grids:
-        return Table(np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty(0), traits.bounds)
+        return Table(np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty(0), traits.bounds, whitening)
     points, heights, slopes = (np.concatenate(part) for part in zip(*grids))
-    return Table(np.cumsum([0, *(len(grid[0]) for grid in grids)]), points, heights, slopes, traits.bounds)
+    return Table(np.cumsum([0, *(len(grid[0]) for grid in grids)]), points, heights, slopes, traits.bounds, whitening)
 
-# %% ../../nbs/5_library/3_core/04_scoring.ipynb #8c20a35c
+# %% ../../nbs/5_library/3_core/04_scoring.ipynb #e357ec2b
 class Scorer(NamedTuple):
     """What one thread needs to score a theta."""
 
@@ -86,6 +88,11 @@ def log_prior(scorer: Scorer, theta: Array) -> float:
             low, high = (middle, high) if table.points[middle] <= theta[j] else (low, middle)
         gap = theta[j] - table.points[low]
         total += table.heights[low] + (0.0 if gap == 0 else gap * table.slopes[low] if gap > 0 else np.nan)
+    for row in range(len(table.whitening)):
+        white = table.whitening[row, len(theta)]
+        for j in range(len(theta)):
+            white += table.whitening[row, j] * theta[j]
+        total -= 0.5 * white * white
     if total < np.inf:
         return total
     for j in range(len(theta)):

@@ -5,21 +5,23 @@
 # %% auto #0
 __all__ = ['Checkpoint']
 
-# %% ../../nbs/5_library/5_running/05_checkpoints.ipynb #2
+# %% ../../nbs/5_library/5_running/05_checkpoints.ipynb #50ef0625
 import os
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
+from ..compiler._probe import numbers_in
 from ..core._program import Program
 from ..numerics._jit import Array
+from ..numerics._random import normals
 from ..results._files import PathLike, damaged, read_archive, write_archive
-from ._run import Run
+from ._run import Run, some_of
 
-# %% ../../nbs/5_library/5_running/05_checkpoints.ipynb #5
+# %% ../../nbs/5_library/5_running/05_checkpoints.ipynb #1386dd9e
 def _behaviour(program: Program) -> Array:
     thetas, us = program.trial_inputs(16)
     outcomes = np.full((len(thetas), 2), np.nan)
@@ -27,10 +29,37 @@ def _behaviour(program: Program) -> Array:
         for i, (theta, u) in enumerate(zip(thetas, us)):
             try:
                 x = program.simulate(theta, u)
-                outcomes[i] = np.abs(x.astype(float)).sum(), program.distance(x)
+                outcomes[i] = np.abs(numbers_in(x)).sum(), program.distance(x)
             except Exception:  # failing here is behaviour too; the run reports it if it matters
                 continue
     return np.column_stack([thetas, program.prior.logpdf(thetas), outcomes])
+
+
+def _witnesses(program: Program, theta: Array) -> Array:
+    """Each theta with its prior density, and its distance under fixed randomness."""
+    found = program.distances(theta, normals(0, len(theta), program.layout.n_z))
+    return np.column_stack([theta, program.prior.logpdf(theta), found])
+
+
+def _agree(then: Array, now: Array) -> bool:
+    then, now = (np.where(np.isfinite(x), x, np.nan) for x in (then, now))
+    return bool(np.allclose(then, now, rtol=1e-6, atol=0, equal_nan=True))
+
+
+def _affordable(program: Program, seconds: float) -> int:
+    return int(np.clip(seconds / program.seconds, 4, 4096))
+
+
+def _particles_hold(program: Program, arrays: dict[str, Array]) -> bool:
+    if "witnesses" in arrays and not _agree(arrays["witnesses"], _witnesses(program, arrays["witnesses"][:, :-2])):
+        return False
+    if "z" not in arrays:
+        return True
+    alive = np.flatnonzero(arrays["inner_weights"].any(axis=1))
+    rows = alive[some_of(arrays["theta"][alive], _affordable(program, 1))]
+    at = rows, arrays["inner_weights"][rows].argmax(axis=1)
+    z = arrays["z"].reshape(*arrays["distances"].shape, -1)[at]
+    return _agree(arrays["distances"][at], program.distances(arrays["theta"][rows], z))
 
 
 class Checkpoint:
@@ -45,7 +74,7 @@ class Checkpoint:
         self._behaviour = _behaviour(program)
         self._identity = {
             "sampler": run.sampler,
-            "data": program.digests()["data"],
+            "data": program.target.digests()["data"],
             "model parameters": program.names,
             "model kernel": program.kernel,
             "model latent blocks": [
@@ -60,7 +89,16 @@ class Checkpoint:
     def save(self, arrays: Mapping[str, Array]) -> None:
         """Replace the file, atomically."""
         header = {"identity": self._identity, "seed": self._run.seed}
-        write_archive(self.path, "checkpoint", header, {**arrays, "behaviour": self._behaviour})
+        program, theta = self._run.program, arrays["theta"]
+        witnesses = _witnesses(program, theta[some_of(theta, _affordable(program, 0.02))])
+        write_archive(self.path, "checkpoint", header, {**arrays, "behaviour": self._behaviour, "witnesses": witnesses})
+
+    def refuse(self, changed: str = "model (its particles' distances no longer hold)") -> NoReturn:
+        """Raise the error for a checkpoint of another run."""
+        raise ValueError(
+            f"the checkpoint {self.path} belongs to another run: it has different {changed}. "
+            "Give another path, or delete the file to start again."
+        )
 
     def load(self) -> dict[str, Array] | None:
         """The saved arrays, if the file exists. A run without a seed of its own takes the saved one."""
@@ -74,12 +112,9 @@ class Checkpoint:
             raise damaged(self.path, "checkpoint", error) from error
         now = self._identity | ({"seed": self._run.seed} if self._run.seed_given else {})
         changed = [name for name, value in now.items() if saved.get(name, value) != value]
-        if not changed and not np.allclose(behaviour, self._behaviour, rtol=1e-6, atol=0, equal_nan=True):
-            changed = ["model (its simulator, prior, summary or distance)"]
-        if changed:
-            raise ValueError(
-                f"the checkpoint {self.path} belongs to another run: it has different {', '.join(changed)}. "
-                "Give another path, or delete the file to start again."
-            )
+        if changed or not _agree(behaviour, self._behaviour):
+            self.refuse(", ".join(changed) or "model (its simulator, prior, summary, distance or scale)")
+        if not _particles_hold(self._run.program, arrays):
+            self.refuse()
         self._run.use_seed(saved["seed"])
         return arrays

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ClusterPool']
 
-# %% ../../nbs/5_library/5_running/03_cluster.ipynb #2
+# %% ../../nbs/5_library/5_running/03_cluster.ipynb #12705ed4
 import hashlib
 import math
 import pickle
@@ -13,7 +13,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Sequence
-from concurrent.futures import wait
+from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -25,7 +25,7 @@ from ..core._program import Program
 from ..numerics._jit import Array
 from ._pool import Pool, Stop, Worker, new_control, thread_libraries
 
-# %% ../../nbs/5_library/5_running/03_cluster.ipynb #5
+# %% ../../nbs/5_library/5_running/03_cluster.ipynb #a4e3b7c9
 @dataclass
 class _Session:
     program: Program
@@ -47,6 +47,7 @@ def _session(token: str, pickled: bytes) -> _Session | None:
             for old in list(_PROGRAMS)[:-4]:
                 del _PROGRAMS[old]
             program.batch()
+            program.verify()
             _SESSIONS.setdefault(token, _Session(program, thread_libraries().limit(limits=1)))
         return _SESSIONS[token]
 
@@ -68,8 +69,24 @@ def _work(token: str, pickled: bytes, allowance: int | None, call: bytes) -> tup
         return None, np.zeros(2, np.int64), True, ""
     session.controls[threading.get_ident()] = control
     worker = Worker(session.program, session.program.simulator(control), session.store)
-    result = worker.run(*pickle.loads(call))
-    return result, worker.sim.work[[SIMULATIONS, MISSES]].astype(np.int64), bool(control[HALT]), get_worker().address
+    task = Future[Any]()
+
+    def perform() -> None:
+        try:
+            task.set_result(worker.run(*pickle.loads(call)))
+        except BaseException as error:
+            task.set_exception(error)
+
+    threading.Thread(target=perform, daemon=True).start()
+    while not wait([task], 0.05).done:
+        if _SESSIONS[token] is None:
+            return None, np.zeros(2, np.int64), True, ""
+    return (
+        task.result(),
+        worker.sim.work[[SIMULATIONS, MISSES]].astype(np.int64),
+        bool(control[HALT]),
+        get_worker().address,
+    )
 
 # %% ../../nbs/5_library/5_running/03_cluster.ipynb #7
 class ClusterPool(Pool):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Stop', 'Worker', 'new_control', 'thread_libraries', 'Pool', 'spans']
 
-# %% ../../nbs/5_library/5_running/02_pool.ipynb #683612ba
+# %% ../../nbs/5_library/5_running/02_pool.ipynb #abf46f71
 import math
 import signal
 import threading
@@ -18,12 +18,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..compiler._batch import ALLOWANCE, FAILED, HALT, LIMITED, MISSES, SIMULATIONS, Simulator, halted
+from ..compiler._batch import ALLOWANCE, HALT, LIMITED, MISSES, SIMULATIONS, Simulator, halted
 from ..core._checks import require_memory
 from ..core._program import Program
 from ..numerics._jit import Array, Clock
 
-# %% ../../nbs/5_library/5_running/02_pool.ipynb #d0ea93dd
+# %% ../../nbs/5_library/5_running/02_pool.ipynb #6fb0e0f7
 class Stop(Exception):
     """The run must end now. The argument is the reason."""
 
@@ -38,8 +38,7 @@ class Worker(NamedTuple):
     def run(self, task: Callable[..., Any], arguments: Sequence[Any]) -> Any:
         """Run a task, and raise any exception that the simulator raised during it."""
         result = task(self, *arguments)
-        if self.sim.work[FAILED]:
-            self.program.raise_failure(self.sim)
+        self.program.inspect(self.sim)
         return result
 
 

@@ -5,20 +5,20 @@
 # %% auto #0
 __all__ = ['abc_mcmc']
 
-# %% ../../nbs/2_method/10_abc_mcmc.ipynb #2
+# %% ../../nbs/2_method/10_abc_mcmc.ipynb #9fcecf42
 from collections.abc import Callable
 from functools import partial
 
 from ..core._checks import whole_number
 from ..results._fit import Fit
 from ..running._pool import Worker
-from ..running._run import Run, takes_run
+from ..running._run import Run, UnsteeredRun, takes_run
 from ._abc_smc import PlainPopulation, block_size, plain_estimates
 from ._chains import sample_chains
 from ._proposals import Estimator
 
-# %% ../../nbs/2_method/10_abc_mcmc.ipynb #4
-@takes_run(without=["checkpoint", "client"])
+# %% ../../nbs/2_method/10_abc_mcmc.ipynb #565d495f
+@takes_run(UnsteeredRun, without=["checkpoint", "client"])
 def abc_mcmc(run: Run, *, n_steps: int | None = None, n_x: int = 1, chains: int = 4) -> Fit:
     """Sample the ABC posterior by ABC-MCMC (the paper's algorithm 1).
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['plain_estimates', 'block_size', 'PlainPopulation', 'abc_smc']
 
-# %% ../../nbs/2_method/08_abc_smc.ipynb #eba5d075
+# %% ../../nbs/2_method/08_abc_smc.ipynb #d57b035c
 import math
 from functools import partial
 
@@ -18,8 +18,8 @@ from ..numerics._random import branch, derive, fill_normal, padded
 from ..numerics._weights import reweigh, reweigh_rows
 from ..results._fit import Fit
 from ..running._pool import Worker, spans
-from ..running._run import Run, takes_run
-from ._loop import MOST_PLAIN_MOVES, Population, sample
+from ..running._run import Run, UnsteeredRun, takes_run
+from ._loop import FEWEST_PARTICLES, MOST_PLAIN_MOVES, Population, sample
 from ._proposals import Proposal, walk
 
 # %% ../../nbs/2_method/08_abc_smc.ipynb #528313a5
@@ -64,7 +64,7 @@ def block_size(acceptance: float, rows: int) -> int:
     """How many proposals to prepare at once for each particle, when a proposal from each takes `rows` simulations."""
     return math.ceil(min(2 / max(acceptance, 1e-9), 16384 / rows))
 
-# %% ../../nbs/2_method/08_abc_smc.ipynb #922fd16d
+# %% ../../nbs/2_method/08_abc_smc.ipynb #1d072262
 def _first_distances(worker: Worker, theta: Array, n_x: int, key: int) -> Array:
     return plain_estimates(worker.sim, n_x, np.inf, False, theta, np.ones(len(theta)), 1, key)[1]
 
@@ -133,11 +133,12 @@ class PlainPopulation(Population):
         return self.renew(sweep, MOST_PLAIN_MOVES)
 
 
-@takes_run()
-def abc_smc(run: Run, *, n_theta: int = 1000, n_x: int = 1) -> Fit:
+@takes_run(UnsteeredRun)
+def abc_smc(run: Run, *, n_theta: int | None = None, n_x: int = 1) -> Fit:
     """Sample the ABC posterior, and estimate the evidence, by ABC-SMC (the paper's algorithm 3).
 
-    n_theta: parameter particles.
+    n_theta: parameter particles: 1000, or fewer if `max_seconds` is short for a slow simulator.
     n_x: simulations in each likelihood estimate.
     """
+    n_theta = max(int(1000 * run.affordable(1000)), FEWEST_PARTICLES) if n_theta is None else n_theta
     return sample(PlainPopulation(run, whole_number(n_theta, "n_theta", 2), whole_number(n_x, "n_x")), run)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['RUN', 'VISITS', 'Setting', 'Bench', 'bench_for', 'play', 'copy_theta', 'replay_at', 'present', 'hold', 'take_up']
 
-# %% ../../nbs/5_library/6_samplers/10_bench.ipynb #e4758538
+# %% ../../nbs/5_library/6_samplers/10_bench.ipynb #4c601a3f
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..compiler._batch import Simulator, simulate_batch
+from ..compiler._measuring import MISFITS
 from ..compiler._tape import HOLD, RECORD, REPLAY, SLOT, head_at, node_at, record_of, tape_parts
 from ..core._scoring import Scorer, Table, log_prior, new_scorer
 from ..numerics._jit import Array, inner, inner_inline
 from ..running._pool import Worker
 
-# %% ../../nbs/5_library/6_samplers/10_bench.ipynb #4a237b08
+# %% ../../nbs/5_library/6_samplers/10_bench.ipynb #b6baa3e6
 RUN = record_of("stamp drawn unheld unplaced sorted", "distance log_prior ratio")
 VISITS = record_of("most count law", "jump unit_jump")
 
@@ -39,7 +40,7 @@ class Bench(NamedTuple):
     sim: Simulator
     scorer: Scorer
     tape: int
-    side: Array  # the outputs' weights, and the latest misfits
+    side: Array  # the data, their weights, and the latest misfits
     euclidean: bool  # otherwise the distance stands for the only output
     tolerance: float
     nudges: Array
@@ -60,10 +61,10 @@ class Bench(NamedTuple):
 def bench_for(worker: Worker, setting: Setting) -> Iterator[Bench]:
     """A bench around a worker's simulator."""
     program, n_slots = worker.program, len(setting.precisions)
-    *_, tape, side = program.views(worker.sim)
+    _, _, tape, side, _ = program.views(worker.sim)
     (head,), nodes = tape_parts(tape)
     scorer, logpdf = new_scorer(program.prior, setting.prior)
-    euclidean, nudges, precisions = program.functions.distance is None, np.zeros(n_slots), np.array(setting.precisions)
+    euclidean, nudges, precisions = program.euclidean, np.zeros(n_slots), np.array(setting.precisions)
     n_outputs = side.shape[1] if euclidean else 1
     nodes[:], head["nudges"], head["precisions"] = setting.nodes, nudges.ctypes.data, precisions.ctypes.data
     head["log_size"], head["watch_size"], head["keep"], head["lenient"] = setting.longest, n_outputs, 1, 0
@@ -81,7 +82,7 @@ def bench_for(worker: Worker, setting: Setting) -> Iterator[Bench]:
     if logpdf.errors:
         raise logpdf.errors[0]
 
-# %% ../../nbs/5_library/6_samplers/10_bench.ipynb #790fe2cd
+# %% ../../nbs/5_library/6_samplers/10_bench.ipynb #a8bb48ed
 @inner
 def play(bench: Bench, mode: int, old: int, new: int, key: int) -> Any:
     """Run the simulator at `bench.theta[new]`, holding the draws of the run `old`. Returns the new run's record."""
@@ -95,7 +96,7 @@ def play(bench: Bench, mode: int, old: int, new: int, key: int) -> Any:
     run.ratio = head.ratio if head.drawn <= head.log_size else -np.inf
     run.sorted = bench.euclidean and head.watched == bench.seen.shape[1]
     for j in range(bench.seen.shape[1]):
-        bench.misfits[new, j] = bench.side[1, j] if bench.euclidean else run.distance
+        bench.misfits[new, j] = bench.side[MISFITS, j] if bench.euclidean else run.distance
         bench.seen[new, j] = bench.seen[new, j] if run.sorted else bench.misfits[new, j]
     for index in range(head.n_nodes):
         node, visits = node_at(bench.tape, index), bench.visits[new, index]

@@ -45,7 +45,7 @@ def diagnose(draws: Array) -> tuple[float, float]:
     pairs = np.minimum.accumulate(rho[: n - n % 2].reshape(-1, 2).sum(axis=1))
     return scores.size / max(2 * pairs[pairs > 0].sum() - 1, 1), math.sqrt(pooled / within)
 
-# %% ../../nbs/5_library/6_samplers/02_chains.ipynb #7
+# %% ../../nbs/5_library/6_samplers/02_chains.ipynb #6a3fd937
 MOST_DRAWS, MOST_LAPS = 50_000, 8
 WANTED_ESS, WANTED_R_HAT = 400, 1.03  # the mean is then known to a twentieth of a standard deviation
 LEAST_ESS, MOST_R_HAT = 100, 1.05  # beyond these the diagnostics themselves are unreliable
@@ -166,6 +166,7 @@ def sample_chains(
             )
             if sampled := draws.size > 0:
                 chain_doubts, chain_parts = _chain_parts(draws)
+                run.audit(chain_parts["theta"])
                 doubts, parts = doubts + chain_doubts, parts | chain_parts
     if sampled and reason in ("max_seconds", "max_simulations"):
         doubts.insert(0, f"The chains were cut short, because {reason} ran out.")

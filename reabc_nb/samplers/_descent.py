@@ -25,13 +25,13 @@ from ._history import as_history, describe_level, rows_of
 from ._islands import Islands
 from ._verdict import Change, Closeness, Mixing, change, closeness, mixing
 
-# %% ../../nbs/5_library/6_samplers/17_descent.ipynb #f499b1c8
+# %% ../../nbs/5_library/6_samplers/17_descent.ipynb #1b6473a6
 CESS = 0.5  # kept by each level
 MIXED = 0.35  # the correlation, of theta and of the distance with their old selves, that ends a level's moves
 REVIEW = 2.5  # the fall in tolerance between surveys of reach
 FALL = 3.0  # in tolerance, between the posteriors that are compared
 MARGIN, PATIENCE = 4.0, 30.0  # the further fall after which a resolved descent may halt, and must
-FINEST = 1e-11  # the lowest tolerance, as a share of the first typical distance
+FINEST = 1e-20  # the lowest tolerance, as a share of the first, where the data's own rounding does not set it
 HOPELESS = 1e3  # the mean squared misfit, in kernel widths, at which the data are out of reach
 KEPT_STRETCHES = 6  # of a halt; each is an eighth of all before it, so these are its second half
 GOOD = (500, 0.3)  # the effective size and the memory at which a halt is over
@@ -46,7 +46,7 @@ class Descent:
 
     def __init__(self, run: Run) -> None:
         self.run, self.program, self.islands = run, run.program, Islands(run)
-        euclidean, self.gaussian = self.program.functions.distance is None, self.program.kernel == "gaussian"
+        euclidean, self.gaussian = self.program.euclidean, self.program.kernel == "gaussian"
         self.n_outputs = np.count_nonzero(self.program.weights)
         self.rounding = (
             np.nan_to_num(1e-12 * np.abs(self.program.data.ravel()) * self.program.weights)
@@ -66,7 +66,7 @@ class Descent:
 
     def start(self) -> None:
         """Size the population, and draw it from the prior."""
-        pilot, seconds = self.islands.from_prior(FEWEST, self._key("pilot"))
+        pilot, seconds = self.islands.from_prior(FEWEST, 0, self._key("pilot"))
         self.rate = self.effort.rate(seconds, float(np.mean(pilot.lengths)))
         n, found = self.effort.particles(self.rate), [pilot]
         self.run.pool.reserve(32.0 * n * (np.mean(pilot.lengths) + pilot.misfits.shape[1]), 0, "Draw fewer numbers.")
@@ -76,7 +76,9 @@ class Descent:
                 self.run.misses_warning(*self.misses)
             found.append(
                 self.islands.from_prior(
-                    min(max(n - FEWEST, len(finite)), 10_000), derive(self._key("prior"), len(found))
+                    min(max(n - FEWEST, len(finite)), 10_000),
+                    int(pilot.lengths.max()),
+                    derive(self._key("prior"), len(found)),
                 )[0]
             )
         self.misses, self.log_evidence = [len(finite), int(np.sum(~finite))], math.log(finite.mean())
@@ -212,13 +214,10 @@ class Descent:
             stuck = creeping(tolerances, [row["log_evidence"] for row in self.rows], run.floor)
             if stuck or self.closeness().mean_square > HOPELESS * (1 if self.euclidean else self.n_outputs):
                 return "unreachable"
-            if run.target is None and self.tolerance < FINEST * max(self.rounding.max() * 1e11, self._first_scale()):
+            if run.target is None and self.tolerance < max(self.rounding.max(), FINEST * tolerances[0]):
                 return "unreachable"
         (self.stretch if halting else self.level)()
         return None
-
-    def _first_scale(self) -> float:
-        return 1e-9 * self.rows[0]["tolerance"]
 
     def arrays(self) -> dict[str, Array]:
         """What a checkpoint must hold."""

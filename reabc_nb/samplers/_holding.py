@@ -6,13 +6,15 @@
 __all__ = ['WALK', 'INDEPENDENT', 'LEAP', 'STAYED', 'PROBE', 'AGREEMENT', 'SOLVED', 'MOST_STEPS', 'accepts', 'propose_theta',
            'move_theta', 'move_with_values', 'move_window', 'move_apart', 'steer']
 
-# %% ../../nbs/2_method/13_holding.ipynb #0e624930
+# %% ../../nbs/2_method/13_holding.ipynb #0ffd5be0
 import math
 from typing import Any
 
 import numpy as np
 
+from ..compiler._measuring import WEIGHTS
 from ..compiler._tape import HOLD, RECORD, head_at
+from ..core._prior import tie_up
 from ..core._scoring import log_prior
 from ..numerics._jit import Array, inner, inner_inline
 from ..numerics._laws import standard_normal
@@ -37,7 +39,7 @@ def accepts(bench: Bench, old: int, new: int, hastings: float, key: int) -> bool
     log_ratio += _log_kernel(bench, after.distance) - _log_kernel(bench, before.distance)
     return math.log(uniform(key, -7)) < log_ratio < np.inf and after.distance < np.inf
 
-# %% ../../nbs/2_method/13_holding.ipynb #f0099177
+# %% ../../nbs/2_method/13_holding.ipynb #2f8d83da
 WALK, INDEPENDENT, LEAP = -1, -2, -3  # ways to propose theta; a number from 0 up walks that coordinate alone
 
 
@@ -63,6 +65,7 @@ def propose_theta(bench: Bench, old: int, new: int, q: Proposal, way: int, step:
                 after[k] += q.root[k, j] * z
         hastings += after[j] - start[j] if q.logged[j] else 0.0
         after[j] = math.exp(after[j]) if q.logged[j] else np.floor(after[j] + 0.5) if q.integer[j] else after[j]
+    tie_up(q.ties, after)
     bench.runs[new].log_prior = log_prior(bench.scorer, after)
     return hastings if bench.runs[new].log_prior > -np.inf else -np.inf
 
@@ -111,7 +114,7 @@ def move_window(
         bench.nudges[slot] = 0
     return accepts(bench, old, new, 0.0, key)
 
-# %% ../../nbs/2_method/13_holding.ipynb #76e5b3f2
+# %% ../../nbs/2_method/13_holding.ipynb #9b413141
 STAYED = 2  # the outcome of a move that refused each nudge, and so had nothing to accept or refuse as a whole
 
 
@@ -129,7 +132,7 @@ def _chances(
     row = find_order(bench.seen[old], bench.order) if is_sorted else 0
     for rank in range(n_outputs):  # a value that goes into a sort is matched with the datum of its rank
         j = bench.order[row, rank] if is_sorted else rank
-        misfits[j], weights[j] = bench.misfits[old, rank], bench.side[0, rank] if is_sorted else 1.0
+        misfits[j], weights[j] = bench.misfits[old, rank], bench.side[WEIGHTS, rank] if is_sorted else 1.0
     for i in range(len(starts) - 1):
         total = 0.0
         for term in terms[starts[i] : starts[i + 1]]:

@@ -23,7 +23,7 @@ from ._proposals import fit_proposal
 from ._reach import chart, survey
 from ._repertoire import MEMORY, Repertoire, tuned
 
-# %% ../../nbs/5_library/6_samplers/14_islands.ipynb #8ce28827
+# %% ../../nbs/5_library/6_samplers/14_islands.ipynb #155d32ea
 ROOM = Room(share=0.99, margin=1.5, padding=8, most=1_000_000)  # an unused slot costs almost nothing here
 PIECES = 8  # tasks in a burst, whatever the number of threads, so that results do not depend on it
 SURVEYED = 4  # particles in a survey of reach
@@ -40,7 +40,11 @@ class Islands:
     def __init__(self, run: Run) -> None:
         self.program: Any = run.program
         self.pool, self.prior = run.pool, tabulate_prior(run.program.prior)
-        self.nodes, self.laws, self.repertoire = self.program.nodes, self.program.laws, Repertoire()
+        self.nodes, self.laws, self.repertoire = (
+            self.program.nodes,
+            np.zeros(len(self.program.nodes), np.int64),
+            Repertoire(),
+        )
         self.used, self.log_evidence, self.resettled = np.zeros(0, np.int64), np.zeros(0), np.zeros(1)
         self._forget_slots()
         self.offered, self.reach = self.used, chart(self.pairs, self.dense, self.nodes, 1)
@@ -55,10 +59,10 @@ class Islands:
     def _setting(self, tolerance: float, longest: int) -> Setting:
         return Setting(self.nodes, self.scales**-2.0, 4 * int(longest) + 1000, self.prior, tolerance)
 
-    def from_prior(self, n: int, key: int) -> tuple[Particles, float]:
-        """`n` new particles, misses included, and the seconds that one took."""
+    def from_prior(self, n: int, longest: int, key: int) -> tuple[Particles, float]:
+        """`n` new particles, misses included, and the seconds that one took. `longest` guesses at their draws."""
         thetas = np.array_split(self.program.prior.sample(generator(key), n), min(PIECES, n))
-        setting, menu = self._setting(np.inf, self.program.counts[1].sum()), self._menu(np.vstack(thetas), key)
+        setting, menu = self._setting(np.inf, longest), self._menu(np.vstack(thetas), key)
         pieces, seconds = zip(
             *self.pool.map(first_runs, [(setting, menu, x, derive(key, i)) for i, x in enumerate(thetas)])
         )
@@ -132,6 +136,12 @@ class Islands:
             self._learn_slopes(tally, menu.origin)
             moves.learn(tally, np.append(sample.var(axis=0), np.var(self.particles.distances**2)), self.reach.observed)
         return np.concatenate(paths), tally.effort[:, 1].sum() / max(tally.effort[:, 0].sum(), 1)
+
+    def still_hold(self, tolerance: float) -> bool:
+        """Whether replaying the particles gives the distances that they have."""
+        old = self.particles
+        item = (self._setting(tolerance, old.lengths.max()), self._menu(old.theta, 0), old, 0, 0, 0)
+        return bool(np.allclose(self.pool.map(burst, [item])[0][0].distances, old.distances, 1e-6, 1e-6 * tolerance))
 
     def _learn_slots(self, tally: Tally, strides: Array) -> None:
         tried, (count, first, second) = tally.chances[:, 0] > 0, tally.moments

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['THETA_GOAL', 'FINAL_THETA_GOAL', 'INDEPENDENT_SHARE', 'JointPopulation', 'joint_smc']
 
-# %% ../../nbs/2_method/12_joint_smc.ipynb #2
+# %% ../../nbs/2_method/12_joint_smc.ipynb #773587af
 import numpy as np
 
 from ..compiler._batch import Simulator, halted, simulate_batch, tile_rows
@@ -18,7 +18,7 @@ from ..running._pool import Worker, spans
 from ..running._run import Run, takes_run
 from ._adaptation import adjust_step, correlation, mixing_goals, move_until_mixed, progress
 from ._cloud import draw_particles, next_step
-from ._loop import Population, sample
+from ._loop import FEWEST_PARTICLES, Population, sample
 from ._moves import FROZEN, KINDS, SLICE, copy_row, move_particles, moves_for_the_rest
 from ._proposals import Proposal, propose
 
@@ -91,7 +91,7 @@ def _first_draws(worker: Worker, theta: Array, offset: int, key: int) -> tuple[A
     draw_particles(worker.sim, np.array(theta), z, distances, np.inf, key, offset)
     return z, distances
 
-# %% ../../nbs/2_method/12_joint_smc.ipynb #7
+# %% ../../nbs/2_method/12_joint_smc.ipynb #991e9d59
 THETA_GOAL, FINAL_THETA_GOAL = 0.7, 0.2  # the correlations asked of theta
 INDEPENDENT_SHARE = 0.05  # with u held, a far jump in theta seldom succeeds
 
@@ -153,6 +153,9 @@ class JointPopulation(Population):
         moves, self.guess = move_until_mixed(burst, self.guess, self.tuning)
         return record | {"theta_moves": moves, "inner_moves": moves}
 
+    def randomness(self, i: int) -> Array | None:
+        return self.program.layout.decode(self.z[i])
+
     def arrays(self) -> dict[str, Array]:
         return super().arrays() | {"steps": np.array([self.step, self.scale, self.guess])}
 
@@ -165,8 +168,10 @@ class JointPopulation(Population):
 def joint_smc(run: Run, *, n_theta: int | None = None) -> Fit:
     """Sample the ABC posterior, and estimate the evidence, by one SMC on (theta, u).
 
-    n_theta: particles, each with its own u: 4096, or 8192 for more than 64 data points.
+    n_theta: particles, each with its own u: 4096, or 8192 for more than 64 data points; fewer if
+    `max_seconds` is short for a slow simulator.
     """
     if n_theta is None:  # more data take more levels, and each adds to the error of the evidence
         n_theta = 8192 if run.program.data.size > 64 else 4096
+        n_theta = max(int(n_theta * run.affordable(n_theta)), FEWEST_PARTICLES)
     return sample(JointPopulation(run, whole_number(n_theta, "n_theta", 2)), run)

@@ -67,7 +67,7 @@ def replicate(
     )
     return np.concatenate([logs for logs, _ in results]), results[-1][1]
 
-# %% ../../nbs/2_method/05_likelihood.ipynb #5
+# %% ../../nbs/2_method/05_likelihood.ipynb #77243573
 @dataclass(frozen=True, eq=False)
 class LikelihoodEstimate:
     """What `rare_event_smc` returns."""
@@ -118,6 +118,7 @@ def rare_event_smc(
         warn(message)
     mean = float(np.logaddexp.reduce(logs) - np.log(repeats))
     u = np.array([run.program.layout.decode(z) for z in cloud.z])
+    run.audit(np.repeat(at, n_u, axis=0), u.__getitem__)
     return LikelihoodEstimate(
         mean, logs, np.unique(ladder.schedule[:, 0])[::-1], u, cloud.weights, int(pool.counts()[0])
     )

@@ -6,19 +6,19 @@
 __all__ = ['INDEPENDENT_SHARE', 'MEMBERS', 'LOG_GAIN', 'RIDGE', 'FULL_JUMPS', 'LONGEST_STEP', 'Estimator', 'Proposal',
            'fit_proposal', 'draw_independent', 'propose', 'walk']
 
-# %% ../../nbs/2_method/06_proposals.ipynb #2
+# %% ../../nbs/2_method/06_proposals.ipynb #7381c353
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core._prior import Prior, traits_of
+from ..core._prior import Prior, tie_up, traits_of
 from ..numerics._jit import Array, compiled, compiled_inline
 from ..numerics._random import branch, derive, normal_cdf, normal_quantile, uniform
 from ..numerics._weights import draw_indices
 
-# %% ../../nbs/2_method/06_proposals.ipynb #5
+# %% ../../nbs/2_method/06_proposals.ipynb #62180b81
 INDEPENDENT_SHARE = 0.7  # of the proposals; one acceptance gives a wholly new particle
 MEMBERS = 1024  # particles enough to show a posterior's shape
 LOG_GAIN = 0.97  # the log scale is used only if it narrows the fit by more than noise would
@@ -41,6 +41,7 @@ class Proposal(NamedTuple):
     logged: Array
     integer: Array
     bounds: Array  # (2, p)
+    ties: Array  # as in the prior's traits
 
 
 def _skewed(values: Array) -> bool:
@@ -52,6 +53,7 @@ def fit_proposal(theta: Array, weights: Array, prior: Prior, gaussian: bool, key
     """The proposal for a weighted population."""
     members, p, traits = theta[draw_indices(weights, MEMBERS, key)], theta.shape[1], traits_of(prior)
     distinct = 1 + np.count_nonzero(np.diff(members[np.lexsort(members.T)], axis=0).any(axis=1))
+    members[:, ~np.isnan(traits.ties[:, 0])] = 0  # a tied parameter is worked out from the others
     collapsed = np.ptp(members, axis=0) == 0
     logged = np.array(
         [not gaussian and traits.positive[j] and not collapsed[j] and _skewed(members[:, j]) for j in range(p)]
@@ -65,9 +67,11 @@ def fit_proposal(theta: Array, weights: Array, prior: Prior, gaussian: bool, key
     root = np.linalg.cholesky(matrix)
     factors = np.ascontiguousarray(spread[:, None] * root), np.ascontiguousarray(np.linalg.inv(root) / spread)
     bounds = traits.bounds + np.outer([-0.5, 0.5], traits.integer)
-    return Proposal(gaussian, INDEPENDENT_SHARE, 1.0, members, centre, spread, *factors, logged, traits.integer, bounds)
+    return Proposal(
+        gaussian, INDEPENDENT_SHARE, 1.0, members, centre, spread, *factors, logged, traits.integer, bounds, traits.ties
+    )
 
-# %% ../../nbs/2_method/06_proposals.ipynb #cbe22d93
+# %% ../../nbs/2_method/06_proposals.ipynb #8a915449
 _WIDTH = 0.62  # of the logistic, for a standard deviation of 1.12
 
 
@@ -84,7 +88,8 @@ def draw_independent(q: Proposal, old: Array, new: Array, key: int) -> float:
         for k in range(j + 1):
             white += q.inverse_root[j, k] * (old[k] - q.centre[k])
         white = abs(white) / _WIDTH
-        log_ratio -= white + math.log((1 + math.exp(-white)) ** 2 * v * (1 - v))
+        if np.isnan(q.ties[j, 0]):
+            log_ratio -= white + math.log((1 + math.exp(-white)) ** 2 * v * (1 - v))
     return log_ratio
 
 
@@ -110,7 +115,8 @@ def _truncated_gaussian(q: Proposal, old: Array, new: Array, key: int) -> float:
         below = normal_cdf((low - old[j]) / sd)
         kept = normal_cdf((high - old[j]) / sd) - below
         new[j] = old[j] + sd * normal_quantile(below + kept * uniform(key, j))
-        log_ratio += math.log(kept / (normal_cdf((high - new[j]) / sd) - normal_cdf((low - new[j]) / sd)))
+        if np.isnan(q.ties[j, 0]):
+            log_ratio += math.log(kept / (normal_cdf((high - new[j]) / sd) - normal_cdf((low - new[j]) / sd)))
     return log_ratio
 
 
@@ -133,6 +139,7 @@ def propose(q: Proposal, theta: Array, block: int, key: int, offset: int) -> tup
         for j in range(p):
             log_ratio += new[j] - old[j] if q.logged[j] else 0.0  # the Jacobian
             candidates[i, j] = math.exp(new[j]) if q.logged[j] else np.floor(new[j] + 0.5) if q.integer[j] else new[j]
+        tie_up(q.ties, candidates[i])
         log_ratios[i] = log_ratio
     return candidates, log_ratios
 

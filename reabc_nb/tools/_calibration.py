@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Calibration', 'calibrate']
 
-# %% ../../nbs/5_library/9_tools/02_calibration.ipynb #2
+# %% ../../nbs/5_library/9_tools/02_calibration.ipynb #b1a5192f
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from ..compiler._probe import numbers_in
 from ..core._checks import ABCWarning, warn, whole_number
 from ..core._model import Model
 from ..numerics._jit import Array
@@ -49,12 +50,12 @@ class Calibration:
             ax.set(xlabel=f"rank of {plain(name)}", ylabel="runs")
         return axes
 
-# %% ../../nbs/5_library/9_tools/02_calibration.ipynb #15e60df6
+# %% ../../nbs/5_library/9_tools/02_calibration.ipynb #85eaa3d8
 def _invent_data(model: Model, rng: np.random.Generator) -> tuple[Array, Model]:
     for _ in range(1000):
         truth = model.prior.sample(rng, 1)[0]
         x = simulate_fresh(model, truth, rng)
-        if x.size and np.isfinite(x).all():  # a fit, too, is conditional on finite data
+        if numbers_in(x).size and np.isfinite(numbers_in(x)).all():  # a fit, too, is conditional on finite data
             return truth, model.with_observed(x)
     raise ValueError("1,000 simulations from the prior in a row were empty, NaN or infinite")
 

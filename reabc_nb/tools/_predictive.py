@@ -5,50 +5,126 @@
 # %% auto #0
 __all__ = ['simulate_fresh', 'posterior_predictive', 'plot_predictive']
 
-# %% ../../nbs/5_library/9_tools/01_predictive.ipynb #2
+# %% ../../nbs/5_library/9_tools/01_predictive.ipynb #4f5640da
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ..compiler._measuring import in_order
+from ..core._data import Part
 from ..core._model import Model, program_of
 from ..numerics._jit import Array
-from ..results._drawing import grid_of
+from ..results._drawing import grid_of, plain
 from ..results._fit import Fit
 
-# %% ../../nbs/5_library/9_tools/01_predictive.ipynb #4
-def simulate_fresh(model: Model, theta: Array, rng: np.random.Generator) -> Array:
+# %% ../../nbs/5_library/9_tools/01_predictive.ipynb #133d06f7
+def simulate_fresh(model: Model, theta: Array, rng: np.random.Generator) -> Any:
     """One simulation at `theta`, with new randomness."""
-    return program_of(model).simulate(
-        theta, program_of(model).layout.decode(rng.standard_normal(program_of(model).layout.n_z, np.float32))
-    )
+    program = program_of(model)
+    return program.simulate(theta, program.layout.decode(rng.standard_normal(program.layout.n_z, np.float32)))
 
 
-def posterior_predictive(model: Model, fit: Fit, n: int = 200, *, seed: int | None = None) -> Array | list[Array]:
-    """`n` simulations from the posterior: an array with a row each, or a list if their shapes differ."""
+def _labelled_parts(model: Model) -> dict[Any, Part]:
+    """The data's part for each part of the output, under the best label; empty if the two are plain arrays."""
+    observed, matched = program_of(model).observed, program_of(model).target.matched
+    groups, labelled = observed.groups()
+    if not matched.kind or (matched.kind is not dict and not labelled and isinstance(model.observed, np.ndarray)):
+        return {}
+    keys = groups if labelled and matched.kind is tuple else matched.parts
+    return {key: groups[key] if labelled and key in groups else part for key, part in zip(keys, matched.parts.values())}
+
+
+def _arrays(model: Model, x: Any) -> list[Array]:
+    """The parts of a simulation, with any labelled rows and columns in the data's order."""
+    target, arrays = program_of(model).target, []
+    for key, (places, axes) in enumerate(target.matched.parts.values()):
+        part = x if not target.raw.kind else x[target.raw.keys[key] if target.raw.kind is dict else key]
+        if axes and np.shape(part) == places.shape and places.size:
+            orders = [
+                np.argsort(np.moveaxis(places, n, 0).reshape(size, -1)[:, 0]) for n, size in enumerate(places.shape)
+            ]
+            part = np.asarray(in_order(part, axes))[np.ix_(*orders)]
+        arrays.append(np.asarray(part))
+    return arrays
+
+
+def _stack(draws: Sequence[Array]) -> Any:
+    return np.array(draws) if len({x.shape for x in draws}) == 1 else list(draws)
+
+
+def posterior_predictive(model: Model, fit: Fit, n: int = 200, *, seed: int | None = None) -> Any:
+    """`n` simulations from the posterior: an array with a row each, or a list if their shapes differ.
+
+    If the output has labelled parts, or parts of different lengths, the result is a dict or a tuple of those.
+    """
     if not isinstance(model, Model) or not isinstance(fit, Fit):
         raise TypeError(f"expected a Model and then its Fit, not {type(model).__name__} and {type(fit).__name__}")
     if fit.names != model.names:
         raise ValueError(f"the fit has parameters {fit.names}, but the model has {model.names}")
-    rng = np.random.default_rng(seed)
-    draws = [simulate_fresh(model, theta, rng) for theta in fit.sample(n, seed=int(rng.integers(2**62)))]
-    return np.array(draws) if len({x.shape for x in draws}) == 1 else draws
+    rng, keys = np.random.default_rng(seed), list(_labelled_parts(model))
+    thetas = fit.sample(n, seed=int(rng.integers(2**62)))
+    draws = [_arrays(model, simulate_fresh(model, theta, rng)) for theta in thetas]
+    if not keys:
+        return _stack([np.array(parts) if program_of(model).target.raw.kind else parts[0] for parts in draws])
+    parts = tuple(map(_stack, zip(*draws)))
+    return parts if keys == list(range(len(keys))) else dict(zip(keys, parts))
+
+# %% ../../nbs/5_library/9_tools/01_predictive.ipynb #21e3b2b1
+def _draw_bands(ax: Any, draws: Sequence[Array], observed: Array, axes: tuple[Any, ...], sort: bool) -> None:
+    """`axes` are the labels of the data's rows and columns, if they have any."""
+
+    def arrange(x: Array) -> Array:
+        x = np.transpose(x) if len(axes) == 2 else np.ravel(x)  # a table is shown a column at a time
+        return np.ravel(np.sort(x) if sort else x)
+
+    table = np.ma.masked_all((len(draws), max(map(np.size, draws))))
+    for row, x in zip(table, draws):
+        row[: x.size] = np.ma.masked_invalid(arrange(x))
+    index = np.flatnonzero(table.count(axis=0))
+    bands = np.nanquantile(table[:, index].filled(np.nan), [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+    at, bands = (index + np.array([-0.3, 0.3]), bands.repeat(2, axis=1)) if len(index) == 1 else (index, bands)
+    for low, high in [(0, 4), (1, 3)]:
+        ax.fill_between(at, bands[low], bands[high], color="C0", alpha=0.25, lw=0)
+    ax.plot(at, bands[2], "C0", label="predictive")
+    ax.plot(arrange(observed), "k.", label="observed")
+    ax.set(xlabel="rank" if sort else "index")
+    if len(axes) == 2:
+        ax.set_xticks((np.arange(len(axes[1])) + 0.5) * len(axes[0]) - 0.5, map(plain, axes[1]))
+    elif axes and not sort:
+        ticks = range(0, len(axes[0]), -(-len(axes[0]) // 10))
+        ax.set_xticks(ticks, [plain(axes[0][i]).removesuffix(" 00:00:00") for i in ticks], rotation=30, ha="right")
+        ax.set(xlabel=plain(getattr(axes[0], "name", None) or ""))
 
 
 def plot_predictive(
     model: Model, fit: Fit, ax: Any = None, *, n: int = 200, sort: bool = False, seed: int | None = 0
 ) -> Any:
     """The data over the predictive median and its 50% and 90% bands. `sort` suits data whose order means nothing."""
-    draws = [np.ravel(model.as_observed(x)) for x in posterior_predictive(model, fit, n, seed=seed)]
-    arrange = np.sort if sort else np.asarray
-    ax, table = grid_of(ax, 1, size=(4.5, 2.8))[0], np.ma.masked_all((len(draws), max(map(len, draws))))
-    for row, x in zip(table, draws):
-        row[: len(x)] = np.ma.masked_invalid(arrange(x))
-    index = np.flatnonzero(table.count(axis=0))
-    bands = np.nanquantile(table[:, index].filled(np.nan), [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
-    for low, high in [(0, 4), (1, 3)]:
-        ax.fill_between(index, bands[low], bands[high], color="C0", alpha=0.25, lw=0)
-    ax.plot(index, bands[2], "C0", label="predictive")
-    ax.plot(arrange(model.observed.ravel()), "k.", label="observed")
-    ax.set(xlabel="rank" if sort else "index")
-    ax.legend(fontsize="small")
-    return ax
+    draws, parts, data = (
+        posterior_predictive(model, fit, n, seed=seed),
+        _labelled_parts(model),
+        program_of(model).observed,
+    )
+    if not parts:
+        labels = (
+            ()
+            if data.kind or np.squeeze(data.parts[None].places).ndim < len(data.parts[None].axes)
+            else data.parts[None].axes
+        )
+        observed = data.values[data.order()] if data.kind else model.observed
+        panels = {None: ([model.as_observed(x) for x in draws], observed, labels)}
+    elif all(part.places.ndim == 0 for part in parts.values()):
+        columns = [draws[key] for key in parts]
+        panels = {
+            None: (np.column_stack(columns), data.values[[part.places for part in parts.values()]], (list(parts),))
+        }
+    else:
+        panels = {key: (draws[key], data.values[part.places], part.axes) for key, part in parts.items()}
+    axes = grid_of(ax, len(panels), size=(4.5, 2.8))
+    for each, (key, panel) in zip(axes, panels.items()):
+        _draw_bands(each, *panel, sort)
+        if key is not None:
+            each.set_title(plain(key))
+    axes[0].legend(fontsize="small")
+    return axes[0] if len(axes) == 1 else axes
