@@ -23,3 +23,12 @@ def source(root, tmp_path):
             (tmp_path / "source" / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(root / name, tmp_path / "source" / name)
     return tmp_path / "source"
+
+
+@pytest.fixture
+def plain(monkeypatch):
+    """Models run as plain Python, as under NUMBA_DISABLE_JIT. That saves compiling where it is not the point."""
+    from support import normal_mean
+
+    normal_mean()  # it is cached, and must stay compiled
+    monkeypatch.setattr("reabc_nb.compiler._calling.DEBUGGING", True)

@@ -1,5 +1,6 @@
 """Small models with exact answers, and the statistical check that every sampler must pass."""
 
+import importlib.util
 from functools import cache
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import stats
 
 import reabc_nb
 from reabc_nb import Model
+from reabc_nb.core._model import program_of
 
 SIZES = {
     "smc2": {"n_theta": 300, "n_u": 16},
@@ -81,3 +83,22 @@ def assert_same(first, second):
         assert getattr(first, name).tobytes() == getattr(second, name).tobytes(), name
     assert (first.tolerance, first.stop_reason) == (second.tolerance, second.stop_reason)
     np.testing.assert_equal(first.log_evidence, second.log_evidence)
+
+
+def assert_true(fit, mean, sd):
+    """One fit claims the true posterior, and is within five standard errors of it, plus 0.05 sd for its tolerance."""
+    assert fit.stop_reason == "posterior" and fit.ess.min() > 60
+    assert np.all(np.abs(fit.mean() - mean) < 5 * fit.mcse() + 0.05 * np.asarray(sd)), fit.mean()
+    assert np.all(np.abs(fit.std() / sd - 1) < 5 / np.sqrt(fit.ess) + 0.05), fit.std()
+
+
+def from_text(text, path):
+    """The function `simulator` of a module with this text."""
+    path.write_text("import numpy as np\n" + text)
+    spec = importlib.util.spec_from_file_location(path.stem, path)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module.simulator
+
+
+def distance_at(model, theta, u):
+    return program_of(model).distances(np.array([theta], float), np.array([u], np.float32))[0]

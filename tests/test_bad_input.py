@@ -36,7 +36,7 @@ def no_sampling(monkeypatch):
         ({"prior": [stats.norm()]}, "prior"),
         ({"prior": {"mu": stats.norm}}, "frozen"),
         ({"prior": {"mu": stats.uniform(5, -1)}}, "invalid arguments"),
-        ({"prior": {"mu": stats.norm([0, 1])}}, "array arguments"),
+        ({"prior": {"mu": stats.wishart(2, np.eye(2))}}, "Use Prior"),
         ({"kernel": "box"}, "kernel"),
         ({"distance": "euclidean"}, "distance must be a function"),
         ({"distance": lambda x, y: -1.0}, "negative"),

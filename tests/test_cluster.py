@@ -2,13 +2,15 @@
 
 import os
 import signal
+import threading
 
 import numpy as np
 import pytest
+import support
 from dask.distributed import Client, LocalCluster
 from support import PRIOR, SMC, Y, assert_same, normal_mean, run
 
-from reabc_nb import ABCWarning, Model, Tuning
+from reabc_nb import ABCWarning, Model, Tuning, infer
 from reabc_nb.running import _cluster
 from reabc_nb.running._pool import Pool
 from reabc_nb.samplers import _loop
@@ -34,6 +36,39 @@ def test_a_notebook_model_gives_the_local_bits(sampler, client):
     remote, local = (run(sampler, model, tolerance=0.7, client=where) for where in (client, None))
     assert_same(remote, local)
     assert remote.n_simulations == local.n_simulations
+
+
+def test_infer_gives_the_local_bits(client):
+    model = Model.from_simulator(
+        lambda theta, rng: {"x": rng.normal(theta["mu"], 1, 3)}, prior=PRIOR, observed={"x": Y}
+    )
+    assert_same(*(infer(model, seed=1, progress=False, max_simulations=1e6, client=where) for where in (client, None)))
+
+
+def test_a_module_changed_since_its_import_is_changed_on_the_workers_too(client, monkeypatch, plain):
+    def imports_for_itself(theta, u):
+        import support
+
+        return theta[0] + support.Y[0] * u
+
+    monkeypatch.setattr(support, "Y", 3 * Y)
+    options = {"prior": PRIOR, "observed": Y, "latent": 3}
+    model = Model(lambda theta, u: theta[0] + support.Y[0] * u, **options)
+    assert_same(*(run("abc_smc", model, tolerance=5, client=where) for where in (client, None)))
+    with pytest.raises(RuntimeError, match="differs in this process.*args="):
+        run("abc_smc", Model(imports_for_itself, **options), tolerance=5, client=client)
+
+
+def test_an_endless_simulation_does_not_hold_up_the_next_run(client, plain):
+    def stuck(theta, u):
+        if 1.3 < theta[0] < 1.35:
+            threading.Event().wait(3600 * (os.getpid() != driver))
+        return theta[0] + u
+
+    driver = os.getpid()
+    with pytest.warns(ABCWarning, match="max_seconds"):
+        run("abc_smc", Model(stuck, prior=PRIOR, observed=Y, latent=3), tolerance=1, max_seconds=1, client=client)
+    assert run("smc2", normal_mean(), tolerance=2, client=client, max_seconds=120).stop_reason == "tolerance"
 
 
 def test_a_plain_python_model(client):

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import SMC, normal_exact, normal_mean, run
+from support import PRIOR, SMC, Y, normal_exact, normal_mean, run
 
-from reabc_nb import Fit
+from reabc_nb import Fit, Model
 from reabc_nb.results import _files
+from reabc_nb.tools import compare_models
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -45,3 +46,27 @@ def test_other_files_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(_files, "VERSION", 0)
     with pytest.raises(ValueError, match="upgrade"):
         Fit.load(FORMATS / "v1_fit.npz")
+
+
+@pytest.mark.parametrize("sampler", SMC)
+def test_a_version_1_checkpoint_of_a_black_box_resumes_by_the_same_call(sampler, tmp_path):
+    path = shutil.copy(FORMATS / f"v1_black_box_{sampler}.npz", tmp_path)
+    with np.load(path) as raw:
+        history = raw["history"]
+    model = Model.from_simulator(lambda theta, rng: rng.normal(theta[0], 1, 3), prior=PRIOR, observed=Y)
+    for tolerance in (1.5, 1):  # the second call finds it saved in today's format
+        fit = run(
+            sampler,
+            model,
+            tolerance=tolerance,
+            n_theta=120,
+            checkpoint=path,
+            **({"n_u": 8} if sampler == "smc2" else {}),
+        )
+    assert fit.history[: len(history)].tobytes() == history.tobytes()
+    assert fit.tolerance == 1 and abs(fit.mean() - normal_exact(1)[0]) < 5 * fit.mcse()
+
+
+def test_a_version_1_fit_can_be_compared_with_a_new_one():
+    fits = [Fit.load(FORMATS / "v1_fit.npz"), run("smc2", normal_mean(), tolerance=2)]
+    assert compare_models(fits).probabilities == pytest.approx([0.5, 0.5], abs=0.1)

@@ -64,9 +64,8 @@ def integer():
 
 
 def black_box():
-    return Model.from_simulator(lambda theta, rng: rng.normal(theta[0], 1, 3), prior=PRIOR, observed=Y), normal_exact(
-        0.7
-    )
+    model = Model.from_simulator(lambda theta, rng: rng.normal(theta[0], 1, 3), prior=PRIOR, observed=Y, trace=False)
+    return model, normal_exact(0.7)
 
 
 def partly_frozen():

@@ -326,7 +326,7 @@ def _settle_many(
             x[i] = _settle(tape, index, at[i], x[i], form, _at(shift, shifts, i), _at(gain, gains, i))
     return 0.0
 
-# %% ../../nbs/5_library/2_compiler/11_draws.ipynb #61f5d75f
+# %% ../../nbs/5_library/2_compiler/11_draws.ipynb #70f26007
 def _begin(tape: int, table: int, row: int) -> float:
     head = head_at(tape)
     normals = table + 4 * row * head.n_normals
@@ -367,4 +367,5 @@ class Entrances(NamedTuple):
 @cache
 def entrances() -> Entrances:
     """Compile them, or load them from the cache."""
-    return Entrances(*map(c_function, (_begin, _turn, _refuse, _draw, _draw_many, _settle_one, _settle_many)))
+    functions: list[Any] = [_begin, _turn, _refuse, _draw, _draw_many, _settle_one, _settle_many]
+    return Entrances(*map(c_function, functions))

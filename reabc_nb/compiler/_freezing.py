@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['Copier', 'freeze', 'digest', 'digests_of_reads']
 
-# %% ../../nbs/5_library/2_compiler/05_freezing.ipynb #a17f5cf2
-import ast
+# %% ../../nbs/5_library/2_compiler/05_freezing.ipynb #e097da38
 import copy
 import hashlib
 import pickle
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
@@ -29,6 +29,7 @@ from reabc_nb.compiler._sources import (
     own_words,
     scope_of,
     source_of,
+    steps_of,
     users_function,
 )
 
@@ -96,20 +97,20 @@ class Copier:
 def _public_attribute(module: ModuleType, name: str) -> Any:
     return getattr(module if name[:2] != "__" else None, name)
 
-# %% ../../nbs/5_library/2_compiler/05_freezing.ipynb #fb1fe85c
-_WRITING = {"append", "extend", "add", "update", "pop", "insert", "setdefault", "clear"}
+# %% ../../nbs/5_library/2_compiler/05_freezing.ipynb #97b0a75f
+_KEY, _STORING = r"LOAD_(?:CONST|FAST|SMALL)\S* ", "append|extend|add|update|pop|insert|setdefault|clear"
+_WRITING = re.compile(  # in bytecode: a name, perhaps some keys or attributes, and then a store or a method that stores
+    rf"LOAD_(?:GLOBAL|DEREF):(\w+) (?=(?:{_KEY}BINARY_\w+: |LOAD_ATTR\S* )*?"
+    rf"(?:{_KEY}(?:STORE_SUBSCR|COPY: COPY)|STORE_ATTR|COPY: LOAD_ATTR|LOAD_(?:METHOD|ATTR):(?:{_STORING}) ))"
+)
 
 
-def _written(tree: ast.AST | None) -> set[str]:
+def _written(function: FunctionType) -> set[str]:
     """The names of the containers that a function changes."""
-    names = set()
-    for node in ast.walk(tree) if tree else ():
-        stored = isinstance(node, ast.Subscript | ast.Attribute) and not isinstance(node.ctx, ast.Load)
-        if stored or getattr(node, "attr", None) in _WRITING:
-            while isinstance(node, ast.Subscript | ast.Attribute):
-                node = node.value
-            names.add(getattr(node, "id", ""))
-    return {name for name in names if name not in ("np", "numpy")}
+    steps = steps_of(function.__code__)
+    return set(
+        _WRITING.findall("".join(f"{x.opname}:{x.argval if str(x.argval).isidentifier() else ''} " for x in steps))
+    )
 
 
 def _is_table(value: Any) -> bool:
@@ -133,7 +134,7 @@ class _Freezer(Copier):
         return plain
 
     def scope(self, source: FunctionType) -> dict[str, Any]:
-        scope, shared = scope_of(source), _written(source_of(source))
+        scope, shared = scope_of(source), _written(source)
         return {name: x if name in shared or name[:2] == "__" else self.value(x, source) for name, x in scope.items()}
 
     def value(self, value: Any, reader: FunctionType) -> Any:
@@ -166,7 +167,7 @@ def freeze(value: Any, is_simulator: bool = False) -> Any:
         return freezer.function(value)
     return freezer.value(value, freeze)  # type: ignore[arg-type]
 
-# %% ../../nbs/5_library/2_compiler/05_freezing.ipynb #bf52f234
+# %% ../../nbs/5_library/2_compiler/05_freezing.ipynb #e298875d
 def _parts(value: Any, identity: bool) -> Any:
     """What tells `value` from others of its class: some bytes, or a list of further values."""
     if plain := users_function(value):
@@ -220,6 +221,6 @@ def digests_of_reads(function: Callable[..., Any] | None) -> dict[str, str]:
     """A digest of each global that a function reads and does not write."""
     if not (plain := users_function(getattr(function, "func", function))):
         return {}
-    shared = _written(source_of(plain)) | {"__builtins__"}
+    shared = _written(plain) | {"__builtins__"}
     reads = {name: x for name, x in scope_of(plain).items() if name not in shared}
     return {name: digest(_attributes(x, plain) if _is_users_module(x) else x) for name, x in reads.items()}

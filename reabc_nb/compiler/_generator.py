@@ -140,7 +140,7 @@ def choose(rng, {parameters}, size=None):
 for _name, _rule in _REFUSED.items():
     _guard(_name, *_rule)
 
-# %% ../../nbs/5_library/2_compiler/01_generator.ipynb #0d181707
+# %% ../../nbs/5_library/2_compiler/01_generator.ipynb #9bddf071
 def twin_generator(seed: float) -> np.random.Generator:
     """In Python, the generator that `seeded_generator` gives in compiled code."""
     state, sources = np.array([int(seed), 0]), _bit_sources()
@@ -151,3 +151,4 @@ def twin_generator(seed: float) -> np.random.Generator:
 
 
 _CAPSULE_NAME = b"BitGenerator"
+overload(twin_generator, inline="always")(_compiled_generator)

@@ -155,10 +155,11 @@ def _named(theta: Any, key: Any) -> Any:
         text = key.literal_value
         return lambda theta, key: _retyped(theta, text)
 
-# %% ../../nbs/5_library/2_compiler/04_labels.ipynb #6565aafc
+# %% ../../nbs/5_library/2_compiler/04_labels.ipynb #66cca53b
 @cache
 def _tuple_with(keys: str) -> Any:
-    kind: Any = namedtuple("Labelled", [f"item{i}" for i in range(len(json.loads(keys)))])  # type: ignore[misc]
+    make: Any = namedtuple
+    kind = make("Labelled", [f"item{i}" for i in range(len(json.loads(keys)))])
     kind.labels = json.loads(keys)
     return kind
 
@@ -198,7 +199,7 @@ def typed(x: Any) -> Any:
         return getattr(x, "_make", tuple)(map(typed, x))
     if hasattr(x, "isna") and x.isna().any(axis=None):
         return x.to_numpy(float, na_value=np.nan)
-    return np.require(np.asarray(x), requirements="CW")[()] if hasattr(x, "ndim") else x
+    return np.require(np.asarray(x), requirements=["C", "W"])[()] if hasattr(x, "ndim") else x
 
 
 def native(x: Any) -> Any:

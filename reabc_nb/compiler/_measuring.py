@@ -20,7 +20,7 @@ from ._labels import labelled
 from ._sources import define
 from ..numerics._jit import Array, compile_as, compiled_sum
 
-# %% ../../nbs/5_library/2_compiler/07_measuring.ipynb #a79e989b
+# %% ../../nbs/5_library/2_compiler/07_measuring.ipynb #9611cea7
 def as_output(x: Any) -> Any:
     """What a simulator or a summary returned, in one of the forms that we know."""
     if type(x) is np.ndarray and x.ndim and not x.dtype.names:
@@ -44,7 +44,7 @@ def _as_output(x: Any) -> Any:
     if isinstance(x, types.Optional):
         return lambda x: None if x is None else as_output(present(x))
     parts = x.types if isinstance(x, types.BaseTuple) else [getattr(x, "dtype", None)]
-    if isinstance(x, types.BaseNamedTuple | types.DictType | types.NoneType) or getattr(x, "ndim", 0):
+    if isinstance(x, types.BaseNamedTuple | types.DictType | types.NoneType) or bool(getattr(x, "ndim", None)):
         return lambda x: x
     if any(isinstance(part, types.Array) for part in parts):
         return lambda x: x

@@ -8,7 +8,7 @@ __all__ = ['METHODS', 'TracedGenerator', 'normal', 'standard_normal', 'random', 
            'gumbel', 'lognormal', 'weibull', 'rayleigh', 'pareto', 'poisson', 'binomial', 'negative_binomial',
            'geometric', 'integers', 'choice', 'multinomial', 'multivariate_normal', 'dirichlet', 'opaque_seed', 'rvs']
 
-# %% ../../nbs/5_library/2_compiler/13_methods.ipynb #a94dd00a
+# %% ../../nbs/5_library/2_compiler/13_methods.ipynb #d571d4be
 import inspect
 import re
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from numba.extending import register_jitable
 
 from ._addresses import keep_alive
 from ._draws import AFFINE, CUTS, THRESHOLD
-from ._generator import seeded_generator
+from ._generator import seeded_generator, twin_generator
 from ._tracer import PythonTracer, compile_method, draw, hints_for, number, placed, refuse
 from ..numerics import _laws as laws
 from ..numerics._jit import Array, compile_as
@@ -207,7 +207,7 @@ def rayleigh(rng: Any, scale: Any = 1.0, size: Any = None) -> Any:
 def pareto(rng: Any, a: Any, size: Any = None) -> Any:
     return np.expm1(draw(_on_log_scale(rng), laws.EXPONENTIAL, 0.0, 0.0, 0.0, 1 / _numbers(a), size))
 
-# %% ../../nbs/5_library/2_compiler/13_methods.ipynb #f73893bb
+# %% ../../nbs/5_library/2_compiler/13_methods.ipynb #12701af9
 @_method("count")
 def poisson(rng: Any, lam: Any = 1.0, size: Any = None) -> Any:
     return _whole(draw(rng, laws.POISSON, lam, 0.0, 0.0, 1.0, size))
@@ -283,9 +283,10 @@ def _compiled_indices(rng: Any, n: Any, size: Any, p: Any) -> Any:
 def choice(
     rng: Any, a: Any, size: Any = None, replace: bool = True, p: Any = None, axis: int = 0, shuffle: bool = True
 ) -> Any:
-    if not replace or axis:
+    if axis:
         return seeded_generator(opaque_seed(rng)).choice(a, size, replace, p, axis, shuffle)
-    return _indices(rng, a, size, p) if np.ndim(a) == 0 else np.asarray(a)[_indices(rng, len(a), size, p)]
+    chosen = (_indices if replace else _without_replacement)(rng, a if np.ndim(a) == 0 else len(a), size, p)
+    return chosen if np.ndim(a) == 0 else np.asarray(a)[chosen]
 
 
 @partial(compile_method, "choice")
@@ -304,24 +305,25 @@ def _options(a: Any) -> Array:
 
 
 def _without_replacement(rng: Any, n: int, size: Any, p: Any) -> Any:
-    return seeded_generator(opaque_seed(rng)).choice(n, size, False, p)
+    return _indices(rng, n, size, p) if size is None else _race(rng, n, size, p)
 
 
 compile_as(_options)(lambda a: (lambda a: np.arange(a)) if isinstance(a, types.Integer) else (lambda a: np.asarray(a)))
 
 
+def _race(rng: Any, n: int, size: Any, p: Any) -> Array:
+    """The first to arrive, of exponential waits whose rates are the chances."""
+    chosen = np.empty(size, np.int64)
+    if chosen.size > n:
+        raise ValueError("cannot take a larger sample than the population when replace is False")
+    waits = twin_generator(opaque_seed(rng)).standard_exponential(n)
+    chosen.ravel()[:] = np.argsort(waits if p is None else waits / _numbers(p))[: chosen.size]
+    return chosen
+
+
 @compile_as(_without_replacement)
 def _compiled_without_replacement(rng: Any, n: Any, size: Any, p: Any) -> Any:
-    def race(rng: Any, n: int, size: Any, p: Any) -> Array:
-        """The first to arrive, of exponential waits whose rates are the chances."""
-        chosen = np.empty(size, np.int64)
-        if chosen.size > n:
-            raise ValueError("cannot take a larger sample than the population when replace is False")
-        waits = seeded_generator(opaque_seed(rng)).standard_exponential(n)
-        chosen.ravel()[:] = np.argsort(waits if p is None else waits / _numbers(p))[: chosen.size]
-        return chosen
-
-    return (lambda rng, n, size, p: _indices(rng, n, size, p)) if isinstance(size, types.NoneType) else race
+    return (lambda rng, n, size, p: _indices(rng, n, size, p)) if isinstance(size, types.NoneType) else _race
 
 # %% ../../nbs/5_library/2_compiler/13_methods.ipynb #c69588b1
 def _rows(size: Any, length: int) -> tuple[int, ...]:
@@ -419,7 +421,7 @@ def dirichlet(rng: Any, alpha: Any, size: Any = None) -> Any:
         row[-1] = left
     return shares
 
-# %% ../../nbs/5_library/2_compiler/13_methods.ipynb #2f7f826b
+# %% ../../nbs/5_library/2_compiler/13_methods.ipynb #0aaa94b3
 @register_jitable(**_OPTIONS)
 def opaque_seed(rng: Any) -> int:
     """A seed, from one draw."""
@@ -429,7 +431,12 @@ def opaque_seed(rng: Any) -> int:
 
 
 def _define(kind: str, name: str, parameters: str, body: str, compiles: bool = True) -> None:
-    scope = {"seeded_generator": seeded_generator, "opaque_seed": opaque_seed, "_size": _size}
+    scope = {
+        "seeded_generator": seeded_generator,
+        "twin_generator": twin_generator,
+        "opaque_seed": opaque_seed,
+        "_size": _size,
+    }
     exec(f"def {name}(rng, {parameters}): return {body}", scope)
     _method(kind, compiles)(scope[name])
 
@@ -449,7 +456,8 @@ _COMPILED_OPAQUE = {
 for _name in dir(np.random.Generator):
     if _name not in METHODS and not _name.startswith(("_", "bit_generator")):
         _parameters = _COMPILED_OPAQUE.get(_name, "*arguments, **keywords")
-        _call = f"seeded_generator(opaque_seed(rng)).{_name}({re.sub('=[^,]*', '', _parameters)})"
+        _maker = "twin_generator" if _name in _COMPILED_OPAQUE else "seeded_generator"  # for the audit's sake
+        _call = f"{_maker}(opaque_seed(rng)).{_name}({re.sub('=[^,]*', '', _parameters)})"
         _define("opaque", _name, _parameters, _call, _name in _COMPILED_OPAQUE)
 
 _define("real", "randn", "*shape", "rng.standard_normal(_size(shape))")

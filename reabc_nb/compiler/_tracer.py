@@ -21,13 +21,13 @@ from ._draws import entrances
 from ._tape import HEAD, STORED, head_at
 from ..numerics._jit import Array, compile_as
 
-# %% ../../nbs/5_library/2_compiler/12_tracer.ipynb #181f1c81
+# %% ../../nbs/5_library/2_compiler/12_tracer.ipynb #50a9a341
 class Tracer(NamedTuple):
     """The compiled form of a traced `rng`."""
 
-    tape: int
-    node: int  # -1 if the place in the code is unknown
-    form: int
+    tape: Any
+    node: Any  # -1 if the place in the code is unknown
+    form: Any
     shift: Any
     gain: Any
     start: float  # of a running sum

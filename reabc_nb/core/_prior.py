@@ -14,7 +14,7 @@ import numpy as np
 
 from ..numerics._jit import Array, compiled_bare
 
-# %% ../../nbs/5_library/3_core/03_prior.ipynb #37c1cd40
+# %% ../../nbs/5_library/3_core/03_prior.ipynb #e8fd64a7
 class Traits(NamedTuple):
     """What proposals need to know of each parameter."""
 
@@ -88,7 +88,7 @@ class Product(Prior):
 
 def _ties(draws: Array) -> Array:
     p = draws.shape[1]
-    ties, free, typical = np.full((p, p + 1), np.nan), [], np.median(np.abs(draws), axis=0) + 1e-300
+    ties, free, typical = np.full((p, p + 1), np.nan), list[int](), np.median(np.abs(draws), axis=0) + 1e-300
     table = np.column_stack([draws / typical, np.ones(len(draws))])
     table = table[np.abs(table).max(axis=1) < 1e100]
     table /= np.abs(table).max(axis=1, keepdims=True)  # so that no heavy tail decides the fit

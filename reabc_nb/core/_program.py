@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = ['TRIALS', 'AUDIT_SECONDS', 'SCALING', 'Program']
 
-# %% ../../nbs/5_library/3_core/10_program.ipynb #e44a35cc
+# %% ../../nbs/5_library/3_core/10_program.ipynb #0b89076a
 import copy
 import re
 import time
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -29,8 +30,9 @@ from ._runner import SPOILT, Runner
 from ._scales import automatic_scale, read_scale
 from ._target import Target
 from ..numerics._jit import Array
+from ..numerics._random import normals
 
-# %% ../../nbs/5_library/3_core/10_program.ipynb #bf9fb10d
+# %% ../../nbs/5_library/3_core/10_program.ipynb #cbeb4858
 TRIALS, AUDIT_SECONDS = 200, 0.2  # when a model is built
 SCALING = {True: 400, False: 40}  # simulations behind an automatic scale, compiled and not
 _WANTS_AN_ARRAY = r"subscriptable|scalar|len\(\)|unpack|iterable|has no attribute"
@@ -164,13 +166,12 @@ class Program(Runner):
                     )
 
     def _note(self, thetas: Array, us: list[Array], outputs: dict[int, Any]) -> None:
-        """Keep some simulations to check against later, time them, and see whether they are random at all."""
+        """Keep some simulations to check against later, and see whether they are random at all."""
         start, self._witnesses = time.perf_counter(), list[Any]()
         for i in list(outputs)[:8]:
             self._witnesses.append((thetas[i], us[i], self._outcome(thetas[i].copy(), us[i])))
             if time.perf_counter() > start + 0.1:
                 break
-        self.seconds = (time.perf_counter() - start) / len(self._witnesses)
         if ignores_randomness(
             lambda theta, u: self._trial(theta.copy(), u, np.empty(self.out_shape)), thetas, us, outputs
         ):
@@ -246,6 +247,18 @@ class Program(Runner):
     def steered(self) -> Self:
         """The program for a sampler that moves its randomness."""
         return self
+
+    @cached_property
+    def seconds(self) -> float:
+        """The time that a simulation from the prior takes. If it is compiled, other work does not count."""
+        clock, n = time.thread_time if self.compiled else time.perf_counter, 0
+        while True:
+            thetas, zs = self.prior.sample(np.random.default_rng(4), n or 1)[:n], normals(0, n, self.layout.n_z)
+            start = clock()
+            self.distances(thetas, zs)
+            if n and clock() - start > (0.005 if n >= 32 else 0.1):
+                return (clock() - start) / n
+            n = max(4 * n, 2)  # the first round had no simulation, and loaded the engine
 
     def origin(self) -> dict[str, Any]:
         """What a fit records of its model."""

@@ -20,7 +20,7 @@ from ..compiler._usercode import from_python
 from ._checks import refuse_values
 from ._data import Data, match, read_data
 
-# %% ../../nbs/5_library/3_core/07_target.ipynb #daf20dbe
+# %% ../../nbs/5_library/3_core/07_target.ipynb #6294d9ec
 class Rule(NamedTuple):
     """How simulations are to be compared with data."""
 
@@ -43,7 +43,7 @@ class Calls(NamedTuple):
 def calls_of(rule: Rule, arguments: Arguments, as_arrays: bool = False) -> Calls:
     """The calls; `as_arrays` hands the functions plain arrays, whatever the simulator returns."""
     x, y = ("_stacked(x)", "_stacked(target[1])") if as_arrays else ("x", "target[1]")
-    texts, scope, given, third = [], {}, [], list[str]()
+    texts, scope, given, third = [], dict[str, Any](), [], list[str]()
     for role, function, first in [("summary", rule.summary, [x]), ("distance", rule.distance, [x, y])]:
         if function is None:
             texts.append("")

@@ -41,7 +41,7 @@ from ..numerics._jit import Array
 from ..numerics._laws import GAMMA, LAW_NAMES, OPAQUE
 from ..numerics._random import normals
 
-# %% ../../nbs/5_library/3_core/11_traced_program.ipynb #7e407898
+# %% ../../nbs/5_library/3_core/11_traced_program.ipynb #9208756d
 STORED_ROOM = Room(share=0.9, margin=1.25, padding=3, most=4096)  # every slot costs each inner particle a normal
 SEED = Normal(3, frozen=True)
 SURVEYED, SURVEYED_DRAWS = {True: 200, False: 24}, 5_000_000  # simulations, compiled and not; their draws in all
@@ -218,7 +218,7 @@ class TracedProgram(Program):
         for node, where, text, held in rows:
             least, most = counts[:, node].min(), counts[:, node].max()
             how = "kept or redrawn whole" if laws[node] == OPAQUE else "nudged, or held"
-            how += f" as {held}" * (held not in ("", text) and laws[node] != OPAQUE)
+            how += f" as {held}" * bool(held not in ("", text) and laws[node] != OPAQUE)
             yield [where, text, f"{least}" + f" to {most}" * bool(most > least), how]
 
     def black_box(self) -> Program:

@@ -69,18 +69,18 @@ def grow_network(
     u = np.concatenate([edges, rng.random(2 * (nodes - size)), rng.standard_normal(_pairs(nodes) - len(new))])
     return _grow(p, r, u, nodes, size).astype(np.int64)
 
-# %% ../../nbs/3_models/05_network.ipynb #10
+# %% ../../nbs/3_models/05_network.ipynb #8e8124e2
 def _spectrum(graph: Any) -> np.ndarray:
     return np.linalg.eigvalsh(read_graph(graph).astype(np.float64))
 
 
 class _NetworkModel(Model):
-    def with_observed(self, observed: Any) -> Self:
+    def with_observed(self, observed: Any, *, args: Any = None) -> Self:
         """The same model for another graph with as many nodes."""
         spectrum = _spectrum(observed)
         if len(spectrum) != len(self.observed):
             raise ValueError(f"the graph must have {len(self.observed)} nodes, like the first, not {len(spectrum)}")
-        return super().with_observed(spectrum)
+        return super().with_observed(spectrum, args=args)
 
     def as_observed(self, x: np.ndarray) -> np.ndarray:
         return _spectrum(x)

@@ -21,7 +21,7 @@ from ..numerics._random import normals
 from ..results._files import PathLike, damaged, read_archive, write_archive
 from ._run import Run, some_of
 
-# %% ../../nbs/5_library/5_running/05_checkpoints.ipynb #1386dd9e
+# %% ../../nbs/5_library/5_running/05_checkpoints.ipynb #0d4a2b5a
 def _behaviour(program: Program) -> Array:
     thetas, us = program.trial_inputs(16)
     outcomes = np.full((len(thetas), 2), np.nan)
@@ -47,7 +47,7 @@ def _agree(then: Array, now: Array) -> bool:
 
 
 def _affordable(program: Program, seconds: float) -> int:
-    return int(np.clip(seconds / program.seconds, 4, 4096))
+    return int(np.clip(seconds / program.seconds, 4, 1024))
 
 
 def _particles_hold(program: Program, arrays: dict[str, Array]) -> bool:

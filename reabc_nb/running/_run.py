@@ -49,7 +49,7 @@ def _read_tolerance(tolerance: Any, kernel: str) -> tuple[float | None, Array | 
         raise ValueError("the Gaussian kernel needs a tolerance above 0; an exact match needs kernel='uniform'")
     return float(values.min()), values if values.ndim else None
 
-# %% ../../nbs/5_library/5_running/04_run.ipynb #fdce78d4
+# %% ../../nbs/5_library/5_running/04_run.ipynb #653908f3
 EARLY_ENDS = {
     "max_seconds": "its max_seconds ran out. Allow more, and use checkpoint= to go on from here",
     "max_simulations": "its max_simulations ran out. Allow more, and use checkpoint= to go on from here",
@@ -140,7 +140,8 @@ class Run:
 
     def affordable(self, simulations: int) -> float:
         """The share of a default size, of this many simulations, that `max_seconds` allows a slow simulator."""
-        if self.program.seconds < SLOW or self.checkpoint is not None:  # a resumed run must have the same sizes
+        resumable = self.checkpoint is not None  # and must then have the same sizes at every call
+        if resumable or self.pool.max_seconds == math.inf or self.program.seconds < SLOW:
             return 1.0
         budget = self.pool.max_seconds * self.pool.threads / 2.0 ** round(math.log2(self.program.seconds))
         return min(budget / FEWEST_LEVELS / simulations, 1.0)

@@ -7,7 +7,6 @@ __all__ = ['THETA', 'AFRESH', 'CARRY', 'STEER', 'VALUES', 'BUMP', 'RESIDUALS', '
            'Job', 'joined', 'blank_particles', 'burst', 'first_runs']
 
 # %% ../../nbs/5_library/6_samplers/12_bursts.ipynb #f38d2567
-import time
 from typing import NamedTuple
 
 import numpy as np
@@ -175,7 +174,7 @@ def _walk(bench: Bench, menu: Menu, n_moves: int, path: Array, tally: Tally, key
                 tally.products[slot, j] += x * (bench.theta[now, j] - menu.origin[j])
     return now
 
-# %% ../../nbs/5_library/6_samplers/12_bursts.ipynb #6b6e43b9
+# %% ../../nbs/5_library/6_samplers/12_bursts.ipynb #7eebeceb
 @inner
 def _put_away(bench: Bench, now: int, into: Particles, i: int) -> None:
     """Write the run `now` into the row `i`, all but its draws."""
@@ -229,12 +228,9 @@ def burst(
         return new._replace(draws=_burst(Job(bench, menu, old, new, paths, tally), n_moves, key)), paths, tally
 
 
-def first_runs(worker: Worker, setting: Setting, menu: Menu, theta: Array, key: int) -> tuple[Particles, float]:
-    """A particle for each theta, and the seconds that one took."""
-    times = []
-    for part in (theta[:0], theta[:0], theta):  # once to load the engine, and once to time the call alone
-        new = burst(worker, setting, menu, blank_particles(part, 0, 0), -1, 0, key)[0]
-        times.append(time.thread_time() if worker.program.compiled else time.perf_counter())
+def first_runs(worker: Worker, setting: Setting, menu: Menu, theta: Array, key: int) -> Particles:
+    """A particle for each theta."""
+    new = burst(worker, setting, menu, blank_particles(theta, 0, 0), -1, 0, key)[0]
     if new.lengths.max() > setting.longest:
         return first_runs(worker, setting._replace(longest=int(new.lengths.max())), menu, theta, key)
-    return new, (times[2] - 2 * times[1] + times[0]) / len(theta)
+    return new

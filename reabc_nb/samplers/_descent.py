@@ -25,7 +25,7 @@ from ._history import as_history, describe_level, rows_of
 from ._islands import Islands
 from ._verdict import Change, Closeness, Mixing, change, closeness, mixing
 
-# %% ../../nbs/5_library/6_samplers/17_descent.ipynb #1b6473a6
+# %% ../../nbs/5_library/6_samplers/17_descent.ipynb #74856f02
 CESS = 0.5  # kept by each level
 MIXED = 0.35  # the correlation, of theta and of the distance with their old selves, that ends a level's moves
 REVIEW = 2.5  # the fall in tolerance between surveys of reach
@@ -47,7 +47,7 @@ class Descent:
     def __init__(self, run: Run) -> None:
         self.run, self.program, self.islands = run, run.program, Islands(run)
         euclidean, self.gaussian = self.program.euclidean, self.program.kernel == "gaussian"
-        self.n_outputs = np.count_nonzero(self.program.weights)
+        self.n_outputs = int(np.count_nonzero(self.program.weights))
         self.rounding = (
             np.nan_to_num(1e-12 * np.abs(self.program.data.ravel()) * self.program.weights)
             if euclidean
@@ -66,21 +66,16 @@ class Descent:
 
     def start(self) -> None:
         """Size the population, and draw it from the prior."""
-        pilot, seconds = self.islands.from_prior(FEWEST, 0, self._key("pilot"))
-        self.rate = self.effort.rate(seconds, float(np.mean(pilot.lengths)))
+        pilot = self.islands.from_prior(FEWEST, 0, self._key("pilot"))
+        self.rate = self.effort.rate(self.program.seconds, float(np.mean(pilot.lengths)))
         n, found = self.effort.particles(self.rate), [pilot]
         self.run.pool.reserve(32.0 * n * (np.mean(pilot.lengths) + pilot.misfits.shape[1]), 0, "Draw fewer numbers.")
         while (finite := np.isfinite((drawn := joined(found)).distances)).sum() < n:
             self.misses = [len(finite), int(np.sum(~finite))]
             if len(finite) > 20_000 and not finite.any():
                 self.run.misses_warning(*self.misses)
-            found.append(
-                self.islands.from_prior(
-                    min(max(n - FEWEST, len(finite)), 10_000),
-                    int(pilot.lengths.max()),
-                    derive(self._key("prior"), len(found)),
-                )[0]
-            )
+            more, key = min(max(n - FEWEST, len(finite)), 10_000), derive(self._key("prior"), len(found))
+            found.append(self.islands.from_prior(more, int(pilot.lengths.max()), key))
         self.misses, self.log_evidence = [len(finite), int(np.sum(~finite))], math.log(finite.mean())
         self.islands.settle(drawn.take(np.flatnonzero(finite)[:n]), 4 if n < 256 else 8)
         self.last = self.islands.particles
@@ -105,7 +100,9 @@ class Descent:
         islands, tolerance, distances = self.islands, self._next_tolerance(), self.last.distances
         with np.errstate(all="ignore"):
             ratios = [log_gaussian_ratio(d, self.tolerance, tolerance) for d in distances] if self.gaussian else None
-            log_weights = np.nan_to_num(ratios or np.log(distances <= tolerance), nan=-np.inf, neginf=-np.inf)
+            log_weights = np.nan_to_num(
+                ratios or np.where(distances <= tolerance, 0.0, -np.inf), nan=-np.inf, neginf=-np.inf
+            )
         weights, fall = normalise(log_weights - math.log(len(distances)))
         if fall == -np.inf:
             raise Stop("collapsed")
@@ -208,7 +205,7 @@ class Descent:
             self.halted = self.halted if halting else self.tolerance
         else:
             ready = run.target is None and self.resolved and FALL * self.tolerance <= self.halted
-            ready = ready and (self.tolerance * MARGIN < self.resolved or self.closeness().exact.all())
+            ready = ready and (self.tolerance * MARGIN < self.resolved or bool(self.closeness().exact.all()))
             halting = at_floor or bool(ready and (self.arrived() or self.tolerance * PATIENCE < self.resolved))
         if self.rows and not halting:
             stuck = creeping(tolerances, [row["log_evidence"] for row in self.rows], run.floor)

@@ -105,7 +105,7 @@ def _report(descent: Descent, run: Run, reason: str, simulations: int, timings: 
         seconds=seconds,
     )
 
-# %% ../../nbs/5_library/6_samplers/18_infer.ipynb #3f78283d
+# %% ../../nbs/5_library/6_samplers/18_infer.ipynb #50f92f0d
 def _audit(descent: Descent, run: Run, last: bool) -> None:
     run.audit(descent.last.theta, lambda i: Replay(descent.last.take(np.array([i])).draws), last)
 
@@ -158,9 +158,8 @@ def infer(simulator: Callable[..., Any] | Model, **options: Any) -> Fit:
     if not isinstance(simulator, Model):
         if missing := sorted({"prior", "observed"} - options.keys()):
             raise TypeError(f"infer() needs {' and '.join(name + '=' for name in missing)} with a simulator")
-        simulator = Model.from_simulator(
-            simulator, kernel=kernel, **options | {"missing": options.get("missing") or "auto"}
-        )
+        options["missing"] = options.get("missing") or "auto"
+        simulator = Model.from_simulator(simulator, kernel=kernel, **options)
     elif options:
         raise TypeError(
             f"a Model has its own {', '.join(sorted(options))}; give these to infer() only with a simulator"

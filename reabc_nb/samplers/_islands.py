@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = ['ROOM', 'PIECES', 'SURVEYED', 'LOST', 'OWN_GOAL', 'Islands']
 
-# %% ../../nbs/5_library/6_samplers/14_islands.ipynb #5ce8f85b
+# %% ../../nbs/5_library/6_samplers/14_islands.ipynb #d2d53059
 from itertools import product
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from ..compiler._tape import Room, lay_out
 from ..core._scoring import tabulate_prior
+from ..core._traced import TracedProgram
 from ..numerics._jit import Array
 from ..numerics._random import derive, generator
 from ..numerics._weights import draw_indices, normalise
@@ -23,7 +24,7 @@ from ._proposals import fit_proposal
 from ._reach import chart, survey
 from ._repertoire import MEMORY, Repertoire, tuned
 
-# %% ../../nbs/5_library/6_samplers/14_islands.ipynb #155d32ea
+# %% ../../nbs/5_library/6_samplers/14_islands.ipynb #bad0ac9d
 ROOM = Room(share=0.99, margin=1.5, padding=8, most=1_000_000)  # an unused slot costs almost nothing here
 PIECES = 8  # tasks in a burst, whatever the number of threads, so that results do not depend on it
 SURVEYED = 4  # particles in a survey of reach
@@ -38,7 +39,7 @@ class Islands:
     _KEPT = "nodes laws used centres scales strides slopes covariances pairs dense log_evidence resettled".split()
 
     def __init__(self, run: Run) -> None:
-        self.program: Any = run.program
+        self.program = cast(TracedProgram, run.program)
         self.pool, self.prior = run.pool, tabulate_prior(run.program.prior)
         self.nodes, self.laws, self.repertoire = (
             self.program.nodes,
@@ -59,14 +60,11 @@ class Islands:
     def _setting(self, tolerance: float, longest: int) -> Setting:
         return Setting(self.nodes, self.scales**-2.0, 4 * int(longest) + 1000, self.prior, tolerance)
 
-    def from_prior(self, n: int, longest: int, key: int) -> tuple[Particles, float]:
-        """`n` new particles, misses included, and the seconds that one took. `longest` guesses at their draws."""
+    def from_prior(self, n: int, longest: int, key: int) -> Particles:
+        """`n` new particles, misses included. `longest` guesses at their draws."""
         thetas = np.array_split(self.program.prior.sample(generator(key), n), min(PIECES, n))
         setting, menu = self._setting(np.inf, longest), self._menu(np.vstack(thetas), key)
-        pieces, seconds = zip(
-            *self.pool.map(first_runs, [(setting, menu, x, derive(key, i)) for i, x in enumerate(thetas)])
-        )
-        return joined(list(pieces)), float(np.median(seconds))
+        return joined(self.pool.map(first_runs, [(setting, menu, x, derive(key, i)) for i, x in enumerate(thetas)]))
 
     def settle(self, particles: Particles, n_islands: int) -> None:
         """Start with these particles."""
@@ -130,7 +128,7 @@ class Islands:
         setting, pieces = self._setting(tolerance, old.lengths.max()), np.array_split(np.arange(n), PIECES)
         items = [(setting, menu, old.take(at), n_moves, n_notes, derive(key, i)) for i, at in enumerate(pieces)]
         results, paths, tallies = zip(*self.pool.map(burst, items))
-        self.particles, tally = joined(list(results)), Tally(*map(sum, zip(*tallies)))
+        self.particles, tally = joined(list(results)), Tally(*(np.sum(parts, axis=0) for parts in zip(*tallies)))
         with np.errstate(all="ignore"):
             self._learn_slots(tally, menu.strides)
             self._learn_slopes(tally, menu.origin)
@@ -145,7 +143,7 @@ class Islands:
 
     def _learn_slots(self, tally: Tally, strides: Array) -> None:
         tried, (count, first, second) = tally.chances[:, 0] > 0, tally.moments
-        self.strides[tried] = tuned(strides, *tally.chances.T, OWN_GOAL)[tried]
+        self.strides[tried] = tuned(strides, tally.chances[:, 0], tally.chances[:, 1], OWN_GOAL)[tried]
         shift = first / np.maximum(count, 1)
         spread = np.sqrt(np.maximum(second / np.maximum(count, 1) - shift**2, 0))
         self.centres, self.used, known = (

@@ -18,7 +18,7 @@ from ._bursts import AFRESH, APART, BUMP, CARRY, MOVE, RESIDUALS, STEER, THETA, 
 from ._holding import INDEPENDENT, LEAP, WALK
 from ._reach import Reach
 
-# %% ../../nbs/5_library/6_samplers/13_repertoire.ipynb #cbf5005e
+# %% ../../nbs/5_library/6_samplers/13_repertoire.ipynb #ad80288a
 FEW_NODES, MANY_NODES = 3, 10  # up to which every mask is offered, and those with one node changed
 WINDOW_GROWTH = 6  # from one length of window to the next
 Mask = frozenset[int]
@@ -55,7 +55,7 @@ def _offers(
     if len(every) > 1:
         yield RESIDUALS, Mask(), -1, len(used), 0, len(used)
     for node in sorted(every):
-        part, colours = (first[node], last[node]), reach.first_class[node : node + 2].tolist()
+        part, colours = (first[node], last[node]), (int(reach.first_class[node]), int(reach.first_class[node + 1]))
         for length in _lengths(last[node] - first[node]):
             for mask in (every, observed | {node}):
                 yield VALUES, mask, node, length, *part
@@ -63,14 +63,14 @@ def _offers(
                 yield RESIDUALS, mask, node, length, *part
             if length > 1:
                 yield BUMP, every, node, length, *part
-        if 2 * (colours[1] - colours[0]) <= np.diff(reach.classes[colours])[0] > 0:
+        if 2 * (colours[1] - colours[0]) <= np.diff(reach.classes[list(colours)])[0] > 0:
             yield APART, every, node, 0, *colours
         own = np.flatnonzero((reach.steering[0] >= used[part[0]]) & (reach.steering[0] <= used[part[1] - 1]))
         if len(own) and laws[node] != OPAQUE and laws[node] < POISSON:
             for mask, way in product((every - {node}, observed - {node}), (WALK, INDEPENDENT)):
                 yield STEER, mask, node, way, int(own[0]), int(own[-1]) + 1
 
-# %% ../../nbs/5_library/6_samplers/13_repertoire.ipynb #9e352cbf
+# %% ../../nbs/5_library/6_samplers/13_repertoire.ipynb #8aa25ed9
 GOALS = {
     THETA: 0.3,
     AFRESH: 0.1,
@@ -128,7 +128,7 @@ class Repertoire:
         """Take in a burst's tally, given the variances of the parameters and of the squared distance."""
         moves, gains = self.moves, tally.gains.copy()
         goals, longest = (np.array([table[kind] for kind in moves["kind"]]) for table in (GOALS, LONGEST))
-        moves["step"] = np.clip(tuned(moves["step"], *tally.effort.T[:2], goals), 1e-9, longest)
+        moves["step"] = np.clip(tuned(moves["step"], tally.effort[:, 0], tally.effort[:, 1], goals), 1e-9, longest)
         moves["step"][moves["kind"] == APART] = np.maximum(moves["step"][moves["kind"] == APART], 0.05)
         with np.errstate(all="ignore"):
             gains[:, : len(variances)] = np.nan_to_num(gains[:, : len(variances)] / variances, posinf=0)

@@ -70,7 +70,7 @@ def posterior_predictive(model: Model, fit: Fit, n: int = 200, *, seed: int | No
     parts = tuple(map(_stack, zip(*draws)))
     return parts if keys == list(range(len(keys))) else dict(zip(keys, parts))
 
-# %% ../../nbs/5_library/9_tools/01_predictive.ipynb #21e3b2b1
+# %% ../../nbs/5_library/9_tools/01_predictive.ipynb #1a816c91
 def _draw_bands(ax: Any, draws: Sequence[Array], observed: Array, axes: tuple[Any, ...], sort: bool) -> None:
     """`axes` are the labels of the data's rows and columns, if they have any."""
 
@@ -106,6 +106,7 @@ def plot_predictive(
         _labelled_parts(model),
         program_of(model).observed,
     )
+    panels: dict[Any, tuple[Any, Array, Any]]
     if not parts:
         labels = (
             ()
