@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo lab test pytest nbdev-test export experiments bench
+.PHONY: demo lab test lint engine pytest nbdev-test export experiments bench
 
 demo: .venv/has-core
 	$(BIN)/python -c "from reabc_nb.course._demo import demo; demo(); print('Saved demo.png')"
@@ -11,11 +11,18 @@ lab: .venv/has-dev
 	$(BIN)/jupyter lab nbs/index.ipynb
 
 test: .venv/has-dev
+	$(MAKE) -j2 lint engine
+	$(MAKE) -j2 pytest nbdev-test
+
+lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(MAKE) -j2 pytest nbdev-test
+
+# Fills numba's cache once, or each process of the tests would compile the engine for itself.
+engine: .venv/has-dev
+	$(BIN)/python -c "import reabc_nb as r, scipy.stats as s; m = r.Model(lambda t, u: t + u, prior={'t': s.norm()}, observed=0, latent=1); [f(m, seed=1, progress=False) for f in (r.infer, r.smc2, r.abc_smc)]"
 
 # Side by side, so that neither leaves a core idle while it waits.
 pytest: .venv/has-dev

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import PRIOR, SMC, Y, normal_exact, normal_mean, run
+from support import PRIOR, SMC, Y, assert_true, normal_exact, normal_mean, run
 
-from reabc_nb import Fit, Model
+from reabc_nb import Fit, Model, infer
 from reabc_nb.results import _files
 from reabc_nb.tools import compare_models
 
@@ -70,3 +70,19 @@ def test_a_version_1_checkpoint_of_a_black_box_resumes_by_the_same_call(sampler,
 def test_a_version_1_fit_can_be_compared_with_a_new_one():
     fits = [Fit.load(FORMATS / "v1_fit.npz"), run("smc2", normal_mean(), tolerance=2)]
     assert compare_models(fits).probabilities == pytest.approx([0.5, 0.5], abs=0.1)
+
+
+def test_a_version_2_fit_opens_whole():
+    fit = Fit.load(FORMATS / "v2_fit.npz")
+    assert (fit.names, fit.stop_reason, fit.scale.shape) == (["beta[0]", "beta[1]"], "posterior", (6,))
+    assert fit.log_evidence_density == pytest.approx(-35.6, abs=1) and "1 missing value" in fit.summary()
+    assert fit.to_arviz().observed_data["weight"].values.tolist() == [-4000, 12_000, 7000]
+
+
+def test_a_version_2_checkpoint_of_infer_resumes(tmp_path):
+    path = shutil.copy(FORMATS / "v2_checkpoint_infer.npz", tmp_path)
+    with np.load(path) as raw:
+        tolerances = raw["history"]["tolerance"]
+    fit = infer(lambda theta, rng: rng.normal(theta[0], 1, 3), prior=PRIOR, observed=Y, checkpoint=path, progress=False)
+    assert len(tolerances) and np.array_equal(fit.history["tolerance"][: len(tolerances)], tolerances)
+    assert_true(fit, Y.sum() / 3.25, 3.25**-0.5)

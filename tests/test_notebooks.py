@@ -64,7 +64,7 @@ def test_nothing_below_the_public_names_imports_them(root):
 
 
 def test_the_reference_lists_every_public_name(root):
-    reference = (root / "nbs/1_guides/04_reference.ipynb").read_text()
+    reference = (root / "nbs/1_guides/05_reference.ipynb").read_text()
     assert [
         name for module in (reabc_nb, kit, models, tools) for name in module.__all__ if f"`{name}" not in reference
     ] == []

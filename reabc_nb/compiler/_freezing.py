@@ -97,10 +97,10 @@ class Copier:
 def _public_attribute(module: ModuleType, name: str) -> Any:
     return getattr(module if name[:2] != "__" else None, name)
 
-# %% ../../nbs/5_library/2_compiler/05_freezing.ipynb #97b0a75f
+# %% ../../nbs/5_library/2_compiler/05_freezing.ipynb #e2b4daeb
 _KEY, _STORING = r"LOAD_(?:CONST|FAST|SMALL)\S* ", "append|extend|add|update|pop|insert|setdefault|clear"
 _WRITING = re.compile(  # in bytecode: a name, perhaps some keys or attributes, and then a store or a method that stores
-    rf"LOAD_(?:GLOBAL|DEREF):(\w+) (?=(?:{_KEY}BINARY_\w+: |LOAD_ATTR\S* )*?"
+    rf"LOAD_(?:GLOBAL|DEREF):(\w+) (?=(?:{_KEY}BINARY_\S+ |LOAD_ATTR\S* )*?"
     rf"(?:{_KEY}(?:STORE_SUBSCR|COPY: COPY)|STORE_ATTR|COPY: LOAD_ATTR|LOAD_(?:METHOD|ATTR):(?:{_STORING}) ))"
 )
 
