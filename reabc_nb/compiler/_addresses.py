@@ -70,19 +70,19 @@ def python_view(address: int, shape: tuple[int, ...], dtype: Any) -> Array:
     memory = (ctypes.c_char * (math.prod(shape) * np.dtype(dtype).itemsize)).from_address(address)
     return np.frombuffer(memory, dtype).reshape(shape)
 
-# %% ../../nbs/5_library/2_compiler/03_addresses.ipynb #41d21787
-def row_function(function: Callable[[Array], float], n: int) -> Any:
-    """A C function that applies `function` to the `n` numbers at an address, and writes the result after them."""
+# %% ../../nbs/5_library/2_compiler/03_addresses.ipynb #2feadaa9
+def row_function(function: Callable[[Array], Array], width: int) -> Any:
+    """A C function of (rows, n, results), which applies `function` to `n` rows of this `width` at the first address."""
 
-    def apply(address: int) -> None:
-        numbers = python_view(address, (n + 1,), np.float64)
+    def apply(rows: int, n: int, results: int) -> None:
+        numbers = python_view(results, (n,), np.float64)
         try:
-            numbers[n] = function(numbers[:n].copy())
+            numbers[:] = function(python_view(rows, (n, width), np.float64).copy())
         except Exception as error:  # it cannot cross the call, so the caller looks for it afterwards
-            numbers[n] = np.nan
+            numbers[:] = np.nan
             result.errors.append(error)
 
-    result: Any = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t)(apply)
+    result: Any = ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * 3)(apply)
     result.errors = []
     return result
 

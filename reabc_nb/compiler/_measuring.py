@@ -216,7 +216,7 @@ def _compiled_checked(x: Any) -> Any:
         (lambda x: _not_negative(float(x.item()))) if isinstance(x, types.Array) else lambda x: _not_negative(float(x))
     )
 
-# %% ../../nbs/5_library/2_compiler/07_measuring.ipynb #0c422178
+# %% ../../nbs/5_library/2_compiler/07_measuring.ipynb #404f7a42
 class Form(NamedTuple):
     """The structure of an output."""
 
@@ -273,5 +273,6 @@ def measurer(raw: Form, reduce: Any, form: Form, distance: str, weighted: bool, 
         terms = [f"_weighted({x}, side, target[1][{i}], target[1][{i + 1}])" for i, x in enumerate(form.parts(True))]
         lines += [f"return _sqrt({' + '.join(terms)})"]
     else:
+        lines += [f"if cutoff != cutoff: return _sqrt(_weighted({form.parts(True)[0]}, side, 0, side.shape[1]))"]
         lines += [f"return _sqrt(_squares(_flat({form.parts(True)[0]}), side[{DATA}]))"]
     return glue("measure(x, cutoff, side, args, target)", lines, form, _reduce=reduce, **scope)

@@ -32,7 +32,7 @@ from ._target import Target
 from ..numerics._jit import Array
 from ..numerics._random import normals
 
-# %% ../../nbs/5_library/3_core/10_program.ipynb #cbeb4858
+# %% ../../nbs/5_library/3_core/10_program.ipynb #54354033
 TRIALS, AUDIT_SECONDS = 200, 0.2  # when a model is built
 SCALING = {True: 400, False: 40}  # simulations behind an automatic scale, compiled and not
 _WANTS_AN_ARRAY = r"subscriptable|scalar|len\(\)|unpack|iterable|has no attribute"
@@ -82,9 +82,9 @@ class Program(Runner):
         self.refusal = next((text for text in refusals if "where Python" in text), refusals[0])
         if self.refusal and not self.compiled:
             warn(
-                "numba cannot compile this model to do what your Python does, so it runs as plain Python: on one "
-                "core, and for a cheap simulator about 100 times slower. Use only NumPy and loops, or pass client= "
-                f"to use more cores. The reason: {self.refusal}"
+                "numba cannot compile this model to do what your Python does, so it runs as plain Python: for a "
+                "cheap simulator about 100 times slower. To have it compiled, use only NumPy and loops. "
+                f"The reason: {self.refusal}"
             )
 
     def trial_inputs(self, n: int) -> tuple[Array, list[Array]]:

@@ -59,7 +59,7 @@ def tabulate_prior(prior: Prior) -> Table:
     points, heights, slopes = (np.concatenate(part) for part in zip(*grids))
     return Table(np.cumsum([0, *(len(grid[0]) for grid in grids)]), points, heights, slopes, traits.bounds, whitening)
 
-# %% ../../nbs/5_library/3_core/04_scoring.ipynb #e357ec2b
+# %% ../../nbs/5_library/3_core/04_scoring.ipynb #420435e7
 class Scorer(NamedTuple):
     """What one thread needs to score a theta."""
 
@@ -70,7 +70,7 @@ class Scorer(NamedTuple):
 
 def new_scorer(prior: Prior, table: Table) -> tuple[Scorer, Any]:
     """A scorer, and the function behind its address, which must be kept and whose `errors` must be raised."""
-    function = row_function(lambda theta: prior.logpdf(theta[None])[0], len(prior.names))
+    function = row_function(prior.logpdf, len(prior.names))
     return Scorer(table, address_of(function), np.empty(len(prior.names) + 1)), function
 
 
@@ -97,5 +97,5 @@ def log_prior(scorer: Scorer, theta: Array) -> float:
         return total
     for j in range(len(theta)):
         scorer.room[j] = theta[j]
-    call(scorer.address, (scorer.room.ctypes.data,))
+    call(scorer.address, (scorer.room.ctypes.data, 1, scorer.room[len(theta) :].ctypes.data))
     return scorer.room[len(theta)]

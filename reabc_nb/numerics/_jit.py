@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['Array', 'DEBUGGING', 'OptimiseLater', 'compiled', 'compiled_inline', 'compiled_bare', 'compiled_bare_inline', 'inner',
-           'inner_inline', 'c_function', 'compile_as', 'compiled_sum', 'Clock']
+           'inner_inline', 'c_function', 'compile_as', 'either', 'compiled_sum', 'Clock']
 
-# %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #45b1ecf9
+# %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #4b2fb0f8
 import hashlib
 import re
 import time
@@ -19,7 +19,7 @@ import numba
 from numba.core import compiler, event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.types.misc import unliteral
-from numba.extending import overload
+from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -86,7 +86,7 @@ class OptimiseLater(compiler.Compiler):
 
 _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
 
-# %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #d830fda1
+# %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #9ce9249c
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use, to run without the GIL."""
     return _compile(function, fastmath={"contract"})
@@ -133,16 +133,29 @@ def compile_as(function: Callable[..., Any], **options: Any) -> Callable[[Any], 
     return overload(function, strict=False, jit_options={"forceinline": True, "error_model": "numpy"}, **options)
 
 
+@intrinsic
+def either(typing_context: Any, condition: Any, first: Any, second: Any) -> Any:
+    """In compiled code, `first if condition else second`, by masks. A branch on a fair coin is guessed wrongly."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        choice = builder.select(*values)
+        choice.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return choice
+
+    return first(condition, first, first), emit
+
+
 def compiled_sum(function: Callable[..., Any]) -> Any:
     """As `compiled_inline`, for a function whose sums may be reordered into vector instructions."""
     return _compile(function, fastmath={"contract", "reassoc"}, forceinline=True)
 
-# %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #98fa7406
+# %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #98d63d2a
 class Clock(event.Listener):
     """Seconds since the start, less those spent compiling."""
 
     def __init__(self) -> None:
         self._start, self._paused, self._depth = time.perf_counter(), 0.0, 0
+        self.on_compile: Callable[[], Any] = lambda: None
 
     def listening(self) -> Any:
         """A context in which the clock stands still while numba compiles."""
@@ -151,12 +164,18 @@ class Clock(event.Listener):
     def on_start(self, _: Any) -> None:
         if self._depth == 0:
             self._paused = time.perf_counter()
+            self.on_compile()
         self._depth += 1
 
     def on_end(self, _: Any) -> None:
         if self._depth == 1:
             self._start += time.perf_counter() - self._paused
         self._depth = max(self._depth - 1, 0)
+
+    @property
+    def stopped(self) -> bool:
+        """Whether something is being compiled."""
+        return self._depth > 0
 
     def __call__(self) -> float:
         return (self._paused if self._depth else time.perf_counter()) - self._start

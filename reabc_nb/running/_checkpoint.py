@@ -21,7 +21,7 @@ from ..numerics._random import normals
 from ..results._files import PathLike, damaged, read_archive, write_archive
 from ._run import Run, some_of
 
-# %% ../../nbs/5_library/5_running/05_checkpoints.ipynb #0d4a2b5a
+# %% ../../nbs/5_library/5_running/05_checkpoints.ipynb #43324c1e
 def _behaviour(program: Program) -> Array:
     thetas, us = program.trial_inputs(16)
     outcomes = np.full((len(thetas), 2), np.nan)
@@ -102,7 +102,7 @@ class Checkpoint:
 
     def load(self) -> dict[str, Array] | None:
         """The saved arrays, if the file exists. A run without a seed of its own takes the saved one."""
-        if not self.path.exists():
+        if not self.path.exists() or self._run.overreached:
             return None
         header, arrays = read_archive(self.path, "checkpoint")
         try:

@@ -23,7 +23,7 @@ from ..core._checks import require_memory
 from ..core._program import Program
 from ..numerics._jit import Array, Clock
 
-# %% ../../nbs/5_library/5_running/02_pool.ipynb #6fb0e0f7
+# %% ../../nbs/5_library/5_running/02_pool.ipynb #2416cebb
 class Stop(Exception):
     """The run must end now. The argument is the reason."""
 
@@ -44,7 +44,7 @@ class Worker(NamedTuple):
 
 def new_control(allowance: int | None) -> Array:
     """The flags through which simulations are halted, at the latest after `allowance` of them."""
-    control = np.zeros(16, np.int64)
+    control = np.zeros(24, np.int64)
     control[LIMITED], control[ALLOWANCE] = allowance is not None, min(allowance or 0, 2**62)
     return control
 
@@ -56,7 +56,7 @@ def thread_libraries() -> ThreadpoolController:
 
     return ThreadpoolController()
 
-# %% ../../nbs/5_library/5_running/02_pool.ipynb #5feb03f7
+# %% ../../nbs/5_library/5_running/02_pool.ipynb #90e3431a
 class Pool:
     """Runs tasks on this machine's threads, within a budget. Use it in a `with` block."""
 
@@ -123,7 +123,10 @@ class Pool:
                     return
                 results[i] = worker.run(task, items[i])
 
-        futures = [self._executor.submit(drain, worker) for worker in self._workers[: len(items)]]
+        self._await([self._executor.submit(drain, worker) for worker in self._workers[: len(items)]])
+        return results
+
+    def _await(self, futures: list[Any]) -> None:
         while True:
             done, pending = wait(futures, self._patience(), "FIRST_EXCEPTION")
             for future in done:
@@ -133,7 +136,6 @@ class Pool:
             self.check()
         if self._control[HALT]:
             raise Stop("max_simulations")
-        return results
 
 
 def spans(n: int, size: int) -> list[slice]:

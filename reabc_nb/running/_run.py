@@ -6,20 +6,21 @@
 __all__ = ['Tolerance', 'EARLY_ENDS', 'AUDITED', 'AUDIT_SHARE', 'SLOW', 'FEWEST_LEVELS', 'some_of', 'Run', 'UnsteeredRun',
            'takes_run']
 
-# %% ../../nbs/5_library/5_running/04_run.ipynb #aafd6f9a
+# %% ../../nbs/5_library/5_running/04_run.ipynb #9cefab65
 import inspect
 import math
 import secrets
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from functools import wraps
-from typing import Any
+from contextlib import ExitStack, suppress
+from functools import partial, wraps
+from typing import Any, Self
 
 import numpy as np
 
 from ..compiler._decoding import SEED
 from ..core._checks import available_cores, number_between, warn, whole_number
 from ..core._model import Model, program_of
+from ..core._runner import Overreach
 from ..core._traced import TracedProgram
 from ..numerics._jit import Array
 from ..numerics._random import root_key
@@ -27,6 +28,7 @@ from ..results._files import PathLike, peek
 from ..results._fit import Fit
 from ._cluster import ClusterPool
 from ._pool import Pool
+from ._processes import local_pool
 from ._tuning import Tuning, as_tuning
 
 # %% ../../nbs/5_library/5_running/04_run.ipynb #4
@@ -49,7 +51,7 @@ def _read_tolerance(tolerance: Any, kernel: str) -> tuple[float | None, Array | 
         raise ValueError("the Gaussian kernel needs a tolerance above 0; an exact match needs kernel='uniform'")
     return float(values.min()), values if values.ndim else None
 
-# %% ../../nbs/5_library/5_running/04_run.ipynb #653908f3
+# %% ../../nbs/5_library/5_running/04_run.ipynb #3038fe36
 EARLY_ENDS = {
     "max_seconds": "its max_seconds ran out. Allow more, and use checkpoint= to go on from here",
     "max_simulations": "its max_simulations ran out. Allow more, and use checkpoint= to go on from here",
@@ -67,9 +69,9 @@ AUDIT_SHARE = 0.02  # of the time so far, that an audit may take
 SLOW, FEWEST_LEVELS = 2e-4, 50  # seconds for a simulation; times that a budget should pay for all the particles
 
 
-def _is_of_black_box(checkpoint: Any) -> bool:
+def _is_of_black_box(identity: dict[str, Any]) -> bool:
     """Whether a checkpoint's only randomness is a seed. Its run goes on as it began, untraced."""
-    table = peek(checkpoint).get("identity", {}).get("model latent blocks", [[None]])
+    table = identity.get("model latent blocks", [[None]])
     return table[0][0] == SEED and len(table) == 3
 
 
@@ -111,7 +113,9 @@ class Run:
         client: a `dask.distributed.Client` to run on.
         """
         self.checkpoint, self._audited, program = checkpoint, 0.0, program_of(model)
-        if isinstance(program, TracedProgram) and _is_of_black_box(checkpoint):
+        self.saved = peek(checkpoint).get("identity", {})  # the settings of the run that is to be resumed
+        self.overreached, self._wasted = False, (0, 0.0)  # see `again`
+        if isinstance(program, TracedProgram) and _is_of_black_box(self.saved):
             program = program.black_box()
         program.verify()
         program = program.steered() if self.steers else program
@@ -122,16 +126,28 @@ class Run:
         threads = available_cores() if workers is None else whole_number(workers, "workers")
         seconds = None if max_seconds in (None, math.inf) else number_between(max_seconds, "max_seconds", 0, math.inf)
         simulations = None if max_simulations is None else whole_number(max_simulations, "max_simulations")
-        if client is None:
-            self.pool = Pool(program, threads, seconds, simulations)
-        else:
-            self.pool = ClusterPool(program, client, seconds, simulations)
+        self._new_pool = (
+            partial(local_pool, program, threads) if client is None else partial(ClusterPool, program, client)
+        )
+        self.pool: Pool = self._new_pool(seconds, simulations)
         self._bar: Any = None
         self._first = math.inf
 
     def use_seed(self, seed: int) -> None:
         """Set the seed, and the key that descends from it."""
         self.seed, self.key = seed, root_key(seed)
+
+    def again(self) -> Self:
+        """This run from the start, with what is left of its budgets, after its draws proved not to be apart."""
+        pool, self.overreached, self.saved = self.pool, True, {}
+        self._wasted, self._audited = (int(pool.counts()[0]), pool.clock()), 0.0
+        seconds, simulations = pool.max_seconds - self._wasted[1], pool.max_simulations - self._wasted[0]
+        self.pool = self._new_pool(max(seconds, 1e-9), None if simulations == math.inf else max(int(simulations), 1))
+        return self
+
+    def size(self, name: str, given: Any, default: int, least: int = 1) -> int:
+        """A number of particles: the one given, or else the checkpoint's, or else the default."""
+        return self.saved.get(name, default) if given is None else whole_number(given, name, least)
 
     def scheduled_after(self, tolerance: float) -> float:
         """The next tolerance of the user's schedule."""
@@ -140,8 +156,7 @@ class Run:
 
     def affordable(self, simulations: int) -> float:
         """The share of a default size, of this many simulations, that `max_seconds` allows a slow simulator."""
-        resumable = self.checkpoint is not None  # and must then have the same sizes at every call
-        if resumable or self.pool.max_seconds == math.inf or self.program.seconds < SLOW:
+        if self.pool.max_seconds == math.inf or self.program.seconds < SLOW:
             return 1.0
         budget = self.pool.max_seconds * self.pool.threads / 2.0 ** round(math.log2(self.program.seconds))
         return min(budget / FEWEST_LEVELS / simulations, 1.0)
@@ -165,6 +180,7 @@ class Run:
                     else "{desc}: {elapsed}{postfix}"
                 )
                 self._bar = exits.enter_context(tqdm(desc=self.sampler, total=100, bar_format=layout, miniters=0))
+                self.pool.clock.on_compile = lambda: self._bar.set_postfix_str("compiling, for the first run only")
             exits.enter_context(self.pool)
             self._exits = exits.pop_all()
         return self.pool
@@ -221,9 +237,10 @@ class Run:
             "kernel": program.kernel,
             "seed": self.seed,
         }
+        simulations, parts["seconds"] = simulations + self._wasted[0], parts["seconds"] + self._wasted[1]
         return Fit(**parts, **settings, n_simulations=simulations, warnings=messages, _origin=program.origin() | notes)
 
-# %% ../../nbs/5_library/5_running/04_run.ipynb #27e243f9
+# %% ../../nbs/5_library/5_running/04_run.ipynb #29cf5502
 class UnsteeredRun(Run):
     """For a sampler that has no use for stored normals."""
 
@@ -242,7 +259,10 @@ def takes_run(
         @wraps(body)
         def sampler(model: Model, **options: Any) -> Fit:
             settings = {name: options.pop(name) for name in shared.keys() & options.keys()}
-            return body(kind(body.__name__, model, **settings), **options)
+            run = kind(body.__name__, model, **settings)
+            with suppress(Overreach):
+                return body(run, **options)
+            return body(run.again(), **options)
 
         _, *sizes = inspect.signature(body).parameters.values()
         signature = inspect.Signature([model, *sizes, *shared.values()], return_annotation=Fit)

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 from ..core._checks import number_between, whole_number
 
-# %% ../../nbs/5_library/5_running/01_tuning.ipynb #4
+# %% ../../nbs/5_library/5_running/01_tuning.ipynb #68167c8e
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
     """How a sampler adapts. `None` leaves a choice to the sampler."""
@@ -22,6 +22,7 @@ class Tuning:
     inner_resample_below: float = 1.0  # the same for the inner particles
     resampling: str = "systematic"  # or "multinomial"
     inner_move: str = "pcn"  # or "slice", or "redraw"
+    sparse: bool | None = None  # move draws apart if the model allows; by default, only where that pays
     inner_moves: int | None = None  # moves on u at each level; None measures the mixing
     correlation: float | None = None  # of a distance with its old self, at which moves on u stop; see mixing_goals
     max_inner_moves: int = 2000  # a level
@@ -76,6 +77,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "proposal": ("population", "gaussian"),
     "early_rejection": (True, False),
     "final_move": (True, False),
+    "sparse": (None, True, False),
 }
 
 

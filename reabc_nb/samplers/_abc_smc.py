@@ -64,7 +64,7 @@ def block_size(acceptance: float, rows: int) -> int:
     """How many proposals to prepare at once for each particle, when a proposal from each takes `rows` simulations."""
     return math.ceil(min(2 / max(acceptance, 1e-9), 16384 / rows))
 
-# %% ../../nbs/2_method/08_abc_smc.ipynb #1d072262
+# %% ../../nbs/2_method/08_abc_smc.ipynb #fb1f6a43
 def _first_distances(worker: Worker, theta: Array, n_x: int, key: int) -> Array:
     return plain_estimates(worker.sim, n_x, np.inf, False, theta, np.ones(len(theta)), 1, key)[1]
 
@@ -140,5 +140,5 @@ def abc_smc(run: Run, *, n_theta: int | None = None, n_x: int = 1) -> Fit:
     n_theta: parameter particles: 1000, or fewer if `max_seconds` is short for a slow simulator.
     n_x: simulations in each likelihood estimate.
     """
-    n_theta = max(int(1000 * run.affordable(1000)), FEWEST_PARTICLES) if n_theta is None else n_theta
-    return sample(PlainPopulation(run, whole_number(n_theta, "n_theta", 2), whole_number(n_x, "n_x")), run)
+    n_theta = run.size("n_theta", n_theta, max(int(1000 * run.affordable(1000)), FEWEST_PARTICLES), 2)
+    return sample(PlainPopulation(run, n_theta, whole_number(n_x, "n_x")), run)

@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['IDLE_LEVELS', 'LONG_WAY', 'LEAST_GAIN', 'DISTANCE_GOALS', 'JOINT_DISTANCE_GOALS', 'NORM_GOALS', 'GOOD_ACCEPTANCE',
-           'NEARLY_MIXED', 'PLATEAU', 'PLATEAU_CUT', 'ENOUGH_ACCEPTED', 'judge_step', 'next_tolerance', 'creeping',
-           'correlation', 'mixing_goals', 'progress', 'adjust_step', 'move_until_mixed', 'moves_needed',
-           'move_until_renewed']
+           'APART_ACCEPTANCE', 'APART_GOALS', 'NEARLY_MIXED', 'PLATEAU', 'PLATEAU_CUT', 'ENOUGH_ACCEPTED', 'judge_step',
+           'next_tolerance', 'creeping', 'correlation', 'mixing_goals', 'progress', 'adjust_step', 'move_until_mixed',
+           'moves_needed', 'move_until_renewed']
 
 # %% ../../nbs/2_method/03_adaptation.ipynb #2
 import math
@@ -111,7 +111,7 @@ def creeping(tolerances: Sequence[float], log_evidences: Sequence[float], target
             return not tolerances[-back] - tolerances[-1] > LEAST_GAIN * (tolerances[-1] - target)
     return False
 
-# %% ../../nbs/2_method/03_adaptation.ipynb #16
+# %% ../../nbs/2_method/03_adaptation.ipynb #e6790807
 @compiled_sum
 def correlation(before: Array, after: Array) -> float:
     """One minus the mean squared change, in units of twice the variance. NaN if nothing varies."""
@@ -130,11 +130,14 @@ DISTANCE_GOALS = {"uniform": 0.3, "gaussian": 0.05}  # Gaussian weights feel any
 JOINT_DISTANCE_GOALS = {"uniform": 0.3, "gaussian": 0.1}  # joint_smc has no inner estimate to spoil
 NORM_GOALS = {"uniform": 0.93, "gaussian": 0.85}  # the squared norm need only be seen to move
 GOOD_ACCEPTANCE = 0.3  # near the best for a random walk in many dimensions
+APART_ACCEPTANCE = 0.45  # and in one
+APART_GOALS = {"uniform": 0.3, "gaussian": 0.3}  # when draws move apart, the distance is no quicker than the rest
 
 
-def mixing_goals(tuning: Tuning, kernel: str, joint: bool) -> list[float]:
+def mixing_goals(tuning: Tuning, kernel: str, joint: bool, apart: bool) -> list[float]:
     """The correlations at which the distance and the squared norm count as mixed."""
-    return [tuning.correlation or (JOINT_DISTANCE_GOALS if joint else DISTANCE_GOALS)[kernel], NORM_GOALS[kernel]]
+    goals = APART_GOALS if apart else JOINT_DISTANCE_GOALS if joint else DISTANCE_GOALS
+    return [tuning.correlation or goals[kernel], NORM_GOALS[kernel]]
 
 
 def progress(correlations: Array, goals: Array) -> float:

@@ -27,7 +27,7 @@ from ._adaptation import move_until_renewed, next_tolerance
 from ._history import as_history, describe_level, doubts_about, reason_to_stop, resolves, rows_of
 from ._proposals import Proposal, fit_proposal
 
-# %% ../../nbs/2_method/07_outer_loop.ipynb #6e7d6a64
+# %% ../../nbs/2_method/07_outer_loop.ipynb #1f29170e
 MOST_PLAIN_MOVES = 100_000  # on theta in one level, where each costs only plain simulations
 FEWEST_PARTICLES = 24  # to which a short budget may cut a default
 STALLED = 0.7  # the share of particles left unmoved, beyond which the population is mostly copies
@@ -39,6 +39,7 @@ class Population(ABC):
     owned: tuple[str, ...] = ("theta", "distances", "inner_weights", "log_likelihood")  # arrays with a row a particle
     survival_floor = 0.0
     joint = False
+    pattern: Any = None  # if its draws are moved apart
     theta: Array  # (n, p)
     distances: Array  # (n, m)
     inner_weights: Array  # (n, m)
@@ -46,6 +47,7 @@ class Population(ABC):
 
     def __init__(self, run: Run, n: int, m: int, sizes: dict[str, int]) -> None:
         self.program, self.tuning, self.pool = run.program, run.tuning, run.pool
+        self.cess, self.resample_below = run.tuning.cess, run.tuning.resample_below
         self.n, self.m, self.sizes, self.gaussian = n, m, sizes, run.program.kernel == "gaussian"
 
     def reserve(self, with_workers: float) -> None:
@@ -118,7 +120,7 @@ class Level:
         """The rows, as a record array."""
         return as_history(self.rows, self.theta.shape[1])
 
-# %% ../../nbs/2_method/07_outer_loop.ipynb #68d8e80b
+# %% ../../nbs/2_method/07_outer_loop.ipynb #7347ac9b
 def first_level(population: Population, run: Run) -> Level:
     """Equally weighted draws from the prior, each a family of its own."""
     n = population.n
@@ -130,7 +132,7 @@ def _choose_tolerance(population: Population, level: Level, run: Run) -> float:
     if run.schedule is not None:
         return run.scheduled_after(level.tolerance)
     table = (population.distances, population.inner_weights, level.weights)
-    least = (run.tuning.cess, population.survival_floor)
+    least = (population.cess, population.survival_floor)
     return next_tolerance(*table, level.tolerance, run.floor, population.gaussian, least, run.pool.check)
 
 
@@ -152,7 +154,7 @@ def next_level(population: Population, level: Level, run: Run) -> Level:
     row: dict[str, Any] = {"tolerance": tolerance, "ess": effective_size(weights), "survival": np.exp(fall)}
 
     final = tolerance <= run.floor and tuning.final_move
-    moving = row["ess"] < tuning.resample_below * n or final or tolerance == level.tolerance
+    moving = row["ess"] < population.resample_below * n or final or tolerance == level.tolerance
     if moving:
         proposal = fit_proposal(
             population.theta, weights, run.program.prior, tuning.proposal == "gaussian", derive(key, "fit")
@@ -172,7 +174,7 @@ def next_level(population: Population, level: Level, run: Run) -> Level:
     theta = population.theta.copy() if moving else level.theta
     return Level(theta, weights, families, counts, tolerance, row["log_evidence"], [*level.rows, row], level.timings)
 
-# %% ../../nbs/2_method/07_outer_loop.ipynb #96f93b0f
+# %% ../../nbs/2_method/07_outer_loop.ipynb #18a22aff
 def _save(checkpoint: Checkpoint, population: Population, level: Level) -> None:
     own = {name: np.asarray(getattr(level, name)) for name in ("weights", "families", "counts", "timings")}
     checkpoint.save(population.arrays() | own | {"history": level.history()})
@@ -214,7 +216,8 @@ def _reason_to_stop(level: Level, run: Run) -> str | None:
 
 def descend(population: Population, run: Run) -> tuple[Level, str]:
     """Run levels until there is a reason to stop. Returns the last finished level, and the reason."""
-    checkpoint = None if run.checkpoint is None else Checkpoint(run.checkpoint, run, population.sizes)
+    settings = population.sizes | {"sparse": population.pattern is not None}
+    checkpoint = None if run.checkpoint is None else Checkpoint(run.checkpoint, run, settings)
     resumed = _resume(checkpoint, population, run) if checkpoint else None
     level = resumed or first_level(population, run)
     earlier_counts, earlier_seconds, acceptance = level.counts, max(level.timings, default=0.0), ""

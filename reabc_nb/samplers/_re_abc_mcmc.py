@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['re_abc_mcmc']
 
-# %% ../../nbs/2_method/11_re_abc_mcmc.ipynb #2
+# %% ../../nbs/2_method/11_re_abc_mcmc.ipynb #78c5988c
 from collections.abc import Callable
 from functools import partial
 
@@ -18,10 +18,10 @@ from ..running._pool import Worker
 from ..running._run import Run, takes_run
 from ._chains import sample_chains
 from ._cloud import Ladder, estimate, new_cloud
-from ._nested import NestedPopulation
+from ._nested import NestedPopulation, inner_pattern, usual_n_u
 from ._proposals import Estimator
 
-# %% ../../nbs/2_method/11_re_abc_mcmc.ipynb #4
+# %% ../../nbs/2_method/11_re_abc_mcmc.ipynb #68ac751a
 def _rare_event_estimator(ladder: Ladder, n_u: int, worker: Worker) -> Estimator:
     cloud, rows = new_cloud(n_u, worker.sim.n_z), len(ladder.schedule) + 1
 
@@ -47,7 +47,8 @@ def re_abc_mcmc(run: Run, *, n_steps: int | None = None, n_u: int | None = None,
     n_u: inner particles in each likelihood estimate.
     chains: how many to run.
     """
-    pilot = NestedPopulation(run, max(64, 16 * len(run.program.names)), n_u)
+    n_u = run.size("n_u", n_u, usual_n_u(run))
+    pilot = NestedPopulation(run, max(64, 16 * len(run.program.names)), n_u, inner_pattern(run))
 
     def prepare(tolerance: float, acceptance: float) -> tuple[Callable[[Worker], Estimator], int]:
         return partial(_rare_event_estimator, pilot.ladder, pilot.m), 16

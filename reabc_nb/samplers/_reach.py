@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SAMPLED', 'FEW_TERMS', 'survey', 'Reach', 'chart']
 
-# %% ../../nbs/5_library/6_samplers/11_reach.ipynb #eb1d7ce5
+# %% ../../nbs/5_library/6_samplers/11_reach.ipynb #cf193f4e
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..numerics._jit import Array, compiled, inner
 from ..numerics._laws import POISSON
 from ..running._pool import Worker
 from ._bench import Bench, Setting, bench_for, present, replay_at, take_up
+from ._pattern import colour
 
 # %% ../../nbs/5_library/6_samplers/11_reach.ipynb #9f43771b
 SAMPLED = 8  # draws of a node that are tried before it may be given up as dense
@@ -80,23 +81,7 @@ def survey(worker: Worker, setting: Setting, theta: Array, draws: Array, scales:
             dense[index] = used > limit * np.count_nonzero(counts)
     return np.hstack(pairs), dense
 
-# %% ../../nbs/5_library/6_samplers/11_reach.ipynb #1cbe136a
-@compiled
-def _colour(starts: Array, terms: Array, n_terms: int) -> Array:
-    colours, owner, left, colour = np.full(len(starts) - 1, -1), np.full(n_terms, -1), len(starts) - 1, 0
-    while left:
-        for i in range(len(colours)):
-            free = colours[i] < 0
-            for k in range(starts[i], starts[i + 1] if free else 0):
-                free &= owner[terms[k]] != colour
-            if free:
-                colours[i], left = colour, left - 1
-                for k in range(starts[i], starts[i + 1]):
-                    owner[terms[k]] = colour
-        colour += 1
-    return colours
-
-
+# %% ../../nbs/5_library/6_samplers/11_reach.ipynb #7b47f43c
 class Reach(NamedTuple):
     """The slots that were surveyed, in order of node and then of colour, with the terms that each reaches."""
 
@@ -122,7 +107,7 @@ def chart(pairs: Array, dense: Array, nodes: Array, n_outputs: int) -> Reach:
         observed[index] = len(slots) > 0 and np.mean(reached[slots] > 0) > 0.3
         if len(slots) and not dense[index]:
             rows, single = table[slots], slots[reached[slots] == 1]
-            colours = _colour(rows.indptr.astype(np.int64), rows.indices.astype(np.int64), table.shape[1])
+            colours = colour(rows.indptr.astype(np.int64), rows.indices.astype(np.int64), table.shape[1])
             order.append(slots[np.argsort(colours, kind="stable")])
             classes.extend(classes[-1] + np.cumsum(np.bincount(colours)))
             steered, first = np.unique(outputs.indices[outputs.indptr[single]], return_index=True)

@@ -1,0 +1,48 @@
+"""A slow plain-Python simulator runs in other processes, with the same result."""
+
+import os
+import time
+
+import pytest
+from support import PRIOR, SMC, Y, assert_same, run
+
+from reabc_nb import ABCWarning, Model
+from reabc_nb.running._processes import ProcessPool
+from reabc_nb.running._run import Run
+
+
+def slow(theta, u, driver=0):
+    time.sleep(1e-4)
+    if driver not in (0, os.getpid()) and 1.3 < theta[0] < 1.4:
+        raise ArithmeticError("no solution")
+    return theta[0] + u
+
+
+def build(simulate, **options):
+    with pytest.warns(ABCWarning, match="plain Python"):
+        return Model(simulate, prior=PRIOR, observed=Y, latent=3, **options)
+
+
+def uses_processes(model):
+    with Run("test", model, workers=2, progress=False) as pool:
+        return isinstance(pool, ProcessPool)
+
+
+@pytest.mark.parametrize("sampler", SMC)
+def test_the_same_bits_as_one_core(sampler):
+    model, sizes = build(slow), {"n_theta": 100} | ({"n_u": 2} if sampler == "smc2" else {})
+    one, two = (run(sampler, model, tolerance=4, workers=n, **sizes) for n in (1, 2))
+    assert_same(one, two)
+    assert uses_processes(model) and one.n_simulations == two.n_simulations
+
+
+def test_budgets_and_errors():
+    with pytest.warns(ABCWarning, match="max_simulations"):
+        assert run("abc_smc", build(slow), tolerance=0.1, workers=2, max_simulations=3000).n_simulations <= 3300
+    with pytest.raises(RuntimeError, match="no solution.*mu=1.3"):
+        run("abc_smc", build(slow, args={"driver": os.getpid()}), tolerance=1, workers=2)
+
+
+def test_a_simulator_that_keeps_a_log_stays_here():
+    log = []
+    assert not uses_processes(build(lambda theta, u: log.append(theta) or slow(theta, u)))
