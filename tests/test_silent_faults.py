@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from dataclasses import make_dataclass
 from pathlib import Path
 from types import ModuleType
 
@@ -142,6 +143,8 @@ def test_writing_into_theta_or_the_data_is_an_error():
         run("abc_smc", build(rarely_writes_theta), tolerance=0.5)
     with pytest.raises(ValueError, match="writes into the data"):
         run("abc_smc", build(shift, distance=in_place), tolerance=1)
+    with pytest.raises(ValueError, match="one of its args"):
+        build(lambda theta, u, x: np.multiply(x, 2, x) + u, args={"x": np.ones(3)})
 
 
 # The model that runs is the one that the user sees.
@@ -172,6 +175,18 @@ def test_helpers_that_were_already_compiled_see_todays_globals(config, monkeypat
     config.GAIN = 100.0
     after = build(simulate)
     assert after.compiled and (output_at(before, [1])[0], output_at(after, [1])[0]) == (3, 210)
+
+
+def test_settings_in_a_list_a_dict_or_a_dataclass_compile_and_stay_as_they_were():
+    settings, table, gains = make_dataclass("Settings", ["gain"])(2.0), {"offset": 1, "row": np.ones(3)}, [1, 0.5]
+
+    def simulate(theta, u, *, sign, power=1):
+        return sign * (settings.gain * theta[0] + table["offset"] + table["row"] + gains[int(u[0] > 9)]) ** power + u
+
+    before = build(simulate, args={"sign": -1})
+    settings.gain = 20.0
+    after = build(simulate, args={"sign": -1})
+    assert after.compiled and (output_at(before, [1])[0], output_at(after, [1])[0]) == (-5, -23)
 
 
 def test_a_plain_model_keeps_its_globals_but_may_write_to_a_log(plain, config, monkeypatch):

@@ -211,7 +211,7 @@ def native(x: Any) -> Any:
         return getattr(x, "_make", tuple)(map(native, x))
     return x.copy() if hasattr(x, "copy") else x
 
-# %% ../../nbs/5_library/2_compiler/04_labels.ipynb #907cb028
+# %% ../../nbs/5_library/2_compiler/04_labels.ipynb #73d79101
 def miss() -> Any:
     """NaN; in compiled code, None."""
     return np.nan
@@ -238,6 +238,12 @@ def _is_nan(node: Any) -> bool:
     return bool(re.fullmatch(r"(np|numpy|math)\.nan|float\('nan'\)", ast.unparse(node), re.I))
 
 
+def _with_misses(node: Any) -> Any:
+    if isinstance(node, ast.IfExp):
+        node.body, node.orelse = _with_misses(node.body), _with_misses(node.orelse)
+    return ast.copy_location(ast.Call(ast.Name("_miss", ast.Load()), [], []), node) if _is_nan(node) else node
+
+
 def _returns(node: ast.AST) -> Iterator[Any]:
     for child in ast.iter_child_nodes(node):
         if isinstance(child, ast.Return) and child.value:
@@ -250,8 +256,7 @@ def edit_returns(tree: ast.FunctionDef, is_simulator: bool) -> bool:
     """Edit `tree`, which may then call `_labelled` and `_miss`. Returns whether anything was changed."""
     before, nodes = ast.dump(tree), list(ast.walk(tree))
     for end in _returns(tree):
-        failed = is_simulator and _is_nan(end.value)
-        end.value = ast.copy_location(ast.Call(ast.Name("_miss", ast.Load()), [], []), end) if failed else end.value
+        end.value = _with_misses(end.value) if is_simulator else end.value
         end.value, name = _as_labelled(end.value), getattr(end.value, "id", None)
         if name and sum(getattr(node, "id", None) == name for node in nodes) == 2:  # assigned, and then returned
             for node in nodes:

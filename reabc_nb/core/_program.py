@@ -32,7 +32,7 @@ from ._target import Target
 from ..numerics._jit import Array
 from ..numerics._random import normals
 
-# %% ../../nbs/5_library/3_core/10_program.ipynb #54354033
+# %% ../../nbs/5_library/3_core/10_program.ipynb #45ef08c6
 TRIALS, AUDIT_SECONDS = 200, 0.2  # when a model is built
 SCALING = {True: 400, False: 40}  # simulations behind an automatic scale, compiled and not
 _WANTS_AN_ARRAY = r"subscriptable|scalar|len\(\)|unpack|iterable|has no attribute"
@@ -105,7 +105,7 @@ class Program(Runner):
         try:
             if way.compiled:
                 self._compile(thetas[0], us[0])
-            outputs = probe(self._trial, self.names, thetas, us, self.out_shape)
+            outputs = self._probe(thetas, us)
             self._examples = examples_among(outputs.values()) or [self.observed.dressed(self.observed.form)]
             self._aim_and_check(thetas, outputs)
             if fault := self._audit(zip(thetas, us), AUDIT_SECONDS):
@@ -117,6 +117,14 @@ class Program(Runner):
             return why_refused(error)
         self._note(thetas, us, outputs)
         return ""
+
+    def _probe(self, thetas: Array, us: list[Array]) -> dict[int, Any]:
+        intact = digest(self.arguments.data)
+        try:
+            return probe(self._trial, self.names, thetas, us, self.out_shape)
+        finally:
+            if digest(self.arguments.data) != intact:
+                raise ValueError(SPOILT)
 
     def _compile(self, theta: Array, u: Array) -> None:
         """Compile now, so that the probe's time is spent on trials."""
