@@ -4,9 +4,9 @@ import os
 import time
 
 import pytest
-from support import PRIOR, SMC, Y, assert_same, run
+from support import PRIOR, SAMPLERS, SMC, Y, assert_same, run
 
-from reabc_nb import ABCWarning, Model
+from reabc_nb import ABCWarning, Model, rare_event_smc
 from reabc_nb.running._processes import ProcessPool
 from reabc_nb.running._run import Run
 
@@ -28,12 +28,19 @@ def uses_processes(model):
         return isinstance(pool, ProcessPool)
 
 
-@pytest.mark.parametrize("sampler", SMC)
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+@pytest.mark.parametrize("sampler", SAMPLERS)
 def test_the_same_bits_as_one_core(sampler):
-    model, sizes = build(slow), {"n_theta": 100} | ({"n_u": 2} if sampler == "smc2" else {})
+    model, sizes = build(slow), {"n_theta": 100} if sampler in SMC else {"n_steps": 40}
+    sizes |= {"n_u": 2} if sampler in ("smc2", "re_abc_mcmc") else {}
     one, two = (run(sampler, model, tolerance=4, workers=n, **sizes) for n in (1, 2))
     assert_same(one, two)
     assert uses_processes(model) and one.n_simulations == two.n_simulations
+
+
+def test_one_likelihood():
+    one, two = (rare_event_smc(build(slow), [1.0], tolerance=1, n_u=30, repeats=2, seed=1, workers=n) for n in (1, 2))
+    assert one.log_likelihood == two.log_likelihood
 
 
 def test_budgets_and_errors():

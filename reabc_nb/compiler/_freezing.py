@@ -176,7 +176,7 @@ def freeze(value: Any, is_simulator: bool = False) -> Any:
         return freezer.function(value)
     return freezer.value(value, freeze)  # type: ignore[arg-type]
 
-# %% ../../nbs/5_library/2_compiler/05_freezing.ipynb #4e306c7a
+# %% ../../nbs/5_library/2_compiler/05_freezing.ipynb #c8842f68
 def _parts(value: Any, identity: bool) -> Any:
     """What tells `value` from others of its class: some bytes, or a list of further values."""
     if plain := users_function(value):
@@ -230,6 +230,10 @@ def digest(value: Any, identity: bool = False) -> str:
 
 def has_side_effects(function: Any) -> bool:
     """Whether a function or a helper of it changes something outside itself, as far as can be seen."""
+    function = getattr(function, "func", function)
+    if method := users_function(getattr(function, "__func__", None) or type(function).__call__):
+        steps = steps_of(method.__code__)
+        return any(x.opname == "STORE_ATTR" or x.argval == "append" for x in steps) or has_side_effects(method)
     return any(assigns_outside(plain.__code__) or _written(plain) for plain in with_helpers(function))
 
 

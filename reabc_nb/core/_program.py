@@ -32,7 +32,7 @@ from ._target import Target
 from ..numerics._jit import Array
 from ..numerics._random import normals
 
-# %% ../../nbs/5_library/3_core/10_program.ipynb #45ef08c6
+# %% ../../nbs/5_library/3_core/10_program.ipynb #e025b82c
 TRIALS, AUDIT_SECONDS = 200, 0.2  # when a model is built
 SCALING = {True: 400, False: 40}  # simulations behind an automatic scale, compiled and not
 _WANTS_AN_ARRAY = r"subscriptable|scalar|len\(\)|unpack|iterable|has no attribute"
@@ -40,6 +40,8 @@ _WANTS_AN_ARRAY = r"subscriptable|scalar|len\(\)|unpack|iterable|has no attribut
 
 class Program(Runner):
     """A model, checked and ready to run."""
+
+    _unfaithful = ""  # how compiled code differed from the user's Python, if it did
 
     def __init__(self, recipe: Recipe, observed: Data, args: dict[str, Any], ways: list[Way] | None = None) -> None:
         self.recipe, self.prior, self.names, self.kernel = recipe, recipe.prior, recipe.prior.names, recipe.kernel
@@ -63,23 +65,22 @@ class Program(Runner):
         return self.observed.plain().shape if self.way.binding.out else ()
 
     def _choose(self, ways: list[Way]) -> None:
-        refusals, mistakes = [], []
+        refusals = list[str]()
         for way in ways:
+            if way.compiled and self._unfaithful:  # another compiled way could only hide the fault
+                continue
             try:
                 refusals.append(self._try(way))
             except (RuntimeError, ValueError) as error:
                 if way.binding.out not in ("", "out"):
                     advice = f"If {way.binding.out} is not an array to fill, pass args={{{way.binding.out!r}: ...}}."
                     error.args = (f"{error} {advice}",)
-                mistakes.append(error)
                 if way is ways[-1] or not re.search(_WANTS_AN_ARRAY, str(error)):
                     raise
-                continue
-            if not refusals[-1]:
-                break
-        else:
-            raise mistakes[-1]
-        self.refusal = next((text for text in refusals if "where Python" in text), refusals[0])
+            else:
+                if not refusals[-1]:
+                    break
+        self.refusal = self._unfaithful or refusals[0]
         if self.refusal and not self.compiled:
             warn(
                 "numba cannot compile this model to do what your Python does, so it runs as plain Python: for a "
@@ -109,6 +110,7 @@ class Program(Runner):
             self._examples = examples_among(outputs.values()) or [self.observed.dressed(self.observed.form)]
             self._aim_and_check(thetas, outputs)
             if fault := self._audit(zip(thetas, us), AUDIT_SECONDS):
+                self._unfaithful = fault
                 return fault
             self.batch()
         except REFUSALS as error:

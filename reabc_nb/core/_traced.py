@@ -225,13 +225,15 @@ class TracedProgram(Program):
         """The same model with `trace=False`."""
         return Program(self.recipe._replace(layout=Layout(Seed())), self.observed, self.arguments.values)
 
-# %% ../../nbs/5_library/3_core/11_traced_program.ipynb #2d794b2d
+# %% ../../nbs/5_library/3_core/11_traced_program.ipynb #93a9b2b1
 def on_tape(program: Program, kernel: str) -> TracedProgram:
     """A copy of `program` as a traced one, under `kernel`."""
     if isinstance(program, TracedProgram):
         result = copy.copy(program)
     else:
         way = latent_way(program.way, program.layout.table, program.plan)
-        result = TracedProgram(program.recipe, program.observed, program.arguments.values, [way])
+        ways = [way, way._replace(compiled=False)][: 1 + way.compiled]
+        result = TracedProgram(program.recipe, program.observed, program.arguments.values, ways)
+        result.refusal = result.refusal or program.refusal
     result.kernel, result.cautions = kernel, program.cautions
     return result

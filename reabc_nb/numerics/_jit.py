@@ -86,7 +86,7 @@ class OptimiseLater(compiler.Compiler):
 
 _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
 
-# %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #9ce9249c
+# %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #82c08dab
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use, to run without the GIL."""
     return _compile(function, fastmath={"contract"})
@@ -135,7 +135,7 @@ def compile_as(function: Callable[..., Any], **options: Any) -> Callable[[Any], 
 
 @intrinsic
 def either(typing_context: Any, condition: Any, first: Any, second: Any) -> Any:
-    """In compiled code, `first if condition else second`, by masks. A branch on a fair coin is guessed wrongly."""
+    """In compiled code, `first if condition else second` with no branch, for a condition like a fair coin."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         choice = builder.select(*values)

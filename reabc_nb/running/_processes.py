@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['WORTH_PROCESSES', 'ProcessPool', 'local_pool']
 
-# %% ../../nbs/5_library/5_running/03_processes.ipynb #de7995be
+# %% ../../nbs/5_library/5_running/03_processes.ipynb #542c5719
 import pickle
+import signal
 import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import wait
@@ -22,7 +23,7 @@ from ..core._program import Program
 from ..numerics._jit import Array, Clock
 from ._pool import Pool, Worker, thread_libraries
 
-# %% ../../nbs/5_library/5_running/03_processes.ipynb #394d36b6
+# %% ../../nbs/5_library/5_running/03_processes.ipynb #59943142
 class _Flag(Clock):
     """Tells the driver while this process compiles, so that its clock can stand still."""
 
@@ -43,6 +44,7 @@ _HERE: list[Worker] = []
 
 
 def _open(pickled: bytes, path: str) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the driver's to handle
     program = pickle.loads(pickled)
     program.verify()
     _HERE[:] = [Worker(program, program.simulator(np.asarray(np.memmap(path, np.int64))), {})]

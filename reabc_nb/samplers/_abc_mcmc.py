@@ -17,7 +17,11 @@ from ._abc_smc import PlainPopulation, block_size, plain_estimates
 from ._chains import sample_chains
 from ._proposals import Estimator
 
-# %% ../../nbs/2_method/10_abc_mcmc.ipynb #565d495f
+# %% ../../nbs/2_method/10_abc_mcmc.ipynb #8c132625
+def _plain_estimator(n_x: int, tolerance: float, early_rejection: bool, worker: Worker) -> Estimator:
+    return partial(plain_estimates, worker.sim, n_x, tolerance, early_rejection)
+
+
 @takes_run(UnsteeredRun, without=["checkpoint", "client"])
 def abc_mcmc(run: Run, *, n_steps: int | None = None, n_x: int = 1, chains: int = 4) -> Fit:
     """Sample the ABC posterior by ABC-MCMC (the paper's algorithm 1).
@@ -29,7 +33,6 @@ def abc_mcmc(run: Run, *, n_steps: int | None = None, n_x: int = 1, chains: int 
     n_x = whole_number(n_x, "n_x")
 
     def prepare(tolerance: float, acceptance: float) -> tuple[Callable[[Worker], Estimator], int]:
-        early = run.tuning.early_rejection
-        return lambda worker: partial(plain_estimates, worker.sim, n_x, tolerance, early), block_size(acceptance, n_x)
+        return partial(_plain_estimator, n_x, tolerance, run.tuning.early_rejection), block_size(acceptance, n_x)
 
     return sample_chains(run, PlainPopulation(run, 200, n_x), prepare, n_steps, chains, 500)

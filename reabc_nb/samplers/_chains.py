@@ -45,7 +45,7 @@ def diagnose(draws: Array) -> tuple[float, float]:
     pairs = np.minimum.accumulate(rho[: n - n % 2].reshape(-1, 2).sum(axis=1))
     return scores.size / max(2 * pairs[pairs > 0].sum() - 1, 1), math.sqrt(pooled / within)
 
-# %% ../../nbs/5_library/6_samplers/02_chains.ipynb #6a3fd937
+# %% ../../nbs/5_library/6_samplers/02_chains.ipynb #defdde73
 MOST_DRAWS, MOST_LAPS = 50_000, 8
 WANTED_ESS, WANTED_R_HAT = 400, 1.03  # the mean is then known to a twentieth of a standard deviation
 LEAST_ESS, MOST_R_HAT = 100, 1.05  # beyond these the diagnostics themselves are unreliable
@@ -65,9 +65,9 @@ def _stretch(
     block: int,
     proposal: Proposal,
     key: int,
-) -> tuple[Array, Array]:
-    """Advance one chain in place. Returns the points that it visited, and the steps at which it moved to them."""
-    points, times = [theta[0].copy()], []
+) -> tuple[Array, Array, tuple[Array, Array]]:
+    """Advance one chain. Returns the points that it visited, the steps at which it moved to them, and its state."""
+    points, times, theta, log_likelihood = [theta[0].copy()], [], theta.copy(), log_likelihood.copy()
     for moved, steps, _, _ in walk(
         theta, log_likelihood, n_steps, block, proposal, worker.program.prior, make(worker), key
     ):
@@ -76,7 +76,7 @@ def _stretch(
             times.append(steps[0])
         if halted(worker.sim):
             break
-    return np.array(points), np.array(times, dtype=np.int64)
+    return np.array(points), np.array(times, dtype=np.int64), (theta, log_likelihood)
 
 
 def _draw(
@@ -104,8 +104,8 @@ def _draw(
                 (make, *state, length, block, proposal, derive(key, chain, done)) for chain, state in enumerate(states)
             ]
             results, kept = run.pool.map(_stretch, items), np.arange(-done % thin, length, thin)
-            pieces.append(np.stack([points[np.searchsorted(times, kept, "right")] for points, times in results]))
-            accepted += sum(len(times) for _, times in results)
+            pieces.append(np.stack([points[np.searchsorted(times, kept, "right")] for points, times, _ in results]))
+            accepted, states = accepted + sum(len(times) for _, times, _ in results), [state for *_, state in results]
             done += length
             text = f"step {done:,}, acceptance={accepted / chains / done:.2g}"
             run.show(level.tolerance, text, done / n_steps / math.ceil(done / n_steps))

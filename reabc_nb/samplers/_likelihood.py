@@ -22,28 +22,29 @@ from ..running._tuning import Tuning, survival_floor
 from ._adaptation import creeping, next_tolerance
 from ._cloud import Cloud, Ladder, Rules, advance, cloud_at, draw_particles, estimate, new_cloud
 
-# %% ../../nbs/2_method/05_likelihood.ipynb #4
-def _pilot(worker: Worker, theta: Array, ladder: Ladder, n_u: int, run: Run) -> None:
-    """Build the ladder down to the target, on one cloud."""
+# %% ../../nbs/2_method/05_likelihood.ipynb #f18599f0
+def _pilot(
+    worker: Worker, theta: Array, ladder: Ladder, n_u: int, target: float, given: Array | None, key: int
+) -> Ladder:
+    """Build the ladder down to the target, on one cloud, through the `given` tolerances if there are any."""
     sim, clouds, one = worker.sim, new_cloud(1, n_u, worker.sim.n_z), np.ones(1)
-    cloud, keys = cloud_at(clouds, 0), np.array([derive(run.key, "pilot")])
+    cloud, keys = cloud_at(clouds, 0), np.array([key])
     draw_particles(sim, theta, cloud.z, cloud.distances, np.inf, keys[0], 0)
     cloud.weights[:] = 1 / n_u
-    least, visited = (0.0, survival_floor(run.tuning, worker.program.kernel) or 0.5), [np.inf]
-    while visited[-1] > run.floor:
-        if run.schedule is not None:
-            tolerance = run.scheduled_after(visited[-1])
+    least, visited = (0.0, survival_floor(ladder.tuning, worker.program.kernel) or 0.5), [np.inf]
+    while visited[-1] > target:
+        if given is not None:
+            tolerance = float(given[given < visited[-1]][0])
         elif (
-            creeping(visited, np.log(least[1]) * np.arange(len(visited)), run.floor)
+            creeping(visited, np.log(least[1]) * np.arange(len(visited)), target)
             or not np.isfinite(cloud.distances[cloud.weights > 0]).any()
         ):
-            tolerance = run.floor
+            tolerance = target
         else:
-            tolerance = next_tolerance(
-                clouds.distances, clouds.weights, one, visited[-1], run.floor, sim.gaussian, least
-            )
+            tolerance = next_tolerance(clouds.distances, clouds.weights, one, visited[-1], target, sim.gaussian, least)
         ladder.descend(tolerance, one, partial(advance, sim, theta, clouds, ladder.rules, keys))
         visited.append(tolerance)
+    return ladder
 
 
 def _replay(
@@ -67,7 +68,7 @@ def replicate(
     )
     return np.concatenate([logs for logs, _ in results]), results[-1][1]
 
-# %% ../../nbs/2_method/05_likelihood.ipynb #77243573
+# %% ../../nbs/2_method/05_likelihood.ipynb #50733612
 @dataclass(frozen=True, eq=False)
 class LikelihoodEstimate:
     """What `rare_event_smc` returns."""
@@ -109,7 +110,7 @@ def rare_event_smc(
             "Lower n_u.",
         )
         try:
-            pool.map(_pilot, [(at, ladder, n_u, run)])
+            [ladder] = pool.map(_pilot, [(at, ladder, n_u, run.floor, run.schedule, derive(run.key, "pilot"))])
             run.show(run.floor, "schedule built")
             logs, cloud = replicate(pool, at, n_u, ladder, repeats, derive(run.key, "replay"), keep=True)
         except Stop:
