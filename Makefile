@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo lab test lint engine pytest nbdev-test export experiments bench
+.PHONY: demo lab test test-slow lint pytest nbdev-test export experiments bench
 
 demo: .venv/has-core
 	$(BIN)/python -c "from reabc_nb.course._demo import demo; demo(); print('Saved demo.png')"
@@ -11,7 +11,7 @@ lab: .venv/has-dev
 	$(BIN)/jupyter lab nbs/index.ipynb
 
 test: .venv/has-dev
-	$(MAKE) -j2 lint engine
+	$(MAKE) -j2 engine-infer engine-smc2 engine-joint_smc lint
 	$(MAKE) -j2 pytest nbdev-test
 
 lint: .venv/has-dev
@@ -21,12 +21,15 @@ lint: .venv/has-dev
 	$(BIN)/lint-imports --no-cache
 
 # Fills numba's cache once, or each process of the tests would compile the engine for itself.
-engine: .venv/has-dev
-	$(BIN)/python -c "import reabc_nb as r, scipy.stats as s; m = r.Model(lambda t, u: t + u, prior={'t': s.norm()}, observed=0, latent=1); [f(m, seed=1, progress=False) for f in (r.infer, r.smc2, r.abc_smc)]"
+engine-%: .venv/has-dev
+	$(BIN)/python -c "import reabc_nb as r, scipy.stats as s; m = r.Model(lambda t, u: t + u, prior={'t': s.norm()}, observed=0, latent=1); r.$*(m, seed=1, progress=False)"
 
 # Side by side, so that neither leaves a core idle while it waits.
 pytest: .venv/has-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+
+test-slow: .venv/has-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 nbdev-test: .venv/has-dev
 	MPLBACKEND=agg $(BIN)/nbdev_test --n_workers 2

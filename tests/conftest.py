@@ -32,3 +32,8 @@ def plain(monkeypatch):
 
     normal_mean()  # it is cached, and must stay compiled
     monkeypatch.setattr("reabc_nb.compiler._calling.DEBUGGING", True)
+
+
+def pytest_collection_modifyitems(items):
+    """The install takes longest, so it goes first, and no worker is left waiting for it at the end."""
+    items.sort(key=lambda item: item.path.name != "test_install.py")

@@ -4,6 +4,7 @@ import importlib.util
 from functools import cache
 
 import numpy as np
+import pytest
 from scipy import stats
 
 import reabc_nb
@@ -24,7 +25,17 @@ PRIOR = {"mu": stats.norm(0, 2)}
 
 
 def run(sampler, model, **options):
-    return getattr(reabc_nb, sampler)(model, **{"seed": 1, "progress": False, **SIZES[sampler], **options})
+    return getattr(reabc_nb, sampler)(
+        model, **{"seed": 1, "progress": False, "workers": 1, **SIZES[sampler], **options}
+    )
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+# The chains reuse the moves of the SMC samplers, and take several times as long.
+CHAINS_SLOW = [*SMC, *map(slow, SAMPLERS[3:])]
 
 
 def shift(theta, u):

@@ -6,12 +6,26 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import stats
-from support import PRIOR, SAMPLERS, SMC, Y, assert_exact, assert_same, normal_exact, normal_mean, on_grid, run
+from support import (
+    CHAINS_SLOW,
+    PRIOR,
+    SAMPLERS,
+    SMC,
+    Y,
+    assert_exact,
+    assert_same,
+    normal_exact,
+    normal_mean,
+    on_grid,
+    run,
+    slow,
+)
 
 from reabc_nb import ABCWarning, Model, Tuning, Uniform, smc2
 from reabc_nb.models import half_normal, moving_average
 
 every_sampler = pytest.mark.parametrize("sampler", SAMPLERS)
+at_length = pytest.mark.parametrize("sampler", CHAINS_SLOW)
 
 
 @cache
@@ -23,7 +37,7 @@ def sometimes_not_finite(theta, u):
     return theta[0] + u + (np.nan if theta[0] > 1.5 else np.inf if theta[0] < -1 else 0.0)
 
 
-@every_sampler
+@at_length
 @pytest.mark.parametrize("kernel", ["uniform", "gaussian"])
 def test_non_finite_simulations_are_counted_misses(sampler, kernel):
     exact = normal_exact(1, kernel, lambda mu: (mu > -1) & (mu < 1.5))
@@ -59,7 +73,7 @@ def never_near(theta, u):
     return np.array([theta[0] + u[0], u[1], Y[2] + 40])
 
 
-@every_sampler
+@pytest.mark.parametrize("sampler", ["smc2", "joint_smc", "re_abc_mcmc", slow("abc_smc"), slow("abc_mcmc")])
 def test_an_unreachable_tolerance_ends_by_itself(sampler):
     with pytest.warns(ABCWarning) as caught:
         fit = run(sampler, build(never_near), tolerance=1)
@@ -82,7 +96,7 @@ def coin_counts():
     )
 
 
-@every_sampler
+@at_length
 def test_tied_distances_and_an_exact_match(sampler):
     p = np.arange(0.0005, 1, 0.001)
     fits = assert_exact(
@@ -114,7 +128,7 @@ def only_a_sum():
     )
 
 
-@every_sampler
+@at_length
 def test_scales_twenty_orders_apart_with_only_their_sum_identified(sampler):
     scales, total = np.array([1e-10, 1e10]), 2 + 0.1**2 + 0.1**2
     evidence = np.log(0.1 / total**0.5) - 0.5 / total

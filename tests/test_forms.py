@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import assert_true, distance_at, from_text, run
+from support import assert_true, distance_at, from_text, run, slow
 
 from reabc_nb import Fit, Model, infer, tools
 from reabc_nb.core._model import program_of
@@ -81,6 +81,9 @@ def some_forms(n):
     return [(list(PARAMETERS)[p], list(SOURCES)[s % 2], list(COVARIATES)[c], *pairs[d]) for p, s, c, d in zip(*columns)]
 
 
+COMPILED = [form for form in some_forms(48) if form[3] != "frame"]
+
+
 def assert_is_the_model(model):
     """The distance is the same function of theta and the noise, so every sampler has the same target."""
     program, rng = program_of(model).steered(), np.random.default_rng(1)
@@ -101,7 +104,7 @@ def test_every_form_is_the_same_model(form, plain, tmp_path):
     assert_is_the_model(model_in(tmp_path / "form.py", *form))
 
 
-@pytest.mark.parametrize("form", [x for x in some_forms(48) if x[3] != "frame"][:10], ids=lambda form: "-".join(form))
+@pytest.mark.parametrize("form", [*COMPILED[:4], *map(slow, COMPILED[4:12])], ids=lambda form: "-".join(form))
 def test_every_form_compiles_to_the_same_posterior(form, tmp_path):
     model = model_in(tmp_path / "form.py", *form)
     assert model.compiled and not program_of(model).refusal

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import assert_centred, normal_likelihood, normal_mean
+from support import assert_centred, normal_likelihood, normal_mean, slow
 
 from reabc_nb import Tuning, rare_event_smc
 from reabc_nb.models import half_normal, half_normal_log_likelihood
@@ -11,7 +11,7 @@ TUNINGS = {"default": None, "paper": "paper", "redraw": Tuning(inner_move="redra
 
 
 @pytest.mark.parametrize("tolerance", [0.3, [3, 2, 1.3, 0.8, 0.5, 0.3]], ids=["adaptive", "fixed"])
-@pytest.mark.parametrize("tuning", TUNINGS)
+@pytest.mark.parametrize("tuning", ["default", "paper", slow("redraw")])
 @pytest.mark.parametrize("kernel", ["uniform", "gaussian"])
 def test_unbiased_even_with_few_particles(kernel, tuning, tolerance):
     options = {"tolerance": tolerance, "n_u": 12, "repeats": 30_000, "tuning": TUNINGS[tuning], "seed": 1}

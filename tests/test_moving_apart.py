@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from support import PRIOR, assert_exact, assert_same, normal_likelihood, on_grid, run
+from support import PRIOR, assert_exact, assert_same, normal_likelihood, on_grid, run, slow
 
 from reabc_nb import ABCWarning, Model, Tuning
 from reabc_nb.core._model import program_of
@@ -62,7 +62,7 @@ def rotated(theta, u, low, high):
 
 
 @pytest.mark.parametrize("sampler", ["joint_smc", "smc2"])
-@pytest.mark.parametrize("between", [(2.3, 9.0), (2.8, 2.85)], ids=["the posterior", "a sliver of it"])
+@pytest.mark.parametrize("between", [slow((2.3, 9.0)), (2.8, 2.85)], ids=["the posterior", "a sliver of it"])
 def test_a_reach_that_the_survey_missed(sampler, between, restarts):
     args = dict(zip(("low", "high"), between))
     model = Model(rotated, prior=PRIOR, observed=Y, latent=16, kernel="gaussian", args=args)

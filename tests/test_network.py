@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from scipy import sparse, stats
-from support import run
+from support import run, slow
 
 from reabc_nb import ABCWarning, Tuning
 from reabc_nb.models import duplication_divergence, grow_network
@@ -40,7 +40,7 @@ def model(frozen=False):
 @pytest.mark.parametrize(
     ("sampler", "frozen", "tuning"),
     [
-        ("smc2", False, None),
+        slow("smc2", False, None),
         ("smc2", True, "paper"),
         ("joint_smc", False, None),
         ("joint_smc", True, None),

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_exact, assert_true, run
+from support import assert_exact, assert_true, run, slow
 
 from reabc_nb import Model, Prior, infer
 from reabc_nb.core._families import as_prior
@@ -43,7 +43,7 @@ SHARES = {"shares": stats.dirichlet([1, 2, 1])}
 AFTER = stats.dirichlet([5, 2, 3])
 
 
-@pytest.mark.parametrize("sampler", ["abc_smc", "joint_smc"])
+@pytest.mark.parametrize("sampler", ["abc_smc", slow("joint_smc")])
 def test_a_dirichlet_prior(sampler):
     model = Model.from_simulator(votes, prior=SHARES, observed=[4, 0, 2])
     exact = AFTER.mean(), AFTER.var() ** 0.5, stats.dirichlet_multinomial.logpmf([4, 0, 2], [1, 2, 1], 6)

@@ -1,7 +1,10 @@
 """A slow plain-Python simulator runs in other processes, with the same result."""
 
 import os
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 import pytest
 from support import PRIOR, SAMPLERS, SMC, Y, assert_same, run
@@ -53,3 +56,15 @@ def test_budgets_and_errors():
 def test_a_simulator_that_keeps_a_log_stays_here():
     log = []
     assert not uses_processes(build(lambda theta, u: log.append(theta) or slow(theta, u)))
+
+
+def test_a_child_process_that_used_them_can_exit():
+    script = """
+import multiprocessing
+from test_processes import build, slow, uses_processes
+child = multiprocessing.get_context("fork").Process(target=lambda: exit(not uses_processes(build(slow))))
+child.start()
+child.join()
+exit(child.exitcode)
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent, check=True, timeout=300)

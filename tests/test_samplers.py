@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from support import (
+    CHAINS_SLOW,
     PRIOR,
     SAMPLERS,
     SMC,
@@ -20,6 +21,7 @@ from support import (
     on_grid,
     run,
     shift,
+    slow,
 )
 
 from reabc_nb import Model, Normal
@@ -77,9 +79,18 @@ def target(name):
     return normal(name) if name in ("uniform", "gaussian") else globals()[name]()
 
 
-@every_sampler
+TARGETS = ["uniform", "gaussian", "correlated", "two_modes", "integer", "black_box", "partly_frozen"]
+
+
 @pytest.mark.parametrize(
-    "name", ["uniform", "gaussian", "correlated", "two_modes", "integer", "black_box", "partly_frozen"]
+    ("name", "sampler"),
+    [
+        slow(name, sampler)
+        if (sampler not in SMC and name != "gaussian") or (name, sampler) == ("integer", "joint_smc")
+        else (name, sampler)
+        for name in TARGETS
+        for sampler in SAMPLERS
+    ],
 )
 def test_posterior_and_evidence_are_exact(name, sampler):
     assert_exact(sampler, *target(name), tolerance=0.7)
@@ -100,6 +111,7 @@ def test_the_check_fails_a_sampler_without_its_hastings_term(sampler, monkeypatc
         assert_exact(sampler, *target("uniform"), tolerance=0.7)
 
 
+@pytest.mark.slow
 def test_smc2_keeps_a_long_tail_in_which_the_inner_step_must_be_shorter():
     y = 3 * np.abs(np.random.default_rng(1).standard_normal(5))
     exact = half_normal_posterior(y, tolerance=0.02)
@@ -132,7 +144,7 @@ def test_the_seed_alone_decides_the_bits(sampler):
     assert run(sampler, normal_mean(), tolerance=0.7, seed=2).mean() != fits[0].mean()
 
 
-@every_sampler
+@pytest.mark.parametrize("sampler", CHAINS_SLOW)
 def test_the_reported_error_is_honest(sampler):
     fits = [run(sampler, normal_mean(), tolerance=0.7, seed=seed) for seed in range(40)]
     ratio = np.var([fit.mean() for fit in fits], ddof=1) / np.mean([fit.mcse() ** 2 for fit in fits])

@@ -68,6 +68,7 @@ def test_the_progress_bar_shows_the_state_of_the_run(capsys):
     assert all(part in shown for part in ("100%", "ε=1", "ESS=", "acceptance="))
 
 
+@pytest.mark.slow
 def test_calibration_finds_a_sampler_that_is_too_sure():
     def too_sure(model, **options):
         fit = abc_smc(model, **options)

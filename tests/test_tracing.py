@@ -5,7 +5,7 @@ from collections import Counter, defaultdict, namedtuple
 import numpy as np
 import pytest
 from scipy import stats
-from support import PRIOR, Y, assert_exact, from_text, normal_exact, run
+from support import PRIOR, Y, assert_exact, from_text, normal_exact, run, slow
 
 from reabc_nb import ABCWarning, Model, infer
 from reabc_nb.compiler._generator import twin_generator
@@ -57,16 +57,17 @@ def test_each_method_has_numpys_law(draw, plain, tmp_path):
         assert stats.ks_2samp(np.ravel(simulations(form, 12)), theirs).pvalue > 1e-4
 
 
-def test_every_method_compiles_and_passes_the_audit(tmp_path):
-    lines = "".join(f"    x[{i}] = rng.{draw}\n" for i, draw in enumerate(DRAWS))
-    text = f"def simulator(theta, rng, n=2):\n    x = np.empty(({len(DRAWS)}, n))\n{lines}    return x"
-    model = Model.from_simulator(
-        from_text(text, tmp_path / "every.py"), prior=PRIOR, observed=np.zeros((len(DRAWS), 2))
-    )
+@pytest.mark.parametrize("draws", [DRAWS[-5:-1], slow(DRAWS)], ids=["vectors", "all"])
+def test_every_method_compiles_and_passes_the_audit(draws, tmp_path):
+    lines = "".join(f"    x[{i}] = rng.{draw}\n" for i, draw in enumerate(draws))
+    text = f"def simulator(theta, rng, n=2):\n    x = np.empty(({len(draws)}, n))\n{lines}    return x"
+    simulator = from_text(text, tmp_path / "every.py")
+    model = Model.from_simulator(simulator, prior=PRIOR, observed=np.zeros((len(draws), 2)))
     assert model.compiled and not program_of(model).refusal
-    assert model.describe().count("kept or redrawn whole") == 1  # wald
+    assert model.describe().count("kept or redrawn whole") == text.count("wald")
 
 
+@pytest.mark.slow
 def test_a_black_box_and_its_twin_draw_alike(tmp_path):
     """Otherwise the audit would take every black box that used the method for a faulty one."""
     draws = ["binomial(400, 0.4", "poisson(30.0", "gamma(0.5, 2.0", "negative_binomial(2.5, 0.4", "zipf(2.5"]
@@ -170,7 +171,7 @@ def with_an_opaque_draw(theta, rng):
     return rng.permutation(theta[0] + rng.standard_normal(3))
 
 
-@pytest.mark.parametrize("simulator", [with_global_draws, with_an_opaque_draw])
+@pytest.mark.parametrize("simulator", [with_global_draws, slow(with_an_opaque_draw)])
 def test_smc2_moves_traced_draws_to_the_exact_answer(simulator):
     model = Model.from_simulator(simulator, prior=PRIOR, observed=Y)
     fits = assert_exact("smc2", model, normal_exact(1.5), tolerance=1.5, n_u=4)
