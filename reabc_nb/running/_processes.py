@@ -5,13 +5,15 @@
 # %% auto #0
 __all__ = ['WORTH_PROCESSES', 'ProcessPool', 'local_pool']
 
-# %% ../../nbs/5_library/5_running/03_processes.ipynb #542c5719
+# %% ../../nbs/5_library/5_running/03_processes.ipynb #54f018f5
+import os
 import pickle
 import signal
 import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import wait
 from contextlib import suppress
+from multiprocessing.util import Finalize
 from pathlib import Path
 from typing import Any
 
@@ -60,8 +62,25 @@ def _work(call: bytes) -> tuple[Any, Array]:
     with thread_libraries().limit(limits=1), _Flag(worker.sim.control).listening():
         return worker.run(*pickle.loads(call)), worker.sim.work[[SIMULATIONS, MISSES]].astype(np.int64)
 
-# %% ../../nbs/5_library/5_running/03_processes.ipynb #ffb1bdac
+# %% ../../nbs/5_library/5_running/03_processes.ipynb #e2539aa7
 _IDLE: list[Any] = []  # executors of one process each, so that a shard can have a home
+
+
+def _end_idle() -> None:
+    while _IDLE:
+        _IDLE.pop().shutdown(kill_workers=True)
+
+
+def _a_process() -> Any:
+    import loky
+
+    if not _IDLE:  # a child of multiprocessing waits for its own children at its exit, and ignores atexit
+        Finalize(None, _end_idle, exitpriority=100)
+    return _IDLE.pop() if _IDLE else loky.ProcessPoolExecutor(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_IDLE.clear)
 
 
 class ProcessPool(Pool):
@@ -71,7 +90,6 @@ class ProcessPool(Pool):
 
     def __init__(self, program: Program, n: int, max_seconds: float | None, max_simulations: int | None) -> None:
         import cloudpickle
-        import loky
 
         super().__init__(program, 1, max_seconds, max_simulations)
         pickled, self._dumps, self._folder = (
@@ -81,7 +99,7 @@ class ProcessPool(Pool):
         )
         self._control.tofile(path := Path(self._folder.name, "control"))
         self.threads, self._control = n, np.asarray(np.memmap(path, np.int64))
-        self._processes = [_IDLE.pop() if _IDLE else loky.ProcessPoolExecutor(1) for _ in range(n)]
+        self._processes = [_a_process() for _ in range(n)]
         self._counts, self._waiting = np.zeros((n, 2), np.int64), False
         try:
             for opened in [process.submit(_open, pickled, str(path)) for process in self._processes]:
