@@ -6,7 +6,7 @@
 __all__ = ['Model', 'Prior', 'Normal', 'Uniform', 'Bernoulli', 'Seed', 'seeded_generator', 'Fit', 'Tuning', 'ABCWarning', 'infer',
            'smc2', 'joint_smc', 'abc_smc', 'abc_mcmc', 're_abc_mcmc', 'rare_event_smc']
 
-# %% ../nbs/5_library/7_public/01_exports.ipynb #98eb74bd
+# %% ../nbs/5_library/7_public/01_exports.ipynb #5dda9174
 from .compiler._generator import seeded_generator  # noqa: F401
 from .core._checks import ABCWarning  # noqa: F401
 from .core._latent import Bernoulli, Normal, Seed, Uniform  # noqa: F401
@@ -14,13 +14,12 @@ from .core._model import Model  # noqa: F401
 from .core._prior import Prior  # noqa: F401
 from .results._fit import Fit  # noqa: F401
 from .running._tuning import Tuning  # noqa: F401
-from .samplers._abc_mcmc import abc_mcmc  # noqa: F401
 from .samplers._abc_smc import abc_smc  # noqa: F401
 from .samplers._infer import infer  # noqa: F401
 from .samplers._joint import joint_smc  # noqa: F401
 from .samplers._likelihood import rare_event_smc  # noqa: F401
+from .samplers._mcmc import abc_mcmc, re_abc_mcmc  # noqa: F401
 from .samplers._nested import smc2  # noqa: F401
-from .samplers._re_abc_mcmc import re_abc_mcmc  # noqa: F401
 
 # %% ../nbs/5_library/7_public/01_exports.ipynb #43d3f8c1
 _all_ = [

@@ -26,7 +26,7 @@ from support import (
 
 from reabc_nb import Model, Normal
 from reabc_nb.models import half_normal, half_normal_posterior
-from reabc_nb.samplers import _proposals
+from reabc_nb.samplers import _walk
 
 every_sampler = pytest.mark.parametrize("sampler", SAMPLERS)
 
@@ -105,8 +105,8 @@ def test_the_papers_tuning_is_exact(kernel, sampler):
 
 @pytest.mark.parametrize("sampler", ["smc2", "abc_mcmc"])
 def test_the_check_fails_a_sampler_without_its_hastings_term(sampler, monkeypatch):
-    propose = _proposals.propose
-    monkeypatch.setattr(_proposals, "propose", lambda *args: (propose(*args)[0], 0 * propose(*args)[1]))
+    propose = _walk.propose
+    monkeypatch.setattr(_walk, "propose", lambda *args: (propose(*args)[0], 0 * propose(*args)[1]))
     with pytest.raises(AssertionError, match="biased"):
         assert_exact(sampler, *target("uniform"), tolerance=0.7)
 

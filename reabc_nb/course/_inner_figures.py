@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['HALF_STEPS', 'example_data', 'example_model', 'draw_dimension', 'draw_cloud', 'draw_moves']
 
-# %% ../../nbs/5_library/8_course/01_inner_figures.ipynb #2
+# %% ../../nbs/5_library/8_course/01_inner_figures.ipynb #acc8f233
 from functools import cache
 from typing import Any
 
@@ -18,9 +18,12 @@ from ..numerics._jit import Array
 from ..numerics._weights import reweigh
 from ..running._pool import new_control
 from ..running._tuning import Tuning
-from ..samplers._cloud import draw_particles, new_cloud, resample_cloud, rules_for
+from ..samplers._cloud import new_cloud, resample_cloud
+from ..samplers._ladder import rules_for
 from ..samplers._likelihood import rare_event_smc
-from ..samplers._moves import PCN, move_particles
+from ..samplers._moves import move_particles
+from ..samplers._nudge import PCN
+from ..samplers._rejection import draw_particles
 
 # %% ../../nbs/5_library/8_course/01_inner_figures.ipynb #4
 def example_data(d: int) -> Array:

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['Array', 'DEBUGGING', 'OptimiseLater', 'compiled', 'compiled_inline', 'compiled_bare', 'compiled_bare_inline', 'inner',
-           'inner_inline', 'c_function', 'compile_as', 'either', 'compiled_sum', 'Clock']
+           'inner_inline', 'c_function', 'compile_as', 'either', 'compiled_sum', 'copy_row', 'Clock']
 
 # %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #4b2fb0f8
 import hashlib
@@ -148,6 +148,13 @@ def either(typing_context: Any, condition: Any, first: Any, second: Any) -> Any:
 def compiled_sum(function: Callable[..., Any]) -> Any:
     """As `compiled_inline`, for a function whose sums may be reordered into vector instructions."""
     return _compile(function, fastmath={"contract", "reassoc"}, forceinline=True)
+
+# %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #fbc0ee45
+@compiled_inline
+def copy_row(source: Array, target: Array) -> None:
+    """`target[:] = source`, as a plain loop, which is far quicker to compile and to run."""
+    for j in range(len(source)):
+        target[j] = source[j]
 
 # %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #98d63d2a
 class Clock(event.Listener):
