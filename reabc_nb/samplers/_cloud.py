@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Cloud', 'new_cloud', 'cloud_at', 'Rules', 'resample_cloud', 'estimate']
 
-# %% ../../nbs/2_method/04_rare_event_smc.ipynb #9d6d3b37
+# %% ../../nbs/2_method/04_rare_event_smc.ipynb #ad98716b
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from ._apart import move_draws
 from ._pattern import Pattern
 from ._rejection import draw_particles
 
-# %% ../../nbs/2_method/04_rare_event_smc.ipynb #0ff5351f
+# %% ../../nbs/2_method/04_rare_event_smc.ipynb #69d8a052
 class Cloud(NamedTuple):
     """The inner particles of one theta; or, with one more axis in front, of several."""
 
@@ -37,7 +37,7 @@ def cloud_at(clouds: Cloud, i: int) -> Cloud:
     """One of several clouds, as a view."""
     return Cloud(clouds.z[i], clouds.distances[i], clouds.weights[i])
 
-
+# %% ../../nbs/2_method/04_rare_event_smc.ipynb #b4b9b8f6
 class Rules(NamedTuple):
     """The parts of a `Tuning` that compiled code reads."""
 
@@ -47,7 +47,7 @@ class Rules(NamedTuple):
     early_rejection: bool
     pattern: Pattern | None  # if the draws are moved apart
 
-# %% ../../nbs/2_method/04_rare_event_smc.ipynb #9cbdf46d
+
 @compiled
 def resample_cloud(cloud: Cloud, rules: Rules, key: int) -> None:
     """Resample in place if the weights are uneven enough."""
@@ -60,7 +60,7 @@ def resample_cloud(cloud: Cloud, rules: Rules, key: int) -> None:
                 copy_row(cloud.z[ancestors[i]], cloud.z[i])
                 cloud.distances[i] = cloud.distances[ancestors[i]]
 
-
+# %% ../../nbs/2_method/04_rare_event_smc.ipynb #0dd003e7
 @compiled
 def estimate(
     sim: Simulator, theta: Array, cloud: Cloud, schedule: Array, rules: Rules, keys: Array, threshold: float

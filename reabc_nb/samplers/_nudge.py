@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SLICE', 'REDRAW', 'FROZEN', 'PCN', 'KINDS', 'is_slice', 'propose_draws', 'keep_hits']
 
-# %% ../../nbs/2_method/03_randomness.ipynb #04a71f7a
+# %% ../../nbs/2_method/03_randomness.ipynb #7d5d9400
 import math
 
 import numpy as np
@@ -25,7 +25,7 @@ def is_slice(kind: int | None) -> bool:
     """Whether `kind` is the slice sampler."""
     return kind is not None and kind == SLICE
 
-# %% ../../nbs/2_method/03_randomness.ipynb #bf1f6b9e
+# %% ../../nbs/2_method/03_randomness.ipynb #d7e22252
 @compiled_inline
 def _crank_nicolson(z: Array, noise: Array, step: float, shrink: float) -> None:
     s, c = np.float32(step), np.float32(shrink)
@@ -38,7 +38,7 @@ def _keep_most(z: Array, noise: Array, share: float, key: int) -> None:
     for j in range(len(z)):
         noise[j] = noise[j] if uniform(key, j) < share else z[j]
 
-
+# %% ../../nbs/2_method/03_randomness.ipynb #2dfa8ff1
 @compiled
 def propose_draws(sim: Simulator, z: Array, noise: Array, kind: int | None, step: float, key: int) -> None:
     """Turn `noise`, of the shape of `z`, into a proposal."""
@@ -56,7 +56,7 @@ def propose_draws(sim: Simulator, z: Array, noise: Array, kind: int | None, step
         _keep_most(old[smooth : sim.n_moved], new[smooth:], shrink, row_key)
         copy_row(old[sim.n_moved :], new[sim.n_moved :])
 
-
+# %% ../../nbs/2_method/03_randomness.ipynb #ef7bb693
 @compiled
 def keep_hits(
     sim: Simulator, theta: Array, z: Array, distances: Array, trial: Array, cutoffs: Array, found: Array

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['plain_estimates']
 
-# %% ../../nbs/2_method/02_abc_smc.ipynb #a15d4108
+# %% ../../nbs/2_method/02_abc_smc.ipynb #1ca0cb1a
 import numpy as np
 
 from ..compiler._batch import Simulator, halted, simulate_batch

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['draw_particles']
 
-# %% ../../nbs/2_method/01_rejection.ipynb #49e88e11
+# %% ../../nbs/2_method/01_rejection.ipynb #6e5cafd1
 import numpy as np
 
 from ..compiler._batch import Simulator, simulate_batch
