@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['STEPS', 'STAGES', 'MOST_KEPT', 'EDGES', 'draw_step', 'draw_cloud', 'draw_moves']
 
-# %% ../../nbs/5_library/8_course/03_inner_figures.ipynb #568395ce
+# %% ../../nbs/5_library/8_course/03_inner_figures.ipynb #456d9eea
 from functools import cache
 from typing import Any
 
@@ -13,8 +13,8 @@ import numpy as np
 from scipy import stats
 
 from ..core._model import Model, program_of
-from ._canvas import circle, example_data, example_model
-from ..models._half_normal import half_normal_log_likelihood
+from ._canvas import circle
+from ..models._moving_average import moving_average, moving_average_log_likelihood
 from ..numerics._jit import Array
 from ..numerics._weights import reweigh
 from ..running._pool import new_control
@@ -108,27 +108,24 @@ def draw_cloud(figure: Any, stage: int) -> float:
     chart.legend(loc="upper right")
     return float(np.exp(total) / exact[level])
 
-# %% ../../nbs/5_library/8_course/03_inner_figures.ipynb #6a18701c
-MOST_KEPT, EDGES = 4, np.linspace(-16, 6, 45)
+# %% ../../nbs/5_library/8_course/03_inner_figures.ipynb #bf4933ea
+MOST_KEPT, EDGES = 4, np.linspace(-30, 6, 49)
+_THETA = [-0.6, 0.4]
+_SERIES = np.convolve(np.random.default_rng(2).standard_normal(102), [1, *_THETA], "valid")
 
 
 def _errors(kind: str, moves: int, n_u: int, progress: bool) -> tuple[str, Array]:
-    from tqdm.auto import trange
-
-    options: dict[str, Any] = {"tolerance": 3, "n_u": n_u, "repeats": 20}
-    options["tuning"] = Tuning(inner_move=kind, inner_moves=moves)
-    runs = [rare_event_smc(example_model(50), [3.0], seed=seed, **options) for seed in trange(10, disable=not progress)]
-    exact = half_normal_log_likelihood(example_data(50), 3, tolerance=3)
-    errors = np.concatenate([run.replicates for run in runs]) - exact
-    cost, middle = sum(run.n_simulations for run in runs) / 210, np.sort(errors)[100]
-    label = f"{moves} × {kind}, $N_u$ = {n_u}\n{cost:,.0f} simulations each\n"
-    return label + f"median {middle:.1f}, {np.sum(errors == -np.inf)} zeros", errors
+    model, tuning = moving_average(_SERIES, 2), Tuning(inner_move=kind, inner_moves=moves)
+    run = rare_event_smc(model, _THETA, tolerance=1, n_u=n_u, repeats=100, seed=1, tuning=tuning, progress=progress)
+    errors = run.replicates - moving_average_log_likelihood(_SERIES, _THETA, tolerance=1)
+    label = f"{moves} × {kind}, $N_u$ = {n_u}\n{run.n_simulations / 101:,.0f} simulations each\n"
+    return label + f"median {np.median(errors):.1f}", errors
 
 
 def draw_moves(
     figure: Any, kind: str, moves: int, n_u: int, kept: list[tuple[str, Array]], progress: bool = False
 ) -> None:
-    """Two hundred log estimates for 50 points at tolerance 3, less the exact value, over those of earlier runs."""
+    """A hundred log estimates for a series of 100 points, less the exact value, over those of earlier runs."""
     if not kept:
         kept.append(_errors(kind, 1, n_u, False))
     kept.append(_errors(kind, moves, n_u, progress))

@@ -20,12 +20,12 @@ from . import _outer_figures as outer
 from . import _plain_figures as plain
 from ._canvas import DPI, WIDTH
 
-# %% ../../nbs/5_library/8_course/07_widgets.ipynb #d8c1d573
+# %% ../../nbs/5_library/8_course/07_widgets.ipynb #591a1ffd
 Controls = dict[str, tuple[str, Any, Any]]
 
 
 def _catalogue() -> dict[str, tuple[Callable[..., Any], Controls]]:
-    shares, sizes = [k / 20 for k in range(21)], ("N_u", [8, 16, 32, 64, 128, 256], 64)
+    shares, sizes = [k / 20 for k in range(21)], ("N_u", [8, 16, 32, 64, 128, 256], 32)
     laboratory: Controls = {
         "sampler": ("sampler", ["smc2", "joint_smc", "abc_smc"], "smc2"),
         "d": ("d", [5, 10, 25, 50, 100], 25),
@@ -35,7 +35,7 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], Controls]]:
     }
     moves: Controls = {
         "kind": ("kind", ["pcn", "slice", "redraw"], "pcn"),
-        "moves": ("moves", [1, 2, 3, 5, 10, 20, 40], 10),
+        "moves": ("moves", [1, 2, 3, 5, 10, 20, 40], 20),
     }
     return {
         "rejection": (plain.draw_rejection, {"tolerance": ("ε", [0.3, 0.5, 0.7, 1, 1.5, 2, 3, 5, 8, 15], 2)}),

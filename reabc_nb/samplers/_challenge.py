@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['challenge']
 
-# %% ../../nbs/2_method/05_smc2.ipynb #9c186dba
+# %% ../../nbs/2_method/05_smc2.ipynb #9e523d00
 import numpy as np
 
 from ..compiler._batch import Simulator, halted

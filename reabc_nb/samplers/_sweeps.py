@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Sweeps', 'sweep_particles']
 
-# %% ../../nbs/2_method/08_joint_smc.ipynb #22545430
+# %% ../../nbs/2_method/08_joint_smc.ipynb #ff2194c3
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from ._nudge import is_slice
 from ._pattern import Pattern
 from ._proposals import Proposal, propose
 
-# %% ../../nbs/2_method/08_joint_smc.ipynb #bafc17f4
+# %% ../../nbs/2_method/08_joint_smc.ipynb #381460bb
 @compiled
 def _move_theta(
     sim: Simulator,
@@ -52,7 +52,7 @@ def _move_theta(
                 accepted += 1
     return accepted
 
-
+# %% ../../nbs/2_method/08_joint_smc.ipynb #9b9a9efb
 class Sweeps(NamedTuple):
     """What a burst is to do."""
 
@@ -75,7 +75,7 @@ def _extra_moves(
         for k in range(len(extras)):
             move_particles(sim, theta, z, distances, tolerance, int(extras[k, 0]), 1, extras[k, 1], branch(key, k), at)
 
-
+# %% ../../nbs/2_method/08_joint_smc.ipynb #60ffa2c2
 @compiled
 def sweep_particles(
     sim: Simulator, plan: Sweeps, logpdf: int, theta: Array, z: Array, distances: Array, offset: int

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Estimator', 'walk']
 
-# %% ../../nbs/2_method/07_mcmc.ipynb #7e76a69b
+# %% ../../nbs/2_method/07_mcmc.ipynb #20bb6b42
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
