@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['AGREEMENT', 'Room', 'Job', 'move_apart', 'move_draws']
 
-# %% ../../nbs/2_method/11_long_series.ipynb #11612f9f
+# %% ../../nbs/2_method/11_long_series.ipynb #a8a94297
 import math
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from ..numerics._random import branch, fill_exponential, fill_normal, padded
 from ._moves import move_particles
 from ._pattern import Pattern
 
-# %% ../../nbs/2_method/11_long_series.ipynb #20764407
+# %% ../../nbs/2_method/11_long_series.ipynb #5438789a
 class Room(NamedTuple):
     """One thread's working space. The first three rows are in the order of `pattern.draws`."""
 
@@ -31,7 +31,7 @@ class Room(NamedTuple):
     gains: Array  # the proposal's, less those; and then a 0
     spare: Array
 
-
+# %% ../../nbs/2_method/11_long_series.ipynb #4be946d4
 @inner_inline
 def _propose(sim: Simulator, draws: Array, z: Array, olds: Array, news: Array, step: float) -> None:
     """A Crank-Nicolson step on each of `draws`, from the noise in `news`. A yes-or-no draw is made afresh."""
@@ -56,7 +56,7 @@ def _sum_rises(sim: Simulator, pattern: Pattern, room: Room, low: int, high: int
         for k in range(len(rises)):
             rises[k] += room.gains[outputs[k]]
 
-
+# %% ../../nbs/2_method/11_long_series.ipynb #77c7309c
 @inner_inline
 def _judge(gaussian: bool, rises: Array, waits: Array, taken: Array, allowed: float) -> float:
     """Fill in `taken`, and return what is still allowed."""
@@ -79,7 +79,7 @@ def _keep(draws: Array, z: Array, olds: Array, news: Array, taken: Array) -> int
         z[draws[k]] = olds[k]
     return count
 
-# %% ../../nbs/2_method/11_long_series.ipynb #46fd15b0
+# %% ../../nbs/2_method/11_long_series.ipynb #c641d22c
 AGREEMENT = 1e-9  # between a squared misfit and its prediction, as a share of the two's usual size
 
 
@@ -114,7 +114,7 @@ def _sweep(sim: Simulator, pattern: Pattern, theta: Array, z: Array, tolerance: 
             room.squares[j] += room.taken[owners[j]] * room.gains[j]
     return accepted
 
-
+# %% ../../nbs/2_method/11_long_series.ipynb #88748923
 @inner_inline
 def _as_predicted(sim: Simulator, squares: Array, usual: float) -> bool:
     wrong = 0
@@ -153,7 +153,7 @@ def _move_one(job: Job, i: int, tolerance: float, n: int, step: float, key: int)
     usual = (before**2 + after**2) / len(room.squares) + 1e-300
     return after if usual < np.inf and _as_predicted(sim, room.squares, usual) else np.nan, accepted
 
-
+# %% ../../nbs/2_method/11_long_series.ipynb #6de76f01
 @compiled
 def move_apart(
     sim: Simulator,

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['WALK', 'INDEPENDENT', 'LEAP', 'accepts', 'propose_theta', 'move_theta', 'move_with_values', 'move_window']
 
-# %% ../../nbs/2_method/09_holding.ipynb #52473b88
+# %% ../../nbs/2_method/09_holding.ipynb #a9e2ccd4
 import math
 
 import numpy as np
@@ -35,7 +35,7 @@ def accepts(bench: Bench, old: int, new: int, hastings: float, key: int) -> bool
     log_ratio += _log_kernel(bench, after.distance) - _log_kernel(bench, before.distance)
     return math.log(uniform(key, -7)) < log_ratio < np.inf and after.distance < np.inf
 
-# %% ../../nbs/2_method/09_holding.ipynb #2f8d83da
+# %% ../../nbs/2_method/09_holding.ipynb #63bb4980
 WALK, INDEPENDENT, LEAP = -1, -2, -3  # ways to propose theta; a number from 0 up walks that coordinate alone
 
 
@@ -65,7 +65,7 @@ def propose_theta(bench: Bench, old: int, new: int, q: Proposal, way: int, step:
     bench.runs[new].log_prior = log_prior(bench.scorer, after)
     return hastings if bench.runs[new].log_prior > -np.inf else -np.inf
 
-
+# %% ../../nbs/2_method/09_holding.ipynb #06482ef0
 @inner
 def move_theta(bench: Bench, old: int, new: int, q: Proposal, way: int, step: float, afresh: bool, key: int) -> bool:
     """A step on theta, with the draws held, or all made `afresh`."""
@@ -75,7 +75,7 @@ def move_theta(bench: Bench, old: int, new: int, q: Proposal, way: int, step: fl
     play(bench, RECORD if afresh else HOLD, old, new, branch(key, -1))
     return accepts(bench, old, new, hastings, key)
 
-
+# %% ../../nbs/2_method/09_holding.ipynb #5ce7399b
 @inner
 def move_with_values(
     bench: Bench, old: int, new: int, q: Proposal, way: int, step: float, slopes: Array, key: int
