@@ -30,6 +30,7 @@ pytest: .venv/has-dev
 
 test-slow: .venv/has-dev
 	$(BIN)/pytest -n 2 --dist loadfile -m slow
+	MPLBACKEND=agg $(BIN)/nbdev_test --path nbs/3_models --file_re '^1' --flags slow --n_workers 0
 
 nbdev-test: .venv/has-dev
 	MPLBACKEND=agg $(BIN)/nbdev_test --n_workers 2
