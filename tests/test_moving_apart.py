@@ -4,11 +4,12 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import PRIOR, assert_exact, assert_same, normal_likelihood, on_grid, run, slow
 
-from reabc_nb import ABCWarning, Model, Tuning
+from reabc_nb import ABCWarning, Model, Tuning, joint_smc
 from reabc_nb.core._model import program_of
-from reabc_nb.models import moving_average, moving_average_posterior
+from reabc_nb.models import half_normal, moving_average, moving_average_posterior
 from reabc_nb.running._run import Run
 from reabc_nb.samplers._pattern import find_pattern
 
@@ -97,3 +98,10 @@ def test_the_papers_tuning_and_a_fixed_number_of_moves_do_not_use_it(monkeypatch
     monkeypatch.setattr("reabc_nb.samplers._pattern.find_pattern", lambda program: pytest.fail("surveyed"))
     for tuning in ("paper", Tuning(inner_moves=30), Tuning(sparse=False)):
         assert run("joint_smc", series()[0], tolerance=5, tuning=tuning).tolerance == 5
+
+
+def test_the_reported_error_is_honest_where_theta_lags():
+    model = half_normal(3 * np.abs(np.random.default_rng(1).standard_normal(25)))
+    fits = [joint_smc(model, tolerance=3, n_theta=500, seed=seed, progress=False) for seed in range(40)]
+    ratio = np.var([fit.mean() for fit in fits], ddof=1) / np.mean([fit.mcse() ** 2 for fit in fits])
+    assert ratio < stats.chi2.isf(1e-4, 39) / 39
