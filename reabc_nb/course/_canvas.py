@@ -16,7 +16,7 @@ from ..models._exact import ExactPosterior
 from ..models._half_normal import half_normal, half_normal_posterior
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/8_course/01_canvas.ipynb #e9497307
+# %% ../../nbs/5_library/8_course/01_canvas.ipynb #f69c04db
 WIDTH, DPI = 11.5, 88  # inches, and dots to the inch
 
 
@@ -31,6 +31,7 @@ def beside_exact(ax: Any, draws: Array, exact: ExactPosterior, label: str, weigh
     """A histogram of draws of sigma, under the curve that it should follow."""
     grid, mass = exact.grid[0], np.cumsum(exact.weights)
     low, high = np.interp([0.0002, 0.9995], mass, grid)
+    low, high = min(low, np.quantile(draws, 0.001)), max(high, np.quantile(draws, 0.995))
     bins = int(np.clip(3 * len(np.unique(draws)) ** (1 / 3), 12, 50))
     heights, edges = np.histogram(draws, np.linspace(low, high, bins + 1), weights=weights)
     total = len(draws) if weights is None else weights.sum()

@@ -13,7 +13,7 @@ import numpy as np
 from ._canvas import beside_exact, example_data, example_posterior
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/8_course/05_chain_figures.ipynb #699076fd
+# %% ../../nbs/5_library/8_course/05_chain_figures.ipynb #4c2d4610
 def draw_noise(figure: Any, variance: float, steps: int = 20_000) -> Array:
     """A pseudo-marginal chain whose log estimates have this variance. Returns its path."""
     rng, squares, exact = np.random.default_rng(0), np.sum(example_data(25) ** 2), example_posterior(25, 0)
@@ -30,8 +30,8 @@ def draw_noise(figure: Any, variance: float, steps: int = 20_000) -> Array:
             sigma, current = new, found
         path[step] = sigma
     left, right = figure.subplots(1, 2, width_ratios=[2, 1])
-    left.plot(path[-1500:], lw=0.8)
-    left.set(xlabel="the last 1,500 steps", ylabel="σ", ylim=(1.5, 4.5))
+    left.plot(path[:3000], lw=0.8)
+    left.set(xlabel="the first 3,000 steps", ylabel="σ", ylim=(1.5, 4.5))
     left.set_title(f"{np.mean(np.diff(path) != 0):.1%} of the proposals are accepted")
     beside_exact(right, path, exact, f"all {steps:,} steps")
     return path

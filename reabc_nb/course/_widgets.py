@@ -20,7 +20,7 @@ from . import _outer_figures as outer
 from . import _plain_figures as plain
 from ._canvas import DPI, WIDTH
 
-# %% ../../nbs/5_library/8_course/07_widgets.ipynb #591a1ffd
+# %% ../../nbs/5_library/8_course/07_widgets.ipynb #313eecac
 Controls = dict[str, tuple[str, Any, Any]]
 
 
@@ -45,7 +45,7 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], Controls]]:
             {"unevenness": ("unevenness", [k / 4 for k in range(13)], 1.5), "offset": ("offset", shares[1:-1], 0.5)},
         ),
         "step": (inner.draw_step, {"step": ("step s", inner.STEPS, 0.3)}),
-        "noise": (chains.draw_noise, {"variance": ("variance", [0, 0.25, 0.5, 1, 2, 3, 5, 8, 12, 20], 5)}),
+        "noise": (chains.draw_noise, {"variance": ("variance", [0, 0.25, 0.5, 1, 2, 3, 5, 8, 12, 20], 3)}),
         "coupling": (chains.draw_coupling, {"tolerance": ("ε", [0.02, 0.05, 0.1, 0.2, 0.5, 1, 2], 0.2)}),
         "tolerance": (
             outer.draw_tolerance,
