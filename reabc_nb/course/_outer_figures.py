@@ -79,7 +79,7 @@ def draw_populations(figure: Any, level: int) -> list[float]:
     axes[0].set_ylabel("distance from the data")
     return shares
 
-# %% ../../nbs/5_library/8_course/04_outer_figures.ipynb #6312cf00
+# %% ../../nbs/5_library/8_course/04_outer_figures.ipynb #d6dd459d
 @cache
 def _table_at(tolerance: float) -> tuple[Array, Array, Array]:
     """The distances, inner weights and weights of `smc2` at this tolerance."""
@@ -103,7 +103,7 @@ def draw_tolerance(figure: Any, cess: float, survival: float) -> list[float]:
         rule = "β" if chosen == next_tolerance(*table, old, 0.0, False, (cess, 0.0)) else "the floor"
         alive = judge_step(*table, 0.0, old, chosen, False)[1]
         ax.set(xlabel="next tolerance", xlim=(old, lowest), ylim=(-0.02, 1.03))
-        ax.set_title(f"{when}: {rule} stops the step at {chosen:.2f}, and {alive:.0%} survive")
+        ax.set_title(f"{when}: {rule} stops the drop at {chosen:.2f}, and {alive:.0%} survive")
     axes[0].legend(loc="lower left")
     return choices
 
