@@ -1,5 +1,6 @@
 """The laws of traced draws, against SciPy."""
 
+import numba
 import numpy as np
 import pytest
 from scipy import stats
@@ -16,7 +17,7 @@ CASES = [
     *[(laws.GAMMA, s, 0, stats.gamma(s)) for s in (0.3, 2.5, 900)],
     *[(laws.BETA, s, t, stats.beta(s, t)) for s, t in [(0.5, 2), (30, 4)]],
     *[(laws.STUDENT, s, 0, stats.t(s)) for s in (1, 4.5)],
-    *[(laws.POISSON, s, 0, stats.poisson(s)) for s in (0.02, 3, 39, 41, 3e5)],
+    *[(laws.POISSON, s, 0, stats.poisson(s)) for s in (0.02, 3, 10, 39, 41, 3e5)],
     *[(laws.BINOMIAL, s, t, stats.binom(s, t)) for s, t in [(1, 0.3), (12, 0.9), (760, 0.01), (400, 0.5), (9e4, 0.97)]],
     *[(laws.NEGATIVE_BINOMIAL, s, t, stats.nbinom(s, t)) for s, t in [(2.5, 0.4), (0.3, 1e-3), (1, 1e-5), (80, 0.2)]],
 ]
@@ -53,6 +54,28 @@ def test_fresh_draws(law, s, t, exact):
     k = plain(law, draws)
     ranks = exact.cdf(k - 1) + exact.pmf(k) * (draws - k + 0.5) if law >= laws.POISSON else exact.cdf(draws)
     assert stats.kstest(ranks, "uniform").pvalue > 1e-5
+
+
+@numba.njit
+def many_fresh(law, s, n):
+    draws = np.empty(n)
+    for i in range(n):
+        draws[i] = laws.fresh(law, s, 0.0, 7, i)
+    return draws
+
+
+@pytest.mark.parametrize(
+    ("law", "s", "exact", "edges"),
+    [
+        (laws.GAUSSIAN, 0.0, stats.norm(), np.linspace(-4.4, 4.4, 177)),
+        (laws.POISSON, 10.0, stats.poisson(10), np.arange(28) + 0.5),
+        (laws.POISSON, 500.0, stats.poisson(500), np.arange(410, 600) + 0.5),
+    ],
+)
+def test_rejection_methods_in_fine_detail_and_in_the_tails(law, s, exact, edges):
+    edges = np.r_[-np.inf, edges, np.inf]
+    counts = np.histogram(many_fresh(law, s, 10_000_000), edges)[0]
+    assert stats.chisquare(counts, 10_000_000 * np.diff(exact.cdf(edges))).pvalue > 1e-5
 
 
 @pytest.mark.parametrize(

@@ -170,7 +170,7 @@ def _write(head: Any, node: Any, at: int, law: int, s: float, t: float, form: in
         _note_jump(head, node, at, old, new)
     return new.e
 
-# %% ../../nbs/5_library/2_compiler/11_draws.ipynb #598ca49c
+# %% ../../nbs/5_library/2_compiler/11_draws.ipynb #f659926f
 @inner_inline
 def _unheld(head: Any, law: int, s: float, t: float) -> float:
     head.unheld += 1
@@ -236,12 +236,30 @@ def _one(
     return np.floor(e + 0.5) if law >= POISSON else loc + scale * e if loc == loc else refuse(tape, index, loc, scale)
 
 
+@inner_inline
+def _unmarked(head: Any, n: int, law: int, s: float, t: float, loc: float, scale: float) -> bool:
+    """Whether these are ordinary draws that nobody will move. They then skip the bookkeeping, and come out the same."""
+    ordinary = 0 <= scale < np.inf and loc == loc and (law < GAMMA or (s > 0 and valid(law, s, t)))
+    return head.drawn + n <= head.unmarked and head.mode == STORED and ordinary
+
+
+@inner_inline
+def _unmarked_draw(key: int, index: int, law: int, s: float, t: float, loc: float, scale: float) -> float:
+    e = fresh(law, s, t, key, index)
+    return np.floor(e + 0.5) if law >= POISSON else loc + scale * e
+
+
 def _draw(
     tape: int, index: int, law: int, form: int, s: float, t: float, loc: float, scale: float, shift: float, gain: float
 ) -> float:
-    if not _begin_request(tape, index, law, 1):
+    head = head_at(tape)
+    if _unmarked(head, 1, law, s, t, loc, scale):
+        head.drawn += 1
+        x = _unmarked_draw(head.key, head.drawn - 1, law, s, t, loc, scale)
+    elif _begin_request(tape, index, law, 1):
+        x = _one(tape, index, 0, law, AFFINE if form == RUNNING else form, s, t, loc, scale, shift, gain)
+    else:
         return np.nan
-    x = _one(tape, index, 0, law, AFFINE if form == RUNNING else form, s, t, loc, scale, shift, gain)
     return x if x == x else refuse(tape, index, loc, scale)
 
 
@@ -256,9 +274,14 @@ def _draw_many(
     shift: float, shifts: int, gain: float, gains: int,
 ) -> float:  # fmt: skip
     """Each argument is a number, or the address of `n` of them. `total` starts a running sum."""
+    head, x = head_at(tape), view(out, (n,), np.float64)
+    if not (ss or ts or locs or scales) and _unmarked(head, n, law, s, t, loc, scale):
+        key, first, head.drawn = head.key, head.drawn, head.drawn + n
+        for i in range(n):
+            x[i] = _unmarked_draw(key, first + i, law, s, t, loc, scale)
+        return 0.0
     if not _begin_request(tape, index, law, n):
         return np.nan
-    head, x = head_at(tape), view(out, (n,), np.float64)
     if (
         head.mode == STORED
         and law == GAUSSIAN
@@ -326,7 +349,7 @@ def _settle_many(
             x[i] = _settle(tape, index, at[i], x[i], form, _at(shift, shifts, i), _at(gain, gains, i))
     return 0.0
 
-# %% ../../nbs/5_library/2_compiler/11_draws.ipynb #70f26007
+# %% ../../nbs/5_library/2_compiler/11_draws.ipynb #1e0e3704
 def _begin(tape: int, table: int, row: int) -> float:
     head = head_at(tape)
     normals = table + 4 * row * head.n_normals
@@ -344,7 +367,9 @@ def _begin(tape: int, table: int, row: int) -> float:
 
 
 def _turn(tape: int, index: int) -> float:
-    visit(tape, index, 1)
+    head = head_at(tape)
+    if head.drawn >= head.unmarked or head.mode != STORED:
+        visit(tape, index, 1)
     return 0.0
 
 

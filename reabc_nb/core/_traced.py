@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['STORED_ROOM', 'SEED', 'SURVEYED', 'SURVEYED_DRAWS', 'Endless', 'Replay', 'Survey', 'TracedProgram', 'on_tape']
 
-# %% ../../nbs/5_library/3_core/11_traced_program.ipynb #70d538e9
+# %% ../../nbs/5_library/3_core/11_traced_program.ipynb #e17f4ac5
 import copy
 import time
 from collections.abc import Iterable, Iterator
@@ -27,6 +27,7 @@ from reabc_nb.compiler._tape import (
     PYTHON_TOLL,
     REPLAY,
     ROOT,
+    UNMARKED,
     Room,
     lay_out,
     new_tape,
@@ -41,7 +42,7 @@ from ..numerics._jit import Array
 from ..numerics._laws import GAMMA, LAW_NAMES, OPAQUE
 from ..numerics._random import normals
 
-# %% ../../nbs/5_library/3_core/11_traced_program.ipynb #9208756d
+# %% ../../nbs/5_library/3_core/11_traced_program.ipynb #b329f6d7
 STORED_ROOM = Room(share=0.9, margin=1.25, padding=3, most=4096)  # every slot costs each inner particle a normal
 SEED = Normal(3, frozen=True)
 SURVEYED, SURVEYED_DRAWS = {True: 200, False: 24}, 5_000_000  # simulations, compiled and not; their draws in all
@@ -138,7 +139,9 @@ class TracedProgram(Program):
     def simulator(self, control: Array) -> Simulator:
         """One thread's handle on the batch function, with a tape of its own."""
         sim = super().simulator(control)
-        self.views(sim)[2][:] = new_tape(self.nodes, self.layout.n_z, self.compiled)
+        tape = self.views(sim)[2]
+        tape[:] = new_tape(self.nodes, self.layout.n_z, self.compiled)
+        tape_parts(tape)[0]["unmarked"] = UNMARKED * (self.compiled and not self.nodes["capacity"].any())
         return sim
 
     def _trace(self, run: Any, theta: Array, u: Array | Replay) -> tuple[Any, Array]:

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['GAUSSIAN', 'FLAT', 'OPAQUE', 'EXPONENTIAL', 'LOG_EXPONENTIAL', 'LAPLACE', 'LOGISTIC', 'GAMMA', 'BETA', 'STUDENT',
            'POISSON', 'BINOMIAL', 'NEGATIVE_BINOMIAL', 'N_LAWS', 'LAW_NAMES', 'LARGEST_COUNT', 'SHORT_WALK', 'FARTHEST',
-           'valid', 'log_density', 'quantile', 'residual', 'from_residual', 'standard_normal', 'fresh']
+           'LEAST_REJECTED', 'MOST_REJECTED', 'valid', 'log_density', 'quantile', 'residual', 'from_residual',
+           'standard_normal', 'fresh']
 
-# %% ../../nbs/5_library/1_numerics/05_laws.ipynb #838ae837
+# %% ../../nbs/5_library/1_numerics/05_laws.ipynb #f59b64a1
 import math
 from typing import Any
 
@@ -18,7 +19,7 @@ from numba.extending import get_cython_function_address
 from scipy.special import cython_special, gammaln
 
 from ._jit import compiled_bare, compiled_bare_inline
-from ._random import branch, uniform
+from ._random import bits, branch, uniform
 
 # %% ../../nbs/5_library/1_numerics/05_laws.ipynb #6397a0b8
 def _special(name: str, arguments: int) -> Any:
@@ -305,11 +306,53 @@ def from_residual(law: int, z: float, s: float, t: float) -> tuple[float, float]
     rounded_off = (law == GAMMA or law == BETA) and (e == 0 or (law == BETA and e == 1))  # there is no way back
     return e, -np.inf if rounded_off else 0.0
 
-# %% ../../nbs/5_library/1_numerics/05_laws.ipynb #76506238
+# %% ../../nbs/5_library/1_numerics/05_laws.ipynb #6e8b5ab4
+def _layers(edge: float = 3.6541528853610088) -> np.ndarray:
+    """The half-widths of the layers, from the base up. The base's extra width stands for the tail."""
+    height = math.exp(-(edge**2) / 2)
+    area = edge * height + math.sqrt(math.pi / 2) * math.erfc(edge / math.sqrt(2))
+    widths = [area / height, edge]
+    for _ in range(254):
+        height += area / widths[-1]
+        widths.append(math.sqrt(-2 * math.log(height)))
+    return np.array([*widths, 0.0])
+
+
+_WIDTHS = _layers()
+
+
+@compiled_bare
+def _at_the_edge(z: float, layer: int, key: int) -> float:
+    if layer == 0:
+        return math.copysign(_ndtri(uniform(key, 0) * _ndtr(-_WIDTHS[1], 0), 0), z)
+    low, high = math.exp(-0.5 * _WIDTHS[layer] ** 2), math.exp(-0.5 * _WIDTHS[layer + 1] ** 2)
+    return z if low + uniform(key, 0) * (high - low) < math.exp(-0.5 * z * z) else _ndtri(uniform(key, 1), 0)
+
+
 @compiled_bare_inline
 def standard_normal(key: int, index: int) -> float:
     """A standard normal in double precision."""
-    return _ndtri(uniform(key, index), 0)
+    word = np.int64(bits(key, index))
+    layer = word & 255
+    z = ((word >> 12) + 0.5) * 2.0**-51 * _WIDTHS[layer]
+    return z if abs(z) < _WIDTHS[layer + 1] else _at_the_edge(z, layer, word)
+
+# %% ../../nbs/5_library/1_numerics/05_laws.ipynb #faedee69
+LEAST_REJECTED, MOST_REJECTED = 10, 1e9  # the Poisson means for which that method holds, and keeps its digits
+
+
+@compiled_bare
+def _large_poisson(mean: float, key: int) -> float:
+    b, attempt = 0.931 + 2.53 * math.sqrt(mean), 0
+    a = 0.02483 * b - 0.059
+    while True:
+        u, v, attempt = uniform(key, attempt) - 0.5, uniform(key, attempt + 1), attempt + 2
+        margin = 0.5 - abs(u)
+        k = np.floor((2 * a / margin + b) * u + mean + 0.43)
+        if margin >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
+            return k
+        if math.log(v * (1.1239 + 1.1328 / (b - 3.4)) / (a / margin**2 + b)) <= _log_mass(POISSON, k, mean, 0.0):
+            return k
 
 
 @compiled_bare
@@ -324,10 +367,9 @@ def _log_gamma_draw(shape: float, key: int) -> float:
 
 
 @compiled_bare
-def fresh(law: int, s: float, t: float, key: int, index: int) -> float:
-    """A new unit draw, the one at `index` of the stream `key`."""
-    if FLAT <= law <= EXPONENTIAL:
-        return -math.log(uniform(key, index)) if law == EXPONENTIAL else uniform(key, index)
+def _fresh(law: int, s: float, t: float, key: int, index: int) -> float:
+    if law == POISSON and LEAST_REJECTED <= s <= MOST_REJECTED:
+        return _large_poisson(s, branch(key, index)) + 0.999998 * (uniform(key, index) - 0.5)
     if not GAMMA <= law <= STUDENT:
         return quantile(law, standard_normal(key, index), s, t)
     own = branch(key, index)
@@ -335,3 +377,13 @@ def fresh(law: int, s: float, t: float, key: int, index: int) -> float:
         return standard_normal(key, index) * math.sqrt(s / 2) * math.exp(-0.5 * _log_gamma_draw(s / 2, own))
     first = _log_gamma_draw(s, own)
     return math.exp(first) if law == GAMMA else 1 / (1 + math.exp(_log_gamma_draw(t, branch(own, 0)) - first))
+
+
+@compiled_bare_inline
+def fresh(law: int, s: float, t: float, key: int, index: int) -> float:
+    """A new unit draw, the one at `index` of the stream `key`."""
+    if law == GAUSSIAN:
+        return standard_normal(key, index)
+    if law <= EXPONENTIAL:
+        return -math.log(uniform(key, index)) if law == EXPONENTIAL else uniform(key, index)
+    return _fresh(law, s, t, key, index)
