@@ -86,3 +86,15 @@ def test_a_version_2_checkpoint_of_infer_resumes(tmp_path):
     fit = infer(lambda theta, rng: rng.normal(theta[0], 1, 3), prior=PRIOR, observed=Y, checkpoint=path, progress=False)
     assert len(tolerances) and np.array_equal(fit.history["tolerance"][: len(tolerances)], tolerances)
     assert_true(fit, Y.sum() / 3.25, 3.25**-0.5)
+
+
+def test_a_checkpoint_of_infer_is_refused_in_words_when_the_same_draws_are_made_elsewhere(tmp_path):
+    def in_a_loop(theta, rng):
+        x = np.empty(3)
+        for i in range(3):
+            x[i] = theta[0] + rng.normal()
+        return x
+
+    path = shutil.copy(FORMATS / "v2_checkpoint_infer.npz", tmp_path)
+    with pytest.raises(ValueError, match="different places for its draws"):
+        infer(in_a_loop, prior=PRIOR, observed=Y, checkpoint=path, progress=False)

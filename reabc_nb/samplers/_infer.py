@@ -115,6 +115,10 @@ def _descend(run: Run) -> Fit:
     earlier, timings = [0, 0.0], []  # the simulations and seconds of the calls before this one
     if checkpoint and (arrays := checkpoint.load()):
         try:
+            if not np.array_equal(arrays["nodes"]["parent"], descent.islands.nodes["parent"]):
+                checkpoint.refuse(
+                    "places for its draws (the simulator's code was rearranged, or one run had no source)"
+                )
             descent.restore(arrays)
             earlier, timings = arrays["spent"].tolist(), arrays["timings"].tolist()
         except KeyError as error:
