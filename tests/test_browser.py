@@ -52,7 +52,7 @@ def address(tmp_path_factory):
 def page(address):
     with sync_api.sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=BROWSER, args=FLAGS)
-        page = browser.new_page(viewport={"width": 1200, "height": 4200})
+        page = browser.new_page(viewport={"width": 1200, "height": 600 * len(NAMES)})
         page.set_default_timeout(PATIENCE)
         page.goto(address)
         page.wait_for_function(
@@ -71,6 +71,7 @@ def test_moving_a_control_changes_the_figure(page, name):
     ).first.wait_for()
     image, handle = cell.locator("img.widget-image"), cell.locator(".noUi-handle").first
     assert image.count() == 1, cell.inner_text()
+    handle.hover()  # scrolls to it, and waits until it is still
     before, box = image.get_attribute("src"), handle.bounding_box()
     page.mouse.move(box["x"] + 5, box["y"] + 5)
     page.mouse.down()
