@@ -124,6 +124,9 @@ def propose(q: Proposal, theta: Array, block: int, key: int, offset: int) -> tup
     """`block` candidates from each row of `theta`, and their Hastings terms."""
     n, p = len(theta) * block, theta.shape[1]
     candidates, log_ratios, old, new = np.empty((n, p)), np.empty(n), np.empty(p), np.empty(p)
+    tied = False
+    for j in range(p):
+        tied |= not math.isnan(q.ties[j, 0])
     for i in range(n):
         own, row = branch(key, offset + i), i // block if block > 1 else i
         for j in range(p):
@@ -138,6 +141,7 @@ def propose(q: Proposal, theta: Array, block: int, key: int, offset: int) -> tup
         for j in range(p):
             log_ratio += new[j] - old[j] if q.logged[j] else 0.0  # the Jacobian
             candidates[i, j] = math.exp(new[j]) if q.logged[j] else np.floor(new[j] + 0.5) if q.integer[j] else new[j]
-        tie_up(q.ties, candidates[i])
+        if tied:  # the call would otherwise cost a fifth of a proposal
+            tie_up(q.ties, candidates[i])
         log_ratios[i] = log_ratio
     return candidates, log_ratios
