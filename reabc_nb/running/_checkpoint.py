@@ -65,7 +65,7 @@ def _particles_hold(program: Program, arrays: dict[str, Array]) -> bool:
 class Checkpoint:
     """The file at `path`, for this run and no other."""
 
-    def __init__(self, path: PathLike, run: Run, sizes: Mapping[str, int]) -> None:
+    def __init__(self, path: PathLike, run: Run, settings: Mapping[str, Any]) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a path, not {path!r}")
         self.path, self._run, program = Path(path), run, run.program
@@ -82,7 +82,7 @@ class Checkpoint:
                 program.layout.n_smooth,
                 program.layout.n_moved,
             ],
-            **sizes,
+            **settings,
             **{f"tuning.{name}": value for name, value in asdict(run.tuning).items()},
         }
 

@@ -111,14 +111,12 @@ def _audit(descent: Descent, run: Run, last: bool) -> None:
 
 
 def _descend(run: Run) -> Fit:
-    descent, checkpoint = Descent(run), None if run.checkpoint is None else Checkpoint(run.checkpoint, run, {})
+    descent = Descent(run)
+    places = {"places for its draws in the simulator's source": descent.islands.nodes["parent"].tolist()}
+    checkpoint = None if run.checkpoint is None else Checkpoint(run.checkpoint, run, places)
     earlier, timings = [0, 0.0], []  # the simulations and seconds of the calls before this one
     if checkpoint and (arrays := checkpoint.load()):
         try:
-            if not np.array_equal(arrays["nodes"]["parent"], descent.islands.nodes["parent"]):
-                checkpoint.refuse(
-                    "places for its draws (the simulator's code was rearranged, or one run had no source)"
-                )
             descent.restore(arrays)
             earlier, timings = arrays["spent"].tolist(), arrays["timings"].tolist()
         except KeyError as error:
