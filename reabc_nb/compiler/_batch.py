@@ -12,6 +12,7 @@ import ctypes
 import math
 from collections.abc import Callable
 from functools import cache
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numba
@@ -20,10 +21,10 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ._addresses import call, python_view, take_atomically
+from ._addresses import borrowed, call, keep_alive, python_view, take_atomically
 from ._addresses import view as compiled_view
 from ._decoding import NORMAL, decode
-from ..numerics._jit import Array, compiled, compiled_inline, inner_inline
+from ..numerics._jit import Array, compiled_inline, inner_inline
 
 # %% ../../nbs/5_library/2_compiler/20_batch.ipynb #d91f5fc2
 SIMULATIONS, MISSES, FAILED, WROTE, N_DATA, OVERREACHED, HEADER = 0, 1, 2, 3, 4, 5, 8  # places in `work`
@@ -50,7 +51,7 @@ def tile_rows(n_z: int) -> int:
     return min(max(4096 // n_z, 4), 128)
 
 
-@compiled
+@compiled_inline
 def simulate_batch(sim: Simulator, theta: Array, z: Array, cutoffs: Array, distances: Array) -> None:
     """Fill `distances` (n,) from `theta` (n, p) or (1, p) and `z` (n, n_z). A negative cutoff skips its row."""
     _simulate(sim, theta, z, cutoffs, distances)
@@ -103,13 +104,14 @@ class Plan(NamedTuple):
     def edges(self) -> list[int]:
         """Where theta, u, the output and `side` start. What `unpack` reads follows `side`."""
         sizes = (self.n_theta, self.n_u + 64, math.prod(self.out_shape) + 64)
-        return np.cumsum([HEADER, *(-(-size // 8) * 8 for size in sizes)]).tolist()
+        return list(accumulate([HEADER, *(-(-size // 8) * 8 for size in sizes)]))
 
     def views(self, work: Array) -> list[Array]:
         """The same five, as views of `work`."""
         shapes = ((self.n_theta,), (self.n_u,), self.out_shape, (3, int(work[N_DATA])))
-        parts = [work[at : at + math.prod(shape)].reshape(shape) for at, shape in zip(self.edges(), shapes)]
-        return [*parts, work[self.edges()[-1] + parts[-1].size :]]
+        edges = self.edges()
+        parts = [work[at : at + math.prod(shape)].reshape(shape) for at, shape in zip(edges, shapes)]
+        return [*parts, work[edges[-1] + parts[-1].size :]]
 
     def new_work(self, side: Array, packed: Array) -> Array:
         """A thread's `work` array, aligned to a cache line."""
@@ -176,7 +178,9 @@ def latent_loop(functions: Functions, table: Array, plan: Plan, compiling: bool)
             else:
                 decode(table, z[i], u)
             counters[SIMULATIONS] += 1
-            distance = measure(run(theta, u, out, args), cutoff[i], side, args, target)
+            x = run(theta, u, out, args)
+            distance = measure(borrowed(x), cutoff[i], side, args, target)
+            keep_alive(x)
             if spoilt(theta, all_theta[i if n_thetas > 1 else 0], counters):
                 raise ValueError
             if distance < np.inf:

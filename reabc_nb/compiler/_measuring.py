@@ -18,7 +18,7 @@ from numba.extending import intrinsic
 
 from ._labels import labelled
 from ._sources import define
-from ..numerics._jit import Array, compile_as, compiled_sum
+from ..numerics._jit import Array, compile_as, compiled_sum, either
 
 # %% ../../nbs/5_library/2_compiler/07_measuring.ipynb #9611cea7
 def as_output(x: Any) -> Any:
@@ -160,7 +160,7 @@ def _weighted_row(x: Array, side: Array, start: int, stop: int) -> float:
         raise ValueError(_CHANGED)
     total, y, weights, misfits = 0.0, side[DATA][start:], side[WEIGHTS][start:], side[MISFITS][start:]
     for i in range(len(x)):
-        misfits[i] = weights[i] * (x[i] - y[i]) if weights[i] else 0.0
+        misfits[i] = either(weights[i] != 0, weights[i] * (x[i] - y[i]), 0.0)
         total += misfits[i] ** 2
     return total
 

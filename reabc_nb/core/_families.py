@@ -8,7 +8,7 @@ __all__ = ['Score', 'MOST_LOST', 'Block', 'as_prior']
 # %% ../../nbs/5_library/3_core/03_scipy_priors.ipynb #6f98cef3
 import math
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,7 +94,7 @@ class Block(NamedTuple):
         """The log density of each row of `x`."""
         if self.joint:
             return self.joint(x)
-        total = np.add.reduce([score(x[:, j]) for j, score in enumerate(self.factors or ())])
+        total = reduce(np.add, [score(x[:, j]) for j, score in enumerate(self.factors or ())])
         if self.whitening is None:
             return total
         return total - 0.5 * np.square(x @ self.whitening[:, :-1].T + self.whitening[:, -1]).sum(axis=1)
@@ -208,7 +208,7 @@ def as_prior(prior: Any) -> Prior:
     joint = Product(
         names=[element for name, block in blocks.items() for element in element_names(name, block.shape)],
         sample=sample,
-        logpdf=lambda theta: np.add.reduce([block.logpdf(theta[:, at]) for block, at in spans]),
+        logpdf=lambda theta: reduce(np.add, [block.logpdf(theta[:, at]) for block, at in spans]),
     )
     traits = traits_of(joint)
     for block, at in spans:

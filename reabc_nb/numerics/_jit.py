@@ -93,8 +93,8 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 def compiled_inline(function: Callable[..., Any]) -> Any:
-    """As `compiled`, for a small function that must melt into its caller's loop."""
-    return _compile(function, fastmath={"contract"}, forceinline=True)
+    """As `compiled`, for a small function that makes no array, and must melt into its caller's loop."""
+    return _compile(function, fastmath={"contract"}, forceinline=True, _nrt=False)
 
 
 def compiled_bare(function: Callable[..., Any]) -> Any:
@@ -147,7 +147,7 @@ def either(typing_context: Any, condition: Any, first: Any, second: Any) -> Any:
 
 def compiled_sum(function: Callable[..., Any]) -> Any:
     """As `compiled_inline`, for a function whose sums may be reordered into vector instructions."""
-    return _compile(function, fastmath={"contract", "reassoc"}, forceinline=True)
+    return _compile(function, fastmath={"contract", "reassoc"}, forceinline=True, _nrt=False)
 
 # %% ../../nbs/5_library/1_numerics/01_compiling.ipynb #fbc0ee45
 @compiled_inline

@@ -43,14 +43,14 @@ def walk(
 ) -> Iterator[tuple[Array, Array, Array, Any]]:
     """Take `n_steps` from each row. Each round yields who moved, at which step, to which candidate, and the extra."""
     left, log_prior, turn = np.full(len(theta), n_steps), prior.logpdf(theta), 0
-    while len(active := np.flatnonzero(left > 0)):
+    while len(active := (left > 0).nonzero()[0]):
         size, turn = min(block, int(left.max())), turn + 1
         candidates, log_ratios = propose(proposal, theta[active], size, derive(key, 3 * turn), 0)
         log_priors = prior.logpdf(candidates)
         current = (log_likelihood + log_prior)[active]
         thresholds = _thresholds(current, log_priors, log_ratios, left[active], size, derive(key, 3 * turn + 1))
         estimates, extra = estimator(candidates, thresholds, size, derive(key, 3 * turn + 2))
-        chosen = np.flatnonzero(estimates > thresholds)
+        chosen = (estimates > thresholds).nonzero()[0]
         moved, place = active[chosen // size], chosen % size
         theta[moved], log_likelihood[moved], log_prior[moved] = (
             candidates[chosen],
