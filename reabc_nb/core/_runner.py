@@ -45,7 +45,7 @@ SPOILT = "the model writes into the data or into one of its args, which it must 
 
 
 class Overreach(Exception):
-    """Draws that were moved together turned out not to be apart."""
+    """A shortcut, moving draws apart or softening the kernel, has proved unsound for this model."""
 
 
 class Runner:

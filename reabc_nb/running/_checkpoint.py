@@ -76,7 +76,7 @@ class Checkpoint:
             "sampler": run.sampler,
             "data": program.target.digests()["data"],
             "model parameters": program.names,
-            "model kernel": program.kernel,
+            "model kernel": run.kernel,
             "model latent blocks": [
                 *program.layout.table.round(9).tolist(),
                 program.layout.n_smooth,

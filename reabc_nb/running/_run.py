@@ -7,12 +7,13 @@ __all__ = ['Tolerance', 'EARLY_ENDS', 'AUDITED', 'AUDIT_SHARE', 'SLOW', 'FEWEST_
            'takes_run']
 
 # %% ../../nbs/5_library/5_running/04_run.ipynb #9cefab65
+import copy
 import inspect
 import math
 import secrets
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
-from functools import partial, wraps
+from functools import wraps
 from typing import Any, Self
 
 import numpy as np
@@ -126,10 +127,10 @@ class Run:
         threads = available_cores() if workers is None else whole_number(workers, "workers")
         seconds = None if max_seconds in (None, math.inf) else number_between(max_seconds, "max_seconds", 0, math.inf)
         simulations = None if max_simulations is None else whole_number(max_simulations, "max_simulations")
-        self._new_pool = (
-            partial(local_pool, program, threads) if client is None else partial(ClusterPool, program, client)
-        )
-        self.pool: Pool = self._new_pool(seconds, simulations)
+        self.kernel = program.kernel  # the fit's; the program's differs while the run is softened
+        self._pool_kind: Callable[..., Pool] = local_pool if client is None else ClusterPool
+        self._where = threads if client is None else client
+        self.pool: Pool = self._pool_kind(program, self._where, seconds, simulations)
         self._bar: Any = None
         self._first = math.inf
 
@@ -138,12 +139,30 @@ class Run:
         self.seed, self.key = seed, root_key(seed)
 
     def again(self) -> Self:
-        """This run from the start, with what is left of its budgets, after its draws proved not to be apart."""
-        pool, self.overreached, self.saved = self.pool, True, {}
-        self._wasted, self._audited = (int(pool.counts()[0]), pool.clock()), 0.0
-        seconds, simulations = pool.max_seconds - self._wasted[1], pool.max_simulations - self._wasted[0]
-        self.pool = self._new_pool(max(seconds, 1e-9), None if simulations == math.inf else max(int(simulations), 1))
+        """This run from the start and without shortcuts, after one of them proved unsound."""
+        self.overreached, self.saved = True, {}
+        self._start_under(self.kernel)
         return self
+
+    def soften(self) -> None:
+        """Before the run is entered: have its particles follow the Gaussian kernel."""
+        with self.pool:  # which frees whatever it holds
+            pass
+        self._start_under("gaussian")
+
+    @property
+    def soft(self) -> bool:
+        """Whether the run is softened."""
+        return self.program.kernel != self.kernel
+
+    def _start_under(self, kernel: str) -> None:
+        """Take a new pool, with what is left of the budgets."""
+        pool, self.program, self._audited = self.pool, copy.copy(self.program), 0.0
+        self.program.kernel, spent = kernel, (int(pool.counts()[0]), pool.clock())
+        self._wasted = self._wasted[0] + spent[0], self._wasted[1] + spent[1]
+        seconds, simulations = max(pool.max_seconds - spent[1], 1e-9), max(pool.max_simulations - spent[0], 1)
+        allowance = None if simulations == math.inf else int(simulations)
+        self.pool = self._pool_kind(self.program, self._where, seconds, allowance)
 
     def size(self, name: str, given: Any, default: int, least: int = 1) -> int:
         """A number of particles: the one given, or else the checkpoint's, or else the default."""
@@ -234,7 +253,7 @@ class Run:
         settings: dict[str, Any] = {
             "names": list(program.names),
             "sampler": self.sampler,
-            "kernel": program.kernel,
+            "kernel": self.kernel,
             "seed": self.seed,
         }
         simulations, parts["seconds"] = simulations + self._wasted[0], parts["seconds"] + self._wasted[1]

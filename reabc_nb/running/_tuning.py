@@ -23,6 +23,7 @@ class Tuning:
     resampling: str = "systematic"  # or "multinomial"
     inner_move: str = "pcn"  # or "slice", or "redraw"
     sparse: bool | None = None  # move draws apart if the model allows; by default, only where that pays
+    soften: bool | None = None  # reach a uniform kernel's target by Gaussian weights; by default, on a long way
     inner_moves: int | None = None  # moves on u at each level; None measures the mixing
     correlation: float | None = None  # of a distance with its old self, at which moves on u stop; see mixing_goals
     max_inner_moves: int = 2000  # a level
@@ -78,6 +79,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "early_rejection": (True, False),
     "final_move": (True, False),
     "sparse": (None, True, False),
+    "soften": (None, True, False),
 }
 
 

@@ -27,6 +27,7 @@ from ._nudge import KINDS, SLICE
 from ._pattern import Pattern, pattern_for
 from ._proposals import Proposal
 from ._rejection import draw_particles
+from ._softening import Looks, look, soften
 from ._sweeps import Sweeps, sweep_particles
 
 # %% ../../nbs/5_library/6_samplers/12_joint_smc.ipynb #da01b975
@@ -130,6 +131,12 @@ class JointPopulation(Population):
         self.guess = guess
         return record | {"theta_moves": done, "inner_moves": done}
 
+    def look(self, n: int, width: float, tolerance: float, key: int) -> Array:
+        plan = Looks(n, self.pattern, width, tolerance, self.step, key)
+        clouds = self.z[:, None], self.distances, self.inner_weights
+        items = [(tuple(part[at] for part in clouds), self.theta[at], plan, at.start) for at in self._pieces]
+        return np.concatenate(self.pool.map(look, items))
+
     def randomness(self, i: int) -> Array | None:
         return self.program.layout.decode(self.z[i])
 
@@ -152,8 +159,11 @@ def joint_smc(run: Run, *, n_theta: int | None = None) -> Fit:
     n_theta: particles, each with its own u: from 4096 down to 1024 for long data whose draws can be moved apart;
     fewer if `max_seconds` is short for a slow simulator.
     """
-    pattern, usual = pattern_for(run, pays=True), USUAL["uniform"]
-    if pattern:
-        usual = max(int(USUAL[run.program.kernel] * min(SHORT / run.program.data.size, 1) ** 0.6), FEWEST_USUAL)
-    n_theta = run.size("n_theta", n_theta, max(int(usual * run.affordable(usual)), FEWEST_PARTICLES), 2)
-    return sample(JointPopulation(run, n_theta, pattern), run)
+
+    def size(kernel: str, apart: bool) -> int:
+        sparse = max(int(USUAL[kernel] * min(SHORT / run.program.data.size, 1) ** 0.6), FEWEST_USUAL)
+        usual = sparse if apart else USUAL["uniform"]
+        return run.size("n_theta", n_theta, max(int(usual * run.affordable(usual)), FEWEST_PARTICLES), 2)
+
+    pattern = soften(run, size("gaussian", True)) or pattern_for(run, pays=True)
+    return sample(JointPopulation(run, size(run.program.kernel, pattern is not None), pattern), run)

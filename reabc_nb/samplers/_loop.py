@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core._runner import Overreach
 from ..numerics._jit import Array
 from ..numerics._random import derive, generator
 from ..numerics._weights import effective_size, normalise, resample, reweigh_rows
@@ -26,6 +27,7 @@ from ..running._tuning import Tuning
 from ._adaptation import move_until_renewed, next_tolerance
 from ._history import as_history, describe_level, doubts_about, reason_to_stop, resolves, rows_of
 from ._proposals import Proposal, fit_proposal
+from ._softening import looks_needed, mean_chances, tolerance_to_read
 
 # %% ../../nbs/5_library/6_samplers/07_outer_loop.ipynb #1f29170e
 MOST_PLAIN_MOVES = 100_000  # on theta in one level, where each costs only plain simulations
@@ -80,6 +82,10 @@ class Population(ABC):
     def move(self, tolerance: float, proposal: Proposal, final: bool, key: int) -> dict[str, float]:
         """Move the particles after resampling. Returns fields of the history."""
 
+    def look(self, n: int, width: float, tolerance: float, key: int) -> Array:
+        """If it can be softened: each particle's mean chance over `n` looks."""
+        raise NotImplementedError
+
     def renew(self, sweep: Any, cap: int) -> dict[str, float]:
         """Repeat `sweep` as its acceptance rate demands, and stop the run if most particles could not be moved."""
         tuning = self.tuning
@@ -115,6 +121,14 @@ class Level:
     log_evidence: float = 0.0
     rows: list[dict[str, Any]] = field(default_factory=list)
     timings: list[float] = field(default_factory=list)
+    reading: Array | None = None  # in a softened run, the uniform kernel's weights; the rows too are that kernel's
+
+    def as_read(self) -> "Level":
+        """The level under the kernel that the user chose."""
+        if self.reading is None:
+            return self
+        figures = {name: float(self.rows[-1][name]) for name in ("tolerance", "log_evidence")}
+        return replace(self, weights=self.reading, reading=None, **figures)  # type: ignore[arg-type]
 
     def history(self) -> Array:
         """The rows, as a record array."""
@@ -129,11 +143,21 @@ def first_level(population: Population, run: Run) -> Level:
 
 
 def _choose_tolerance(population: Population, level: Level, run: Run) -> float:
-    if run.schedule is not None:
+    if run.schedule is not None and not run.soft:
         return run.scheduled_after(level.tolerance)
     table = (population.distances, population.inner_weights, level.weights)
-    least = (population.cess, population.survival_floor)
-    return next_tolerance(*table, level.tolerance, run.floor, population.gaussian, least, run.pool.check)
+    least, floor = (population.cess, population.survival_floor), 0.0 if run.soft else run.floor
+    return next_tolerance(*table, level.tolerance, floor, population.gaussian, least, run.pool.check)
+
+
+def _read(population: Population, weights: Array, width: float, tolerance: float, last: bool, key: int) -> Any:
+    """The uniform kernel's weights for a softened population, and the log of its evidence over the Gaussian one."""
+    chances = mean_chances(population.distances, population.inner_weights, width, tolerance)
+    if last:
+        chances = population.look(looks_needed(float(weights @ chances), population.m), width, tolerance, key)
+    if not (chance := float(weights @ chances)) > 0:
+        raise Overreach
+    return weights * chances / chance, np.log(chance) + 0.5 * (tolerance / width) ** 2
 
 
 def next_level(population: Population, level: Level, run: Run) -> Level:
@@ -152,8 +176,12 @@ def next_level(population: Population, level: Level, run: Run) -> Level:
     if fall == -np.inf:
         raise Stop("collapsed")
     row: dict[str, Any] = {"tolerance": tolerance, "ess": effective_size(weights), "survival": np.exp(fall)}
+    if run.soft:
+        suited = tolerance_to_read(population.distances, population.inner_weights, weights)
+        row["tolerance"] = max(min(suited, level.as_read().tolerance), run.floor)
 
-    final = tolerance <= run.floor and tuning.final_move
+    last = row["tolerance"] <= run.floor
+    final = last and tuning.final_move
     moving = row["ess"] < population.resample_below * n or final or tolerance == level.tolerance
     if moving:
         proposal = fit_proposal(
@@ -167,16 +195,20 @@ def next_level(population: Population, level: Level, run: Run) -> Level:
     if moving:
         row |= population.move(tolerance, proposal, final, derive(key, "move"))
 
+    log_evidence, reading, gain = level.log_evidence + fall, None, 0.0
+    if run.soft:
+        reading, gain = _read(population, weights, tolerance, row["tolerance"], last, derive(key, "read"))
     counts = level.counts + run.pool.counts() - counts
-    row |= {"log_evidence": level.log_evidence + fall, "n_simulations": counts[0]} | describe_level(
-        population.theta, weights, key
-    )
+    row |= {"log_evidence": log_evidence + gain, "n_simulations": counts[0]}
+    row |= describe_level(population.theta, weights if reading is None else reading, key)
     theta = population.theta.copy() if moving else level.theta
-    return Level(theta, weights, families, counts, tolerance, row["log_evidence"], [*level.rows, row], level.timings)
+    return Level(theta, weights, families, counts, tolerance, log_evidence, [*level.rows, row], level.timings, reading)
 
 # %% ../../nbs/5_library/6_samplers/07_outer_loop.ipynb #18a22aff
 def _save(checkpoint: Checkpoint, population: Population, level: Level) -> None:
     own = {name: np.asarray(getattr(level, name)) for name in ("weights", "families", "counts", "timings")}
+    if level.reading is not None:
+        own |= {"reading": level.reading, "soft": np.array([level.tolerance, level.log_evidence])}
     checkpoint.save(population.arrays() | own | {"history": level.history()})
 
 
@@ -204,11 +236,12 @@ def _resume(checkpoint: Checkpoint, population: Population, run: Run) -> Level |
             f"the checkpoint {checkpoint.path} is already at tolerance {rows[-1]['tolerance']:g}, below the "
             f"{run.floor:g} asked for. A run cannot go back up: give another path."
         )
-    return replace(level, tolerance=float(rows[-1]["tolerance"]), log_evidence=float(rows[-1]["log_evidence"]))
+    tolerance, log_evidence = map(float, arrays.get("soft", (rows[-1]["tolerance"], rows[-1]["log_evidence"])))
+    return replace(level, tolerance=tolerance, log_evidence=log_evidence, reading=arrays.get("reading"))
 
 
 def _reason_to_stop(level: Level, run: Run) -> str | None:
-    reason = reason_to_stop(level.rows, run.target, run.schedule is None)
+    reason = reason_to_stop(level.rows, run.target, run.schedule is None or run.soft)
     if reason == "settled" and not resolves(run.program, level.theta, level.weights, level.tolerance):
         return None
     return reason
@@ -216,7 +249,7 @@ def _reason_to_stop(level: Level, run: Run) -> str | None:
 
 def descend(population: Population, run: Run) -> tuple[Level, str]:
     """Run levels until there is a reason to stop. Returns the last finished level, and the reason."""
-    settings = population.sizes | {"sparse": population.pattern is not None}
+    settings = population.sizes | {"sparse": population.pattern is not None, "soft": run.soft}
     checkpoint = None if run.checkpoint is None else Checkpoint(run.checkpoint, run, settings)
     resumed = _resume(checkpoint, population, run) if checkpoint else None
     level = resumed or first_level(population, run)
@@ -237,12 +270,12 @@ def descend(population: Population, run: Run) -> tuple[Level, str]:
             run.audit(population.theta, population.randomness, last=False)
             row = level.rows[-1]
             acceptance = f", acceptance={row['acceptance']:.2g}" if "acceptance" in row else acceptance
-            run.show(level.tolerance, f"ESS={row['ess']:.0f}{acceptance}")
+            run.show(row["tolerance"], f"ESS={row['ess']:.0f}{acceptance}")
     except (Stop, KeyboardInterrupt) as stop:
         reason = stop.args[0] if isinstance(stop, Stop) else "interrupted"
     if level.rows and reason != "interrupted":
         run.audit(population.theta, population.randomness)
-    return replace(level, counts=earlier_counts + run.pool.counts()), reason
+    return replace(level.as_read(), counts=earlier_counts + run.pool.counts()), reason
 
 
 def level_parts(level: Level, joint: bool, tuning: Tuning) -> tuple[list[str], dict[str, Any]]:

@@ -21,7 +21,7 @@ from ._abc_smc import PlainPopulation, block_size
 from ._chains import sample_chains
 from ._cloud import estimate, new_cloud
 from ._ladder import Ladder
-from ._nested import NestedPopulation, inner_pattern, usual_n_u
+from ._nested import USUAL_N_U, NestedPopulation, inner_pattern
 from ._plain import plain_estimates
 from ._walk import Estimator
 
@@ -71,7 +71,7 @@ def re_abc_mcmc(run: Run, *, n_steps: int | None = None, n_u: int | None = None,
     n_u: inner particles in each likelihood estimate.
     chains: how many to run.
     """
-    n_u = run.size("n_u", n_u, usual_n_u(run))
+    n_u = run.size("n_u", n_u, USUAL_N_U[run.kernel])
     pilot = NestedPopulation(run, max(64, 16 * len(run.program.names)), n_u, inner_pattern(run))
 
     def prepare(tolerance: float, acceptance: float) -> tuple[Callable[[Worker], Estimator], int]:
