@@ -19,28 +19,24 @@ from ._half_normal import series
 
 # %% ../../nbs/3_models/03_sir.ipynb #5
 @compiled
-def _exponential(u: np.ndarray, k: int) -> float:
-    """The k-th standard exponential: from two normals while they last, and then from the seed at the end of `u`."""
-    if 2 * k + 2 < len(u):
-        return 0.5 * (u[2 * k] ** 2 + u[2 * k + 1] ** 2)
-    return -math.log(seeded_uniform(u[-1], k))
-
-
-@compiled
 def _sellke(rate: float, period: float, u: np.ndarray, population: int) -> np.ndarray:
     """The removal times, sorted and counted from the first."""
     removals = np.empty(population)  # sorted; those from `removed` on are still to come
     now, removed = 0.0, 0
     for cases in range(1, population + 1):
-        end, place = now + period * _exponential(u, 2 * cases - 2), cases - 1
-        while place > removed and removals[place - 1] > end:
-            removals[place] = removals[place - 1]
-            place -= 1
-        removals[place] = end
+        k = 4 * (cases - 1)
+        if k + 4 < len(u):  # two standard exponentials: from the normals while they last, and then from the seed
+            illness, gap = 0.5 * (u[k] ** 2 + u[k + 1] ** 2), 0.5 * (u[k + 2] ** 2 + u[k + 3] ** 2)
+        else:
+            illness, gap = -math.log(seeded_uniform(u[-1], k // 2)), -math.log(seeded_uniform(u[-1], k // 2 + 1))
+        end = now + period * illness
+        for place in range(np.uint64(removed), np.uint64(cases - 1)):  # sort it in, with no branch to mispredict
+            removals[place], end = min(removals[place], end), max(removals[place], end)
+        removals[cases - 1] = end
         if cases == population:
             break
         # The person-days of infection that it takes to reach the next resistance.
-        needed = _exponential(u, 2 * cases - 1) * population / (rate * (population - cases))
+        needed = gap * population / (rate * (population - cases))
         while removed < cases and needed >= (cases - removed) * (removals[removed] - now):
             needed -= (cases - removed) * (removals[removed] - now)
             now = removals[removed]
