@@ -68,6 +68,8 @@ def _fault(ours: tuple[Array, Array], plain: Outcome, theta: Array, u: Any) -> s
             else ""
         )
     for k, what in enumerate(("output", "distance")):
+        if ours[k].tobytes() == theirs[k].tobytes():
+            continue
         if (gaps := _gaps(ours[k], theirs[k])).max(initial=0) > AGREEMENT:
             nearby = _plainly(plain, np.where(theta == np.round(theta), theta, theta * (1 + 1e-10)), u)
             chaotic = isinstance(nearby, Exception) or _gaps(nearby[k], theirs[k]).max(initial=0) > AGREEMENT

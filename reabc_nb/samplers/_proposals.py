@@ -124,14 +124,17 @@ def propose(q: Proposal, theta: Array, block: int, key: int, offset: int) -> tup
     """`block` candidates from each row of `theta`, and their Hastings terms."""
     n, p = len(theta) * block, theta.shape[1]
     candidates, log_ratios, old, new = np.empty((n, p)), np.empty(n), np.empty(p), np.empty(p)
-    tied = False
+    tied, row, start = False, -1, np.empty(p)
     for j in range(p):
         tied |= not math.isnan(q.ties[j, 0])
     for i in range(n):
-        own, row = branch(key, offset + i), i // block if block > 1 else i
+        if i == (row + 1) * block:
+            row += 1
+            for j in range(p):
+                start[j] = math.log(theta[row, j]) if q.logged[j] else theta[row, j]
+        own = branch(key, offset + i)
         for j in range(p):
-            old[j] = math.log(theta[row, j]) if q.logged[j] else theta[row, j]
-            old[j] += uniform(own, p + j) - 0.5 if q.integer[j] else 0.0
+            old[j] = start[j] + (uniform(own, p + j) - 0.5 if q.integer[j] else 0.0)
         if q.gaussian:
             log_ratio = _truncated_gaussian(q, old, new, own)
         elif uniform(own, -1) < q.independent:
