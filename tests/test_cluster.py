@@ -38,6 +38,15 @@ def test_a_notebook_model_gives_the_local_bits(sampler, client):
     assert remote.n_simulations == local.n_simulations
 
 
+@pytest.mark.parametrize("sampler", ["smc2", "joint_smc"])
+def test_a_softened_run_gives_the_local_bits(sampler, client):
+    model = Model(lambda theta, u: theta[0] + u, prior=PRIOR, observed=np.linspace(-1, 2, 8), latent=8)
+    options = {"tolerance": 2, "tuning": Tuning(soften=True)}
+    remote, local = (run(sampler, model, client=where, **options) for where in (client, None))
+    assert np.ptp(local.weights) > 0
+    assert_same(remote, local)
+
+
 def test_infer_gives_the_local_bits(client):
     model = Model.from_simulator(
         lambda theta, rng: {"x": rng.normal(theta["mu"], 1, 3)}, prior=PRIOR, observed={"x": Y}
