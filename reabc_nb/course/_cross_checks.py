@@ -44,6 +44,7 @@ def hold_against(fit: Fit, true: ExactPosterior) -> None:
         ax.hist(fit.theta[:, j], edges, weights=fit.weights, alpha=0.55, label=fit.sampler)
         ax.hist(true.grid[j], edges, weights=true.weights, histtype="step", color="k", label="true")
         ax.set(xlabel=plain(fit.names[j]), yticks=[])
+        ax.locator_params(axis="x", nbins=4)
         print(
             f"{fit.names[j]}: {fit.mean()[j]:.3g} ± {fit.std()[j]:.2g}, against a true {true.mean[j]:.3g} ± "
             f"{true.sd[j]:.2g}; the means are {abs(gaps[j]):.2f} sd apart, with a standard error of {errors[j]:.2f}"
