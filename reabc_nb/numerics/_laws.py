@@ -18,7 +18,7 @@ from numba import types
 from numba.extending import get_cython_function_address
 from scipy.special import cython_special, gammaln
 
-from ._jit import compiled_bare, compiled_bare_inline
+from ._jit import compiled_bare, compiled_inline_unfused
 from ._random import bits, branch, uniform
 
 # %% ../../nbs/5_library/1_numerics/05_laws.ipynb #6397a0b8
@@ -51,7 +51,7 @@ _HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
 _LOG_FACTORIALS = gammaln(np.arange(1.0, 2049.0))
 
 
-@compiled_bare_inline
+@compiled_inline_unfused
 def valid(law: int, s: float, t: float) -> bool:
     """Whether NumPy would draw a number, given these shapes."""
     if law < GAMMA:
@@ -65,12 +65,12 @@ def valid(law: int, s: float, t: float) -> bool:
     return 0 < s < np.inf if law == STUDENT else 0 <= s < (LARGEST_COUNT if law == POISSON else np.inf)
 
 
-@compiled_bare_inline
+@compiled_inline_unfused
 def _log_factorial(k: float) -> float:
     return _LOG_FACTORIALS[int(k)] if k < len(_LOG_FACTORIALS) else math.lgamma(k + 1)
 
 
-@compiled_bare_inline
+@compiled_inline_unfused
 def _times_log(a: float, x: float) -> float:
     return 0.0 if a == 0 else a * math.log(x)
 
@@ -107,7 +107,7 @@ def _log_density(law: int, e: float, s: float, t: float) -> float:
     return (s - 1) * math.log(e) + (t - 1) * math.log1p(-e) + math.lgamma(s + t) - math.lgamma(s) - math.lgamma(t)
 
 
-@compiled_bare_inline
+@compiled_inline_unfused
 def log_density(law: int, e: float, s: float, t: float) -> float:
     """The log density of the unit draw `e`."""
     if law == GAUSSIAN:
@@ -122,7 +122,7 @@ def log_density(law: int, e: float, s: float, t: float) -> float:
 SHORT_WALK = 40  # the mean up to which walking from zero beats an incomplete gamma or beta function
 
 
-@compiled_bare_inline
+@compiled_inline_unfused
 def _recurrence(law: int, s: float, t: float) -> tuple[float, float, float]:
     """alpha, beta and the mean."""
     if law == POISSON:
@@ -132,12 +132,12 @@ def _recurrence(law: int, s: float, t: float) -> tuple[float, float, float]:
     return s * (1 - t), 1 - t, s * (1 - t) / t
 
 
-@compiled_bare_inline
+@compiled_inline_unfused
 def _chance_of_none(law: int, s: float, t: float) -> float:
     return math.exp(-s if law == POISSON else s * (math.log1p(-t) if law == BINOMIAL else math.log(t)))
 
 
-@compiled_bare_inline
+@compiled_inline_unfused
 def _at_most(law: int, k: float, s: float, t: float) -> float:
     if law == POISSON:
         return _gammaincc(k + 1, s, 0)
@@ -146,7 +146,7 @@ def _at_most(law: int, k: float, s: float, t: float) -> float:
     return _betainc(s, k + 1, t, 0)
 
 
-@compiled_bare_inline
+@compiled_inline_unfused
 def _lognormal_fit(law: int, s: float, t: float) -> tuple[float, float, float]:
     """(centre, sd, bend), such that the count is near centre + sd (exp(bend z) - 1) / bend."""
     mean = s if law == POISSON else s * t if law == BINOMIAL else s * (1 - t) / t
@@ -239,7 +239,7 @@ def _quantile(law: int, z: float, s: float, t: float) -> float:
     return math.copysign(math.log(2 * tail if law == LAPLACE else tail / (1 - tail)), z)
 
 
-@compiled_bare_inline
+@compiled_inline_unfused
 def quantile(law: int, z: float, s: float, t: float) -> float:
     """The unit draw that has the same rank as the standard normal `z`."""
     return z if law == GAUSSIAN else _quantile(law, z, s, t)
@@ -267,12 +267,12 @@ def _rank(law: int, e: float, s: float, t: float) -> float:
 FARTHEST = 7.0  # beyond this residual, a distribution function has too few digits left to be inverted
 
 
-@compiled_bare_inline
+@compiled_inline_unfused
 def _large(law: int, s: float, t: float) -> bool:
     return law >= POISSON and _recurrence(law, s, min(t, 1 - t) if law == BINOMIAL else t)[2] > SHORT_WALK
 
 
-@compiled_bare_inline
+@compiled_inline_unfused
 def _excess(law: int, e: float, z: float, s: float, t: float, sd: float, bend: float) -> float:
     return _log_density(law, e, s, t) + math.log(sd) + bend * z + 0.5 * z * z + _HALF_LOG_TAU
 
@@ -329,7 +329,7 @@ def _at_the_edge(z: float, layer: int, key: int) -> float:
     return z if low + uniform(key, 0) * (high - low) < math.exp(-0.5 * z * z) else _ndtri(uniform(key, 1), 0)
 
 
-@compiled_bare_inline
+@compiled_inline_unfused
 def standard_normal(key: int, index: int) -> float:
     """A standard normal in double precision."""
     word = np.int64(bits(key, index))
@@ -379,7 +379,7 @@ def _fresh(law: int, s: float, t: float, key: int, index: int) -> float:
     return math.exp(first) if law == GAMMA else 1 / (1 + math.exp(_log_gamma_draw(t, branch(own, 0)) - first))
 
 
-@compiled_bare_inline
+@compiled_inline_unfused
 def fresh(law: int, s: float, t: float, key: int, index: int) -> float:
     """A new unit draw, the one at `index` of the stream `key`."""
     if law == GAUSSIAN:
