@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from support import PRIOR, SAMPLERS, SMC, Y, assert_same, run
 
-from reabc_nb import ABCWarning, Model, rare_event_smc
+from reabc_nb import ABCWarning, Model, Tuning, rare_event_smc
 from reabc_nb.running._processes import ProcessPool
 from reabc_nb.running._run import Run
 
@@ -68,3 +68,12 @@ child.join()
 exit(child.exitcode)
 """
     subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent, check=True, timeout=300)
+
+
+@pytest.mark.filterwarnings("ignore::reabc_nb.ABCWarning")
+@pytest.mark.parametrize(("sampler", "sizes"), [("joint_smc", {}), ("smc2", {"n_u": 2})])
+def test_a_softened_run(sampler, sizes):
+    model, tuning = Model(slow, prior=PRIOR, observed=[1.0] * 8, latent=8), Tuning(soften=True)
+    one, two = (run(sampler, model, tolerance=4, n_theta=30, tuning=tuning, workers=n, **sizes) for n in (1, 2))
+    assert_same(one, two)
+    assert uses_processes(model) and len(set(one.weights)) > 2  # the uniform kernel's own would be equal

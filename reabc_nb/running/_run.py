@@ -145,7 +145,8 @@ class Run:
         return self
 
     def soften(self) -> None:
-        """Before the run is entered: have its particles follow the Gaussian kernel."""
+        """Before the run is entered: have its particles follow the Gaussian kernel, whose levels are their own."""
+        self.schedule = None
         with self.pool:  # which frees whatever it holds
             pass
         self._start_under("gaussian")

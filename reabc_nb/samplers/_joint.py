@@ -24,10 +24,10 @@ from ._ladder import mixing_goals, next_step
 from ._loop import FEWEST_PARTICLES, Population, sample
 from ._moves import moves_for_the_rest
 from ._nudge import KINDS, SLICE
-from ._pattern import Pattern, pattern_for
+from ._pattern import Pattern
 from ._proposals import Proposal
 from ._rejection import draw_particles
-from ._softening import Looks, look, soften
+from ._softening import Looks, choose_way, look
 from ._sweeps import Sweeps, sweep_particles
 
 # %% ../../nbs/5_library/6_samplers/12_joint_smc.ipynb #da01b975
@@ -166,5 +166,5 @@ def joint_smc(run: Run, *, n_theta: int | None = None) -> Fit:
         usual = sparse if apart else USUAL["uniform"]
         return run.size("n_theta", n_theta, max(int(usual * run.affordable(usual)), FEWEST_PARTICLES), 2)
 
-    pattern = soften(run, size("gaussian", True)) or pattern_for(run, pays=True)
+    pattern = choose_way(run, size("gaussian", True), pays=True)
     return sample(JointPopulation(run, size(run.program.kernel, pattern is not None), pattern), run)

@@ -143,7 +143,7 @@ def first_level(population: Population, run: Run) -> Level:
 
 
 def _choose_tolerance(population: Population, level: Level, run: Run) -> float:
-    if run.schedule is not None and not run.soft:
+    if run.schedule is not None:
         return run.scheduled_after(level.tolerance)
     table = (population.distances, population.inner_weights, level.weights)
     least, floor = (population.cess, population.survival_floor), 0.0 if run.soft else run.floor
@@ -241,7 +241,7 @@ def _resume(checkpoint: Checkpoint, population: Population, run: Run) -> Level |
 
 
 def _reason_to_stop(level: Level, run: Run) -> str | None:
-    reason = reason_to_stop(level.rows, run.target, run.schedule is None or run.soft)
+    reason = reason_to_stop(level.rows, run.target, run.schedule is None)
     if reason == "settled" and not resolves(run.program, level.theta, level.weights, level.tolerance):
         return None
     return reason

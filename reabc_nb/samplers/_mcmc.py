@@ -21,7 +21,8 @@ from ._abc_smc import PlainPopulation, block_size
 from ._chains import sample_chains
 from ._cloud import estimate, new_cloud
 from ._ladder import Ladder
-from ._nested import USUAL_N_U, NestedPopulation, inner_pattern
+from ._nested import USUAL_N_U, NestedPopulation, pays_in_clouds
+from ._pattern import pattern_for
 from ._plain import plain_estimates
 from ._walk import Estimator
 
@@ -72,7 +73,7 @@ def re_abc_mcmc(run: Run, *, n_steps: int | None = None, n_u: int | None = None,
     chains: how many to run.
     """
     n_u = run.size("n_u", n_u, USUAL_N_U[run.kernel])
-    pilot = NestedPopulation(run, max(64, 16 * len(run.program.names)), n_u, inner_pattern(run))
+    pilot = NestedPopulation(run, max(64, 16 * len(run.program.names)), n_u, pattern_for(run, pays_in_clouds(run)))
 
     def prepare(tolerance: float, acceptance: float) -> tuple[Callable[[Worker], Estimator], int]:
         return partial(_rare_event_estimator, pilot.ladder, pilot.m), 16

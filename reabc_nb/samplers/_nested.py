@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['LEAST_SHARE', 'MOST_THETA_MOVES', 'NOISE_REPEATS', 'USUAL_N_THETA', 'USUAL_N_U', 'log_variance', 'CloudRecipes',
-           'inner_pattern', 'NestedPopulation', 'smc2']
+           'pays_in_clouds', 'NestedPopulation', 'smc2']
 
 # %% ../../nbs/5_library/6_samplers/09_smc2.ipynb #fec04702
 import math
@@ -26,9 +26,9 @@ from ._cloud import Cloud, Rules, cloud_at, estimate, new_cloud
 from ._ladder import Ladder, advance, new_clouds
 from ._likelihood import replicate
 from ._loop import FEWEST_PARTICLES, MOST_PLAIN_MOVES, Population, sample
-from ._pattern import Pattern, pattern_for
+from ._pattern import Pattern
 from ._proposals import Proposal
-from ._softening import Looks, look, soften
+from ._softening import Looks, choose_way, look
 from ._walk import walk
 
 # %% ../../nbs/5_library/6_samplers/09_smc2.ipynb #459b4476
@@ -97,9 +97,9 @@ NOISE_REPEATS = 16  # estimates behind a recorded variance; twice as many at the
 USUAL_N_THETA, USUAL_N_U = 250, {"uniform": 64, "gaussian": 12}  # Gaussian weights waste fewer inner particles
 
 
-def inner_pattern(run: Run) -> Pattern | None:
+def pays_in_clouds(run: Run) -> bool:
     """Under the uniform kernel a cloud needs only a few ordinary moves a level, which cost less than a sweep."""
-    return pattern_for(run, pays=run.program.kernel == "gaussian")
+    return run.program.kernel == "gaussian"
 
 
 class NestedPopulation(Population):
@@ -212,5 +212,5 @@ def smc2(run: Run, *, n_theta: int | None = None, n_u: int | None = None) -> Fit
         outer, inner = max(int(USUAL_N_THETA * share), FEWEST_PARTICLES), max(int(USUAL_N_U[kernel] * share), 2)
         return run.size("n_theta", n_theta, outer, 2), run.size("n_u", n_u, inner)
 
-    pattern = soften(run, math.prod(sizes("gaussian"))) or inner_pattern(run)
+    pattern = choose_way(run, math.prod(sizes("gaussian")), pays_in_clouds(run))
     return sample(NestedPopulation(run, *sizes(run.program.kernel), pattern), run)

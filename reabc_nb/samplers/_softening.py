@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['LONG_DESCENT', 'SCOUTS', 'FEWEST_SIMULATIONS', 'INSIDE', 'KEPT', 'LEAST_CHANCE', 'SWEEPS_A_LOOK', 'ROWS_A_CALL',
-           'soften', 'tolerance_to_read', 'mean_chances', 'looks_needed', 'Looks', 'look']
+           'choose_way', 'tolerance_to_read', 'mean_chances', 'looks_needed', 'Looks', 'look']
 
 # %% ../../nbs/5_library/6_samplers/06_softening.ipynb #e7ad26a9
 import math
@@ -18,6 +18,7 @@ from ..core._program import Program
 from ..core._runner import Overreach
 from ..numerics._jit import Array
 from ..numerics._random import derive, normals
+from ..results._sample import quantiles
 from ..running._pool import Worker, spans
 from ..running._run import Run
 from ..running._tuning import Tuning
@@ -37,8 +38,8 @@ def _way_to(program: Program, tolerance: float) -> float:
     return np.count_nonzero(program.weights) * math.log(nearest / tolerance) if 0 < nearest < np.inf else 0.0
 
 
-def soften(run: Run, simulations: int) -> Pattern | None:
-    """Soften a run whose population would hold this many `simulations`, if that pays. Returns its pattern if so."""
+def choose_way(run: Run, simulations: int, pays: bool) -> Pattern | None:
+    """`pattern_for`; and soften the run, if that is worth it for a population of this many `simulations`."""
     program, wanted = run.program, run.tuning.soften
     if run.saved:
         wanted = run.saved.get("soft")
@@ -47,7 +48,7 @@ def soften(run: Run, simulations: int) -> Pattern | None:
     elif wanted is None:
         usual = replace(run.tuning, sparse=None) == Tuning() and simulations >= FEWEST_SIMULATIONS
         wanted = usual and _way_to(program, run.target) > LONG_DESCENT
-    if pattern := pattern_for(run, pays=True) if wanted else None:
+    if (pattern := pattern_for(run, pays or bool(wanted))) and wanted:
         run.soften()
     return pattern
 
@@ -57,9 +58,7 @@ INSIDE = 0.4  # the share of the weight within the tolerance at which a level is
 
 def tolerance_to_read(distances: Array, inner_weights: Array, weights: Array) -> float:
     """The uniform kernel's tolerance that suits a population under the Gaussian one."""
-    order = np.argsort(distances, axis=None)
-    reached = np.cumsum((inner_weights * weights[:, None]).ravel()[order])
-    return float(distances.ravel()[order[np.searchsorted(reached, INSIDE * reached[-1])]])
+    return quantiles(distances.reshape(-1, 1), (inner_weights * weights[:, None]).ravel(), np.array(INSIDE)).item()
 
 
 def mean_chances(distances: Array, inner_weights: Array, width: float, tolerance: float) -> Array:
