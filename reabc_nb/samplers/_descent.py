@@ -23,7 +23,7 @@ from ._bursts import joined
 from ._effort import FEWEST, Effort
 from ._history import as_history, creeping, describe_level, rows_of
 from ._islands import Islands
-from ._verdict import Change, Closeness, Mixing, change, closeness, mixing
+from ._verdict import BLURRED, SHARP, Change, Closeness, Mixing, blur, change, closeness, mixing
 
 # %% ../../nbs/5_library/6_samplers/29_descent.ipynb #74856f02
 CESS = 0.5  # kept by each level
@@ -155,9 +155,12 @@ class Descent:
         """The best draws so far."""
         return self.paths.reshape(-1, self.paths.shape[2]) if self.paths.size else self.last.theta
 
+    def _width(self) -> float:
+        return self.tolerance if self.gaussian else self.tolerance / math.sqrt(self.n_outputs + 2)
+
     def closeness(self) -> Closeness:
         """How the outputs lie about the data."""
-        width = self.tolerance if self.gaussian else self.tolerance / math.sqrt(self.n_outputs + 2)
+        width = self._width()
         if self.euclidean:
             return closeness(self.last.misfits, self.rounding, width or 1.0)
         return closeness(self.last.misfits, self.rounding, width or 1.0)._replace(
@@ -181,6 +184,11 @@ class Descent:
         error = math.sqrt(1 / (n * (2 if halt else min(len(rows), 2))) + 1 / max(self.mixing().least_ess, n))
         return change(np.mean([[row["mean"], row["sd"]] for row in rows], axis=0), now, error)
 
+    def sharp(self) -> bool:
+        """Whether the kernel has stopped blurring the posterior's shape."""
+        (most, errors), misfits = BLURRED if self.stretches else SHARP, self.last.misfits / (self._width() or 1.0)
+        return blur(self.last.theta, misfits, len(self.islands.log_evidence), errors) <= most
+
     def mixed(self, standard: tuple[int, float]) -> bool:
         """Whether the halt has reached an effective size and a memory."""
         if self.stretches < 4:
@@ -192,16 +200,17 @@ class Descent:
     def arrived(self) -> bool:
         """Whether the tolerance is low enough, as far as can be told."""
         found, since = self.closeness(), self.change()
-        return found.resolved and found.matched and since is not None and since.steady
+        return found.resolved and found.matched and since is not None and since.steady and self.sharp()
 
     def advance(self) -> str | None:
         """Take the next step, or return the reason why there is none."""
         run, tolerances = self.run, [row["tolerance"] for row in self.rows]
         at_floor = bool(self.rows) and self.tolerance <= run.floor
         if self.stretches:
-            if self.stretches >= 8 and self.mixed(GOOD) and (at_floor or self.arrived()):
-                return "posterior" if self.arrived() else "tolerance"
-            halting = at_floor or self.arrived() or not self.mixed(ENOUGH)
+            arrived = self.mixed(ENOUGH) and self.arrived()
+            if self.stretches >= 8 and self.mixed(GOOD) and (at_floor or arrived):
+                return "posterior" if arrived else "tolerance"
+            halting = at_floor or arrived or not self.mixed(ENOUGH)
             self.halted = self.halted if halting else self.tolerance
         else:
             ready = run.target is None and self.resolved and FALL * self.tolerance <= self.halted
