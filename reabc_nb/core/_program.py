@@ -239,6 +239,10 @@ class Program(Runner):
         self.scale = read_scale(scale, self.target.labels())
         self._weigh(~np.isnan(self.target.data) / self.scale[self.target.order])
 
+    def leave_out(self, outputs: Array) -> None:
+        """Give no weight to these outputs."""
+        self._weigh(self.weights * ~outputs)
+
     def prior_outputs(self, repeat: int) -> Array:
         """`outputs` at a fixed set of draws from the prior."""
         return self.outputs(self.prior.sample(np.random.default_rng(3), SCALING[self.compiled]), 1000 * repeat)

@@ -138,11 +138,15 @@ class Runner:
         return (measure or self._measure)(native(x), cutoff, self._side.copy(), *self._values)
 
     def outputs(self, thetas: Array, key: int) -> Array:
-        """A row for each theta: a fresh simulation as it is compared with the data, or NaN if it failed."""
+        """`outputs_at` with fresh randomness."""
+        return self.outputs_at(thetas, (self.fresh_u(key + i) for i in range(len(thetas))))
+
+    def outputs_at(self, thetas: Array, us: Iterable[Array]) -> Array:
+        """A row for each theta and u: the simulation as it is compared with the data, or NaN if it failed."""
         rows, (args, (keep, _)) = np.full((len(thetas), self.data.size), np.nan), self._values
-        for i, theta in enumerate(thetas):
+        for i, (theta, u) in enumerate(zip(thetas, us)):
             with suppress(Exception), np.errstate(all="ignore"):
-                x = self.simulate(theta, self.fresh_u(key + i))
+                x = self.simulate(theta, u)
                 rows[i] = self.target.flatten(self._reduce(x, args, keep) if self._reduce else x)
         return rows
 

@@ -65,6 +65,11 @@ class Fit(Sample):
             notes.append(f"Every check passed: this is the posterior given {given}, to within mcse.")
         if origin.get("skipped"):
             notes.append(f"{origin['skipped']} missing value(s) in the data were skipped.")
+        if origin.get("left_out"):
+            notes.append(
+                f"{origin['left_out']} outputs do not depend on the parameters, and were left out. So there is no "
+                "evidence; scale='auto' would keep them."
+            )
         if self.scale is not None:
             notes.append(f"The outputs were divided by scales from {self.scale.min():.3g} to {self.scale.max():.3g}.")
         return notes

@@ -13,7 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from ..core._bystanders import Bystanders, find_bystanders
 from ..core._model import Model, model_of, program_of
+from ..core._program import Program
 from ..core._scales import worth_scaling
 from ..core._traced import Replay, on_tape
 from ..numerics._random import derive, generator
@@ -21,7 +23,7 @@ from ..results._files import damaged
 from ..results._fit import Fit
 from ..running._checkpoint import Checkpoint
 from ..running._pool import Stop
-from ..running._run import EARLY_ENDS, Run, UnsteeredRun, takes_run
+from ..running._run import AUDITED, EARLY_ENDS, Run, UnsteeredRun, some_of, takes_run
 from ._descent import ENOUGH, Descent
 
 # %% ../../nbs/5_library/6_samplers/30_infer.ipynb #ad7665a8
@@ -29,6 +31,7 @@ _ENDS = EARLY_ENDS | {
     "tolerance": "it came to the tolerance that was asked for. Lower it, or leave it out",
     "unreachable": "a lower tolerance would not help. If the simulator has no noise of its own on some output, add "
     "the error of measurement to it. Otherwise check that it can produce these data, or compare a summary of them",
+    "left_out": "it was fitting only a part of the data. Pass scale='auto' to keep every output",
 }
 
 
@@ -48,6 +51,8 @@ def _still_wrong(descent: Descent) -> list[str]:
             f"{names[since.worst]} was still changing (since three times the tolerance, its mean has moved by "
             f"{since.shift:+.2g} sd, and its sd has changed by a factor of {since.factor:.2g})"
         )
+    elif found.resolved and not descent.sharp():
+        faults.append("the tolerance still blurs the posterior's shape, which may have a thin ridge or a spike")
     if descent.stretches >= 4 and not descent.mixed(ENOUGH):
         worth = f"its draws are worth about {chains.least_ess:.0f} independent ones" + ", and drift" * chains.drifting
         faults.append(f"the chains have not mixed, least of all in {names[chains.worst]} ({worth})")
@@ -78,27 +83,33 @@ def _evidence_notes(descent: Descent) -> dict[str, Any]:
     return notes | dict(zip(("dimension", "log_scale"), _log_volume(descent))) if descent.euclidean else notes
 
 
-def _report(descent: Descent, run: Run, reason: str, simulations: int, timings: list[float], seconds: float) -> Fit:
-    faults, program = _still_wrong(descent), run.program
+def _report(
+    descent: Descent, aside: Bystanders | None, reason: str, simulations: int, timings: list[float], seconds: float
+) -> Fit:
+    run, program = descent.run, descent.program
+    theta = descent.sample() if descent.last else program.prior.sample(generator(derive(run.key, "prior")), 1000)
+    faults = _still_wrong(descent)
+    if aside and not aside.stand_apart(theta[some_of(theta, AUDITED[1])], 2):
+        faults, reason = [*faults, "outputs that were left out do depend on the parameters here"], "left_out"
     messages = run.misses_warning(*descent.misses)
     if faults:
         messages.append(
             f"This may not be the true posterior: {'; '.join(faults)}. "
             f"The run stopped at tolerance {descent.tolerance:.3g} because {_ENDS[reason]}."
         )
-    theta = descent.sample() if descent.last else program.prior.sample(generator(derive(run.key, "prior")), 1000)
     ess = descent.mixing().ess if descent.rows else np.full(theta.shape[1], float(len(theta)))
+    notes = {"left_out": int(aside.outputs.sum())} if aside else _evidence_notes(descent) if descent.rows else {}
     return run.publish(
         simulations,
         messages,
-        _evidence_notes(descent) if descent.rows else {},
+        notes,
         theta=theta.copy(),
         weights=np.full(len(theta), 1 / len(theta)),
         ess=ess,
         chains=0,
         r_hat=np.full(len(ess), np.nan),
         tolerance=descent.tolerance,
-        log_evidence=descent.log_evidence,
+        log_evidence=math.nan if aside else descent.log_evidence,
         stop_reason=reason if faults else "posterior",
         history=descent.history(),
         timings=np.array(timings),
@@ -110,7 +121,7 @@ def _audit(descent: Descent, run: Run, last: bool) -> None:
     run.audit(descent.last.theta, lambda i: Replay(descent.last.take(np.array([i])).draws), last)
 
 
-def _descend(run: Run) -> Fit:
+def _descend(run: Run, aside: Bystanders | None) -> Fit:
     descent = Descent(run)
     places = {"places for its draws in the simulator's source": descent.islands.nodes["parent"].tolist()}
     checkpoint = None if run.checkpoint is None else Checkpoint(run.checkpoint, run, places)
@@ -139,10 +150,21 @@ def _descend(run: Run) -> Fit:
             reason = stop.args[0] if isinstance(stop, Stop) else "interrupted"
     if descent.rows and reason != "interrupted":
         _audit(descent, run, last=True)
-    return _report(descent, run, reason, int(earlier[0] + pool.counts()[0]), timings, earlier[1] + pool.clock())
+    return _report(descent, aside, reason, int(earlier[0] + pool.counts()[0]), timings, earlier[1] + pool.clock())
 
 
-_SHARED = inspect.signature(takes_run()(_descend)).parameters
+def _weigh_outputs(program: Program) -> Bystanders | None:
+    """Scale the outputs if that would help, and leave out any bystanders."""
+    aside = find_bystanders(program)
+    kept = slice(None) if aside is None else ~aside.outputs
+    if worth_scaling(program.prior_outputs(0)[:, kept], program.prior_outputs(1)[:, kept]):
+        program.rescale("auto")
+    if aside:
+        program.leave_out(aside.outputs)
+    return aside
+
+
+_SHARED = inspect.signature(takes_run()(lambda run: _descend(run, None))).parameters
 _OF_MODELS = inspect.signature(Model.from_simulator).parameters
 
 
@@ -151,7 +173,8 @@ def infer(simulator: Callable[..., Any] | Model, **options: Any) -> Fit:
 
     It takes the keywords of `Model.from_simulator`, and those that the samplers share. With no budget it stops by
     itself, within ten minutes. `tolerance` is a floor at which to stop. The kernel is Gaussian unless another is named.
-    Gaps in the data are skipped, and without a `tolerance`, outputs of very different sizes are scaled.
+    Gaps in the data are skipped. Without a `tolerance` or a `scale`, outputs of very different sizes are scaled, and a
+    large, tangled block of outputs that the parameters do not reach is left out.
     """
     if unknown := sorted(options.keys() - _OF_MODELS.keys() - _SHARED.keys()):
         raise TypeError(f"infer() got an unexpected keyword argument {unknown[0]!r}")
@@ -169,10 +192,9 @@ def infer(simulator: Callable[..., Any] | Model, **options: Any) -> Fit:
     if kernel not in ("uniform", "gaussian"):
         raise ValueError(f"kernel must be 'uniform' or 'gaussian', not {kernel!r}")
     program = on_tape(program_of(simulator), kernel)
-    if program.euclidean and program.scale is None and settings.get("tolerance") is None and program.data.size > 1:
-        if worth_scaling(program.prior_outputs(0), program.prior_outputs(1)):
-            program.rescale("auto")
-    return _descend(UnsteeredRun("infer", model_of(program), **settings))
+    free = program.euclidean and program.scale is None and settings.get("tolerance") is None and program.data.size > 1
+    aside = _weigh_outputs(program) if free else None
+    return _descend(UnsteeredRun("infer", model_of(program), **settings), aside)
 
 
 vars(infer)["__signature__"] = inspect.Signature(

@@ -98,7 +98,9 @@ def compare_models(fits: Sequence[Fit] | Mapping[str, Fit], *, prior: Sequence[f
         raise ValueError("compare_models needs at least two fits")
     for name, fit in named.items():
         if np.isnan(fit.log_evidence):
-            raise ValueError(f"{name!r} has no evidence, since {fit.sampler} gives none. Use an SMC sampler.")
+            partial = origin_of(fit).get("left_out")
+            why = "left some outputs out. Pass scale='auto'" if partial else "gives none. Use an SMC sampler"
+            raise ValueError(f"{name!r} has no evidence, since {fit.sampler} {why}.")
     as_density = all(fit.sampler == "infer" and np.isfinite(fit.log_evidence_density) for fit in named.values())
     _refuse_unlike(named, as_density)
     weights = np.ones(len(named)) if prior is None else clean_data(prior, "prior")

@@ -1,0 +1,63 @@
+"""`infer` gets the shape of a posterior right where means and spreads cannot tell, and skips only true bystanders."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import PRIOR, Y, assert_true
+
+from reabc_nb import ABCWarning, Model, infer
+from reabc_nb.models._sbibm import tasks
+from reabc_nb.tools import compare_models
+
+QUIET = {"seed": 1, "progress": False}
+
+
+def fit_task(name, observed, **options):
+    task = tasks()[name]
+    return infer(task.simulator, prior=task.prior, observed=observed, **QUIET | options)
+
+
+def assert_share(inside, exact, fit):
+    """Five standard errors, and 0.03 for the blur that the verdict allows."""
+    assert fit.stop_reason == "posterior"
+    assert abs(inside.mean() - exact) < 5 * np.sqrt(exact * (1 - exact) / fit.ess.min()) + 0.03
+
+
+def test_a_spike_on_a_hill():
+    fit = fit_task("gaussian_mixture", [1.0, -2.0])
+    exact = np.mean(stats.rayleigh.cdf(0.15, scale=[1, 0.1]))
+    assert_share(np.hypot(*(fit.theta - [1, -2]).T) < 0.15, exact, fit)
+    with pytest.warns(ABCWarning, match="blurs the posterior's shape"):
+        fit_task("gaussian_mixture", [1.0, -2.0], tolerance=0.15)
+
+
+@pytest.mark.slow
+def test_two_thin_crescents():
+    fit = fit_task("two_moons", [-0.3, 0.2])
+    along, across = (fit.theta @ [[1, -1], [1, 1]]).T / np.sqrt(2)
+    radius = np.hypot(abs(along) - 0.55, 0.2 - across)
+    assert_share(abs(radius - 0.1) < 0.01, 2 * stats.norm.cdf(1) - 1, fit)
+    assert_share(along > 0, 0.5, fit)
+
+
+def with_noise(theta, rng, above):
+    tangle = np.cumsum(np.cumsum(rng.standard_normal(20))) / np.sqrt(rng.chisquare(3))
+    return rng.normal(theta[0], 1, 3), tangle + (theta[0] > above)
+
+
+def noisy(y, above):
+    return Model.from_simulator(with_noise, prior=PRIOR, observed=(y, np.zeros(20)), args={"above": above})
+
+
+def test_bystanders_are_left_out_and_the_evidence_with_them():
+    fit, variance = infer(noisy(Y, np.inf), **QUIET), 1 / 3.25
+    assert_true(fit, variance * Y.sum(), variance**0.5)
+    assert "20 outputs do not depend on the parameters" in fit.summary() and np.isnan(fit.log_evidence)
+    with pytest.raises(ValueError, match="left some outputs out"):
+        compare_models([fit, fit])
+
+
+def test_bystanders_that_matter_only_in_the_posterior_give_a_warning():
+    with pytest.warns(ABCWarning, match="left out do depend on the parameters"):
+        fit = infer(noisy(Y + 8.5, 9.0), **QUIET)
+    assert fit.stop_reason == "left_out" and "Every check" not in fit.summary()
