@@ -23,12 +23,13 @@ from numba.extending import is_jitted
 
 # %% ../../nbs/5_library/2_compiler/00_sources.ipynb #cb8bed35
 _LIBRARIES = {"numpy", "scipy", "numba", "pandas", "reabc_nb", *sys.stdlib_module_names}
+_AS_USERS = "reabc_nb.models._plain."  # the benchmarks' simulators, which must get no favours
 _TELLING = {*dis.hasconst, *dis.hasname, *dis.haslocal, *dis.hasfree, *dis.hascompare, dis.opmap["BINARY_OP"]}
 
 
 def from_library(name: str | None) -> bool:
     """Whether the module `name` is one that users call, and do not write."""
-    return (name or "").partition(".")[0] in _LIBRARIES - {"__main__"}
+    return (name or "").partition(".")[0] in _LIBRARIES - {"__main__"} and not (name or "").startswith(_AS_USERS)
 
 
 def users_function(value: Any) -> FunctionType | None:
