@@ -6,7 +6,7 @@ from scipy import stats
 from support import PRIOR, Y, assert_true
 
 from reabc_nb import ABCWarning, Model, infer
-from reabc_nb.models._sbibm import tasks
+from reabc_nb.models._plain.sbibm import tasks
 from reabc_nb.tools import compare_models
 
 QUIET = {"seed": 1, "progress": False}
@@ -61,3 +61,24 @@ def test_bystanders_that_matter_only_in_the_posterior_give_a_warning():
     with pytest.warns(ABCWarning, match="left out do depend on the parameters"):
         fit = infer(noisy(Y + 8.5, 9.0), **QUIET)
     assert fit.stop_reason == "left_out" and "Every check" not in fit.summary()
+
+
+def shares(theta, rng, n):
+    return rng.binomial(n, theta[0], 3) / n
+
+
+def test_data_on_a_lattice_that_were_kept_in_single_precision():
+    fit = infer(shares, prior={"p": stats.uniform()}, observed=np.float32([2, 3, 1]) / 7, args={"n": 7}, **QUIET)
+    assert_true(fit, stats.beta(7, 16).mean(), stats.beta(7, 16).std())
+
+
+def test_a_dead_end_gives_the_last_halt_that_reached_the_data(monkeypatch, tmp_path):
+    monkeypatch.setattr("reabc_nb.samplers._descent.Descent.sharp", lambda descent: False)  # so no halt is the last
+    between, fits = np.array([600.4, 630.4, 570.4]), []  # no simulation can make these counts
+    model = Model.from_simulator(shares, prior={"p": stats.uniform()}, observed=between / 2000, args={"n": 2000})
+    for _ in ("from the start", "from the checkpoint"):
+        with pytest.warns(ABCWarning, match="at lower ones the simulations could not reach the data"):
+            fits.append(infer(model, checkpoint=tmp_path / "run", **QUIET))
+    fit = fits[0]
+    assert fit.stop_reason == "retreated" and fit.tolerance > 5e-5 and len(fit.timings) == len(fit.history)
+    assert abs(fit.mean() - 1802 / 6002) < 5 * fit.mcse() and np.array_equal(fit.theta, fits[1].theta)

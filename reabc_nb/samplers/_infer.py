@@ -31,6 +31,8 @@ _ENDS = EARLY_ENDS | {
     "tolerance": "it came to the tolerance that was asked for. Lower it, or leave it out",
     "unreachable": "a lower tolerance would not help. If the simulator has no noise of its own on some output, add "
     "the error of measurement to it. Otherwise check that it can produce these data, or compare a summary of them",
+    "retreated": "at lower ones the simulations could not reach the data. Check that the simulator can produce "
+    "them, and if some output has no noise of its own, add the error of measurement",
     "left_out": "it was fitting only a part of the data. Pass scale='auto' to keep every output",
 }
 
@@ -112,7 +114,7 @@ def _report(
         log_evidence=math.nan if aside else descent.log_evidence,
         stop_reason=reason if faults else "posterior",
         history=descent.history(),
-        timings=np.array(timings),
+        timings=np.array(timings[: len(descent.rows)]),
         seconds=seconds,
     )
 
