@@ -59,7 +59,7 @@ def test_bystanders_are_left_out_and_the_evidence_with_them():
 
 def test_bystanders_that_matter_only_in_the_posterior_give_a_warning():
     with pytest.warns(ABCWarning, match="left out do depend on the parameters"):
-        fit = infer(noisy(Y + 8.5, 9.0), **QUIET)
+        fit = infer(noisy(Y + 12, 9.0), **QUIET)
     assert fit.stop_reason == "left_out" and "Every check" not in fit.summary()
 
 

@@ -33,10 +33,11 @@ class Bystanders(NamedTuple):
     draws: Array  # a mask
 
     def stand_apart(self, thetas: Array, key: int) -> bool:
-        """Whether, at these thetas, neither these outputs nor the rest feel the other side's inputs."""
+        """Whether neither these outputs nor the rest feel the other side's inputs, at `thetas` and in the prior."""
+        others = self.program.prior.sample(np.random.default_rng(key), len(thetas))
         first, second = (normals(key + k, len(thetas), len(self.draws)) for k in range(2))
         mixed = _outputs(self.program, thetas, np.where(self.draws, second, first))
-        ours, theirs = _outputs(self.program, thetas[::-1], second), _outputs(self.program, thetas, first)
+        ours, theirs = _outputs(self.program, others, second), _outputs(self.program, thetas, first)
         return bool(np.all(mixed == np.where(self.outputs, ours, theirs)))
 
 
@@ -61,7 +62,7 @@ def find_bystanders(program: Program) -> Bystanders | None:
     if np.count_nonzero(program.weights) <= TANGLED + 1:
         return None
     program, thetas = program.steered(), program.prior.sample(np.random.default_rng(7), TRIALS[-1])
-    reached = program.weights < 0
+    reached = np.zeros(len(program.weights), bool)
     for at in (slice(0, 1), slice(1, TRIALS[0])):
         reached |= np.any(program.outputs(thetas[at], at.start) != program.outputs(thetas[::-1][at], at.start), axis=0)
         if np.sum(~reached) <= TANGLED:
