@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo lab test test-slow lint pytest nbdev-test export experiments bench
+.PHONY: demo lab test test-slow lint pytest nbdev-test export paper bench sbibm peers calibration
 
 demo: .venv/has-core
 	$(BIN)/python -c "from reabc_nb.course._demo import demo; demo(); print('Saved demo.png')"
@@ -40,20 +40,39 @@ export: .venv/has-dev
 	$(BIN)/nbdev_clean
 	$(BIN)/nbdev_export
 
-# Runs whatever the tables in nbs/4_experiments/results lack.
-experiments: .venv/has-dev
-	MPLBACKEND=agg $(BIN)/nbdev_test --path nbs/4_experiments --file_re '^0' --flags slow --n_workers 0
-
-# Measures afresh, on an otherwise idle machine, and redraws the notebook from the new tables.
-bench: .venv/has-dev .venv/has-bench
-	rm -f nbs/4_experiments/results/bench_*.jsonl
-	$(BIN)/jupyter execute --inplace --timeout=-1 nbs/4_experiments/10_benchmarks.ipynb nbs/4_experiments/11_machine.ipynb nbs/4_experiments/12_cluster.ipynb
+# Each of these measures afresh, on an otherwise idle machine, and redraws its notebooks from the new tables.
+# One that is interrupted leaves a mark, and goes on from its last finished run when it is made again.
+EXPERIMENTS := nbs/4_experiments
+define measure
+	cd $(EXPERIMENTS)/results && if [ ! -e $@.unfinished ]; then rm -rf $(1) && touch $@.unfinished; fi
+	$(BIN)/jupyter execute --inplace --timeout=-1 $(sort $(wildcard $(addprefix $(EXPERIMENTS)/,$(2))))
 	$(BIN)/nbdev_clean
+	rm $(EXPERIMENTS)/results/$@.unfinished
+endef
+
+paper: .venv/has-dev
+	$(call measure,gaussian* cost* network*,0*.ipynb)
+
+bench: .venv/has-dev .venv/has-bench
+	$(call measure,bench_*,10_* 11_* 12_*)
+
+sbibm: .venv/has-dev .venv/has-bench
+	$(BIN)/pip install -q --no-deps sbibm==1.1.0
+	$(call measure,sbibm*,20_*)
+
+peers: .venv/has-dev .venv/has-bench
+	$(call measure,peers*,19_* 21_*)
+
+calibration: .venv/has-dev
+	$(call measure,calibration*,22_*)
 
 .venv/bin/python:
 	$(PYTHON) -c "import sys; sys.exit('reabc_nb needs Python 3.11 or newer: try make PYTHON=python3.11' if sys.version_info < (3, 11) else 0)"
 	$(PYTHON) -m venv .venv
 
+# With LOWEST=1, a new .venv gets the lowest version that settings.ini declares of each dependency.
+PINS = $(if $(LOWEST),$(shell grep -E '^(arviz_|dask_)?requirements' settings.ini | grep -oE '[^ ]+>=[^ ]+' | sed "s/>=/==/; s/.*/'&'/"))
+
 .venv/has-%: settings.ini | .venv/bin/python
-	$(BIN)/pip install -q -e '.$(if $(filter core,$*),,[$*])'
+	$(BIN)/pip install -q -e '.$(if $(filter core,$*),,[$*])' $(PINS)
 	touch $@
