@@ -19,12 +19,13 @@ from ..numerics._jit import Array
 from ..numerics._weights import effective_size, normalise
 from ..results._drawing import plain
 from ..results._fit import Fit
+from ..results._sample import Sample
 
 # %% ../../nbs/5_library/8_course/10_cross_checks.ipynb #2f36ab08
 WIDENING, TAILS = 1.5, 5  # the proposal's variance over the fit's, and its degrees of freedom
 
 
-def true_posterior(model: Model, fit: Fit, log_likelihood: Callable[..., float], n: int = 3000) -> ExactPosterior:
+def true_posterior(model: Model, fit: Sample, log_likelihood: Callable[..., float], n: int = 3000) -> ExactPosterior:
     """`n` weighted draws from the true posterior. `log_likelihood` takes each parameter as an argument."""
     spread = np.atleast_2d(np.cov(fit.theta.T, aweights=fit.weights))
     proposal = stats.multivariate_t(fit.mean(), WIDENING * spread, TAILS, seed=0)
