@@ -68,7 +68,7 @@ def view(typing_context: Any, address: Any, shape: Any, dtype: Any) -> Any:
 
 def python_view(address: int, shape: tuple[int, ...], dtype: Any) -> Array:
     """The same, in Python."""
-    memory = (ctypes.c_char * (math.prod(shape) * np.dtype(dtype).itemsize)).from_address(address)
+    memory: Any = (ctypes.c_char * (math.prod(shape) * np.dtype(dtype).itemsize)).from_address(address)
     return np.frombuffer(memory, dtype).reshape(shape)
 
 # %% ../../nbs/5_library/2_compiler/03_addresses.ipynb #2feadaa9

@@ -346,8 +346,8 @@ class _Rewriter(ast.NodeTransformer):
         node.value, node.targets = self._assigned(node.value, target), [self.visit(part) for part in node.targets]
         if target not in self.reader.deferred:
             return node
-        slots = ast.Assign([ast.Name(f"_slots_{target}", ast.Store())], None)  # type: ignore[arg-type]
-        slots.value = _expression(f"_slots_of(_rng, {self._node_of(target)}, {target})")
+        found = _expression(f"_slots_of(_rng, {self._node_of(target)}, {target})")
+        slots = ast.Assign([ast.Name(f"_slots_{target}", ast.Store())], found)
         return [node, ast.copy_location(slots, node)]
 
     def visit_AugAssign(self, node: ast.AugAssign) -> Any:

@@ -40,7 +40,7 @@ def demo(path: PathLike = "demo.png", particles: int = 1000) -> Fit:
     report(plain)
 
     figure = Figure(figsize=(WIDTH, 3.4), dpi=DPI, layout="constrained")
-    (left, right), fits = figure.subplots(1, 2), {"RE-ABC-SMC²": fit, "ABC-SMC": plain}
+    (left, right), fits = (figure.add_subplot(1, 2, k) for k in (1, 2)), {"RE-ABC-SMC²": fit, "ABC-SMC": plain}
     for name, one in fits.items():  # a level that the budget cut short lowers nothing, so the curve ends flat
         spent, reached = [*one.history["n_simulations"], one.n_simulations], [*one.history["tolerance"], one.tolerance]
         left.step(np.divide(spent, 1e6), reached, where="post", label=name)

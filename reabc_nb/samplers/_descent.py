@@ -70,9 +70,9 @@ class Descent:
     def start(self) -> None:
         """Size the population, and draw it from the prior."""
         pilot = self.islands.from_prior(FEWEST, 0, self._key("pilot"))
-        self.rate = self.effort.rate(self.program.seconds, float(np.mean(pilot.lengths)))
+        self.rate = self.effort.rate(self.program.seconds, draws := float(np.mean(pilot.lengths)))
         n, found = self.effort.particles(self.rate), [pilot]
-        self.run.pool.reserve(32.0 * n * (np.mean(pilot.lengths) + pilot.misfits.shape[1]), 0, "Draw fewer numbers.")
+        self.run.pool.reserve(32.0 * n * (draws + pilot.misfits.shape[1]), 0, "Draw fewer numbers.")
         while (finite := np.isfinite((drawn := joined(found)).distances)).sum() < n:
             self.misses = [len(finite), int(np.sum(~finite))]
             if len(finite) > 20_000 and not finite.any():
@@ -95,7 +95,7 @@ class Descent:
         return next_tolerance(*table, self.tolerance, lowest, self.gaussian, (CESS, 0.0))
 
     def _moves_for(self, simulations: float) -> int:
-        cost = self.islands.repertoire.chances() @ self.islands.repertoire.costs()
+        cost = float(self.islands.repertoire.chances() @ self.islands.repertoire.costs())
         return int(min(max(simulations / cost / len(self.last.theta), 2), 1e9))
 
     def level(self) -> None:
