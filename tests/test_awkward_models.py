@@ -10,7 +10,6 @@ from support import (
     CHAINS_SLOW,
     PRIOR,
     SAMPLERS,
-    SMC,
     Y,
     assert_exact,
     assert_same,
@@ -142,7 +141,7 @@ def eight_parameters():
     )
 
 
-@pytest.mark.parametrize("sampler", SMC)
+@pytest.mark.parametrize("sampler", ["smc2", "abc_smc", slow("joint_smc")])
 def test_fewer_particles_than_parameters(sampler):
     with pytest.warns(ABCWarning, match="Too few particles.*n_theta"):
         fit = run(sampler, eight_parameters(), tolerance=2.5, n_theta=5)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from scipy import stats
-from support import PRIOR, SMC, Y, assert_exact, assert_same, normal_exact, normal_mean, run, shift
+from support import PRIOR, SMC, Y, assert_exact, assert_same, normal_exact, normal_mean, run, shift, slow
 
 from reabc_nb import ABCWarning, Model, Normal
 from reabc_nb.running._pool import Pool
@@ -65,7 +65,7 @@ run(sys.argv[1], normal_mean(), tolerance=0.5, checkpoint=sys.argv[2])
 """
 
 
-@every_smc
+@pytest.mark.parametrize("sampler", ["smc2", slow("abc_smc"), slow("joint_smc")])
 def test_resuming_after_a_kill_during_a_save(sampler, tmp_path):
     command = [sys.executable, "-c", KILLED_WHILE_SAVING, sampler, tmp_path / "run"]
     assert subprocess.run(command, cwd=Path(__file__).parent).returncode == -signal.SIGKILL

@@ -43,8 +43,8 @@ def model(frozen=False):
         slow("smc2", False, None),
         ("smc2", True, "paper"),
         ("joint_smc", False, None),
-        ("joint_smc", True, None),
-        ("joint_smc", False, Tuning(inner_move="slice", inner_moves=20)),
+        slow("joint_smc", True, None),
+        slow("joint_smc", False, Tuning(inner_move="slice", inner_moves=20)),
         ("abc_smc", True, None),
     ],
 )

@@ -96,7 +96,7 @@ def test_posterior_and_evidence_are_exact(name, sampler):
     assert_exact(sampler, *target(name), tolerance=0.7)
 
 
-@pytest.mark.parametrize("sampler", ["smc2", "abc_smc", "abc_mcmc"])
+@pytest.mark.parametrize("sampler", ["smc2", "abc_smc", slow("abc_mcmc")])
 @pytest.mark.parametrize("kernel", ["uniform", "gaussian"])
 def test_the_papers_tuning_is_exact(kernel, sampler):
     sizes = {"n_u": 60} if sampler == "smc2" else {"n_x": 3}

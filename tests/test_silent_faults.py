@@ -75,7 +75,12 @@ def overlapping(theta, u):
     ("simulate", "theta", "right"),
     [
         (overlapping, 2, [2, 4, 4]),
-        (lambda theta, u: u * 2 ** int(64 + theta[0]), 0, [2.0**64] * 3),
+        pytest.param(
+            *(lambda theta, u: u * 2 ** int(64 + theta[0]), 0, [2.0**64] * 3),
+            marks=pytest.mark.skipif(
+                np.__version__ < "2", reason="NumPy 1 makes an array of objects, which is refused"
+            ),
+        ),
         (lambda theta, u: u * 10 ** -int(abs(theta[0])), 1, [0.1] * 3),
     ],
 )
