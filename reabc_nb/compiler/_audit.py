@@ -62,9 +62,10 @@ def _fault(ours: tuple[Array, Array], plain: Outcome, theta: Array, u: Any) -> s
         about_integers = isinstance(theirs, ArithmeticError | ValueError) and re.search(
             r"(?i)\bint(eger)?s?\b", str(theirs)
         )
+        untold = isinstance(theirs, ZeroDivisionError) and sys.version_info >= (3, 14)  # its message names no type
         return (
             f"numba gives {_shown(ours[0], 0)} where Python raises {theirs!r}"
-            if about_integers and np.isfinite(ours[1])
+            if (about_integers or untold) and np.isfinite(ours[1])
             else ""
         )
     for k, what in enumerate(("output", "distance")):
