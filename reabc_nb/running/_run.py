@@ -121,7 +121,7 @@ class Run:
         program.verify()
         program = program.steered() if self.steers else program
         self.sampler, self.program, self.tuning, self._progress = sampler, program, as_tuning(tuning), progress
-        self.target, self.schedule = _read_tolerance(tolerance, program.kernel)
+        self.target, self._schedule = _read_tolerance(tolerance, program.kernel)
         self.floor, self.seed_given = self.target or 0.0, seed is not None
         self.use_seed(secrets.randbits(32) if seed is None else whole_number(seed, "seed", 0))
         threads = available_cores() if workers is None else whole_number(workers, "workers")
@@ -145,8 +145,7 @@ class Run:
         return self
 
     def soften(self) -> None:
-        """Before the run is entered: have its particles follow the Gaussian kernel, whose levels are their own."""
-        self.schedule = None
+        """Before the run is entered: have its particles follow the Gaussian kernel."""
         with self.pool:  # which frees whatever it holds
             pass
         self._start_under("gaussian")
@@ -155,6 +154,11 @@ class Run:
     def soft(self) -> bool:
         """Whether the run is softened."""
         return self.program.kernel != self.kernel
+
+    @property
+    def schedule(self) -> Array | None:
+        """The user's tolerances, if they are to be followed. A softened run has levels of its own."""
+        return None if self.soft else self._schedule
 
     def _start_under(self, kernel: str) -> None:
         """Take a new pool, with what is left of the budgets."""
