@@ -61,7 +61,8 @@ def find_bystanders(program: Program) -> Bystanders | None:
     """The tangled blocks of outputs that theta does not reach, if there are any."""
     if np.count_nonzero(program.weights) <= TANGLED + 1:
         return None
-    program, thetas = program.steered(), program.prior.sample(np.random.default_rng(7), TRIALS[-1])
+    program = program.steered()  # or a change in the number of draws would seem to reach every later output
+    thetas = program.prior.sample(np.random.default_rng(7), TRIALS[-1])
     reached = np.zeros(len(program.weights), bool)
     for at in (slice(0, 1), slice(1, TRIALS[0])):
         reached |= np.any(program.outputs(thetas[at], at.start) != program.outputs(thetas[::-1][at], at.start), axis=0)

@@ -62,7 +62,7 @@ class Descent:
         self.rows: list[dict[str, Any]] = []
         self.paths = np.zeros((0, 0, len(self.program.names)))  # of the present halt
         self.last: Any = None  # the particles at the end of the last step
-        self.refuge: dict[str, Array] = {}  # the `arrays` of the last halt that reached the data, but was left
+        self.refuge: dict[str, Array] = {}  # the state at the last halt that reached the data, but was left
 
     def _key(self, label: str) -> int:
         return derive(self.run.key, self.step, label)
@@ -171,8 +171,9 @@ class Descent:
         """How the outputs lie about the data."""
         width = self._width()
         found = closeness(self.last.misfits, self._rounding(), width or 1.0)
-        near = np.mean(self.last.distances**2) <= 4 * (self.n_outputs + 4) * width**2
-        return found if self.euclidean else found._replace(matched=bool(near))
+        if self.euclidean:
+            return found
+        return found._replace(matched=bool(np.mean(self.last.distances**2) <= 4 * (self.n_outputs + 4) * width**2))
 
     def mixing(self) -> Mixing:
         """What the present sample is worth."""
@@ -227,7 +228,7 @@ class Descent:
             halting = at_floor or arrived or not self.mixed(ENOUGH)
             self.halted = self.halted if halting else self.tolerance
             if not halting and self.closeness().matched:
-                self.refuge = {name: x.copy() for name, x in self.arrays().items() if not name.startswith("refuge.")}
+                self.refuge = {name: x.copy() for name, x in self._state().items()}
         else:
             ready = run.target is None and self.resolved and FALL * self.tolerance <= self.halted
             ready = ready and (self.tolerance * MARGIN < self.resolved or bool(self.closeness().exact.all()))
@@ -241,11 +242,13 @@ class Descent:
         (self.stretch if halting else self.level)()
         return None
 
+    def _state(self) -> dict[str, Array]:
+        own = {f"descent.{name}": np.array(getattr(self, name)) for name in self._KEPT}
+        return self.islands.arrays() | own | {"paths": self.paths, "history": self.history()}
+
     def arrays(self) -> dict[str, Array]:
         """What a checkpoint must hold."""
-        own = {f"descent.{name}": np.array(getattr(self, name)) for name in self._KEPT}
-        own |= {f"refuge.{name}": array for name, array in self.refuge.items()}
-        return self.islands.arrays() | own | {"paths": self.paths, "history": self.history()}
+        return self._state() | {f"refuge.{name}": array for name, array in self.refuge.items()}
 
     def restore(self, arrays: dict[str, Array]) -> None:
         """Take up what `arrays` returned."""

@@ -23,7 +23,7 @@ from ..results._files import damaged
 from ..results._fit import Fit
 from ..running._checkpoint import Checkpoint
 from ..running._pool import Stop
-from ..running._run import AUDITED, EARLY_ENDS, Run, UnsteeredRun, some_of, takes_run
+from ..running._run import AUDITED, EARLY_ENDS, Run, UnsteeredRun, some_of
 from ._descent import ENOUGH, Descent
 
 # %% ../../nbs/5_library/6_samplers/30_infer.ipynb #ad7665a8
@@ -166,7 +166,7 @@ def _weigh_outputs(program: Program) -> Bystanders | None:
     return aside
 
 
-_SHARED = inspect.signature(takes_run()(lambda run: _descend(run, None))).parameters
+_SHARED = {name: x for name, x in inspect.signature(Run).parameters.items() if x.kind is x.KEYWORD_ONLY}
 _OF_MODELS = inspect.signature(Model.from_simulator).parameters
 
 
@@ -203,7 +203,7 @@ vars(infer)["__signature__"] = inspect.Signature(
     [
         _OF_MODELS["simulator"],
         *(x.replace(default=None if x.name != "trace" else True) for x in _OF_MODELS.values() if x.name != "simulator"),
-        *(keyword for keyword in _SHARED.values() if keyword.name != "model"),
+        *_SHARED.values(),
     ],
     return_annotation=Fit,
 )
