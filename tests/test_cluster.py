@@ -160,7 +160,9 @@ def test_errors_reach_the_caller(client):
 
 @pytest.mark.parametrize("sampler", ["smc2", "abc_smc"])
 def test_killing_a_worker_changes_nothing(sampler, client, monkeypatch):
-    client.wait_for_workers(2)
+    if len(client.nthreads()) < 2:  # Dask 2024.1 sometimes fails to replace a killed worker
+        client.cluster.scale(len(client.cluster.workers) + 1)
+    client.wait_for_workers(2, timeout=300)
     local, gather = run(sampler, normal_mean(), tolerance=0.7), _cluster.ClusterPool._gather
     victim, calls = min(client.run(os.getpid).values()), iter(range(10**6))
 
