@@ -100,9 +100,11 @@ def test_a_short_budget_warns(budget):
     assert fit.stop_reason == "max_simulations" and "Every check" not in fit.summary() and np.isfinite(fit.mean())
 
 
-def test_data_that_the_model_cannot_make():
+@pytest.mark.parametrize("budget", [None, 20_000])
+def test_data_that_the_model_cannot_make(budget):
     with pytest.warns(ABCWarning, match="not reaching the data, least of all in the output at index 2"):
-        infer(counts, prior={"rate": stats.gamma(2)}, observed=[3, 5, -4, 4, 6], **QUIET)
+        fit = infer(counts, prior={"rate": stats.gamma(2)}, observed=[3, 5, -4, 4, 6], max_simulations=budget, **QUIET)
+    assert fit.stop_reason == "unreachable" and ("try a larger budget" in fit.warnings[0]) == bool(budget)
 
 
 def test_the_seed_alone_decides_the_bits_and_a_checkpoint_resumes_to_them(tmp_path, monkeypatch):

@@ -25,6 +25,7 @@ from ..running._checkpoint import Checkpoint
 from ..running._pool import Stop
 from ..running._run import AUDITED, EARLY_ENDS, Run, UnsteeredRun, some_of
 from ._descent import ENOUGH, Descent
+from ._effort import FEWEST
 
 # %% ../../nbs/5_library/6_samplers/30_infer.ipynb #ad7665a8
 _ENDS = EARLY_ENDS | {
@@ -99,6 +100,8 @@ def _report(
             f"This may not be the true posterior: {'; '.join(faults)}. "
             f"The run stopped at tolerance {descent.tolerance:.3g} because {_ENDS[reason]}."
         )
+        if reason == "unreachable" and len(descent.last.theta) <= FEWEST:
+            messages[-1] += " But first try a larger budget: this one was so small that the run may only be stuck."
     ess = descent.mixing().ess if descent.rows else np.full(theta.shape[1], float(len(theta)))
     notes = {"left_out": int(aside.outputs.sum())} if aside else _evidence_notes(descent) if descent.rows else {}
     return run.publish(
