@@ -100,7 +100,7 @@ def _public_attribute(module: ModuleType, name: str) -> Any:
     return getattr(module if name[:2] != "__" else None, name)
 
 # %% ../../nbs/5_library/2_compiler/05_freezing.ipynb #4f6c3573
-_KEY, _STORING = r"LOAD_(?:CONST|FAST|SMALL)\S* ", "append|extend|add|update|pop|insert|setdefault|clear"
+_KEY, _STORING = r"LOAD_(?:CONST|FAST|SMALL|COMMON)\S* ", "append|extend|add|update|pop|insert|setdefault|clear"
 _WRITING = re.compile(  # in bytecode: a name, perhaps some keys or attributes, and then a store or a method that stores
     rf"LOAD_(?:GLOBAL|DEREF):(\w+) (?=(?:{_KEY}BINARY_\S+ |LOAD_ATTR\S* )*?"
     rf"(?:{_KEY}(?:STORE_SUBSCR|COPY: COPY)|STORE_ATTR|COPY: LOAD_ATTR|LOAD_(?:METHOD|ATTR):(?:{_STORING}) ))"
@@ -200,8 +200,8 @@ def _parts(value: Any, identity: bool) -> Any:
         return repr(value).encode()
     if is_settings(value):
         return [vars(value)]
-    if identity:
-        return str(id(value)).encode()
+    if identity:  # from Python 3.14, a slice can be a constant of some code, and is made anew with each copy of that
+        return [value.start, value.stop, value.step] if isinstance(value, slice) else str(id(value)).encode()
     if isinstance(value, partial | MethodType | DUFunc):
         names = ("func", "args", "keywords", "__func__", "__self__")
         return [getattr(value, name, None) for name in names] + [
