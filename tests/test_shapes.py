@@ -6,8 +6,8 @@ from scipy import stats
 from support import PRIOR, Y, assert_true
 
 from reabc_nb import ABCWarning, Model, infer
-from reabc_nb.models._plain.sbibm import tasks
 from reabc_nb.tools import compare_models
+from studies.sbibm_tasks import tasks
 
 QUIET = {"seed": 1, "progress": False}
 

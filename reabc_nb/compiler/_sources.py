@@ -23,7 +23,6 @@ from numba.extending import is_jitted
 
 # %% ../../nbs/5_library/2_compiler/00_sources.ipynb #cb8bed35
 _LIBRARIES = {"numpy", "scipy", "numba", "pandas", "reabc_nb", *sys.stdlib_module_names}
-_AS_USERS = "reabc_nb.models._plain."  # the benchmarks' simulators, which must get no favours
 _OPERATORS = ("BINARY_OP", "UNARY_NEGATIVE", "IS_OP", "CONTAINS_OP")
 _INLINE = ("LOAD_SMALL_INT", "LOAD_COMMON_CONSTANT")  # from Python 3.14, constants that are in no table
 _TELLING = {*dis.hasconst, *dis.hasname, *dis.haslocal, *dis.hasfree, *dis.hascompare}
@@ -32,7 +31,7 @@ _TELLING |= {dis.opmap[name] for name in _OPERATORS + _INLINE if name in dis.opm
 
 def from_library(name: str | None) -> bool:
     """Whether the module `name` is one that users call, and do not write."""
-    return (name or "").partition(".")[0] in _LIBRARIES - {"__main__"} and not (name or "").startswith(_AS_USERS)
+    return (name or "").partition(".")[0] in _LIBRARIES - {"__main__"}
 
 
 def users_function(value: Any) -> FunctionType | None:

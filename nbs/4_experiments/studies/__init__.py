@@ -1,0 +1,1 @@
+"""What the experiments share, and users need not install."""
