@@ -11,9 +11,9 @@ import pytest
 from scipy import stats
 
 from reabc_nb import Model
+from reabc_nb.inference._islands import Islands
 from reabc_nb.running._run import UnsteeredRun
 from reabc_nb.samplers import _bursts
-from reabc_nb.samplers._islands import Islands
 
 PRIOR = {"a": stats.gamma(3, scale=0.4), "b": stats.norm(0.5, 0.5)}
 

@@ -109,7 +109,7 @@ def test_data_that_the_model_cannot_make(budget):
 
 def test_the_seed_alone_decides_the_bits_and_a_checkpoint_resumes_to_them(tmp_path, monkeypatch):
     assert_same(infer(normal_model(), workers=3, **QUIET), whole())
-    from reabc_nb.samplers._descent import Descent
+    from reabc_nb.inference._annealing import Descent
 
     advance, steps = Descent.advance, iter(range(10**6))
 

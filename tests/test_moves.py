@@ -13,9 +13,9 @@ from reabc_nb.core._model import program_of
 from reabc_nb.running._pool import new_control
 from reabc_nb.samplers._moves import move_particles
 from reabc_nb.samplers._nudge import FROZEN, KINDS, SLICE
-from reabc_nb.samplers._proposals import fit_proposal
 from reabc_nb.samplers._rejection import draw_particles
 from reabc_nb.samplers._walk import walk
+from reabc_nb.smc._proposals import fit_proposal
 
 THETA, RARE = np.ones((1, 1)), 1e-5
 BLOCKS = [Normal(1), Bernoulli(3, 0.3), Normal(1, frozen=True), Uniform(1), Uniform(1, redraw=True)]

@@ -11,7 +11,7 @@ from reabc_nb import ABCWarning, Model, Tuning, joint_smc
 from reabc_nb.core._model import program_of
 from reabc_nb.models import half_normal, moving_average, moving_average_posterior
 from reabc_nb.running._run import Run
-from reabc_nb.samplers._pattern import find_pattern
+from reabc_nb.smc._sparsity import find_pattern
 
 APART = Tuning(sparse=True)
 Y = 3 + np.random.default_rng(0).standard_normal(16)
@@ -95,7 +95,7 @@ def test_threads_and_checkpoints_change_nothing(sampler, tmp_path):
 
 
 def test_the_papers_tuning_and_a_fixed_number_of_moves_do_not_use_it(monkeypatch):
-    monkeypatch.setattr("reabc_nb.samplers._pattern.find_pattern", lambda program: pytest.fail("surveyed"))
+    monkeypatch.setattr("reabc_nb.smc._sparsity.find_pattern", lambda program: pytest.fail("surveyed"))
     for tuning in ("paper", Tuning(inner_moves=30), Tuning(sparse=False)):
         assert run("joint_smc", series()[0], tolerance=5, tuning=tuning).tolerance == 5
 

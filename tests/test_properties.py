@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 from reabc_nb import Fit
 from reabc_nb.numerics._weights import count_offspring, effective_size, normalise, resample, reweigh
-from reabc_nb.samplers._adaptation import judge_step, next_tolerance
+from reabc_nb.smc._adaptation import judge_step, next_tolerance
 
 quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)
 log_weights = arrays(float, st.integers(1, 30), elements=st.floats(-800, 800) | st.just(-np.inf)).filter(

@@ -9,9 +9,9 @@ from support import PRIOR, Y, assert_exact, from_text, normal_exact, run, slow
 
 from reabc_nb import ABCWarning, Model, infer
 from reabc_nb.compiler._generator import twin_generator
-from reabc_nb.compiler._tracer import PythonTracer
 from reabc_nb.core._model import program_of
-from reabc_nb.samplers._descent import Descent
+from reabc_nb.inference._annealing import Descent
+from reabc_nb.trace._tracer import PythonTracer
 
 DRAWS = [
     "normal(1, 2, n)",

@@ -15,11 +15,11 @@ from ..compiler._batch import Simulator, halted, simulate_batch
 from ..numerics._jit import Array, compiled, copy_row
 from ..numerics._random import branch
 from ..numerics._weights import cutoff
-from ._apart import move_draws
+from ._by_colour import move_draws
 from ._moves import move_particles
 from ._nudge import is_slice
-from ._pattern import Pattern
-from ._proposals import Proposal, propose
+from ..smc._proposals import Proposal, propose
+from ..smc._sparsity import Pattern
 
 # %% ../../nbs/2_method/08_joint_smc.ipynb #381460bb
 @compiled

@@ -15,7 +15,7 @@ import numpy as np
 from ..core._prior import Prior
 from ..numerics._jit import Array, compiled
 from ..numerics._random import derive, uniform
-from ._proposals import Proposal, propose
+from ..smc._proposals import Proposal, propose
 
 # %% ../../nbs/2_method/07_mcmc.ipynb #2d1489d8
 Estimator = Callable[[Array, Array, int, int], tuple[Array, Any]]  # (candidates, thresholds, block, key)
