@@ -86,7 +86,7 @@ COMPILED = [form for form in some_forms(48) if form[3] != "frame"]
 
 def assert_is_the_model(model):
     """The distance is the same function of theta and the noise, so every sampler has the same target."""
-    program, rng = program_of(model).steered(), np.random.default_rng(1)
+    program, rng = program_of(model).reparameterised(), np.random.default_rng(1)
     theta, z = rng.normal(size=(20, 2)), rng.standard_normal((20, 6), np.float32)
     misfits = np.hstack([theta[:, :1] * DOSE + z[:, :3] - LEVEL, theta[:, 1:] + z[:, 3:] - WEIGHT / 10])
     np.testing.assert_allclose(program.distances(theta, z), np.sqrt(np.nansum(misfits**2, axis=1)), rtol=1e-6)

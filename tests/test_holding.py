@@ -11,9 +11,9 @@ import pytest
 from scipy import stats
 
 from reabc_nb import Model
+from reabc_nb.inference import _sweeps
 from reabc_nb.inference._islands import Islands
 from reabc_nb.running._run import UnsteeredRun
-from reabc_nb.samplers import _bursts
 
 PRIOR = {"a": stats.gamma(3, scale=0.4), "b": stats.norm(0.5, 0.5)}
 
@@ -38,7 +38,7 @@ def varying(theta, rng):
 
 
 def bent(theta, rng):
-    """Theta enters after the draws, by a map that only steering can hold."""
+    """Theta enters after the draws, by a map that only the constrained move can hold."""
     z = rng.standard_normal(3)
     return np.sort(theta[1] + theta[0] * (z + 0.5 * np.tanh(z) + 0.1 * z**3))
 
@@ -48,8 +48,10 @@ MODELS = {
     "varying": (varying, [2, 4, 3, 3], 1.0),
     "bent": (bent, [-1, 0.5, 3], 0.8),
 }
-EVERYWHERE = ["THETA", "AFRESH", "CARRY", "VALUES", "BUMP", "RESIDUALS"]
-CASES = [(name, kind) for name in ("chain", "varying") for kind in [*EVERYWHERE, "APART"]] + [("bent", "STEER")]
+EVERYWHERE = ["THETA", "AFRESH", "CARRY", "CENTRED", "BUMP", "NON_CENTRED"]
+CASES = [(name, kind) for name in ("chain", "varying") for kind in [*EVERYWHERE, "BY_COLOUR"]] + [
+    ("bent", "CONSTRAINED")
+]
 
 
 @cache
@@ -85,15 +87,15 @@ def features(particles):
 @pytest.mark.parametrize(("name", "kind"), CASES)
 def test_a_move_leaves_the_target_unchanged(name, kind):
     pool, islands, before, tolerance = prepared(name)
-    menu, worker = islands._menu(islands.particles.theta, 3), pool._workers[0]
-    moves = menu.moves.copy()
-    chosen = moves["kind"] == getattr(_bursts, kind)
+    kernels, worker = islands._kernels(islands.particles.theta, 3), pool._workers[0]
+    moves = kernels.moves.copy()
+    chosen = moves["kind"] == getattr(_sweeps, kind)
     assert chosen.any() and len(before.theta) > 2500
     moves["odds"], worker.sim.control[:] = np.cumsum(chosen) / chosen.sum(), 0
     setting = islands._setting(tolerance, 100)
-    after, _, tally = _bursts.burst(worker, setting, menu._replace(moves=moves), before, 40, 0, 4)
+    after, _, tally = _sweeps.sweep(worker, setting, kernels._replace(moves=moves), before, 40, 0, 4)
     changes = features(after) - features(before)
-    changes[np.abs(changes) < 1e-6] = 0  # steering holds the outputs to within its solver's accuracy
+    changes[np.abs(changes) < 1e-6] = 0  # the constrained move holds the outputs to within its solver's accuracy
     assert np.mean(changes.any(axis=1)) > 0.9, "the move is seldom accepted, so this shows nothing"
     sizes = np.sqrt((changes**2).sum(axis=0))
     assert np.all(np.abs(changes.sum(axis=0)) <= 4.5 * sizes), changes.sum(axis=0) / sizes

@@ -39,7 +39,7 @@ def shifted(kernel):
 @pytest.mark.parametrize("sampler", ["joint_smc", "smc2"])
 @pytest.mark.parametrize(("kernel", "tolerance"), [("uniform", 3.5), ("gaussian", 0.7)])
 def test_independent_outputs(sampler, kernel, tolerance, restarts):
-    assert find_pattern(program_of(shifted(kernel)).steered())
+    assert find_pattern(program_of(shifted(kernel)).reparameterised())
     assert_exact(sampler, shifted(kernel), exact(tolerance, kernel), tolerance=tolerance, tuning=APART, n_theta=300)
     assert not restarts
 

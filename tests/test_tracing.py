@@ -53,7 +53,7 @@ def test_each_method_has_numpys_law(draw, plain, tmp_path):
     simulator = from_text(f"def simulator(theta, rng, n=500): return rng.{draw}", tmp_path / "one.py")
     program = program_of(Model.from_simulator(simulator, prior=PRIOR, observed=np.zeros(500)))
     theirs = simulator(None, np.random.default_rng(0), 20_000)
-    for form in (program, program.steered()):  # fresh draws, and quantiles of stored normals
+    for form in (program, program.reparameterised()):  # fresh draws, and quantiles of stored normals
         assert stats.ks_2samp(np.ravel(simulations(form, 12)), theirs).pvalue > 1e-4
 
 

@@ -107,8 +107,8 @@ class Model:
         below = [f"{'Not traced' if self.compiled else 'Not compiled'}: {program.refusal}"] * bool(program.refusal)
         if unread := getattr(program.way.outline, "unread", None):
             below.append(f"No source text for {', '.join(unread)}, whose draws are told apart by law and order alone.")
-        if program.target.n_gaps:
-            below.append(f"{program.target.n_gaps} missing value(s) in the data are skipped.")
+        if program.observations.n_gaps:
+            below.append(f"{program.observations.n_gaps} missing value(s) in the data are skipped.")
         rows = [["where", "draw", "how many", "treatment"], *program.places()]
         return tabulate(rows, above, below + [f"Warning: {text}" for text in program.cautions])
 

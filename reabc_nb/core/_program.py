@@ -24,7 +24,7 @@ from ..compiler._sources import users_function, words_of
 from ..compiler._usercode import REFUSALS, plain_twin, why_refused
 from ._checks import warn
 from ._data import Data
-from ._observations import Target
+from ._observations import Observations
 from ._prior import traits_of
 from ._recipe import Recipe
 from ._runner import SPOILT, Runner
@@ -49,7 +49,7 @@ class Program(Runner):
         self.cautions, self.refusal = recipe.cautions(), ""  # for every fit's warnings; why the best way failed
         with np.errstate(all="ignore"):
             self._choose(ways or list(self._ways()))
-        self.cautions += self.target.cautions
+        self.cautions += self.observations.cautions
 
     def _first_layout(self) -> Any:
         return self.recipe.layout
@@ -139,8 +139,10 @@ class Program(Runner):
 
     def _aim(self) -> None:
         rule = self.recipe.rule
-        self.target = Target(rule, self.observed, self._examples, self.arguments, self.compiled, self._as_arrays)
-        self._weigh(1.0 * ~np.isnan(self.target.data))
+        self.observations = Observations(
+            rule, self.observed, self._examples, self.arguments, self.compiled, self._as_arrays
+        )
+        self._weigh(1.0 * ~np.isnan(self.observations.data))
         self.scale: Array | None = None
         if rule.scale is not None:
             self.rescale(rule.scale)
@@ -168,7 +170,7 @@ class Program(Runner):
                 raise simulator_error(self.names, thetas[i], error) from error
             if digest(self._values) != self._intact:
                 raise ValueError(SPOILT)
-            if count < 10 and (third := self.target.calls.cutoff) and not absent(x):
+            if count < 10 and (third := self.observations.calls.cutoff) and not absent(x):
                 if not np.isclose(self.distance(x, 2 * exact + 1 if exact < np.inf else 1.0), exact, 1e-6, 0, True):
                     raise ValueError(
                         f"a distance's third argument is the cutoff, but its result depends on {third} even under "
@@ -234,10 +236,10 @@ class Program(Runner):
     def rescale(self, scale: Any) -> None:
         """Divide the differences by these scales, or by "auto" ones."""
         if isinstance(scale, str) and scale == "auto":
-            scale = np.ones(len(self.target.given.values))
-            scale[self.target.order] = automatic_scale(self.prior_outputs(0))
-        self.scale = read_scale(scale, self.target.labels())
-        self._weigh(~np.isnan(self.target.data) / self.scale[self.target.order])
+            scale = np.ones(len(self.observations.given.values))
+            scale[self.observations.order] = automatic_scale(self.prior_outputs(0))
+        self.scale = read_scale(scale, self.observations.labels())
+        self._weigh(~np.isnan(self.observations.data) / self.scale[self.observations.order])
 
     def leave_out(self, outputs: Array) -> None:
         """Give no weight to these outputs."""
@@ -258,7 +260,7 @@ class Program(Runner):
         other._witnesses = [(theta, u, (then[0], None)) for theta, u, then in self._witnesses]  # noqa: SLF001
         return other
 
-    def steered(self) -> Self:
+    def reparameterised(self) -> Self:
         """The program for a sampler that moves its randomness."""
         return self
 
@@ -277,19 +279,19 @@ class Program(Runner):
     def origin(self) -> dict[str, Any]:
         """What a fit records of its model."""
         used = self.weights[self.weights > 0]
-        return self.target.digests() | {
+        return self.observations.digests() | {
             "dimension": len(used) if self.euclidean else None,
             "log_scale": float(-np.log(used).sum()),
             "scale": None if self.scale is None else self.scale.tolist(),
-            "skipped": self.target.n_gaps,
+            "skipped": self.observations.n_gaps,
             "raw": self.euclidean and self.recipe.rule.summary is None,
             "vectors": traits_of(self.prior).vectors,
-            "observed": self.target.labelled_data(),
+            "observed": self.observations.labelled_data(),
         }
 
     def output_name(self, index: int) -> str:
         """One of the compared numbers, for a message."""
-        return f"the output at {self.target.labels().place(self.target.order[index])}"
+        return f"the output at {self.observations.labels().place(self.observations.order[index])}"
 
     def explain_misses(self) -> str:
         """A sentence on why some simulations are misses, if more is known than that they were not finite."""

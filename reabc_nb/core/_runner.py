@@ -36,7 +36,7 @@ from ..compiler._measuring import DATA, MISFITS, absent
 from ..compiler._probe import WRITES, simulator_error
 from ..compiler._usercode import compiled_copy, from_python
 from ._latent import Layout
-from ._observations import Target
+from ._observations import Observations
 from ..numerics._jit import Array
 from ..numerics._random import normals
 
@@ -56,7 +56,7 @@ class Runner:
     layout: Layout
     way: Way
     arguments: Arguments
-    target: Target
+    observations: Observations
     weights: Array  # of the compared data, in the simulations' order; 0 for a gap
     always_weighted = False
     make_loop = staticmethod(latent_loop)
@@ -66,12 +66,15 @@ class Runner:
         self._checked = from_python(self._glue, way.compiled)
 
     def _weigh(self, weights: Array) -> None:
-        """Take the present target, with these weights."""
-        self.data, self.euclidean, self.weights = self.target.data, self.target.euclidean, weights
-        self._side, self._values = np.array([np.nan_to_num(self.data), weights, 0 * weights]), self.target.values()
-        self._measuring = self.target.measure(self.always_weighted or bool((weights != 1).any()))
+        """Take the present observations, with these weights."""
+        self.data, self.euclidean, self.weights = self.observations.data, self.observations.euclidean, weights
+        self._side, self._values = (
+            np.array([np.nan_to_num(self.data), weights, 0 * weights]),
+            self.observations.values(),
+        )
+        self._measuring = self.observations.measure(self.always_weighted or bool((weights != 1).any()))
         self._measure, self._batch = from_python(self._measuring, self.compiled), None
-        self._reduce = self.target.reduce and from_python(self.target.reduce, self.compiled)
+        self._reduce = self.observations.reduce and from_python(self.observations.reduce, self.compiled)
         self._packed, self._intact = np.empty(0), digest(self._values)
         self._functions = Functions(self._glue, self._measuring, None)
         if self.compiled:
@@ -130,8 +133,8 @@ class Runner:
     def simulate(self, theta: Array, u: Any) -> Any:
         """One simulation, from Python. If it failed, it has the form of the data, and is all NaN."""
         x = self._run(self._checked, np.array(theta, dtype=float), copy.copy(u), np.empty(self.out_shape))
-        blank = self.target.matched._replace(values=self.target.observed.values * np.nan)
-        return blank.dressed(self.target.raw) if x is None or absent(x) else x
+        blank = self.observations.matched._replace(values=self.observations.observed.values * np.nan)
+        return blank.dressed(self.observations.raw) if x is None or absent(x) else x
 
     def distance(self, x: Any, cutoff: float = np.inf, measure: Any = None) -> float:
         """The distance of a simulation from the data."""
@@ -147,7 +150,7 @@ class Runner:
         for i, (theta, u) in enumerate(zip(thetas, us)):
             with suppress(Exception), np.errstate(all="ignore"):
                 x = self.simulate(theta, u)
-                rows[i] = self.target.flatten(self._reduce(x, args, keep) if self._reduce else x)
+                rows[i] = self.observations.flatten(self._reduce(x, args, keep) if self._reduce else x)
         return rows
 
     def distances(self, thetas: Array, zs: Array) -> Array:

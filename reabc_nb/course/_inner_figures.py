@@ -19,7 +19,7 @@ from ..numerics._jit import Array
 from ..numerics._weights import reweigh
 from ..running._pool import new_control
 from ..running._tuning import Tuning
-from ..samplers._inner import new_cloud, resample_cloud
+from ..samplers._inner import new_inner_particles, resample_inner
 from ..samplers._ladder import rules_for
 from ..samplers._likelihood import rare_event_smc
 from ..samplers._moves import move_particles
@@ -71,14 +71,14 @@ STAGES = {name: k for k, name in enumerate(["0: draw", *_STAGES])}
 def _cloud_frames() -> list[tuple[float, float, Array, Array]]:
     """The tolerance, the log estimate, the particles and their weights, after each stage."""
     model = Model(lambda theta, u: u, prior={"unused": stats.norm()}, observed=_CENTRE, latent=2)
-    sim, cloud, theta = program_of(model).simulator(new_control(None)), new_cloud(150, 2), np.zeros((1, 1))
+    sim, cloud, theta = program_of(model).simulator(new_control(None)), new_inner_particles(150, 2), np.zeros((1, 1))
     draw_particles(sim, theta, cloud.z, cloud.distances, np.inf, 1, 0)
     cloud.weights[:] = 1 / 150
     frames, total = [(np.inf, 0.0, cloud.z.copy(), cloud.weights.copy())], 0.0
     for key, (old, radius) in enumerate(zip((np.inf, *_RADII), _RADII)):
         total += reweigh(cloud.distances, cloud.weights, old, radius, False)
         frames.append((radius, total, cloud.z.copy(), cloud.weights.copy()))
-        resample_cloud(cloud, rules_for(program_of(model), Tuning()), key)
+        resample_inner(cloud, rules_for(program_of(model), Tuning()), key)
         frames.append((radius, total, cloud.z.copy(), cloud.weights.copy()))
         move_particles(sim, theta, cloud.z, cloud.distances, radius, PCN, 15, min(0.7 * radius, 0.9), key, 0)
         frames.append((radius, total, cloud.z.copy(), cloud.weights.copy()))

@@ -95,7 +95,7 @@ class Descent:
         return next_tolerance(*table, self.tolerance, lowest, self.gaussian, (CESS, 0.0))
 
     def _moves_for(self, simulations: float) -> int:
-        cost = float(self.islands.repertoire.chances() @ self.islands.repertoire.costs())
+        cost = float(self.islands.mixture.chances() @ self.islands.mixture.costs())
         return int(min(max(simulations / cost / len(self.last.theta), 2), 1e9))
 
     def level(self) -> None:

@@ -17,7 +17,7 @@ from ..core._model import Model, model_of, program_of
 from ..core._program import Program
 from ..core._scales import worth_scaling
 from ..core._traced import Replay, on_tape
-from ._ancillary import Bystanders, find_bystanders
+from ._ancillary import Ancillary, find_ancillary
 from ._annealing import ENOUGH, Descent
 from ._effort import FEWEST
 from ..numerics._random import derive, generator
@@ -87,12 +87,12 @@ def _evidence_notes(descent: Descent) -> dict[str, Any]:
 
 
 def _report(
-    descent: Descent, aside: Bystanders | None, reason: str, simulations: int, timings: list[float], seconds: float
+    descent: Descent, aside: Ancillary | None, reason: str, simulations: int, timings: list[float], seconds: float
 ) -> Fit:
     run, program = descent.run, descent.program
     theta = descent.sample() if descent.last else program.prior.sample(generator(derive(run.key, "prior")), 1000)
     faults = _still_wrong(descent)
-    if aside and not aside.stand_apart(theta[some_of(theta, AUDITED[1])], 2):
+    if aside and not aside.hold_at(theta[some_of(theta, AUDITED[1])], 2):
         faults, reason = [*faults, "outputs that were left out do depend on the parameters here"], "left_out"
     messages = run.misses_warning(*descent.misses)
     if faults:
@@ -126,7 +126,7 @@ def _audit(descent: Descent, run: Run, last: bool) -> None:
     run.audit(descent.last.theta, lambda i: Replay(descent.last.take(np.array([i])).draws), last)
 
 
-def _descend(run: Run, aside: Bystanders | None) -> Fit:
+def _descend(run: Run, aside: Ancillary | None) -> Fit:
     descent = Descent(run)
     places = {"places for its draws in the simulator's source": descent.islands.nodes["parent"].tolist()}
     checkpoint = None if run.checkpoint is None else Checkpoint(run.checkpoint, run, places)
@@ -158,9 +158,9 @@ def _descend(run: Run, aside: Bystanders | None) -> Fit:
     return _report(descent, aside, reason, int(earlier[0] + pool.counts()[0]), timings, earlier[1] + pool.clock())
 
 
-def _weigh_outputs(program: Program) -> Bystanders | None:
+def _weigh_outputs(program: Program) -> Ancillary | None:
     """Scale the outputs if that would help, and leave out any bystanders."""
-    aside = find_bystanders(program)
+    aside = find_ancillary(program)
     kept = slice(None) if aside is None else ~aside.outputs
     if worth_scaling(program.prior_outputs(0)[:, kept], program.prior_outputs(1)[:, kept]):
         program.rescale("auto")

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core._prior import tie_up
 from ..core._scoring import log_prior
-from ._traces import Bench, play, present, replay_at
+from ._traces import Traces, present, replay_at, run_simulator
 from ..numerics._jit import Array, inner, inner_inline
 from ..numerics._laws import standard_normal
 from ..numerics._random import branch, uniform
@@ -21,18 +21,18 @@ from ..trace._tape import HOLD, RECORD, head_at
 
 # %% ../../nbs/2_method/09_holding.ipynb #5c91f152
 @inner_inline
-def _log_kernel(bench: Bench, distance: float) -> float:
-    if bench.sim.gaussian:
-        return -0.5 * (distance / bench.tolerance) ** 2
-    return 0.0 if distance <= bench.tolerance else -np.inf
+def _log_kernel(traces: Traces, distance: float) -> float:
+    if traces.sim.gaussian:
+        return -0.5 * (distance / traces.tolerance) ** 2
+    return 0.0 if distance <= traces.tolerance else -np.inf
 
 
 @inner
-def accepts(bench: Bench, old: int, new: int, hastings: float, key: int) -> bool:
+def accepts(traces: Traces, old: int, new: int, hastings: float, key: int) -> bool:
     """Whether the run `new` replaces the run `old`."""
-    before, after = bench.runs[old], bench.runs[new]
+    before, after = traces.runs[old], traces.runs[new]
     log_ratio = after.log_prior - before.log_prior + after.ratio + hastings
-    log_ratio += _log_kernel(bench, after.distance) - _log_kernel(bench, before.distance)
+    log_ratio += _log_kernel(traces, after.distance) - _log_kernel(traces, before.distance)
     return math.log(uniform(key, -7)) < log_ratio < np.inf and after.distance < np.inf
 
 # %% ../../nbs/2_method/09_holding.ipynb #63bb4980
@@ -40,9 +40,9 @@ WALK, INDEPENDENT, LEAP = -1, -2, -3  # ways to propose theta; a number from 0 u
 
 
 @inner
-def propose_theta(bench: Bench, old: int, new: int, q: Proposal, way: int, step: float, key: int) -> float:
-    """Fill `bench.theta[new]` and its prior. Returns the Hastings term; minus infinity if the prior rules it out."""
-    before, after, start, hastings = bench.theta[old], bench.theta[new], bench.room[0], 0.0
+def propose_theta(traces: Traces, old: int, new: int, q: Proposal, way: int, step: float, key: int) -> float:
+    """Fill `traces.theta[new]` and its prior. Returns the Hastings term; minus infinity if the prior rules it out."""
+    before, after, start, hastings = traces.theta[old], traces.theta[new], traces.room[0], 0.0
     p, step = len(before), step * 2 * uniform(key, -5)
     a, b = int(uniform(key, -3) * len(q.members)), int(uniform(key, -4) * len(q.members))
     for j in range(p):  # on the working scale, where an integer is spread over its cell
@@ -62,50 +62,50 @@ def propose_theta(bench: Bench, old: int, new: int, q: Proposal, way: int, step:
         hastings += after[j] - start[j] if q.logged[j] else 0.0
         after[j] = math.exp(after[j]) if q.logged[j] else np.floor(after[j] + 0.5) if q.integer[j] else after[j]
     tie_up(q.ties, after)
-    bench.runs[new].log_prior = log_prior(bench.scorer, after)
-    return hastings if bench.runs[new].log_prior > -np.inf else -np.inf
+    traces.runs[new].log_prior = log_prior(traces.scorer, after)
+    return hastings if traces.runs[new].log_prior > -np.inf else -np.inf
 
 # %% ../../nbs/2_method/09_holding.ipynb #06482ef0
 @inner
-def move_theta(bench: Bench, old: int, new: int, q: Proposal, way: int, step: float, afresh: bool, key: int) -> bool:
+def move_theta(traces: Traces, old: int, new: int, q: Proposal, way: int, step: float, afresh: bool, key: int) -> bool:
     """A step on theta, with the draws held, or all made `afresh`."""
-    hastings = propose_theta(bench, old, new, q, way, step, key)
+    hastings = propose_theta(traces, old, new, q, way, step, key)
     if hastings == -np.inf:
         return False
-    play(bench, RECORD if afresh else HOLD, old, new, branch(key, -1))
-    return accepts(bench, old, new, hastings, key)
+    run_simulator(traces, RECORD if afresh else HOLD, old, new, branch(key, -1))
+    return accepts(traces, old, new, hastings, key)
 
 # %% ../../nbs/2_method/09_holding.ipynb #5ce7399b
 @inner
 def move_with_values(
-    bench: Bench, old: int, new: int, q: Proposal, way: int, step: float, slopes: Array, key: int
+    traces: Traces, old: int, new: int, q: Proposal, way: int, step: float, slopes: Array, key: int
 ) -> bool:
     """A step on theta that carries each held value along, by its row of the (slots, p) `slopes`."""
-    hastings = propose_theta(bench, old, new, q, way, step, key)
+    hastings = propose_theta(traces, old, new, q, way, step, key)
     if hastings == -np.inf:
         return False
     for slot in range(len(slopes)):
         for j in range(slopes.shape[1]):
-            bench.nudges[slot] += slopes[slot, j] * (bench.theta[new, j] - bench.theta[old, j])
-    play(bench, HOLD, old, new, branch(key, -1))
+            traces.nudges[slot] += slopes[slot, j] * (traces.theta[new, j] - traces.theta[old, j])
+    run_simulator(traces, HOLD, old, new, branch(key, -1))
     for slot in range(len(slopes)):
-        bench.nudges[slot] = 0
-    return accepts(bench, old, new, hastings, key)
+        traces.nudges[slot] = 0
+    return accepts(traces, old, new, hastings, key)
 
 # %% ../../nbs/2_method/09_holding.ipynb #b922da1f
 @inner
 def move_window(
-    bench: Bench, old: int, new: int, slots: Array, scales: Array, held: bool, together: bool, step: float, key: int
+    traces: Traces, old: int, new: int, slots: Array, scales: Array, held: bool, together: bool, step: float, key: int
 ) -> bool:
     """Nudge the values, if `held`, or else the residuals of `slots`: each by itself, or `together` in a bump."""
-    head, common = head_at(bench.tape), standard_normal(key, -1)
+    head, common = head_at(traces.tape), standard_normal(key, -1)
     for i, slot in enumerate(slots):
-        if present(bench, old, slot):
+        if present(traces, old, slot):
             z = common * min(i + 1, len(slots) - i) * 2 / (len(slots) + 1) if together else standard_normal(key, i)
-            bench.nudges[slot] = step * z * (scales[slot] if held else 1.0)
+            traces.nudges[slot] = step * z * (scales[slot] if held else 1.0)
     head.keep = 1.0 if held else math.sqrt(1 - step * step)
-    replay_at(bench, old, new, branch(key, -1))
+    replay_at(traces, old, new, branch(key, -1))
     head.keep = 1.0
     for slot in slots:
-        bench.nudges[slot] = 0
-    return accepts(bench, old, new, 0.0, key)
+        traces.nudges[slot] = 0
+    return accepts(traces, old, new, 0.0, key)

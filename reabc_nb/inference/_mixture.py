@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['FEW_NODES', 'MANY_NODES', 'WINDOW_GROWTH', 'Mask', 'GOALS', 'LONGEST', 'EVEN_SHARE', 'THETA_SHARE', 'SLOWEST',
-           'MEMORY', 'LONG_MEMORY', 'tuned', 'Repertoire']
+           'MEMORY', 'LONG_MEMORY', 'tuned', 'KernelMixture']
 
 # %% ../../nbs/5_library/09_inference/06_mixture.ipynb #9a300f38
 from collections.abc import Iterator
@@ -13,8 +13,19 @@ from itertools import product
 import numpy as np
 
 from ._kernels import INDEPENDENT, LEAP, WALK
-from ._sweeps import AFRESH, APART, BUMP, CARRY, MOVE, RESIDUALS, STEER, THETA, VALUES, Tally
-from ._terms import Reach
+from reabc_nb.inference._sweeps import (
+    AFRESH,
+    BUMP,
+    BY_COLOUR,
+    CARRY,
+    CENTRED,
+    CONSTRAINED,
+    MOVE,
+    NON_CENTRED,
+    THETA,
+    Tally,
+)
+from ._terms import TermPattern
 from ..numerics._jit import Array
 from ..numerics._laws import OPAQUE, POISSON
 
@@ -37,13 +48,13 @@ def _theta_masks(every: Mask, observed: Mask) -> list[Mask]:
 
 
 def _offers(
-    nodes: Array, laws: Array, used: Array, reach: Reach, p: int
+    nodes: Array, laws: Array, used: Array, pattern: TermPattern, p: int
 ) -> Iterator[tuple[int, Mask, int, int, int, int]]:
     """The kind, mask, node, size, first and last of each move."""
     first, last = np.searchsorted(used, [nodes["offset"], nodes["offset"] + nodes["capacity"]]).tolist()
     every = Mask(node for node in range(len(nodes)) if last[node] > first[node])
     observed, ways = (
-        every & Mask(np.flatnonzero(reach.observed).tolist()),
+        every & Mask(np.flatnonzero(pattern.observed).tolist()),
         [WALK, INDEPENDENT, LEAP, *range(p * (p > 1))],
     )
     for way in (WALK, INDEPENDENT):
@@ -53,35 +64,44 @@ def _offers(
     for way in (WALK, INDEPENDENT):
         yield CARRY, every, -1, way, 0, 0
     if len(every) > 1:
-        yield RESIDUALS, Mask(), -1, len(used), 0, len(used)
+        yield NON_CENTRED, Mask(), -1, len(used), 0, len(used)
     for node in sorted(every):
-        part, colours = (first[node], last[node]), (int(reach.first_class[node]), int(reach.first_class[node + 1]))
+        part, colours = (first[node], last[node]), (int(pattern.first_class[node]), int(pattern.first_class[node + 1]))
         for length in _lengths(last[node] - first[node]):
             for mask in (every, observed | {node}):
-                yield VALUES, mask, node, length, *part
+                yield CENTRED, mask, node, length, *part
             for mask in (every - {node}, observed - {node}, Mask()):
-                yield RESIDUALS, mask, node, length, *part
+                yield NON_CENTRED, mask, node, length, *part
             if length > 1:
                 yield BUMP, every, node, length, *part
-        if 2 * (colours[1] - colours[0]) <= np.diff(reach.classes[list(colours)])[0] > 0:
-            yield APART, every, node, 0, *colours
-        own = np.flatnonzero((reach.steering[0] >= used[part[0]]) & (reach.steering[0] <= used[part[1] - 1]))
+        if 2 * (colours[1] - colours[0]) <= np.diff(pattern.classes[list(colours)])[0] > 0:
+            yield BY_COLOUR, every, node, 0, *colours
+        own = np.flatnonzero((pattern.solvable[0] >= used[part[0]]) & (pattern.solvable[0] <= used[part[1] - 1]))
         if len(own) and laws[node] != OPAQUE and laws[node] < POISSON:
             for mask, way in product((every - {node}, observed - {node}), (WALK, INDEPENDENT)):
-                yield STEER, mask, node, way, int(own[0]), int(own[-1]) + 1
+                yield CONSTRAINED, mask, node, way, int(own[0]), int(own[-1]) + 1
 
 # %% ../../nbs/5_library/09_inference/06_mixture.ipynb #8aa25ed9
 GOALS = {
     THETA: 0.3,
     AFRESH: 0.1,
     CARRY: 0.3,
-    STEER: 0.35,
-    VALUES: 0.3,
+    CONSTRAINED: 0.35,
+    CENTRED: 0.3,
     BUMP: 0.35,
-    RESIDUALS: 0.3,
-    APART: 0.6,
+    NON_CENTRED: 0.3,
+    BY_COLOUR: 0.6,
 }  # of acceptance
-LONGEST = {THETA: 3.0, AFRESH: 3.0, CARRY: 3.0, STEER: 3.0, VALUES: 4.0, BUMP: 4.0, RESIDUALS: 1.0, APART: 1.0}  # steps
+LONGEST = {
+    THETA: 3.0,
+    AFRESH: 3.0,
+    CARRY: 3.0,
+    CONSTRAINED: 3.0,
+    CENTRED: 4.0,
+    BUMP: 4.0,
+    NON_CENTRED: 1.0,
+    BY_COLOUR: 1.0,
+}  # steps
 EVEN_SHARE, THETA_SHARE = 0.12, 0.3  # of the simulations; the rest go to the distance and the nodes
 SLOWEST = 30  # times the part of the quickest feature, so that one which cannot be moved does not take everything
 MEMORY = 0.75  # of the earlier bursts' tallies, at each new one
@@ -94,7 +114,7 @@ def tuned(steps: Array, tries: Array, accepted: Array, goals: Array | float) -> 
     return steps * np.clip(np.where(rates > goals, np.exp(2 * (rates - goals)), (rates / goals) ** 0.6), 0.2, 3)
 
 
-class Repertoire:
+class KernelMixture:
     """The moves, and their record. Every attribute is an array, which a checkpoint holds."""
 
     def __init__(self) -> None:
@@ -104,18 +124,18 @@ class Repertoire:
     def _names(self) -> list[tuple[object, ...]]:
         """What makes a move the same one after the offers have changed."""
         return [
-            (kind, self.masks[mask].tobytes(), node, -1 if size == last - first and kind > STEER else size)
+            (kind, self.masks[mask].tobytes(), node, -1 if size == last - first and kind > CONSTRAINED else size)
             for kind, mask, node, size, first, last, *_ in self.moves.tolist()
         ]
 
-    def offer(self, nodes: Array, laws: Array, used: Array, reach: Reach, p: int) -> None:
+    def offer(self, nodes: Array, laws: Array, used: Array, pattern: TermPattern, p: int) -> None:
         """Draw up the moves afresh, keeping the record of any that were offered before."""
         known, old = {name: i for i, name in enumerate(self._names())}, (self.moves, self.effort, self.gains)
-        offers = list(dict.fromkeys(_offers(nodes, laws, used, reach, p)))
+        offers = list(dict.fromkeys(_offers(nodes, laws, used, pattern, p)))
         masks = list(dict.fromkeys(offer[1] for offer in offers))
         self.masks = np.array([[node in mask for node in range(len(nodes))] for mask in masks])
         self.moves = np.array([(kind, masks.index(mask), *rest, 1.0, 0.0) for kind, mask, *rest in offers], MOVE)
-        windows = np.isin(self.moves["kind"], (VALUES, RESIDUALS))
+        windows = np.isin(self.moves["kind"], (CENTRED, NON_CENTRED))
         self.moves["step"][windows] = np.minimum(1, 2 / np.sqrt(self.moves["size"][windows]))
         self.effort, self.gains = np.zeros((len(offers), 3)), np.zeros((len(offers), p + 1 + 2 * len(nodes)))
         for i, name in enumerate(self._names()):
@@ -129,7 +149,7 @@ class Repertoire:
         moves, gains = self.moves, tally.gains.copy()
         goals, longest = (np.array([table[kind] for kind in moves["kind"]]) for table in (GOALS, LONGEST))
         moves["step"] = np.clip(tuned(moves["step"], tally.effort[:, 0], tally.effort[:, 1], goals), 1e-9, longest)
-        moves["step"][moves["kind"] == APART] = np.maximum(moves["step"][moves["kind"] == APART], 0.05)
+        moves["step"][moves["kind"] == BY_COLOUR] = np.maximum(moves["step"][moves["kind"] == BY_COLOUR], 0.05)
         with np.errstate(all="ignore"):
             gains[:, : len(variances)] = np.nan_to_num(gains[:, : len(variances)] / variances, posinf=0)
         gains = np.minimum(gains, 4 * tally.effort[:, 1:2])
@@ -142,7 +162,7 @@ class Repertoire:
 
     def costs(self) -> Array:
         """The simulations that each move takes."""
-        usual = np.select([self.moves["kind"] == STEER, self.moves["kind"] == APART], [12, 3], 1)
+        usual = np.select([self.moves["kind"] == CONSTRAINED, self.moves["kind"] == BY_COLOUR], [12, 3], 1)
         return np.maximum((self.effort[:, 2] + usual) / (self.effort[:, 0] + 1), 0.5)
 
     def _share_out(self, p: int) -> None:

@@ -74,7 +74,7 @@ class Checkpoint:
         self._behaviour = _behaviour(program)
         self._identity = {
             "sampler": run.sampler,
-            "data": program.target.digests()["data"],
+            "data": program.observations.digests()["data"],
             "model parameters": program.names,
             "model kernel": run.kernel,
             "model latent blocks": [

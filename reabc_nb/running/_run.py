@@ -119,7 +119,7 @@ class Run:
         if isinstance(program, TracedProgram) and _is_of_black_box(self.saved):
             program = program.black_box()
         program.verify()
-        program = program.steered() if self.steers else program
+        program = program.reparameterised() if self.steers else program
         self.sampler, self.program, self.tuning, self._progress = sampler, program, as_tuning(tuning), progress
         self.target, self._schedule = _read_tolerance(tolerance, program.kernel)
         self.floor, self.seed_given = self.target or 0.0, seed is not None

@@ -27,7 +27,7 @@ from ._softening import Looks, choose_way, look
 from ._sweeps import Sweeps, sweep_particles
 from ..smc._adaptation import adjust_step, correlation, move_until_mixed, progress
 from ..smc._proposals import Proposal
-from ..smc._sparsity import Pattern
+from ..smc._sparsity import OutputPattern
 from ..smc._tolerance import FEWEST_PARTICLES, Population, sample
 
 # %% ../../nbs/5_library/08_samplers/09_joint_smc.ipynb #da01b975
@@ -71,7 +71,7 @@ class JointPopulation(Population):
     joint = True
     z: Array  # (n, n_z)
 
-    def __init__(self, run: Run, n_theta: int, pattern: Pattern | None = None) -> None:
+    def __init__(self, run: Run, n_theta: int, pattern: OutputPattern | None = None) -> None:
         super().__init__(run, n_theta, 1, {"n_theta": n_theta})
         n_z, self.pattern = self.program.layout.n_z, pattern
         self.pool.reserve(n_theta * (8 * n_z + 64 * len(self.program.names) + 200), 0, "Lower n_theta.")
@@ -87,7 +87,7 @@ class JointPopulation(Population):
         )
         return distances[:, None]
 
-    def _burst(self, plan: Sweeps) -> tuple[float, float, Array]:
+    def _batch(self, plan: Sweeps) -> tuple[float, float, Array]:
         """The outcomes on u and on theta, and the new squared norms."""
         state, tries = (self.theta, self.z, self.distances[:, 0]), self.n * plan.n_sweeps
         items = [(plan, *(part[at] for part in state), at.start, self.pool.remote) for at in self._pieces]
@@ -110,11 +110,11 @@ class JointPopulation(Population):
         )
         fixed = tolerance, kind, self.pattern, np.array(extras, float) if extras else None
 
-        def burst(n_sweeps: int) -> float:
+        def batch(n_sweeps: int) -> float:
             nonlocal done
             scaled = proposal._replace(independent=INDEPENDENT_SHARE, scale=self.scale)
             plan = Sweeps(*fixed, n_sweeps, APART_THETA_MOVES if apart else 1, self.step, scaled, derive(key, done))
-            (outcome, acceptance, norms), done = self._burst(plan), done + n_sweeps
+            (outcome, acceptance, norms), done = self._batch(plan), done + n_sweeps
             after = np.vstack([self.distances[:, 0], norms, self.theta.T])
             correlations = np.array([correlation(old, new) for old, new in zip(before, after)])
             record.update(
@@ -124,18 +124,18 @@ class JointPopulation(Population):
             self.step, self.scale = next_step(kind, apart, self.step, outcome), adjust_step(self.scale, acceptance)
             return progress(correlations, goals)
 
-        moves, guess = move_until_mixed(burst, self.guess, self.tuning)
+        moves, guess = move_until_mixed(batch, self.guess, self.tuning)
         if final and not self.tuning.inner_moves:
             more = min(max(_for_lagging(moves, self.guess), self._extra * moves), self.tuning.max_inner_moves - moves)
             if more > 0:
-                burst(more)
+                batch(more)
         self.guess = guess
         return record | {"theta_moves": done, "inner_moves": done}
 
     def look(self, n: int, width: float, tolerance: float, key: int) -> Array:
         plan = Looks(n, self.pattern, width, tolerance, self.step, key)
-        clouds = self.z[:, None], self.distances, self.inner_weights
-        items = [(tuple(part[at] for part in clouds), self.theta[at], plan, at.start) for at in self._pieces]
+        inner_sets = self.z[:, None], self.distances, self.inner_weights
+        items = [(tuple(part[at] for part in inner_sets), self.theta[at], plan, at.start) for at in self._pieces]
         return np.concatenate(self.pool.map(look, items))
 
     def randomness(self, i: int) -> Array | None:

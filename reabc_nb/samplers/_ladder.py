@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['DISTANCE_GOALS', 'JOINT_DISTANCE_GOALS', 'NORM_GOALS', 'APART_ACCEPTANCE', 'APART_GOALS', 'HARDEST_SHARE',
-           'TRIES_TO_JUDGE', 'MOST_CAUTION', 'LEAST_RENEWAL', 'LEAST_RENEWAL_APART', 'new_clouds', 'rules_for',
+           'TRIES_TO_JUDGE', 'MOST_CAUTION', 'LEAST_RENEWAL', 'LEAST_RENEWAL_APART', 'new_inner_sets', 'rules_for',
            'squared_norm', 'advance', 'mixing_goals', 'next_step', 'Ladder']
 
 # %% ../../nbs/5_library/08_samplers/02_ladder.ipynb #0058ace6
@@ -21,18 +21,18 @@ from ..numerics._weights import reweigh
 from ..results._sample import quantiles
 from ..running._tuning import Tuning
 from ._by_colour import move_draws
-from ._inner import Cloud, Rules, cloud_at, new_cloud, resample_cloud
+from ._inner import InnerParticles, Rules, inner_particles_at, new_inner_particles, resample_inner
 from ._nudge import KINDS, SLICE, is_slice
 from ..smc._adaptation import GOOD_ACCEPTANCE, adjust_step, correlation, move_until_mixed, progress
-from ..smc._sparsity import Pattern
+from ..smc._sparsity import OutputPattern
 
 # %% ../../nbs/5_library/08_samplers/02_ladder.ipynb #66352097
-def new_clouds(n_u: int, n_z: int, n: int) -> Cloud:
+def new_inner_sets(n_u: int, n_z: int, n: int) -> InnerParticles:
     """Room for `n` clouds."""
-    return new_cloud(n, n_u, n_z)
+    return new_inner_particles(n, n_u, n_z)
 
 
-def rules_for(program: Program, tuning: Tuning, pattern: Pattern | None = None) -> Rules:
+def rules_for(program: Program, tuning: Tuning, pattern: OutputPattern | None = None) -> Rules:
     """With nothing to move, resampling a cloud would only add noise, so it is turned off."""
     below = tuning.inner_resample_below if program.layout.n_moved else 0.0
     kind = KINDS[tuning.inner_move]
@@ -49,43 +49,50 @@ def squared_norm(z: Array) -> float:
 
 
 @compiled
-def _alive(cloud: Cloud) -> int:
+def _alive(inner_set: InnerParticles) -> int:
     count = 0
-    for i in range(len(cloud.weights)):
-        count += cloud.weights[i] > 0
+    for i in range(len(inner_set.weights)):
+        count += inner_set.weights[i] > 0
     return count
 
 
 @compiled
-def _mark(sim: Simulator, cloud: Cloud, marks: Array) -> None:
-    for i in range(len(cloud.z)):
-        alive = cloud.weights[i] > 0
-        marks[0, i] = cloud.distances[i] if alive else np.inf
-        marks[1, i] = squared_norm(cloud.z[i][: sim.n_moved]) if alive else np.inf
+def _mark(sim: Simulator, inner_set: InnerParticles, marks: Array) -> None:
+    for i in range(len(inner_set.z)):
+        alive = inner_set.weights[i] > 0
+        marks[0, i] = inner_set.distances[i] if alive else np.inf
+        marks[1, i] = squared_norm(inner_set.z[i][: sim.n_moved]) if alive else np.inf
 
 
 @compiled
 def _advance(
-    sim: Simulator, theta: Array, clouds: Cloud, schedule: Array, rules: Rules, keys: Array, marks: Array, first: bool
+    sim: Simulator,
+    theta: Array,
+    inner_sets: InnerParticles,
+    schedule: Array,
+    rules: Rules,
+    keys: Array,
+    marks: Array,
+    first: bool,
 ) -> Array:
     row, report, now = len(schedule) - 1, np.full((len(theta), 3), np.nan), np.empty(marks.shape[1:])
     old, tolerance = schedule[row - 1, 0] if row else np.inf, schedule[row, 0]
     n_moves, step = int(schedule[row, 1]), schedule[row, 2]
     for i in range(len(theta)):
-        cloud, key = cloud_at(clouds, i), branch(keys[i], row + 1)
+        inner_set, key = inner_particles_at(inner_sets, i), branch(keys[i], row + 1)
         if tolerance < old:
-            reweigh(cloud.distances, cloud.weights, old, tolerance, sim.gaussian)
-        if _alive(cloud) == 0 or halted(sim):
+            reweigh(inner_set.distances, inner_set.weights, old, tolerance, sim.gaussian)
+        if _alive(inner_set) == 0 or halted(sim):
             continue
-        resample_cloud(cloud, rules, key)
+        resample_inner(inner_set, rules, key)
         if first:
-            _mark(sim, cloud, marks[i])
+            _mark(sim, inner_set, marks[i])
         outcome = move_draws(
             sim,
             rules.pattern,
             theta[i : i + 1],
-            cloud.z,
-            cloud.distances,
+            inner_set.z,
+            inner_set.distances,
             tolerance,
             rules.kind,
             n_moves,
@@ -93,18 +100,24 @@ def _advance(
             key,
             np.int64(0),
         )
-        _mark(sim, cloud, now)
-        report[i, 0] = outcome if is_slice(rules.kind) else outcome / (n_moves * _alive(cloud))
+        _mark(sim, inner_set, now)
+        report[i, 0] = outcome if is_slice(rules.kind) else outcome / (n_moves * _alive(inner_set))
         report[i, 1], report[i, 2] = correlation(marks[i, 0], now[0]), correlation(marks[i, 1], now[1])
     return report
 
 
 def advance(
-    sim: Simulator, theta: Array, clouds: Cloud, rules: Rules, keys: Array, schedule: Array, marks: Array | None
+    sim: Simulator,
+    theta: Array,
+    inner_sets: InnerParticles,
+    rules: Rules,
+    keys: Array,
+    schedule: Array,
+    marks: Array | None,
 ) -> tuple[Array, Array]:
     """Take clouds through the last row of `schedule`. Returns their outcomes and correlations, and the marks."""
-    first, marks = marks is None, np.zeros((len(theta), 2, clouds.z.shape[1])) if marks is None else marks
-    return _advance(sim, theta, clouds, schedule, rules, keys, marks, first), marks
+    first, marks = marks is None, np.zeros((len(theta), 2, inner_sets.z.shape[1])) if marks is None else marks
+    return _advance(sim, theta, inner_sets, schedule, rules, keys, marks, first), marks
 
 # %% ../../nbs/5_library/08_samplers/02_ladder.ipynb #09dd0f15
 DISTANCE_GOALS = {"uniform": 0.3, "gaussian": 0.05}  # Gaussian weights feel any lag, and it makes an estimate noisy
@@ -128,7 +141,7 @@ LEAST_RENEWAL_APART = {"uniform": 1.2, "gaussian": 0.2}  # the same for each dra
 
 
 def next_step(kind: int | None, apart: bool, step: float, outcome: float) -> float:
-    """The step for the next burst, after one whose largest slice step or acceptance rate was `outcome`."""
+    """The step for the next batch, after one whose largest slice step or acceptance rate was `outcome`."""
     if np.isnan(outcome):
         return step
     return (
@@ -141,7 +154,7 @@ def next_step(kind: int | None, apart: bool, step: float, outcome: float) -> flo
 class Ladder:
     """A schedule under construction."""
 
-    def __init__(self, program: Program, tuning: Tuning, pattern: Pattern | None = None) -> None:
+    def __init__(self, program: Program, tuning: Tuning, pattern: OutputPattern | None = None) -> None:
         self.tuning, self.rules, self.movable = tuning, rules_for(program, tuning, pattern), program.layout.n_moved > 0
         self.schedule, self.step, self.guess = np.empty((0, 3)), 1.0, 1.0
         self._renewal = LEAST_RENEWAL if pattern is None else LEAST_RENEWAL_APART[program.kernel]
@@ -157,7 +170,7 @@ class Ladder:
 
         marks, renewed = None, 0.0  # the moves accepted, for each particle of the hardest clouds
 
-        def burst(n_moves: int) -> float:
+        def batch(n_moves: int) -> float:
             nonlocal marks, renewed
             schedule = np.vstack([self.schedule, [tolerance, n_moves, self.step]])
             (reports, marks), self.schedule = advance_all(schedule, marks), schedule
@@ -175,8 +188,8 @@ class Ladder:
             return reached
 
         if not self.movable:
-            burst(0)
+            batch(0)
             return {}
-        record["inner_moves"], guess = move_until_mixed(burst, self.guess * share, self.tuning)
+        record["inner_moves"], guess = move_until_mixed(batch, self.guess * share, self.tuning)
         self.guess = guess / share
         return record

@@ -19,7 +19,7 @@ from ..numerics._random import derive
 from ..running._pool import Pool, Stop, Worker, spans
 from ..running._run import Run, Tolerance
 from ..running._tuning import Tuning, survival_floor
-from ._inner import Cloud, Rules, cloud_at, estimate, new_cloud
+from ._inner import InnerParticles, Rules, estimate, inner_particles_at, new_inner_particles
 from ._ladder import Ladder, advance
 from ._rejection import draw_particles
 from ..smc._adaptation import next_tolerance
@@ -30,34 +30,37 @@ def _pilot(
     worker: Worker, theta: Array, ladder: Ladder, n_u: int, target: float, given: Array | None, key: int
 ) -> Ladder:
     """Build the ladder down to the target, on one cloud, through the `given` tolerances if there are any."""
-    sim, clouds, one = worker.sim, new_cloud(1, n_u, worker.sim.n_z), np.ones(1)
-    cloud, keys = cloud_at(clouds, 0), np.array([key])
-    draw_particles(sim, theta, cloud.z, cloud.distances, np.inf, keys[0], 0)
-    cloud.weights[:] = 1 / n_u
+    sim, inner_sets, one = worker.sim, new_inner_particles(1, n_u, worker.sim.n_z), np.ones(1)
+    inner_set, keys = inner_particles_at(inner_sets, 0), np.array([key])
+    draw_particles(sim, theta, inner_set.z, inner_set.distances, np.inf, keys[0], 0)
+    inner_set.weights[:] = 1 / n_u
     least, visited = (0.0, survival_floor(ladder.tuning, worker.program.kernel) or 0.5), [np.inf]
     while visited[-1] > target:
         if given is not None:
             tolerance = float(given[given < visited[-1]][0])
         elif (
             creeping(visited, np.log(least[1]) * np.arange(len(visited)), target)
-            or not np.isfinite(cloud.distances[cloud.weights > 0]).any()
+            or not np.isfinite(inner_set.distances[inner_set.weights > 0]).any()
         ):
             tolerance = target
         else:
-            tolerance = next_tolerance(clouds.distances, clouds.weights, one, visited[-1], target, sim.gaussian, least)
-        ladder.descend(tolerance, one, partial(advance, sim, theta, clouds, ladder.rules, keys))
+            tolerance = next_tolerance(
+                inner_sets.distances, inner_sets.weights, one, visited[-1], target, sim.gaussian, least
+            )
+        ladder.descend(tolerance, one, partial(advance, sim, theta, inner_sets, ladder.rules, keys))
         visited.append(tolerance)
     return ladder
 
 
 def _replay(
     worker: Worker, theta: Array, n_u: int, schedule: Array, rules: Rules, keys: list[int], keep: bool
-) -> tuple[list[float], Cloud | None]:
-    cloud = new_cloud(n_u, worker.sim.n_z)
+) -> tuple[list[float], InnerParticles | None]:
+    inner_set = new_inner_particles(n_u, worker.sim.n_z)
     logs = [
-        estimate(worker.sim, theta, cloud, schedule, rules, np.full(len(schedule) + 1, key), -np.inf) for key in keys
+        estimate(worker.sim, theta, inner_set, schedule, rules, np.full(len(schedule) + 1, key), -np.inf)
+        for key in keys
     ]
-    return logs, cloud if keep else None
+    return logs, inner_set if keep else None
 
 
 def replicate(
@@ -115,14 +118,14 @@ def rare_event_smc(
         try:
             [ladder] = pool.map(_pilot, [(at, ladder, n_u, run.floor, run.schedule, derive(run.key, "pilot"))])
             run.show(run.floor, "schedule built")
-            logs, cloud = replicate(pool, at, n_u, ladder, repeats, derive(run.key, "replay"), keep=True)
+            logs, inner_set = replicate(pool, at, n_u, ladder, repeats, derive(run.key, "replay"), keep=True)
         except Stop:
             raise KeyboardInterrupt from None
     for message in run.misses_warning(*pool.counts()):
         warn(message)
     mean = float(np.logaddexp.reduce(logs) - np.log(repeats))
-    u = np.array([run.program.layout.decode(z) for z in cloud.z])
+    u = np.array([run.program.layout.decode(z) for z in inner_set.z])
     run.audit(np.repeat(at, n_u, axis=0), u.__getitem__)
     return LikelihoodEstimate(
-        mean, logs, np.unique(ladder.schedule[:, 0])[::-1], u, cloud.weights, int(pool.counts()[0])
+        mean, logs, np.unique(ladder.schedule[:, 0])[::-1], u, inner_set.weights, int(pool.counts()[0])
     )

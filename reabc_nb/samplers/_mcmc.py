@@ -19,9 +19,9 @@ from ..running._pool import Worker
 from ..running._run import Run, UnsteeredRun, takes_run
 from ._abc_smc import PlainPopulation, block_size
 from ._chains import sample_chains
-from ._inner import estimate, new_cloud
+from ._inner import estimate, new_inner_particles
 from ._ladder import Ladder
-from ._nested import USUAL_N_U, NestedPopulation, pays_in_clouds
+from ._nested import USUAL_N_U, NestedPopulation, pays_in_inner_smc
 from ._plain import plain_estimates
 from ._walk import Estimator
 from ..smc._sparsity import pattern_for
@@ -48,14 +48,14 @@ def abc_mcmc(run: Run, *, n_steps: int | None = None, n_x: int = 1, chains: int 
 
 # %% ../../nbs/5_library/08_samplers/08_mcmc.ipynb #68ac751a
 def _rare_event_estimator(ladder: Ladder, n_u: int, worker: Worker) -> Estimator:
-    cloud, rows = new_cloud(n_u, worker.sim.n_z), len(ladder.schedule) + 1
+    inner_set, rows = new_inner_particles(n_u, worker.sim.n_z), len(ladder.schedule) + 1
 
     def estimator(theta: Array, thresholds: Array, block: int, key: int) -> tuple[Array, None]:
         estimates = np.full(len(theta), -np.inf)
         for i in np.flatnonzero(thresholds < np.inf):
             keys = np.full(rows, derive(key, int(i)))
             estimates[i] = estimate(
-                worker.sim, theta[i : i + 1], cloud, ladder.schedule, ladder.rules, keys, thresholds[i]
+                worker.sim, theta[i : i + 1], inner_set, ladder.schedule, ladder.rules, keys, thresholds[i]
             )
             if estimates[i] > thresholds[i]:
                 break
@@ -73,7 +73,7 @@ def re_abc_mcmc(run: Run, *, n_steps: int | None = None, n_u: int | None = None,
     chains: how many to run.
     """
     n_u = run.size("n_u", n_u, USUAL_N_U[run.kernel])
-    pilot = NestedPopulation(run, max(64, 16 * len(run.program.names)), n_u, pattern_for(run, pays_in_clouds(run)))
+    pilot = NestedPopulation(run, max(64, 16 * len(run.program.names)), n_u, pattern_for(run, pays_in_inner_smc(run)))
 
     def prepare(tolerance: float, acceptance: float) -> tuple[Callable[[Worker], Estimator], int]:
         return partial(_rare_event_estimator, pilot.ladder, pilot.m), 16

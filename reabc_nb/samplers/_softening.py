@@ -24,7 +24,7 @@ from ..running._run import Run
 from ..running._tuning import Tuning
 from ._by_colour import move_draws
 from ._nudge import PCN
-from ..smc._sparsity import Pattern, pattern_for
+from ..smc._sparsity import OutputPattern, pattern_for
 
 # %% ../../nbs/5_library/08_samplers/04_softening.ipynb #1f2d4ad4
 LONG_DESCENT = 40  # in log evidence; a shorter one takes about a second for a cheap simulator
@@ -38,7 +38,7 @@ def _way_to(program: Program, tolerance: float) -> float:
     return np.count_nonzero(program.weights) * math.log(nearest / tolerance) if 0 < nearest < np.inf else 0.0
 
 
-def choose_way(run: Run, simulations: int, pays: bool) -> Pattern | None:
+def choose_way(run: Run, simulations: int, pays: bool) -> OutputPattern | None:
     """`pattern_for`; and soften the run, if that is worth it for a population of this many `simulations`."""
     program, wanted = run.program, run.tuning.soften
     if run.saved:
@@ -83,18 +83,18 @@ class Looks(NamedTuple):
     """How the last level is to be read."""
 
     n: int
-    pattern: Pattern
+    pattern: OutputPattern
     width: float
     tolerance: float
     step: float
     key: int
 
 
-def look(worker: Worker, clouds: tuple[Array, ...], theta: Array, plan: Looks, offset: int) -> Array:
-    """The mean chance of each of some `clouds` of z, distances and weights, which are left as they are."""
-    m, totals = clouds[1].shape[1], np.zeros(len(theta))
+def look(worker: Worker, inner_sets: tuple[Array, ...], theta: Array, plan: Looks, offset: int) -> Array:
+    """The mean chance of each of some `inner_sets` of z, distances and weights, which are left as they are."""
+    m, totals = inner_sets[1].shape[1], np.zeros(len(theta))
     for at in spans(len(theta), max(ROWS_A_CALL // m, 1)):
-        z, distances, weights = (np.array(part[at]) for part in clouds)
+        z, distances, weights = (np.array(part[at]) for part in inner_sets)
         rows = np.repeat(theta[at], m, axis=0), z.reshape(distances.size, -1), distances.reshape(-1)
         for turn in range(plan.n):
             if not halted(worker.sim):

@@ -19,7 +19,7 @@ from ._by_colour import move_draws
 from ._moves import move_particles
 from ._nudge import is_slice
 from ..smc._proposals import Proposal, propose
-from ..smc._sparsity import Pattern
+from ..smc._sparsity import OutputPattern
 
 # %% ../../nbs/2_method/08_joint_smc.ipynb #381460bb
 @compiled
@@ -54,11 +54,11 @@ def _move_theta(
 
 # %% ../../nbs/2_method/08_joint_smc.ipynb #9b9a9efb
 class Sweeps(NamedTuple):
-    """What a burst is to do."""
+    """What a batch is to do."""
 
     tolerance: float
     kind: int | None
-    pattern: Pattern | None
+    pattern: OutputPattern | None
     extras: Array | None  # the kinds and steps of further moves on u
     n_sweeps: int
     theta_moves: int  # in each
@@ -80,7 +80,7 @@ def _extra_moves(
 def sweep_particles(
     sim: Simulator, plan: Sweeps, logpdf: int, theta: Array, z: Array, distances: Array, offset: int
 ) -> tuple[float, int]:
-    """All the sweeps of a burst. `logpdf` is the prior's address. Returns the outcomes on u and on theta."""
+    """All the sweeps of a batch. `logpdf` is the prior's address. Returns the outcomes on u and on theta."""
     log_prior, new_prior, outcome, accepted = np.empty(len(z)), np.empty(len(z)), 0.0, 0
     call(logpdf, (theta.ctypes.data, len(z), log_prior.ctypes.data))
     for sweep in range(plan.n_sweeps):

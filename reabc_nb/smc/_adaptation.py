@@ -124,18 +124,18 @@ def adjust_step(step: float, acceptance: float, goal: float = GOOD_ACCEPTANCE) -
     return float(np.clip(step * np.clip(factor, 0.2, 3.0), 1e-9, 1.0))
 
 # %% ../../nbs/2_method/06_adaptation.ipynb #18
-NEARLY_MIXED = 0.8  # progress at which another burst is not worth its round trip
-PLATEAU = 0.15  # a burst that gains under this share of what its length promised has met frozen randomness
+NEARLY_MIXED = 0.8  # progress at which another batch is not worth its round trip
+PLATEAU = 0.15  # a batch that gains under this share of what its length promised has met frozen randomness
 PLATEAU_CUT = 0.6  # the next level then starts with this share of the moves
 
 
-def move_until_mixed(burst: Callable[[int], float], guess: float, tuning: Tuning) -> tuple[int, float]:
-    """Call `burst(moves)`, which returns the progress so far. Return the moves made, and a guess for the next level."""
+def move_until_mixed(batch: Callable[[int], float], guess: float, tuning: Tuning) -> tuple[int, float]:
+    """Call `batch(moves)`, which returns the progress so far. Return the moves made, and a guess for the next level."""
     done = tuning.inner_moves or min(math.ceil(guess), tuning.max_inner_moves)
-    reached = burst(done)
+    reached = batch(done)
     while reached < NEARLY_MIXED and done < tuning.max_inner_moves and not tuning.inner_moves:
         more = min(math.ceil(done * min(max(1 / reached - 1, 0.5), 3)), tuning.max_inner_moves - done)
-        before, reached = reached, burst(more)
+        before, reached = reached, batch(more)
         if before > 0.05 and reached - before < PLATEAU * before * more / done:
             return done + more, PLATEAU_CUT * done
         done += more

@@ -27,7 +27,7 @@ def simulate_fresh(model: Model, theta: Array, rng: np.random.Generator) -> Any:
 
 def _labelled_parts(model: Model) -> dict[Any, Part]:
     """The data's part for each part of the output, under the best label; empty if the two are plain arrays."""
-    observed, matched = program_of(model).observed, program_of(model).target.matched
+    observed, matched = program_of(model).observed, program_of(model).observations.matched
     groups, labelled = observed.groups()
     if not matched.kind or (matched.kind is not dict and not labelled and isinstance(model.observed, np.ndarray)):
         return {}
@@ -37,9 +37,11 @@ def _labelled_parts(model: Model) -> dict[Any, Part]:
 
 def _arrays(model: Model, x: Any) -> list[Array]:
     """The parts of a simulation, with any labelled rows and columns in the data's order."""
-    target, arrays = program_of(model).target, []
-    for key, (places, axes) in enumerate(target.matched.parts.values()):
-        part = x if not target.raw.kind else x[target.raw.keys[key] if target.raw.kind is dict else key]
+    observations, arrays = program_of(model).observations, []
+    for key, (places, axes) in enumerate(observations.matched.parts.values()):
+        part = (
+            x if not observations.raw.kind else x[observations.raw.keys[key] if observations.raw.kind is dict else key]
+        )
         if axes and np.shape(part) == places.shape and places.size:
             orders = [
                 np.argsort(np.moveaxis(places, n, 0).reshape(size, -1)[:, 0]) for n, size in enumerate(places.shape)
@@ -66,7 +68,7 @@ def posterior_predictive(model: Model, fit: Fit, n: int = 200, *, seed: int | No
     thetas = fit.sample(n, seed=int(rng.integers(2**62)))
     draws = [_arrays(model, simulate_fresh(model, theta, rng)) for theta in thetas]
     if not keys:
-        return _stack([np.array(parts) if program_of(model).target.raw.kind else parts[0] for parts in draws])
+        return _stack([np.array(parts) if program_of(model).observations.raw.kind else parts[0] for parts in draws])
     parts = tuple(map(_stack, zip(*draws)))
     return parts if keys == list(range(len(keys))) else dict(zip(keys, parts))
 

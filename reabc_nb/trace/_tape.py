@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ROOT', 'STORED', 'RECORD', 'REPLAY', 'HOLD', 'INVALID', 'ENDLESS', 'MOST_DRAWS', 'UNMARKED', 'PYTHON_TOLL', 'NODE',
            'SLOT', 'HEAD', 'HEAD_BYTES', 'record_of', 'head_at', 'node_at', 'visit', 'tape_words', 'tape_parts',
-           'new_tape', 'Room', 'lay_out']
+           'new_tape', 'Headroom', 'lay_out']
 
 # %% ../../nbs/5_library/03_trace/01_tape.ipynb #b181829a
 from typing import Any, NamedTuple
@@ -105,7 +105,7 @@ def new_tape(nodes: Array, n_normals: int, compiled: bool) -> Array:
     return memory
 
 # %% ../../nbs/5_library/03_trace/01_tape.ipynb #3f54848c
-class Room(NamedTuple):
+class Headroom(NamedTuple):
     """How generously to lay a tape out."""
 
     share: float  # of the runs, that should fit
@@ -114,21 +114,21 @@ class Room(NamedTuple):
     most: int  # slots in all
 
 
-def lay_out(parents: Array, loops: Array, most: Array, counts: Array, room: Room) -> Array:
+def lay_out(parents: Array, loops: Array, most: Array, counts: Array, headroom: Headroom) -> Array:
     """Nodes that suit some runs, given each node's `most` and `count` in each: two (runs, nodes) arrays."""
 
     def enough(visits: Array) -> Array:
-        usual = np.quantile(visits, room.share, axis=0, method="higher")
-        return np.ceil(usual * np.where(np.ptp(visits, axis=0) > 0, room.margin, 1))
+        usual = np.quantile(visits, headroom.share, axis=0, method="higher")
+        return np.ceil(usual * np.where(np.ptp(visits, axis=0) > 0, headroom.margin, 1))
 
     nodes, widths, totals = np.zeros(len(parents), NODE), np.maximum(enough(most), 1), enough(counts)
     nodes["parent"], nodes["capacity"][ROOT] = parents, 1
     for node in np.flatnonzero(totals):  # a parent comes before its children
         rows = nodes["capacity"][parents[node]] * widths[node]
-        in_rows = 0 < rows <= room.padding * totals[node] + 256 and rows <= room.most
+        in_rows = 0 < rows <= headroom.padding * totals[node] + 256 and rows <= headroom.most
         nodes["width"][node], nodes["capacity"][node] = (widths[node], rows) if in_rows else (0, totals[node])
     sizes = np.where(loops, 0, nodes["capacity"])
-    if sizes.sum() > room.most:
-        sizes = (sizes * (room.most / sizes.sum())).astype(np.int64)
+    if sizes.sum() > headroom.most:
+        sizes = (sizes * (headroom.most / sizes.sum())).astype(np.int64)
     nodes["capacity"], nodes["offset"] = sizes, np.cumsum(sizes) - sizes
     return nodes
