@@ -13,7 +13,7 @@ from support import PRIOR, SMC, Y, assert_same, normal_mean, run
 from reabc_nb import ABCWarning, Model, Tuning, infer
 from reabc_nb.running import _cluster
 from reabc_nb.running._pool import Pool
-from reabc_nb.samplers import _loop
+from reabc_nb.smc._loop import FeynmanKac
 
 
 @pytest.fixture(scope="module")
@@ -94,20 +94,20 @@ def test_a_plain_python_model(client):
 def test_the_clouds_stay_on_the_workers_until_the_run_ends(client, monkeypatch):
     def held():
         return sum(
-            len(shard.clouds.z)
+            len(shard.inner_sets.z)
             for session in _cluster._SESSIONS.values()
             if session
             for shard in session.store.values()
         )
 
-    next_level, seen = _loop.next_level, []
+    step, seen = FeynmanKac.step, []
 
-    def watch(population, level, settings):
-        assert population.shards.whole is None
+    def watch(sampler):
+        assert sampler.population.shards.whole is None
         seen.append(sorted(client.run(held).values()))
-        return next_level(population, level, settings)
+        step(sampler)
 
-    monkeypatch.setattr(_loop, "next_level", watch)
+    monkeypatch.setattr(FeynmanKac, "step", watch)
     run("smc2", normal_mean(), tolerance=2, client=client)
     assert seen and all(sizes == [150, 150] for sizes in seen)
     assert sum(client.run(held).values()) == 0

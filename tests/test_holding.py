@@ -13,7 +13,7 @@ from scipy import stats
 from reabc_nb import Model
 from reabc_nb.inference import _sweeps
 from reabc_nb.inference._islands import Islands
-from reabc_nb.running._run import UnsteeredRun
+from reabc_nb.running._run import Run
 
 PRIOR = {"a": stats.gamma(3, scale=0.4), "b": stats.norm(0.5, 0.5)}
 
@@ -59,7 +59,7 @@ def prepared(name):
     """A run, islands that have learnt their moves from other particles, and exact particles."""
     simulator, observed, tolerance = MODELS[name]
     model = Model.from_simulator(simulator, prior=PRIOR, observed=observed, kernel="gaussian")
-    run = UnsteeredRun("test", model, progress=False, workers=1)
+    run = Run("test", model, progress=False, workers=1, reparameterise=False)
     islands = Islands(run)
     with run:
         drawn = islands.from_prior(200_000, 100, 1)

@@ -9,6 +9,7 @@ from scipy import stats
 from support import PRIOR, Y, assert_centred, assert_same, assert_true, normal_exact, normal_mean, on_grid, shift
 
 from reabc_nb import ABCWarning, Fit, Model, infer
+from reabc_nb.inference._annealing import Annealing
 from reabc_nb.results._fit import origin_of
 from reabc_nb.tools import compare_models
 
@@ -109,16 +110,14 @@ def test_data_that_the_model_cannot_make(budget):
 
 def test_the_seed_alone_decides_the_bits_and_a_checkpoint_resumes_to_them(tmp_path, monkeypatch):
     assert_same(infer(normal_model(), workers=3, **QUIET), whole())
-    from reabc_nb.inference._annealing import Descent
+    step, steps = Annealing.step, iter(range(10**6))
 
-    advance, steps = Descent.advance, iter(range(10**6))
-
-    def interrupted(descent):
-        if next(steps) in (3, len(whole().history) + 4):  # in the descent, and in the halt
+    def interrupted(annealing):
+        if next(steps) in (3, len(whole().history) + 4):  # in annealing, and in sampling
             raise KeyboardInterrupt
-        return advance(descent)
+        step(annealing)
 
-    monkeypatch.setattr(Descent, "advance", interrupted)
+    monkeypatch.setattr(Annealing, "step", interrupted)
     for _ in range(2):
         with pytest.warns(ABCWarning, match="interrupted"):
             infer(normal_model(), checkpoint=tmp_path / "run", workers=1, **QUIET)

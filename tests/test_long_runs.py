@@ -10,7 +10,7 @@ import pytest
 from support import SAMPLERS, SMC, normal_mean, run
 
 from reabc_nb import ABCWarning, Tuning
-from reabc_nb.samplers import _loop
+from reabc_nb.smc._loop import FeynmanKac
 
 ENDLESS = Tuning(inner_moves=10**12, theta_moves=10**12)  # a level that never ends, so it must be left midway
 every_sampler = pytest.mark.parametrize("sampler", SAMPLERS)
@@ -43,14 +43,14 @@ def test_max_seconds_in_the_middle_of_a_level(sampler):
 def test_ctrl_c_in_the_middle_of_a_level(sampler, monkeypatch):
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread receives Ctrl-C")
-    next_level, timer = _loop.next_level, threading.Timer(0.2, signal.raise_signal, [signal.SIGINT])
+    step, timer = FeynmanKac.step, threading.Timer(0.2, signal.raise_signal, [signal.SIGINT])
 
-    def interrupt_soon(population, level, settings):
-        if not level.rows:
+    def interrupt_soon(model):
+        if not model.rows:
             timer.start()
-        return next_level(population, level, settings)
+        step(model)
 
-    monkeypatch.setattr(_loop, "next_level", interrupt_soon)
+    monkeypatch.setattr(FeynmanKac, "step", interrupt_soon)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     with pytest.warns(ABCWarning) as caught:
         fit = run(sampler, normal_mean(), tolerance=0.7, tuning=ENDLESS)
@@ -61,15 +61,16 @@ def test_ctrl_c_in_the_middle_of_a_level(sampler, monkeypatch):
 
 @pytest.mark.parametrize("sampler", SMC)
 def test_earlier_levels_are_let_go(sampler, monkeypatch):
-    next_level, seen = _loop.next_level, []
+    step, seen = FeynmanKac.step, []
 
-    def watch(population, level, settings):
+    def watch(model):
+        level, population = model.level, model.population
         seen.append([weakref.ref(array) for array in (level.theta, level.weights, population.distances)])
         if len(seen) % 10 == 0:
             gc.collect()
             assert len({id(ref()) for refs in seen for ref in refs if ref() is not None}) <= 4
-        return next_level(population, level, settings)
+        step(model)
 
-    monkeypatch.setattr(_loop, "next_level", watch)
+    monkeypatch.setattr(FeynmanKac, "step", watch)
     run(sampler, normal_mean(), tolerance=np.geomspace(5, 0.5, 21))
     assert len(seen) == 21

@@ -72,8 +72,8 @@ def test_data_on_a_lattice_that_were_kept_in_single_precision():
     assert_true(fit, stats.beta(7, 16).mean(), stats.beta(7, 16).std())
 
 
-def test_a_dead_end_gives_the_last_halt_that_reached_the_data(monkeypatch, tmp_path):
-    monkeypatch.setattr("reabc_nb.inference._annealing.Descent.sharp", lambda descent: False)  # so no halt is the last
+def test_a_dead_end_gives_the_last_sampling_phase_that_reached_the_data(monkeypatch, tmp_path):
+    monkeypatch.setattr("reabc_nb.inference._verdict.Verdict.sharp", False)  # so no sampling phase is the last
     between, fits = np.array([600.4, 630.4, 570.4]), []  # no simulation can make these counts
     model = Model.from_simulator(shares, prior={"p": stats.uniform()}, observed=between / 2000, args={"n": 2000})
     for _ in ("from the start", "from the checkpoint"):

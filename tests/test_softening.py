@@ -1,4 +1,4 @@
-"""A run that descends under the Gaussian kernel still gives the uniform kernel's posterior and evidence."""
+"""A run that lowers its tolerance under the Gaussian kernel still gives the uniform kernel's posterior and evidence."""
 
 from functools import cache
 

@@ -10,7 +10,7 @@ from support import PRIOR, Y, assert_exact, from_text, normal_exact, run, slow
 from reabc_nb import ABCWarning, Model, infer
 from reabc_nb.compiler._generator import twin_generator
 from reabc_nb.core._model import program_of
-from reabc_nb.inference._annealing import Descent
+from reabc_nb.inference._annealing import Annealing
 from reabc_nb.trace._tracer import PythonTracer
 
 DRAWS = [
@@ -152,8 +152,14 @@ def test_replaying_a_generated_programs_draws_through_the_original(seed, plain, 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_moved_particle_of_a_generated_program_replays_to_its_own_distance(seed, plain, tmp_path, monkeypatch):
-    simulator, level, held = from_text(generated(np.random.default_rng(seed)), tmp_path / "moved.py"), Descent.level, []
-    monkeypatch.setattr(Descent, "level", lambda self: (level(self), held.append(self.islands.still_hold(1.0))))
+    simulator, record, held = (
+        from_text(generated(np.random.default_rng(seed)), tmp_path / "moved.py"),
+        Annealing.record,
+        [],
+    )
+    monkeypatch.setattr(
+        Annealing, "record", lambda self, step: (record(self, step), held.append(self.islands.still_hold(1.0)))
+    )
     with pytest.warns(ABCWarning):
         infer(simulator, prior=PRIOR, observed=np.zeros(4), max_simulations=2000, seed=1, progress=False)
     assert held and all(held)

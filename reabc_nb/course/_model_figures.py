@@ -40,7 +40,7 @@ def draw_network(figure: Any, p: float, r: float) -> int:
     right.legend(loc="upper left")
     return len(first)
 
-# %% ../../nbs/5_library/11_course/06_model_figures.ipynb #8
+# %% ../../nbs/5_library/11_course/06_model_figures.ipynb #409502be
 TOLERANCES = (60_000, 20_000, 5000, 999, 200, 100, 60, 40, 30, 20)
 
 
@@ -58,7 +58,7 @@ def _outbreak() -> tuple[Array, ExactPosterior, list[tuple[float, Array, Array, 
         frames.append((level.tolerance, level.theta.prod(axis=1), level.weights, curves))
     return model.observed, sir_posterior(model.observed, 120), frames
 
-
+# %% ../../nbs/5_library/11_course/06_model_figures.ipynb #e683c093
 def draw_abakaliki(figure: Any, tolerance: float) -> float:
     """The posterior of R0 and the matched epidemics at the first level under `tolerance`. Returns the mean R0."""
     observed, exact, frames = _outbreak()

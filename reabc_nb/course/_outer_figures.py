@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SCHEDULE', 'levels', 'draw_populations', 'draw_tolerance', 'draw_laboratory']
 
-# %% ../../nbs/5_library/11_course/04_outer_figures.ipynb #6441ea7d
+# %% ../../nbs/5_library/11_course/04_outer_figures.ipynb #24b47c64
 import warnings
 from collections.abc import Iterator
 from functools import cache
@@ -23,23 +23,24 @@ from ..running._tuning import Tuning
 from ..samplers._abc_smc import PlainPopulation
 from ..samplers._nested import NestedPopulation
 from ..smc._adaptation import judge_step, next_tolerance
-from ..smc._tolerance import Level, Population, first_level, next_level
+from ..smc._population import Population
+from ..smc._tolerance import FallingTolerance, Level
 
-# %% ../../nbs/5_library/11_course/04_outer_figures.ipynb #5
+# %% ../../nbs/5_library/11_course/04_outer_figures.ipynb #ebcd098f
 def levels(population: Population, run: Run) -> Iterator[Level]:
     """Each level in turn, until the target, or until no particle survives."""
     with run:
-        level = first_level(population, run)
-        population.start(level.theta.copy(), run.key)
+        sampler = FallingTolerance(population, run)
+        population.start(sampler.level.theta.copy(), run.key)
         try:
-            while level.tolerance > run.floor:
-                level = next_level(population, level, run)
-                yield level
+            while sampler.level.tolerance > run.floor:
+                sampler.step()
+                yield sampler.level
         except Stop as stop:
             if stop.args[0] == "interrupted":
                 raise KeyboardInterrupt from None
 
-# %% ../../nbs/5_library/11_course/04_outer_figures.ipynb #ce369cfb
+# %% ../../nbs/5_library/11_course/04_outer_figures.ipynb #20546349
 SCHEDULE = np.geomspace(20, 2, 14)
 
 
@@ -58,7 +59,7 @@ def _tables(kind: Any) -> list[tuple[Array, Array, Array]]:
     population = kind(run, 16, 12)
     return [(level.theta[:, 0], level.weights, population.distances.copy()) for level in levels(population, run)]
 
-
+# %% ../../nbs/5_library/11_course/04_outer_figures.ipynb #a2ba1685
 def draw_populations(figure: Any, level: int) -> list[float]:
     """Sixteen theta particles with twelve simulations each. Returns each sampler's share within the tolerance."""
     tolerance, shares, axes = SCHEDULE[level - 1], [], figure.subplots(1, 2, sharex=True, sharey=True)

@@ -15,9 +15,9 @@ from ..core._program import Program
 from ..numerics._jit import Array
 from ..numerics._random import normals
 
-# %% ../../nbs/5_library/09_inference/10_ancillary.ipynb #e2760b67
+# %% ../../nbs/5_library/09_inference/10_ancillary.ipynb #a1c75159
 TANGLED = 12  # outputs; a block no larger is matched like any other
-SURVEYS, TRIALS = 4, (16, 2000)  # of each draw's reach; of the whole structure, in two rounds
+SURVEYS, TRIALS = 4, (16, 2000)  # of the outputs that each draw reaches; of the whole structure, in two rounds
 MOST_SECONDS = 5.0  # of simulation, that the search may take
 
 
@@ -40,7 +40,7 @@ class Ancillary(NamedTuple):
         ours, theirs = _outputs(self.program, others, second), _outputs(self.program, thetas, first)
         return bool(np.all(mixed == np.where(self.outputs, ours, theirs)))
 
-
+# %% ../../nbs/5_library/09_inference/10_ancillary.ipynb #933b2c36
 def _blocks(program: Program, thetas: Array, reached: Array) -> tuple[Array, Array]:
     """A label for each output and each draw, shared by those that are linked; 0 if theta is among them."""
     n, n_outputs = program.layout.n_z, len(reached)
@@ -56,7 +56,7 @@ def _blocks(program: Program, thetas: Array, reached: Array) -> tuple[Array, Arr
     labels = sparse.csgraph.connected_components(graph, directed=False)[1]
     return labels[1 : 1 + n_outputs], labels[1 + n_outputs :]
 
-
+# %% ../../nbs/5_library/09_inference/10_ancillary.ipynb #569199fd
 def find_ancillary(program: Program) -> Ancillary | None:
     """The tangled blocks of outputs that theta does not reach, if there are any."""
     if np.count_nonzero(program.weights) <= TANGLED + 1:

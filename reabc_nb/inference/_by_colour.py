@@ -18,7 +18,7 @@ from ..numerics._random import branch, uniform
 from ..numerics._weights import find_order
 from ..trace._tape import head_at
 
-# %% ../../nbs/5_library/09_inference/03_centred_by_colour.ipynb #ff77de2e
+# %% ../../nbs/5_library/09_inference/03_centred_by_colour.ipynb #d7d87abe
 STAYED = 2  # the outcome of a move that refused each nudge, and so had nothing to accept or refuse as a whole
 
 
@@ -57,7 +57,7 @@ def _chances(
         chances[i] = math.exp(min(total, 0.0)) if abs(total) < np.inf else 0.0
     return run.distance < np.inf
 
-
+# %% ../../nbs/5_library/09_inference/03_centred_by_colour.ipynb #761c4f49
 @inner
 def move_centred_by_colour(
     traces: Traces,

@@ -17,7 +17,7 @@ from ..numerics._random import branch, uniform
 from ..smc._proposals import Proposal
 from ..trace._tape import HOLD
 
-# %% ../../nbs/5_library/09_inference/04_constrained.ipynb #51ecda8c
+# %% ../../nbs/5_library/09_inference/04_constrained.ipynb #b1a0bc02
 PROBE = 1e-6  # the nudge that measures a slope
 AGREEMENT = 1e-3  # between two such measurements, if each output hangs on its own draw alone
 SOLVED, MOST_STEPS = 1e-8, 14  # of the secant method: the last step, in residuals, and how many may be taken
@@ -37,7 +37,7 @@ def _slopes(traces: Traces, at: int, spare: int, slots: Array, outputs: Array, s
             agrees = turn == 0 or abs(slope - slopes[i]) <= AGREEMENT * abs(slope)
             slopes[i] = slope if agrees and run.distance < np.inf and not run.unheld else np.nan
 
-
+# %% ../../nbs/5_library/09_inference/04_constrained.ipynb #69d2000d
 @inner
 def _solve(traces: Traces, old: int, new: int, slots: Array, outputs: Array, first: Array, shifts: Array) -> bool:
     """Look for the `shifts` that give the outputs of `old` at the theta of `new`, starting from the `first` slopes."""
@@ -64,7 +64,7 @@ def _solve(traces: Traces, old: int, new: int, slots: Array, outputs: Array, fir
         traces.nudges[slot] = 0
     return largest <= SOLVED
 
-
+# %% ../../nbs/5_library/09_inference/04_constrained.ipynb #8fa33608
 @inner
 def move_constrained(
     traces: Traces, old: int, new: int, q: Proposal, way: int, step: float, slots: Array, outputs: Array, key: int

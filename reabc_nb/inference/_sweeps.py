@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['THETA', 'AFRESH', 'CARRY', 'CONSTRAINED', 'CENTRED', 'BUMP', 'NON_CENTRED', 'BY_COLOUR', 'MOVE', 'Kernels', 'Tally',
-           'Particles', 'Sweep', 'joined', 'blank_particles', 'sweep', 'first_runs']
+           'Particles', 'joined', 'Sweep', 'blank_particles', 'sweep', 'first_runs']
 
 # %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #9436f897
 from typing import NamedTuple
@@ -25,16 +25,16 @@ from ..running._pool import Worker
 from ..smc._proposals import Proposal
 from ..trace._tape import record_of
 
-# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #2716813e
+# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #fde9e096
 THETA, AFRESH, CARRY, CONSTRAINED, CENTRED, BUMP, NON_CENTRED, BY_COLOUR = range(8)  # kinds of move
 MOVE = record_of(
     "kind mask node "  # a row of the table of masks; the node that it changes, or -1
     "size "  # the way to propose theta, or the length of a window
-    "first last",  # its part of `used`, of the steering pairs, or of the colour classes
+    "first last",  # its part of `used`, of the solvable pairs, or of the colour classes
     "step odds",  # the cumulative chance of being picked
 )
 
-
+# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #3f94ea6e
 class Kernels(NamedTuple):
     """The moves on offer, and what they need to know."""
 
@@ -49,9 +49,9 @@ class Kernels(NamedTuple):
     pattern: TermPattern
     proposal: Proposal
 
-
+# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #d67f7812
 class Tally(NamedTuple):
-    """What a burst measured. Tallies add."""
+    """What a sweep measured. Tallies add."""
 
     effort: Array  # (moves, 3): tries, acceptances, simulations
     gains: Array  # (moves, features): squared jumps in each parameter, the squared distance and, twice, each node
@@ -59,7 +59,7 @@ class Tally(NamedTuple):
     moments: Array  # (3, slots, 2): the powers 0, 1 and 2 of the final values and unit draws, less their centres
     products: Array  # (slots, p): of those values with theta, less the origin
 
-
+# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #142b0e60
 class Particles(NamedTuple):
     """Particles at rest."""
 
@@ -77,22 +77,11 @@ class Particles(NamedTuple):
         return Particles(self.theta[chosen], lengths, self.draws[places], *(part[chosen] for part in self[3:]))
 
 
-class Sweep(NamedTuple):
-    """All that a burst reads and writes."""
-
-    traces: Traces
-    kernels: Kernels
-    old: Particles
-    new: Particles
-    paths: Array
-    tally: Tally
-
-
 def joined(pieces: list[Particles]) -> Particles:
     """Several sets of particles as one."""
     return Particles(*map(np.concatenate, zip(*pieces)))
 
-# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #e30df9d3
+# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #546bb0a2
 @inner
 def _by_colour(traces: Traces, old: int, new: int, kernels: Kernels, index: int, tally: Tally, key: int) -> int:
     """Move a share of the slots of one colour."""
@@ -118,7 +107,7 @@ def _by_colour(traces: Traces, old: int, new: int, kernels: Kernels, index: int,
             tally.chances[slot, 1] += chances[i]
     return accepted
 
-
+# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #78eea183
 @inner
 def _move(traces: Traces, old: int, new: int, kernels: Kernels, index: int, tally: Tally, key: int) -> int:
     """Make one move. Returns 1 if it was accepted, 0 if not, `STAYED`, or -1 if it had nothing to move."""
@@ -146,7 +135,7 @@ def _move(traces: Traces, old: int, new: int, kernels: Kernels, index: int, tall
             return move_window(traces, old, new, slots, kernels.scales, held, move.kind == BUMP, move.step, key)
     return -1
 
-
+# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #9bfdca30
 @inner
 def _walk(traces: Traces, kernels: Kernels, n_moves: int, path: Array, tally: Tally, key: int) -> int:
     """Move the run 0, noting its theta in the rows of `path` on the way. Returns the run in which it ends."""
@@ -186,7 +175,18 @@ def _walk(traces: Traces, kernels: Kernels, n_moves: int, path: Array, tally: Ta
                 tally.products[slot, j] += x * (traces.theta[now, j] - kernels.origin[j])
     return now
 
-# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #7eebeceb
+# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #549685c0
+class Sweep(NamedTuple):
+    """All that a sweep reads and writes."""
+
+    traces: Traces
+    kernels: Kernels
+    old: Particles
+    new: Particles
+    paths: Array
+    tally: Tally
+
+
 @inner
 def _store_particle(traces: Traces, now: int, into: Particles, i: int) -> None:
     """Write the run `now` into the row `i`, all but its draws."""
@@ -199,7 +199,7 @@ def _store_particle(traces: Traces, now: int, into: Particles, i: int) -> None:
     for j in range(traces.visits.shape[1]):
         into.visits[i, j] = traces.visits[now, j]
 
-
+# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #c7ab9e9b
 @compiled
 def _sweep(whole: Sweep, n_moves: int, key: int) -> Array:
     """Take up each particle, or make it afresh if `n_moves` is -1; move it; and put it away. Returns all the draws."""
@@ -220,7 +220,7 @@ def _sweep(whole: Sweep, n_moves: int, key: int) -> Array:
     keep_alive(whole)
     return draws[:written]
 
-
+# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #fa0aee3a
 def blank_particles(theta: Array, n_outputs: int, n_nodes: int) -> Particles:
     """Particles that have only their theta."""
     n = len(theta)
@@ -239,7 +239,7 @@ def sweep(
         new = blank_particles(old.theta, traces.misfits.shape[1], len(setting.nodes))
         return new._replace(draws=_sweep(Sweep(traces, kernels, old, new, paths, tally), n_moves, key)), paths, tally
 
-
+# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #1426faf8
 def first_runs(worker: Worker, setting: Setting, kernels: Kernels, theta: Array, key: int) -> Particles:
     """A particle for each theta."""
     new = sweep(worker, setting, kernels, blank_particles(theta, 0, 0), -1, 0, key)[0]

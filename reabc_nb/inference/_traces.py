@@ -20,13 +20,13 @@ from ..numerics._jit import Array, inner, inner_inline
 from ..running._pool import Worker
 from ..trace._tape import HOLD, RECORD, REPLAY, SLOT, head_at, node_at, record_of, tape_parts
 
-# %% ../../nbs/5_library/09_inference/01_traces.ipynb #b6baa3e6
+# %% ../../nbs/5_library/09_inference/01_traces.ipynb #7da31cd2
 RUN = record_of("stamp drawn unheld unplaced sorted", "distance log_prior ratio")
 VISITS = record_of("most count law", "jump unit_jump")
 
 
 class Setting(NamedTuple):
-    """What every bench of a level is built from."""
+    """What every worker's traces are built from."""
 
     nodes: Array
     precisions: Array  # (slots, 2): of each one's value and unit draw, over the population
@@ -34,7 +34,7 @@ class Setting(NamedTuple):
     prior: Table
     tolerance: float
 
-
+# %% ../../nbs/5_library/09_inference/01_traces.ipynb #fb96a04b
 class Traces(NamedTuple):
     """Three runs of the simulator. The arrays from `runs` on have a row for each."""
 
@@ -57,10 +57,10 @@ class Traces(NamedTuple):
     misfits: Array  # of each output, weighted
     seen: Array  # the same, or the values before a sort
 
-
+# %% ../../nbs/5_library/09_inference/01_traces.ipynb #15fa5b9a
 @contextmanager
 def traces_for(worker: Worker, setting: Setting) -> Iterator[Traces]:
-    """A bench around a worker's simulator."""
+    """Three traces around a worker's simulator."""
     program, n_slots = worker.program, len(setting.precisions)
     _, _, tape, side, _ = program.views(worker.sim)
     (head,), nodes = tape_parts(tape)
@@ -83,7 +83,7 @@ def traces_for(worker: Worker, setting: Setting) -> Iterator[Traces]:
     if logpdf.errors:
         raise logpdf.errors[0]
 
-# %% ../../nbs/5_library/09_inference/01_traces.ipynb #838de615
+# %% ../../nbs/5_library/09_inference/01_traces.ipynb #59d6eba8
 @inner
 def run_simulator(traces: Traces, mode: int, old: int, new: int, key: int) -> Any:
     """Run the simulator at `traces.theta[new]`, holding the draws of the run `old`. Returns the new run's record."""
@@ -105,7 +105,7 @@ def run_simulator(traces: Traces, mode: int, old: int, new: int, key: int) -> An
         visits.jump, visits.unit_jump = node.jump, node.unit_jump
     return run
 
-
+# %% ../../nbs/5_library/09_inference/01_traces.ipynb #f3ec7197
 @inner_inline
 def copy_theta(traces: Traces, old: int, new: int) -> None:
     """Give the run `new` the theta of the run `old`."""
@@ -131,7 +131,7 @@ def nudged(traces: Traces, old: int, new: int, slots: Array, nudges: Array, key:
         traces.nudges[slot] = 0
     return run
 
-
+# %% ../../nbs/5_library/09_inference/01_traces.ipynb #93054c35
 @inner_inline
 def present(traces: Traces, run: int, slot: int) -> bool:
     """Whether a run made the draw at `slot`."""
@@ -144,7 +144,7 @@ def hold(traces: Traces, mask: Array) -> None:
     for index in range(len(mask)):
         node_at(traces.tape, index).held = mask[index]
 
-
+# %% ../../nbs/5_library/09_inference/01_traces.ipynb #cde48523
 @inner
 def load_particle(traces: Traces, theta: Array, draws: Array, afresh: bool, key: int) -> None:
     """Make a particle the run 0: by replaying its draws, or `afresh`."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Checkpoint']
 
-# %% ../../nbs/5_library/06_running/05_checkpoints.ipynb #50ef0625
+# %% ../../nbs/5_library/06_running/05_checkpoints.ipynb #600547b4
 import os
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -19,9 +19,10 @@ from ..core._program import Program
 from ..numerics._jit import Array
 from ..numerics._random import normals
 from ..results._files import PathLike, damaged, read_archive, write_archive
-from ._run import Run, some_of
+from ._audits import some_of
+from ._run import Run
 
-# %% ../../nbs/5_library/06_running/05_checkpoints.ipynb #43324c1e
+# %% ../../nbs/5_library/06_running/05_checkpoints.ipynb #4c84d688
 def _behaviour(program: Program) -> Array:
     thetas, us = program.trial_inputs(16)
     outcomes = np.full((len(thetas), 2), np.nan)
@@ -34,7 +35,7 @@ def _behaviour(program: Program) -> Array:
                 continue
     return np.column_stack([thetas, program.prior.logpdf(thetas), outcomes])
 
-
+# %% ../../nbs/5_library/06_running/05_checkpoints.ipynb #776a8327
 def _witnesses(program: Program, theta: Array) -> Array:
     """Each theta with its prior density, and its distance under fixed randomness."""
     found = program.distances(theta, normals(0, len(theta), program.layout.n_z))
@@ -45,7 +46,7 @@ def _agree(then: Array, now: Array) -> bool:
     then, now = (np.where(np.isfinite(x), x, np.nan) for x in (then, now))
     return bool(np.allclose(then, now, rtol=1e-6, atol=0, equal_nan=True))
 
-
+# %% ../../nbs/5_library/06_running/05_checkpoints.ipynb #6e06d159
 def _affordable(program: Program, seconds: float) -> int:
     return int(np.clip(seconds / program.seconds, 4, 1024))
 
@@ -61,7 +62,7 @@ def _particles_hold(program: Program, arrays: dict[str, Array]) -> bool:
     z = arrays["z"].reshape(*arrays["distances"].shape, -1)[at]
     return _agree(arrays["distances"][at], program.distances(arrays["theta"][rows], z))
 
-
+# %% ../../nbs/5_library/06_running/05_checkpoints.ipynb #5f1682fa
 class Checkpoint:
     """The file at `path`, for this run and no other."""
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['replicate', 'LikelihoodEstimate', 'rare_event_smc']
 
-# %% ../../nbs/5_library/08_samplers/03_likelihood.ipynb #5b543387
+# %% ../../nbs/5_library/08_samplers/03_likelihood.ipynb #8c71c8c5
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,20 +16,22 @@ from ..core._checks import clean_data, warn, whole_number
 from ..core._model import Model
 from ..numerics._jit import Array
 from ..numerics._random import derive
+from ..running._audits import audit_particles
+from ..running._endings import misses_warning
 from ..running._pool import Pool, Stop, Worker, spans
-from ..running._run import Run, Tolerance
+from ..running._run import Run, Tolerance, with_shared_help
 from ..running._tuning import Tuning, survival_floor
 from ._inner import InnerParticles, Rules, estimate, inner_particles_at, new_inner_particles
 from ._ladder import Ladder, advance
 from ._rejection import draw_particles
 from ..smc._adaptation import next_tolerance
-from ..smc._history import creeping
+from ..smc._settling import creeping
 
-# %% ../../nbs/5_library/08_samplers/03_likelihood.ipynb #f18599f0
+# %% ../../nbs/5_library/08_samplers/03_likelihood.ipynb #2f84280b
 def _pilot(
     worker: Worker, theta: Array, ladder: Ladder, n_u: int, target: float, given: Array | None, key: int
 ) -> Ladder:
-    """Build the ladder down to the target, on one cloud, through the `given` tolerances if there are any."""
+    """Build the ladder down to the target, on one inner set, through the `given` tolerances if there are any."""
     sim, inner_sets, one = worker.sim, new_inner_particles(1, n_u, worker.sim.n_z), np.ones(1)
     inner_set, keys = inner_particles_at(inner_sets, 0), np.array([key])
     draw_particles(sim, theta, inner_set.z, inner_set.distances, np.inf, keys[0], 0)
@@ -47,11 +49,11 @@ def _pilot(
             tolerance = next_tolerance(
                 inner_sets.distances, inner_sets.weights, one, visited[-1], target, sim.gaussian, least
             )
-        ladder.descend(tolerance, one, partial(advance, sim, theta, inner_sets, ladder.rules, keys))
+        ladder.add_level(tolerance, one, partial(advance, sim, theta, inner_sets, ladder.rules, keys))
         visited.append(tolerance)
     return ladder
 
-
+# %% ../../nbs/5_library/08_samplers/03_likelihood.ipynb #0f8506c0
 def _replay(
     worker: Worker, theta: Array, n_u: int, schedule: Array, rules: Rules, keys: list[int], keep: bool
 ) -> tuple[list[float], InnerParticles | None]:
@@ -66,7 +68,7 @@ def _replay(
 def replicate(
     pool: Pool, theta: Array, n_u: int, ladder: Ladder, n: int, key: int, keep: bool = False
 ) -> tuple[Array, Any]:
-    """`n` independent log estimates at `theta` (1, p), and if `keep` the cloud of the last."""
+    """`n` independent log estimates at `theta` (1, p), and if `keep` the inner set of the last."""
     keys = [derive(key, i) for i in range(n)]
     pieces = spans(n, -(-n // pool.threads))
     results = pool.map(
@@ -74,7 +76,7 @@ def replicate(
     )
     return np.concatenate([logs for logs, _ in results]), results[-1][1]
 
-# %% ../../nbs/5_library/08_samplers/03_likelihood.ipynb #50733612
+# %% ../../nbs/5_library/08_samplers/03_likelihood.ipynb #5b207c66
 @dataclass(frozen=True, eq=False)
 class LikelihoodEstimate:
     """What `rare_event_smc` returns."""
@@ -86,20 +88,31 @@ class LikelihoodEstimate:
     weights: Array  # (n_u,), all zero if that replicate died
     n_simulations: int  # the pilot's included
 
-
+# %% ../../nbs/5_library/08_samplers/03_likelihood.ipynb #52d50d1b
+@with_shared_help
 def rare_event_smc(
     model: Model,
-    theta: Any,  # one value for each parameter
+    theta: Any,
     *,
-    tolerance: Tolerance,  # a target, or a decreasing schedule
-    n_u: int = 200,  # particles
-    repeats: int = 1,  # independent estimates on the same schedule
+    tolerance: Tolerance,
+    n_u: int = 200,
+    repeats: int = 1,
     seed: int | None = None,
     tuning: Tuning | str | None = None,
     workers: int | None = None,
     progress: bool = False,
 ) -> LikelihoodEstimate:
-    """Estimate the ABC likelihood at `theta`, without bias, by rare-event SMC (the paper's algorithm 2)."""
+    """Estimate the ABC likelihood at `theta`, without bias, by rare-event SMC (the paper's algorithm 2).
+
+    The result has `log_likelihood`, the log of the mean of the `replicates`; the `tolerances` that were passed;
+    the last replicate's particles `u` and their `weights`; and `n_simulations`.
+
+    theta: one value for each parameter.
+    tolerance: a target, or a strictly decreasing schedule.
+    n_u: the number of particles.
+    repeats: how many independent estimates to make on the same schedule.
+    seed: the same seed gives the same bits on any number of workers.
+    """
     run = Run(
         "rare_event_smc", model, tolerance=tolerance, seed=seed, tuning=tuning, workers=workers, progress=progress
     )
@@ -117,15 +130,15 @@ def rare_event_smc(
         )
         try:
             [ladder] = pool.map(_pilot, [(at, ladder, n_u, run.floor, run.schedule, derive(run.key, "pilot"))])
-            run.show(run.floor, "schedule built")
+            run.bar.show(run.floor, "schedule built")
             logs, inner_set = replicate(pool, at, n_u, ladder, repeats, derive(run.key, "replay"), keep=True)
         except Stop:
             raise KeyboardInterrupt from None
-    for message in run.misses_warning(*pool.counts()):
+    for message in misses_warning(run.program, *pool.counts()):
         warn(message)
     mean = float(np.logaddexp.reduce(logs) - np.log(repeats))
     u = np.array([run.program.layout.decode(z) for z in inner_set.z])
-    run.audit(np.repeat(at, n_u, axis=0), u.__getitem__)
+    audit_particles(run, np.repeat(at, n_u, axis=0), u.__getitem__)
     return LikelihoodEstimate(
         mean, logs, np.unique(ladder.schedule[:, 0])[::-1], u, inner_set.weights, int(pool.counts()[0])
     )

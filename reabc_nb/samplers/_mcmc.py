@@ -5,18 +5,20 @@
 # %% auto #0
 __all__ = ['abc_mcmc', 're_abc_mcmc']
 
-# %% ../../nbs/5_library/08_samplers/08_mcmc.ipynb #e1bc021b
+# %% ../../nbs/5_library/08_samplers/08_mcmc.ipynb #81c0f06a
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from ..core._checks import whole_number
+from ..core._model import Model
 from ..numerics._jit import Array
 from ..numerics._random import derive
 from ..results._fit import Fit
 from ..running._pool import Worker
-from ..running._run import Run, UnsteeredRun, takes_run
+from ..running._run import Run, Tolerance, attempt, chosen_size, with_shared_help
+from ..running._tuning import Tuning
 from ._abc_smc import PlainPopulation, block_size
 from ._chains import sample_chains
 from ._inner import estimate, new_inner_particles
@@ -26,27 +28,41 @@ from ._plain import plain_estimates
 from ._walk import Estimator
 from ..smc._sparsity import pattern_for
 
-# %% ../../nbs/5_library/08_samplers/08_mcmc.ipynb #6c56c989
+# %% ../../nbs/5_library/08_samplers/08_mcmc.ipynb #4de67204
 def _plain_estimator(n_x: int, tolerance: float, early_rejection: bool, worker: Worker) -> Estimator:
     return partial(plain_estimates, worker.sim, n_x, tolerance, early_rejection)
 
 
-@takes_run(UnsteeredRun, without=["checkpoint", "client"])
-def abc_mcmc(run: Run, *, n_steps: int | None = None, n_x: int = 1, chains: int = 4) -> Fit:
+@with_shared_help
+def abc_mcmc(
+    model: Model,
+    *,
+    n_steps: int | None = None,
+    n_x: int = 1,
+    chains: int = 4,
+    tolerance: Tolerance = None,
+    seed: int | None = None,
+    tuning: Tuning | str | None = None,
+    max_seconds: float | None = None,
+    max_simulations: int | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Fit:
     """Sample the ABC posterior by ABC-MCMC (the paper's algorithm 1).
 
     n_steps: for each chain, after the warm-up; by default enough for an ESS of 400.
     n_x: simulations in each likelihood estimate.
     chains: how many to run.
     """
-    n_x = whole_number(n_x, "n_x")
+    settings = tolerance, seed, tuning, max_seconds, max_simulations, workers, progress
+    run, n_x = Run("abc_mcmc", model, *settings, reparameterise=False), whole_number(n_x, "n_x")
 
     def prepare(tolerance: float, acceptance: float) -> tuple[Callable[[Worker], Estimator], int]:
         return partial(_plain_estimator, n_x, tolerance, run.tuning.early_rejection), block_size(acceptance, n_x)
 
-    return sample_chains(run, PlainPopulation(run, 200, n_x), prepare, n_steps, chains, 500)
+    return sample_chains(run, PlainPopulation(run, 200, n_x), prepare, n_steps, chains, moves_wanted=500)
 
-# %% ../../nbs/5_library/08_samplers/08_mcmc.ipynb #68ac751a
+# %% ../../nbs/5_library/08_samplers/08_mcmc.ipynb #ed851d71
 def _rare_event_estimator(ladder: Ladder, n_u: int, worker: Worker) -> Estimator:
     inner_set, rows = new_inner_particles(n_u, worker.sim.n_z), len(ladder.schedule) + 1
 
@@ -63,19 +79,34 @@ def _rare_event_estimator(ladder: Ladder, n_u: int, worker: Worker) -> Estimator
 
     return estimator
 
-
-@takes_run(without=["checkpoint", "client"])
-def re_abc_mcmc(run: Run, *, n_steps: int | None = None, n_u: int | None = None, chains: int = 4) -> Fit:
+# %% ../../nbs/5_library/08_samplers/08_mcmc.ipynb #3a2df53d
+@with_shared_help
+def re_abc_mcmc(
+    model: Model,
+    *,
+    n_steps: int | None = None,
+    n_u: int | None = None,
+    chains: int = 4,
+    tolerance: Tolerance = None,
+    seed: int | None = None,
+    tuning: Tuning | str | None = None,
+    max_seconds: float | None = None,
+    max_simulations: int | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Fit:
     """Sample the ABC posterior by a pseudo-marginal chain on rare-event estimates.
 
     n_steps: for each chain, after the pilot; by default enough for an ESS of 400.
-    n_u: inner particles in each likelihood estimate.
+    n_u: inner particles in each likelihood estimate: 64, or 12 under the Gaussian kernel.
     chains: how many to run.
     """
-    n_u = run.size("n_u", n_u, USUAL_N_U[run.kernel])
-    pilot = NestedPopulation(run, max(64, 16 * len(run.program.names)), n_u, pattern_for(run, pays_in_inner_smc(run)))
+    run = Run("re_abc_mcmc", model, tolerance, seed, tuning, max_seconds, max_simulations, workers, progress)
+    sizes = max(64, 16 * len(run.program.names)), chosen_size(run, "n_u", n_u, USUAL_N_U[run.kernel])
 
-    def prepare(tolerance: float, acceptance: float) -> tuple[Callable[[Worker], Estimator], int]:
-        return partial(_rare_event_estimator, pilot.ladder, pilot.m), 16
+    def work() -> Fit:
+        pilot = NestedPopulation(run, *sizes, pattern_for(run, pays_in_inner_smc(run)))
+        estimator = partial(_rare_event_estimator, pilot.ladder, pilot.m)
+        return sample_chains(run, pilot, lambda tolerance, rate: (estimator, 16), n_steps, chains, moves_wanted=200)
 
-    return sample_chains(run, pilot, prepare, n_steps, chains, 200)
+    return attempt(run, work)

@@ -37,12 +37,12 @@ def _flip(switches: Array, z: Array, key: int) -> float:
             break
     return math.log((a / (1 - a) if adding else (1 - a) / a) * choices / (size - choices + 1))
 
-# %% ../../nbs/5_library/08_samplers/01_moves.ipynb #2702aead
+# %% ../../nbs/5_library/08_samplers/01_moves.ipynb #e699e29c
 @compiled_inline
 def _reflect(x: float) -> float:
     return 1 - abs(x - 2 * np.floor(0.5 * x) - 1)
 
-
+# %% ../../nbs/5_library/08_samplers/01_moves.ipynb #c161a528
 @compiled
 def _slice(
     sim: Simulator,
@@ -90,7 +90,7 @@ def _slice(
                 waiting[count], count = i, count + 1
     return largest
 
-# %% ../../nbs/5_library/08_samplers/01_moves.ipynb #9249d7a1
+# %% ../../nbs/5_library/08_samplers/01_moves.ipynb #8c644fa0
 @compiled
 def _slice_and_flip(
     sim: Simulator,
@@ -116,7 +116,7 @@ def _slice_and_flip(
         keep_hits(sim, theta, z, distances, trial, cutoffs, found)
     return largest
 
-
+# %% ../../nbs/5_library/08_samplers/01_moves.ipynb #8a22eeaf
 @compiled
 def move_particles(
     sim: Simulator,

@@ -17,7 +17,7 @@ from ..numerics._jit import Array, compiled, compiled_inline
 from ..numerics._random import branch, normal_cdf, normal_quantile, uniform
 from ..numerics._weights import draw_indices
 
-# %% ../../nbs/5_library/07_smc/01_proposals.ipynb #62180b81
+# %% ../../nbs/5_library/07_smc/01_proposals.ipynb #7cc49f46
 INDEPENDENT_SHARE = 0.7  # of the proposals; one acceptance gives a wholly new particle
 MEMBERS = 1024  # particles enough to show a posterior's shape
 LOG_GAIN = 0.97  # the log scale is used only if it narrows the fit by more than noise would
@@ -25,7 +25,7 @@ RIDGE = 0.2  # keeps every direction open when there are too few distinct partic
 FULL_JUMPS = 0.1  # the share of difference steps that are taken whole, to cross between modes
 LONGEST_STEP = 2.5  # over the root of the dimension: about the best random-walk scale
 
-
+# %% ../../nbs/5_library/07_smc/01_proposals.ipynb #bdcf3ea2
 class Proposal(NamedTuple):
     """A proposal for theta. All but `bounds` is on the working scale."""
 
@@ -42,12 +42,12 @@ class Proposal(NamedTuple):
     bounds: Array  # (2, p)
     ties: Array  # as in the prior's traits
 
-
+# %% ../../nbs/5_library/07_smc/01_proposals.ipynb #122bd09a
 def _skewed(values: Array) -> bool:
     """Whether a normal fits the logs of these positive values clearly better than the values."""
     return values.min() > 0 and np.log(values).std() * np.exp(np.log(values).mean()) < LOG_GAIN * values.std()
 
-
+# %% ../../nbs/5_library/07_smc/01_proposals.ipynb #1cab32b2
 def fit_proposal(theta: Array, weights: Array, prior: Prior, gaussian: bool, key: int) -> Proposal:
     """The proposal for a weighted population."""
     members, p, traits = theta[draw_indices(weights, MEMBERS, key)], theta.shape[1], traits_of(prior)
@@ -70,7 +70,7 @@ def fit_proposal(theta: Array, weights: Array, prior: Prior, gaussian: bool, key
         gaussian, INDEPENDENT_SHARE, 1.0, members, centre, spread, *factors, logged, traits.integer, bounds, traits.ties
     )
 
-# %% ../../nbs/5_library/07_smc/01_proposals.ipynb #8a915449
+# %% ../../nbs/5_library/07_smc/01_proposals.ipynb #5f67e6ca
 _WIDTH = 0.62  # of the logistic, for a standard deviation of 1.12
 
 
@@ -91,7 +91,7 @@ def draw_independent(q: Proposal, old: Array, new: Array, key: int) -> float:
             log_ratio -= white + math.log((1 + math.exp(-white)) ** 2 * v * (1 - v))
     return log_ratio
 
-
+# %% ../../nbs/5_library/07_smc/01_proposals.ipynb #122a0c80
 @compiled_inline
 def _difference(q: Proposal, old: Array, new: Array, key: int) -> float:
     a, b = int(uniform(key, -3) * len(q.members)), int(uniform(key, -4) * len(q.members))
@@ -105,7 +105,7 @@ def _difference(q: Proposal, old: Array, new: Array, key: int) -> float:
             new[k] += q.root[k, j] * noise
     return 0.0
 
-
+# %% ../../nbs/5_library/07_smc/01_proposals.ipynb #c797cbfb
 @compiled_inline
 def _truncated_gaussian(q: Proposal, old: Array, new: Array, key: int) -> float:
     log_ratio = 0.0
@@ -118,7 +118,7 @@ def _truncated_gaussian(q: Proposal, old: Array, new: Array, key: int) -> float:
             log_ratio += math.log(kept / (normal_cdf((high - new[j]) / sd) - normal_cdf((low - new[j]) / sd)))
     return log_ratio
 
-
+# %% ../../nbs/5_library/07_smc/01_proposals.ipynb #c216ab03
 @compiled
 def propose(q: Proposal, theta: Array, block: int, key: int, offset: int) -> tuple[Array, Array]:
     """`block` candidates from each row of `theta`, and their Hastings terms."""

@@ -19,7 +19,7 @@ from ..numerics._random import normals
 from ..running._pool import new_control
 from ..running._run import Run
 
-# %% ../../nbs/5_library/07_smc/02_sparsity.ipynb #8cfc10ae
+# %% ../../nbs/5_library/07_smc/02_sparsity.ipynb #7f19e6aa
 @compiled
 def colour(starts: Array, terms: Array, n_terms: int) -> Array:
     """A colour for each row of a sparse table, such that rows of one colour share no term."""
@@ -36,7 +36,7 @@ def colour(starts: Array, terms: Array, n_terms: int) -> Array:
         shade += 1
     return colours
 
-
+# %% ../../nbs/5_library/07_smc/02_sparsity.ipynb #bbe39ca2
 class OutputPattern(NamedTuple):
     """The moved normals in order of colour, with the outputs that each reaches. The arrays are unsigned."""
 
@@ -45,7 +45,7 @@ class OutputPattern(NamedTuple):
     outputs: Array  # (most, draws): those that each reaches, padded with one past the last
     owners: Array  # (colours, outputs): the place in `draws` that reaches each, or one past the last
 
-# %% ../../nbs/5_library/07_smc/02_sparsity.ipynb #99472c24
+# %% ../../nbs/5_library/07_smc/02_sparsity.ipynb #af796dae
 SURVEYS, FAR = 4, 2.5  # draws from the prior; where a normal is put
 MOST_COLOURS, OUTPUTS_A_COLOUR = 24, 8  # beyond these, one small step on everything is as good
 SURVEY_SHARE = 0.1  # of max_seconds, that the survey may take
@@ -73,7 +73,7 @@ def _survey(sim: Simulator, theta: Array, z: Array, most: int, reached: Array, c
                 reached[i, counts[i]], counts[i] = j, counts[i] + 1
     return True
 
-
+# %% ../../nbs/5_library/07_smc/02_sparsity.ipynb #6348e683
 def find_pattern(program: Program) -> OutputPattern | None:
     """The pattern of a model, or None if it is too dense to be of use."""
     n, most = program.layout.n_moved, min(MOST_COLOURS, program.data.size // OUTPUTS_A_COLOUR)
@@ -94,7 +94,7 @@ def find_pattern(program: Program) -> OutputPattern | None:
     parts = np.r_[0, np.cumsum(np.bincount(colours))], order, outputs, owners[:, :-1]
     return OutputPattern(*(np.array(part, np.uint32, order="C") for part in parts))
 
-
+# %% ../../nbs/5_library/07_smc/02_sparsity.ipynb #38e8287d
 def pattern_for(run: Run, pays: bool) -> OutputPattern | None:
     """The pattern that a run is to use, given whether it `pays` in this sampler. A resumed run goes on as it began."""
     tuning, program = run.tuning, run.program
