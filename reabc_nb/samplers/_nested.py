@@ -59,11 +59,17 @@ def _keys(key: int, n: int) -> Array:
 def _joined(results: list[tuple[Array, ...]]) -> list[Array]:
     return [np.concatenate(parts) for parts in zip(*results)]
 
-# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #9
+# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #012f7a28
 def log_variance(estimates: Array) -> float:
     """The variance of log estimates, some of which may be minus infinity."""
     finite = estimates[estimates > -np.inf]
     return float(finite.var(ddof=1) - np.log(len(finite) / len(estimates))) if len(finite) > 1 else np.inf
+
+
+def _central(theta: Array) -> Array:
+    """The row that is nearest to the median."""
+    offsets = (theta - np.median(theta, axis=0)) / np.maximum(theta.std(axis=0), 1e-300)
+    return theta[[np.abs(offsets).sum(axis=1).argmin()]]
 
 # %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #94c2a8ee
 class InnerRecipes(NamedTuple):
@@ -94,8 +100,17 @@ class InnerRecipes(NamedTuple):
                 )
         sim.work[[SIMULATIONS, MISSES]] = counters[[SIMULATIONS, MISSES]]
 
-# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #25e40b76
+# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #d8073fb2
 LEAST_SHARE = 0.2  # of the usual mixing, asked of even the gentlest level
+
+
+def _mixing_share(inner_weights: Array, weights: Array, floor: float) -> float:
+    """The share of the usual mixing that a level needs, if the usual one has the survival `floor`."""
+    squares = np.einsum("ij,ij->i", inner_weights, inner_weights)[weights > 0]
+    survival = np.sum(weights[weights > 0] / (inner_weights.shape[1] * squares))
+    return float(np.clip(np.log(survival) / np.log(floor), LEAST_SHARE, 1)) if floor else 1.0
+
+# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #e8b5530d
 MOST_THETA_MOVES = 100  # each costs a whole inner SMC
 NOISE_REPEATS = 16  # estimates behind a recorded variance; twice as many at the last level
 
@@ -154,10 +169,8 @@ class NestedPopulation(Population):
             self.keys = np.column_stack([self.keys, keys])
             return reports, kept
 
-        squares = np.einsum("ij,ij->i", self.inner_weights, self.inner_weights)[weights > 0]
-        survival = np.sum(weights[weights > 0] / (self.m * squares))
-        share = np.log(survival) / np.log(self.survival_floor) if self.survival_floor and not self.gaussian else 1.0
-        return self.ladder.add_level(tolerance, weights, advance_all, float(np.clip(share, LEAST_SHARE, 1)))
+        share = 1.0 if self.gaussian else _mixing_share(self.inner_weights, weights, self.survival_floor)
+        return self.ladder.add_level(tolerance, weights, advance_all, share)
 
     def move(self, tolerance: float, proposal: Proposal, final: bool, key: int) -> dict[str, float]:
         """Step 5."""
@@ -171,10 +184,8 @@ class NestedPopulation(Population):
         if not self.ladder.movable:  # this is ABC-SMC, where an estimate of zero is the usual thing
             return renew(sweep, self.n, self.tuning, MOST_PLAIN_MOVES // self.m + MOST_THETA_MOVES)
         record = renew(sweep, self.n, self.tuning, MOST_THETA_MOVES)
-        offsets = (self.theta - np.median(self.theta, axis=0)) / np.maximum(self.theta.std(axis=0), 1e-300)
-        central = self.theta[[np.abs(offsets).sum(axis=1).argmin()]]
         repeats, _ = replicate(
-            self.pool, central, self.m, self.ladder, NOISE_REPEATS * (1 + final), derive(key, "noise")
+            self.pool, _central(self.theta), self.m, self.ladder, NOISE_REPEATS * (1 + final), derive(key, "noise")
         )
         return record | {"log_likelihood_variance": log_variance(repeats)}
 
