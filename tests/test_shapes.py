@@ -1,4 +1,4 @@
-"""`infer` gets the shape of a posterior right where means and spreads cannot tell, and skips only true bystanders."""
+"""`infer` gets the shape of a posterior right where means and spreads cannot tell, and skips only outputs that are truly ancillary."""
 
 import numpy as np
 import pytest
@@ -49,7 +49,7 @@ def noisy(y, above):
     return Model.from_simulator(with_noise, prior=PRIOR, observed=(y, np.zeros(20)), args={"above": above})
 
 
-def test_bystanders_are_left_out_and_the_evidence_with_them():
+def test_ancillary_outputs_are_left_out_and_the_evidence_with_them():
     fit, variance = infer(noisy(Y, np.inf), **QUIET), 1 / 3.25
     assert_true(fit, variance * Y.sum(), variance**0.5)
     assert "20 outputs do not depend on the parameters" in fit.summary() and np.isnan(fit.log_evidence)
@@ -57,7 +57,7 @@ def test_bystanders_are_left_out_and_the_evidence_with_them():
         compare_models([fit, fit])
 
 
-def test_bystanders_that_matter_only_in_the_posterior_give_a_warning():
+def test_ancillary_outputs_that_matter_only_in_the_posterior_give_a_warning():
     with pytest.warns(ABCWarning, match="left out do depend on the parameters"):
         fit = infer(noisy(Y + 12, 9.0), **QUIET)
     assert fit.stop_reason == "left_out" and "Every check" not in fit.summary()

@@ -92,7 +92,7 @@ def test_a_checkpoint_goes_on_to_any_lower_tolerance(sampler, further, tmp_path,
 
 
 @both
-def test_a_descent_that_jumps_past_the_tolerance_starts_again(sampler, events):
+def test_a_run_that_jumps_past_the_tolerance_starts_again(sampler, events):
     """Nearly all the prior is far from the data, and the rest is so near that no simulation lies at the tolerance."""
     prior = {"mu": stats.uniform(0, 1)}
     model = Model(lambda theta, u: 0.01 * u + (0 if theta[0] < 0.5 else 0.5), prior=prior, observed=0 * Y, latent=16)

@@ -18,17 +18,17 @@ from ._by_colour import move_draws
 from ._rejection import draw_particles
 from ..smc._sparsity import OutputPattern
 
-# %% ../../nbs/2_method/04_rare_event_smc.ipynb #69d8a052
+# %% ../../nbs/2_method/04_rare_event_smc.ipynb #281f3bb5
 class InnerParticles(NamedTuple):
     """The inner particles of one theta; or, with one more axis in front, of several."""
 
     z: Array  # (n_u, n_z) stored normals
     distances: Array  # (n_u,)
-    weights: Array  # (n_u,), summing to 1, or all zero once the cloud has died
+    weights: Array  # (n_u,), summing to 1, or all zero once they have all died
 
 
 def new_inner_particles(*shape: int) -> InnerParticles:
-    """Room for a cloud of `shape`, (n_u, n_z), or for several, (n, n_u, n_z)."""
+    """Room for an inner set of `shape`, (n_u, n_z), or for several, (n, n_u, n_z)."""
     return InnerParticles(np.zeros(shape, np.float32), np.zeros(shape[:-1]), np.zeros(shape[:-1]))
 
 

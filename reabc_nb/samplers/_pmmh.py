@@ -12,7 +12,7 @@ from ..compiler._batch import Simulator, halted
 from ..numerics._jit import Array, compiled, copy_row
 from ._inner import InnerParticles, Rules, estimate, inner_particles_at
 
-# %% ../../nbs/2_method/05_smc2.ipynb #33fb395d
+# %% ../../nbs/2_method/05_smc2.ipynb #dbdaf593
 @compiled
 def pmmh_step(
     sim: Simulator,
@@ -24,7 +24,7 @@ def pmmh_step(
     schedule: Array,
     rules: Rules,
 ) -> Array:
-    """Estimate the likelihood at each row of `theta`; where it beats its threshold, keep the new cloud."""
+    """Estimate the likelihood at each row of `theta`; where it beats its threshold, keep the new inner set."""
     estimates = np.full(len(theta), -np.inf)
     for i in range(len(theta)):
         if thresholds[i] < np.inf and not halted(sim):

@@ -48,7 +48,7 @@ def judge_step(
         survival += weights[i] * ratio * ratio / square if square > 0 else 0.0
     return (first * first / second if second > 0 else 0.0), survival
 
-# %% ../../nbs/2_method/06_adaptation.ipynb #8
+# %% ../../nbs/2_method/06_adaptation.ipynb #61bbd667
 def _candidates(alive: Array, old: float, target: float, gaussian: bool) -> Array:
     """The tolerances worth trying, in increasing order."""
     finite = alive[: np.searchsorted(alive, np.inf)]
@@ -66,7 +66,7 @@ def _candidates(alive: Array, old: float, target: float, gaussian: bool) -> Arra
     finite[start] = max(finite[start], target)
     return finite[start:stop]
 
-
+# %% ../../nbs/2_method/06_adaptation.ipynb #127aa425
 def next_tolerance(
     distances: Array,  # (n, m)
     inner_weights: Array,  # (n, m), each row summing to 1
