@@ -39,18 +39,15 @@ _gammaincinv, _gammainccinv = _special("gammaincinv", 2), _special("gammainccinv
 _betainc, _betaincinv = _special("betainc", 3), _special("betaincinv", 3)
 _stdtr, _stdtrit = _special("stdtr", 2), _special("stdtrit", 2)
 
-# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #1d05ca2e
-# OPAQUE is a uniform that seeds a draw which we do not understand. The laws from POISSON on are counts.
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #06fa3482
 GAUSSIAN, FLAT, OPAQUE, EXPONENTIAL, LOG_EXPONENTIAL, LAPLACE, LOGISTIC = range(7)
 GAMMA, BETA, STUDENT, POISSON, BINOMIAL, NEGATIVE_BINOMIAL, N_LAWS = range(7, 14)
 LAW_NAMES = (
     "normal,uniform,seed,exponential,log-exponential,Laplace,logistic,gamma,beta,t,Poisson,binomial,negative binomial"
 ).split(",")
 LARGEST_COUNT = 9e18  # NumPy's limit too: a count must fit a 64-bit integer
-_HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
-_LOG_FACTORIALS = gammaln(np.arange(1.0, 2049.0))
 
-
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #d7049259
 @compiled_inline_unfused
 def valid(law: int, s: float, t: float) -> bool:
     """Whether NumPy would draw a number, given these shapes."""
@@ -63,6 +60,9 @@ def valid(law: int, s: float, t: float) -> bool:
     if law == BETA:
         return 0 < s < np.inf and 0 < t < np.inf
     return 0 < s < np.inf if law == STUDENT else 0 <= s < (LARGEST_COUNT if law == POISSON else np.inf)
+
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #b66cac05
+_LOG_FACTORIALS = gammaln(np.arange(1.0, 2049.0))
 
 
 @compiled_inline_unfused
@@ -86,7 +86,7 @@ def _log_mass(law: int, k: float, s: float, t: float) -> float:
         return ways + _times_log(k, t) + (0.0 if k == s else (s - k) * math.log1p(-t))
     return math.lgamma(k + s) - math.lgamma(s) - _log_factorial(k) + s * math.log(t) + _times_log(k, 1 - t)
 
-
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #1822feeb
 @compiled_bare
 def _log_density(law: int, e: float, s: float, t: float) -> float:
     if law >= POISSON:
@@ -106,6 +106,9 @@ def _log_density(law: int, e: float, s: float, t: float) -> float:
         return (s - 1) * math.log(e) - e - math.lgamma(s)
     return (s - 1) * math.log(e) + (t - 1) * math.log1p(-e) + math.lgamma(s + t) - math.lgamma(s) - math.lgamma(t)
 
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #9a8e1fe3
+_HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
+
 
 @compiled_inline_unfused
 def log_density(law: int, e: float, s: float, t: float) -> float:
@@ -118,7 +121,7 @@ def log_density(law: int, e: float, s: float, t: float) -> float:
         return -e if e > 0 else -np.inf
     return _log_density(law, e, s, t)
 
-# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #e132d768
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #aed91909
 SHORT_WALK = 40  # the mean up to which walking from zero beats an incomplete gamma or beta function
 
 
@@ -136,16 +139,7 @@ def _recurrence(law: int, s: float, t: float) -> tuple[float, float, float]:
 def _chance_of_none(law: int, s: float, t: float) -> float:
     return math.exp(-s if law == POISSON else s * (math.log1p(-t) if law == BINOMIAL else math.log(t)))
 
-
-@compiled_inline_unfused
-def _at_most(law: int, k: float, s: float, t: float) -> float:
-    if law == POISSON:
-        return _gammaincc(k + 1, s, 0)
-    if law == BINOMIAL:
-        return 1.0 if k >= s else 1 - _betainc(k + 1, s - k, t, 0)
-    return _betainc(s, k + 1, t, 0)
-
-
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #7554af71
 @compiled_inline_unfused
 def _lognormal_fit(law: int, s: float, t: float) -> tuple[float, float, float]:
     """(centre, sd, bend), such that the count is near centre + sd (exp(bend z) - 1) / bend."""
@@ -155,6 +149,15 @@ def _lognormal_fit(law: int, s: float, t: float) -> tuple[float, float, float]:
     bend = min(bend, 0.6 * sd / mean, 0.6) if law == NEGATIVE_BINOMIAL else bend  # so that the fit reaches zero
     bend = bend if abs(bend) > 1e-12 else 1e-12
     return mean - sd * bend / 2, sd, bend
+
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #cb12f199
+@compiled_inline_unfused
+def _at_most(law: int, k: float, s: float, t: float) -> float:
+    if law == POISSON:
+        return _gammaincc(k + 1, s, 0)
+    if law == BINOMIAL:
+        return 1.0 if k >= s else 1 - _betainc(k + 1, s - k, t, 0)
+    return _betainc(s, k + 1, t, 0)
 
 
 @compiled_bare
@@ -174,15 +177,18 @@ def _near_quantile(law: int, z: float, s: float, t: float) -> tuple[float, float
         k += step
     return k, mass, below
 
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #73f90b72
+_WIDEST_Z, _HUGE_MEAN = 7.5, 1e9
 
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #e213c9ee
 @compiled_bare
 def _count_quantile(law: int, z: float, s: float, t: float) -> float:
     flipped = law == BINOMIAL and t > 0.5
     if flipped:
         z, t = -z, 1 - t
-    z = min(max(z, -7.5), 7.5)
+    z = min(max(z, -_WIDEST_Z), _WIDEST_Z)
     alpha, beta, mean = _recurrence(law, s, t)
-    if mean > 1e9:  # the guess is then exact to single precision, and the probability of one count is not
+    if mean > _HUGE_MEAN:
         if law == NEGATIVE_BINOMIAL:
             return _gammaincinv(s, _ndtr(z, 0), 0) * (1 - t) / t
         centre, sd, bend = _lognormal_fit(law, s, t)
@@ -205,7 +211,7 @@ def _count_quantile(law: int, z: float, s: float, t: float) -> float:
     e = k + min(max(0.5 - (below - u) / mass, -0.499999), 0.499999)
     return s - e if flipped else e
 
-
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #b7ec4002
 @compiled_bare
 def _small_count_residual(law: int, e: float, s: float, t: float) -> float:
     flipped = law == BINOMIAL and t > 0.5
@@ -219,7 +225,7 @@ def _small_count_residual(law: int, e: float, s: float, t: float) -> float:
     z = _ndtri(min(below + mass * (e - count + 0.5), 1.0), 0)
     return -z if flipped else z
 
-# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #71187dd9
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #ebcaafef
 @compiled_bare
 def _quantile(law: int, z: float, s: float, t: float) -> float:
     if law >= POISSON:
@@ -244,7 +250,7 @@ def quantile(law: int, z: float, s: float, t: float) -> float:
     """The unit draw that has the same rank as the standard normal `z`."""
     return z if law == GAUSSIAN else _quantile(law, z, s, t)
 
-
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #59c0f1a4
 @compiled_bare
 def _rank(law: int, e: float, s: float, t: float) -> float:
     """The inverse of `quantile`, for all but large counts."""
@@ -263,7 +269,7 @@ def _rank(law: int, e: float, s: float, t: float) -> float:
         return math.copysign(_ndtri(_stdtr(s, -abs(e), 0), 0), e)
     return math.copysign(_ndtri(0.5 * math.exp(-abs(e)) if law == LAPLACE else 1 / (1 + math.exp(abs(e))), 0), e)
 
-# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #490cdfec
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #8bc582e1
 FARTHEST = 7.0  # beyond this residual, a distribution function has too few digits left to be inverted
 
 
@@ -276,7 +282,7 @@ def _large(law: int, s: float, t: float) -> bool:
 def _excess(law: int, e: float, z: float, s: float, t: float, sd: float, bend: float) -> float:
     return _log_density(law, e, s, t) + math.log(sd) + bend * z + 0.5 * z * z + _HALF_LOG_TAU
 
-
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #64183058
 @compiled_bare
 def residual(law: int, e: float, s: float, t: float) -> tuple[float, float]:
     """The residual of `e`, and its excess, which is infinite if `e` is too far out to be moved this way."""
@@ -289,7 +295,7 @@ def residual(law: int, e: float, s: float, t: float) -> tuple[float, float]:
     z = _rank(law, e, s, t)
     return (z, 0.0) if abs(z) < FARTHEST else (0.0, np.inf)
 
-
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #03ec0060
 @compiled_bare
 def from_residual(law: int, z: float, s: float, t: float) -> tuple[float, float]:
     """The unit draw whose residual is `z`, and its excess. If that is minus infinity, the draw is a stand-in."""
@@ -306,7 +312,7 @@ def from_residual(law: int, z: float, s: float, t: float) -> tuple[float, float]
     rounded_off = (law == GAMMA or law == BETA) and (e == 0 or (law == BETA and e == 1))  # there is no way back
     return e, -np.inf if rounded_off else 0.0
 
-# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #6e8b5ab4
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #313dcec0
 def _layers(edge: float = 3.6541528853610088) -> np.ndarray:
     """The half-widths of the layers, from the base up. The base's extra width stands for the tail."""
     height = math.exp(-(edge**2) / 2)
@@ -320,7 +326,7 @@ def _layers(edge: float = 3.6541528853610088) -> np.ndarray:
 
 _WIDTHS = _layers()
 
-
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #eceb04af
 @compiled_bare
 def _at_the_edge(z: float, layer: int, key: int) -> float:
     if layer == 0:
@@ -337,8 +343,8 @@ def standard_normal(key: int, index: int) -> float:
     z = ((word >> 12) + 0.5) * 2.0**-51 * _WIDTHS[layer]
     return z if abs(z) < _WIDTHS[layer + 1] else _at_the_edge(z, layer, word)
 
-# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #faedee69
-LEAST_REJECTED, MOST_REJECTED = 10, 1e9  # the Poisson means for which that method holds, and keeps its digits
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #a730f849
+LEAST_REJECTED, MOST_REJECTED = 10, 1e9  # the Poisson means for which rejection is valid, and keeps its digits
 
 
 @compiled_bare
@@ -354,7 +360,7 @@ def _large_poisson(mean: float, key: int) -> float:
         if math.log(v * (1.1239 + 1.1328 / (b - 3.4)) / (a / margin**2 + b)) <= _log_mass(POISSON, k, mean, 0.0):
             return k
 
-
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #e864078a
 @compiled_bare
 def _log_gamma_draw(shape: float, key: int) -> float:
     d, attempt = shape + (shape < 1) - 1 / 3, 0
@@ -365,7 +371,7 @@ def _log_gamma_draw(shape: float, key: int) -> float:
             return math.log(d) + log_cube + (math.log(uniform(key, -1)) / shape if shape < 1 else 0.0)
         attempt += 2
 
-
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #2e8d806a
 @compiled_bare
 def _fresh(law: int, s: float, t: float, key: int, index: int) -> float:
     if law == POISSON and LEAST_REJECTED <= s <= MOST_REJECTED:

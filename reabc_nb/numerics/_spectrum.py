@@ -18,10 +18,30 @@ from numpy import float32
 
 from ._jit import Array, compiled, compiled_inline, compiled_sum
 
-# %% ../../nbs/5_library/01_numerics/04_spectrum.ipynb #ee68a2af
-_LANES = 32
+# %% ../../nbs/5_library/01_numerics/04_spectrum.ipynb #5d8c3aad
+_LANES = 32  # the columns of a strip: as many as stay in vector registers
 
 
+@compiled_inline
+def _whole_strips(n: int) -> int:
+    return (n + _LANES - 1) // _LANES * _LANES
+
+
+@compiled
+def _connected_part(adjacency: Array, degrees: Array) -> tuple[Array, int]:
+    """The matrix without its isolated nodes, padded to whole strips and aligned to a cache line; and its size."""
+    nodes = np.flatnonzero(degrees).astype(np.uint32)
+    n, width = len(nodes), _whole_strips(len(nodes))
+    block = np.zeros(n * width + 16, float32)
+    start = (64 - np.int64(block.ctypes.data) % 64) % 64 // 4
+    matrix = block[start : start + n * width].reshape(n, width)
+    for i in range(n):
+        source, target = adjacency[nodes[i]], matrix[i]
+        for j in range(n):
+            target[j] = source[nodes[j]]
+    return matrix, n
+
+# %% ../../nbs/5_library/01_numerics/04_spectrum.ipynb #f12c58b8
 @intrinsic
 def _update_strip(typing_context: Any, matrix: Any, vectors: Any, column: Any, rows: Any) -> Any:
     """With (v, w, x, y) the rows of `vectors`: matrix -= v w' + w v', then y = x' matrix, for 32 columns."""
@@ -54,18 +74,13 @@ def _update_strip(typing_context: Any, matrix: Any, vectors: Any, column: Any, r
 
     return types.void(matrix, vectors, types.intp, types.intp), emit
 
-
+# %% ../../nbs/5_library/01_numerics/04_spectrum.ipynb #a7f4a5b2
 @compiled_sum
 def _dot(x: Array, y: Array, n: int) -> float32:
     total = float32(0)
     for j in range(n):
         total += x[j] * y[j]
     return total
-
-
-@compiled_inline
-def _whole_strips(n: int) -> int:
-    return (n + _LANES - 1) // _LANES * _LANES
 
 
 @compiled
@@ -79,7 +94,7 @@ def _tridiagonal(matrix: Array, n: int) -> tuple[Array, Array]:
         for j in range(size):
             x[j] = row[j] - vk * w[j] - wk * v[j] if j < k else float32(0)
         squares[k], gain = _dot(x, x, size), float32(0)
-        if squares[k] > 1e-12:
+        if squares[k] > 1e-12:  # otherwise the row is already reduced, to within rounding
             length = float32(math.copysign(np.sqrt(squares[k]), x[k - 1]))
             gain = float32(1) / (squares[k] + length * x[k - 1])
             x[k - 1] += length
@@ -90,22 +105,7 @@ def _tridiagonal(matrix: Array, n: int) -> tuple[Array, Array]:
             v[j], w[j] = x[j], gain * (y[j] - along * x[j]) if j < k else float32(0)
     return diagonal, squares
 
-
-@compiled
-def _connected_part(adjacency: Array, degrees: Array) -> tuple[Array, int]:
-    """The matrix without its isolated nodes, padded to whole strips and aligned to a cache line; and its size."""
-    nodes = np.flatnonzero(degrees).astype(np.uint32)
-    n, width = len(nodes), _whole_strips(len(nodes))
-    block = np.zeros(n * width + 16, float32)
-    start = (64 - np.int64(block.ctypes.data) % 64) % 64 // 4
-    matrix = block[start : start + n * width].reshape(n, width)
-    for i in range(n):
-        source, target = adjacency[nodes[i]], matrix[i]
-        for j in range(n):
-            target[j] = source[nodes[j]]
-    return matrix, n
-
-# %% ../../nbs/5_library/01_numerics/04_spectrum.ipynb #b3bd588c
+# %% ../../nbs/5_library/01_numerics/04_spectrum.ipynb #fb37246d
 @compiled
 def _halve(diagonal: Array, squares: Array, centres: Array, ranks: Array, room: Array, shift: float) -> None:
     """Move each centre by `shift` towards the eigenvalue of its rank."""
@@ -113,14 +113,14 @@ def _halve(diagonal: Array, squares: Array, centres: Array, ranks: Array, room: 
     for j in range(len(centres)):
         pivots[j], below[j] = 1, 0
     for i in range(len(diagonal)):
-        a, b = diagonal[i], max(squares[i], float32(1e-14))
+        a, b = diagonal[i], max(squares[i], float32(1e-14))  # never 0, or a zero pivot would give 0 / 0
         for j in range(len(centres)):
             pivots[j] = pivot = a - centres[j] - b / pivots[j]
             below[j] += float32(1) if pivot < 0 else float32(0)
     for j in range(len(centres)):
         centres[j] += -step if below[j] > ranks[j] else step
 
-
+# %% ../../nbs/5_library/01_numerics/04_spectrum.ipynb #a0516cf3
 @compiled_sum
 def _gaps(centres: Array, n: int, spectrum: Array, slack: float) -> float:
     """The least distance to `spectrum`, given `n` sorted eigenvalues to within `slack`, and zeros for the rest."""
@@ -135,10 +135,21 @@ def _gaps(centres: Array, n: int, spectrum: Array, slack: float) -> float:
         total += max(abs(centres[j] - spectrum[j + zeros]) - slack, 0.0) ** 2
     return total
 
-# %% ../../nbs/5_library/01_numerics/04_spectrum.ipynb #0d1b92c8
+# %% ../../nbs/5_library/01_numerics/04_spectrum.ipynb #764065b9
+_PRECISION, _SAME = 2.0**-15, 1e-4  # to which eigenvalues are found; within which two count as equal
+
+
 @compiled
 def spectral_distance(adjacency: Array, spectrum: Array, cutoff: float) -> float:
-    """The distance from a 0/1 matrix to a sorted spectrum; or, if that exceeds `cutoff`, some number that does."""
+    """The sum of squared differences between a graph's sorted eigenvalues and `spectrum`.
+
+    The eigenvalues are found to about five digits. It can be called from Python or from a compiled distance.
+
+    adjacency: the graph, as a symmetric (n, n) array of zeros and ones.
+    spectrum: the n eigenvalues to compare with, in increasing order, as `np.linalg.eigvalsh` gives them.
+    cutoff: the largest distance of interest, or `np.inf`. If the distance exceeds it, the work may stop early, and
+        the result is then only some number above `cutoff`.
+    """
     if adjacency.shape != (len(spectrum), len(spectrum)):
         raise ValueError("the adjacency matrix must be square, with a row for each eigenvalue of the spectrum")
     degrees, ends, target, most = np.empty(len(adjacency), np.int64), 0, 0.0, 0
@@ -156,10 +167,10 @@ def spectral_distance(adjacency: Array, spectrum: Array, cutoff: float) -> float
     centres, ranks, room = np.zeros(lanes, float32), np.arange(lanes).astype(float32), np.empty((2, lanes), float32)
     while slack < min(most, math.sqrt(ends)):  # no eigenvalue exceeds either
         slack *= 2
-    while slack > 2.0**-15:
+    while slack > _PRECISION:
         slack /= 2
         _halve(diagonal, squares, centres, ranks, room, slack)
         bound = _gaps(centres, n, spectrum, slack)
         if bound > limit:
             return bound
-    return _gaps(centres, n, spectrum, 0.0) if _gaps(centres, n, spectrum, 1e-4) > 0 else 0.0
+    return _gaps(centres, n, spectrum, 0.0) if _gaps(centres, n, spectrum, _SAME) > 0 else 0.0
