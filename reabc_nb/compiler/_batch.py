@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['SIMULATIONS', 'MISSES', 'FAILED', 'WROTE', 'N_DATA', 'OVERREACHED', 'HEADER', 'HALT', 'LIMITED', 'ALLOWANCE',
-           'COMPILING', 'Simulator', 'tile_rows', 'simulate_batch', 'simulate_one', 'halted', 'Functions', 'Plan',
+           'COMPILING', 'Simulator', 'tile_rows', 'halted', 'simulate_batch', 'simulate_one', 'Functions', 'Plan',
            'spoilt', 'latent_loop', 'compiled_batch', 'python_batch', 'caught_by']
 
 # %% ../../nbs/5_library/02_compiler/09_batch.ipynb #806ef09c
@@ -26,11 +26,11 @@ from ._addresses import view as compiled_view
 from ._decoding import NORMAL, decode
 from ..numerics._jit import Array, compiled_inline, inner_inline
 
-# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #d91f5fc2
+# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #5d39d382
 SIMULATIONS, MISSES, FAILED, WROTE, N_DATA, OVERREACHED, HEADER = 0, 1, 2, 3, 4, 5, 8  # places in `work`
 HALT, LIMITED, ALLOWANCE, COMPILING = 0, 1, 8, 16  # places in `control`
 
-
+# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #a194d707
 class Simulator(NamedTuple):
     """All that compiled code knows of a model."""
 
@@ -45,26 +45,15 @@ class Simulator(NamedTuple):
     tile: int  # particles in a batch that stays in the processor's cache
     misfits: Array  # the weighted differences that `simulate_one` leaves, within `work`
 
+# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #108b9a74
+_TILE_NORMALS, _LEAST_ROWS, _MOST_ROWS = 4096, 4, 128  # 4096 singles are 16 kB
+
 
 def tile_rows(n_z: int) -> int:
     """How many particles to simulate in one batch."""
-    return min(max(4096 // n_z, 4), 128)
+    return min(max(_TILE_NORMALS // n_z, _LEAST_ROWS), _MOST_ROWS)
 
-
-@compiled_inline
-def simulate_batch(sim: Simulator, theta: Array, z: Array, cutoffs: Array, distances: Array) -> None:
-    """Fill `distances` (n,) from `theta` (n, p) or (1, p) and `z` (n, n_z). A negative cutoff skips its row."""
-    _simulate(sim, theta, z, cutoffs, distances)
-
-
-@inner_inline
-def simulate_one(sim: Simulator, theta: Array, z: Array, room: Array) -> float:
-    """The Euclidean distance of one particle, whose differences are left in `sim.misfits`. `room` is two floats."""
-    room[0] = np.nan
-    _simulate(sim, theta, z, room[:1], room[1:2])
-    return room[1]
-
-
+# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #ed727203
 @inner_inline
 def _simulate(sim: Simulator, theta: Array, z: Array, cutoffs: Array, distances: Array) -> None:
     n = len(distances)
@@ -83,15 +72,32 @@ def halted(sim: Simulator) -> bool:
     """Whether the run was told to stop; whatever is computed after that is thrown away."""
     return sim.control[HALT] != 0
 
-# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #d8d7ab72
+# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #2443db29
+@compiled_inline
+def simulate_batch(sim: Simulator, theta: Array, z: Array, cutoffs: Array, distances: Array) -> None:
+    """Fill `distances` (n,) from `theta` (n, p) or (1, p) and `z` (n, n_z). A negative cutoff skips its row."""
+    _simulate(sim, theta, z, cutoffs, distances)
+
+
+@inner_inline
+def simulate_one(sim: Simulator, theta: Array, z: Array, room: Array) -> float:
+    """The Euclidean distance of one particle, whose differences are left in `sim.misfits`. `room` is two floats."""
+    room[0] = np.nan
+    _simulate(sim, theta, z, room[:1], room[1:2])
+    return room[1]
+
+# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #1b986ec3
 class Functions(NamedTuple):
     """A model's glue, compiled or not."""
 
-    run: Any
-    measure: Any
+    run: Any  # from theta and u to an output
+    measure: Any  # from an output to its distance
     unpack: Any  # from an address to the `args` and the `target` of the other two
 
+# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #a7e9d64c
+_GUARD = 64  # NaNs after u, and after the output
 
+# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #454afdd1
 class Plan(NamedTuple):
     """The shapes of the things in `work`."""
 
@@ -103,11 +109,11 @@ class Plan(NamedTuple):
 
     def edges(self) -> list[int]:
         """Where theta, u, the output and `side` start. What `unpack` reads follows `side`."""
-        sizes = (self.n_theta, self.n_u + 64, math.prod(self.out_shape) + 64)
+        sizes = (self.n_theta, self.n_u + _GUARD, math.prod(self.out_shape) + _GUARD)
         return list(accumulate([HEADER, *(-(-size // 8) * 8 for size in sizes)]))
 
     def views(self, work: Array) -> list[Array]:
-        """The same five, as views of `work`."""
+        """Views of theta, u, the output, `side` and what `unpack` reads."""
         shapes = ((self.n_theta,), (self.n_u,), self.out_shape, (3, int(work[N_DATA])))
         edges = self.edges()
         parts = [work[at : at + math.prod(shape)].reshape(shape) for at, shape in zip(edges, shapes)]
@@ -122,7 +128,7 @@ class Plan(NamedTuple):
         work[self.edges()[-1] :] = np.concatenate([side.ravel(), packed])
         return work
 
-
+# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #5d02ce2c
 @compiled_inline
 def spoilt(theta: Array, given: Array, counters: Array) -> bool:
     """Whether a simulator wrote into its copy of the `given` theta, which is then put back."""
@@ -135,10 +141,10 @@ def spoilt(theta: Array, given: Array, counters: Array) -> bool:
             theta[j] = given[j]
     return changed
 
-
+# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #8ccc6607
 @intrinsic
 def _widen(typing_context: Any, source: Any, target: Any) -> Any:
-    """Copy eight singles to eight doubles as one vector. Stored one by one, they would stall the next vector load."""
+    """Copy eight singles to eight doubles as one vector."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         singles, doubles = ir.VectorType(ir.FloatType(), 8), ir.VectorType(ir.DoubleType(), 8)
@@ -148,7 +154,7 @@ def _widen(typing_context: Any, source: Any, target: Any) -> Any:
 
     return types.void(source, target), emit
 
-
+# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #638ebe8d
 def latent_loop(functions: Functions, table: Array, plan: Plan, compiling: bool) -> Callable[..., None]:
     """The loop for a simulator that takes `u`."""
     run, measure, unpack = functions
@@ -190,7 +196,7 @@ def latent_loop(functions: Functions, table: Array, plan: Plan, compiling: bool)
 
     return loop
 
-# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #144ac7b3
+# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #d48e38b8
 @cache
 def compiled_batch(make: Callable[..., Any], functions: Functions, table: bytes, plan: Plan) -> Any:
     """The batch function of the loop that `make` builds over compiled functions, as a ctypes object."""
@@ -209,7 +215,7 @@ def compiled_batch(make: Callable[..., Any], functions: Functions, table: bytes,
     function.owner = batch
     return function
 
-
+# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #5821d0c7
 def python_batch(loop: Callable[..., None]) -> Any:
     """The same for functions that numba cannot compile. `errors` maps a work array's address to what was raised."""
     errors: dict[int, BaseException] = {}

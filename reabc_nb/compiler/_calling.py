@@ -22,7 +22,7 @@ from ._measuring import glue
 from ._sources import define, from_library, steps_of, users_function, words_of
 from ..numerics._jit import DEBUGGING, Array
 
-# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #3130b09b
+# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #11ed4c21
 def _is_numeric(value: Any) -> bool:
     if is_record(value):
         return all(_is_numeric(value[key]) for key in value)
@@ -32,13 +32,21 @@ def _is_numeric(value: Any) -> bool:
     return number and not np.ma.isMaskedArray(value) and np.asarray(typed(value)).dtype.kind in "biuf"
 
 
+def _listed(value: Any) -> Any:
+    """A list of numbers as an array; anything else as it is."""
+    try:
+        return np.array(value) if isinstance(value, list) and np.array(value).dtype.kind in "biuf" else value
+    except ValueError:  # ragged
+        return value
+
+# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #ea32b96e
 class Arguments(NamedTuple):
     """The `args` of a model."""
 
-    values: dict[str, Any]
+    values: dict[str, Any]  # all of them, by name
     data: tuple[Any, ...]  # the numeric ones
     texts: dict[str, str]  # the expression for each
-    constants: dict[str, Any]
+    constants: dict[str, Any]  # the others, by the names that glue knows them by
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> "Arguments":
@@ -49,14 +57,7 @@ class Arguments(NamedTuple):
         constants = {texts[name]: value for name, value in values.items() if name not in numeric}
         return cls(values, tuple(values[name] for name in numeric), texts, constants)
 
-
-def _listed(value: Any) -> Any:
-    try:
-        return np.array(value) if isinstance(value, list) and np.array(value).dtype.kind in "biuf" else value
-    except ValueError:  # ragged
-        return value
-
-
+# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #fcc312c5
 def pack(value: Any, fixed: bool) -> tuple[Array, Any]:
     """Nested arrays as one block of memory, and glue that views them there; for these shapes alone if `fixed`."""
     words, blocks = list[int](), [np.empty(0)]
@@ -85,7 +86,14 @@ def pack(value: Any, fixed: bool) -> tuple[Array, Any]:
     memory = np.concatenate([np.array(words, np.int64).view(np.float64), *blocks])
     return memory, define(f"def unpack(address):\n    {head}\n    return {body}", **scope)
 
-# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #8830febc
+# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #1bdaa4b6
+def _parameters_of(function: Any) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(getattr(function, "py_func", function)).parameters.values())
+    except ValueError:  # a built-in
+        return [inspect.Parameter("values", inspect.Parameter.VAR_POSITIONAL)]
+
+# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #5618f4c1
 class Signature:
     """The parameters of a function that are still to be filled."""
 
@@ -97,10 +105,7 @@ class Signature:
         fixed = function.keywords if isinstance(function, partial) and not function.args else {}
         self.function = function.func if fixed else function
         self.scope |= {f"_fixed_{name}": value for name, value in fixed.items()}
-        try:
-            parameters = list(inspect.signature(getattr(self.function, "py_func", self.function)).parameters.values())
-        except ValueError:  # a built-in
-            parameters = [inspect.Parameter("values", inspect.Parameter.VAR_POSITIONAL)]
+        parameters = _parameters_of(self.function)
         self.parameters = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         self.open = {p.kind for p in parameters} & {inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD}
         ours = not from_library(getattr(self.function, "__module__", None) or "numpy")
@@ -117,15 +122,9 @@ class Signature:
         filled, extra = {**self.filled, **filled, **dict(zip(free, texts))}, texts[len(free) :]
         lacking = [p.name for p in self.free(filled) if p.default is p.empty]
         if lacking or (extra and inspect.Parameter.VAR_POSITIONAL not in self.open):
-            advice = (
-                f" If {lacking[-1]} is a constant or a covariate, pass args={{{lacking[-1]!r}: ...}}."
-                if lacking
-                else ""
-            )
-            raise TypeError(
-                f"{self.role} must have the form {forms}, but it takes "
-                f"({', '.join(p.name for p in self.parameters)}).{advice}"
-            )
+            takes = ", ".join(p.name for p in self.parameters)
+            advice = lacking and f" If {lacking[-1]} is a constant or a covariate, pass args={{{lacking[-1]!r}: ...}}."
+            raise TypeError(f"{self.role} must have the form {forms}, but it takes ({takes}).{advice or ''}")
         words = []
         for p in self.parameters:
             if p.name not in filled or p.kind is p.KEYWORD_ONLY:
@@ -137,7 +136,7 @@ class Signature:
         """The free parameters that have no default."""
         return [p.name for p in self.free(filled) if p.default is p.empty]
 
-# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #634bb4d5
+# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #73c1a672
 class Binding(NamedTuple):
     """One way to call a simulator."""
 
@@ -145,7 +144,7 @@ class Binding(NamedTuple):
     out: str  # the name of the parameter that it fills, if any
     modes: tuple[bool, ...]  # whether it is for compiled code, for plain Python, or for both
 
-
+# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #dd5282ac
 def _rest(
     signature: Signature, filled: dict[str, str], first: list[str], source: str, optional: bool
 ) -> tuple[str, str]:
@@ -158,11 +157,10 @@ def _rest(
     spare = signature.required(filled)[len(texts) :]
     out = spare[0] if source == "u" and len(spare) == 1 else ""
     forms = "simulate(theta, u) or simulate(theta, u, out)" if source == "u" else "simulator(theta, rng)"
-    return signature.call(
-        texts + ["out"] * bool(out), filled, f"{forms}, or name the parameters as the prior does"
-    ), out
+    call = signature.call(texts + ["out"] * bool(out), filled, f"{forms}, or name the parameters as the prior does")
+    return call, out
 
-
+# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #d82d54bf
 def _bindings(signature: Signature, names: Sequence[str], key: str, source: str, optional: bool) -> Iterator[Binding]:
     """The ways to call a simulator whose randomness is `source`, which it need not take if that is `optional`."""
     groups, own = groups_of(names), [p.name for p in signature.free({})]
@@ -180,7 +178,7 @@ def _bindings(signature: Signature, names: Sequence[str], key: str, source: str,
     yield Binding(*_rest(signature, {}, ["_named(theta, _key)"], source, optional), (True, False)[not mentioned :])
     yield Binding(*_rest(signature, {}, ["theta"], source, optional), (True,))
 
-
+# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #eadc49b9
 def clashes(function: Any, names: Sequence[str]) -> list[str]:
     """The parameters that a simulator reads as `theta.name`, where that is an attribute of every array."""
     if not (plain := users_function(function)):
@@ -196,7 +194,7 @@ def clashes(function: Any, names: Sequence[str]) -> list[str]:
         }
     )
 
-
+# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #ff445fcb
 class Way(NamedTuple):
     """One way to run a simulator."""
 
@@ -218,14 +216,12 @@ class Way(NamedTuple):
         end = [call, "return out"] if self.binding.out else [f"return _as_output({call})"]
         return glue("run(theta, source, out, args)", [*self.lines, *end], _function=self.function, **self.scope)
 
-
+# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #496ad9c0
 def ways_to_call(signature: Signature, names: Sequence[str], integer: Array, source: str, optional: bool) -> list[Way]:
     """Every way to run a simulator, the compiled ones first."""
     key = key_to(names, integer)
-    scope, found = (
-        signature.scope | {"_named": named, "_key": key},
-        list(_bindings(signature, names, key, source, optional)),
-    )
+    scope = signature.scope | {"_named": named, "_key": key}
+    found = list(_bindings(signature, names, key, source, optional))
     return [
         Way(signature.function, binding, compiled, scope)
         for compiled in (True, False)[DEBUGGING:]
@@ -233,7 +229,7 @@ def ways_to_call(signature: Signature, names: Sequence[str], integer: Array, sou
         if compiled in binding.modes
     ]
 
-
+# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #6c213d0e
 def seeded(way: Way) -> Way:
     """A simulator that takes `rng`, as one whose `u` is a seed."""
     return way.after("source = _seeded_generator(source[0])", _seeded_generator=seeded_generator)

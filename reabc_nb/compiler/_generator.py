@@ -20,24 +20,18 @@ from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
 
 from ..numerics._random import bits
 
-# %% ../../nbs/5_library/02_compiler/01_generator.ipynb #0a6d5acb
-class _Guarded(types.NumPyRandomGeneratorType):
-    """The type of our generator, whose methods check their arguments."""
-
-    def __init__(self) -> None:
-        super().__init__("")
-        self.name = "seeded generator"
-
-
-_BARE = numba.typeof(np.random.default_rng(0))
-register_model(_Guarded)(NumPyRandomGeneratorTypeModel)
-
-
+# %% ../../nbs/5_library/02_compiler/01_generator.ipynb #e99b65ab
 def seeded_generator(seed: float) -> np.random.Generator:
-    """A generator for a `Seed` block. In compiled code it may be passed to helpers, but not returned from one."""
+    """A NumPy generator for use inside a simulator, compiled or not, made from the value of a `Seed` block.
+
+    The same seed always gives the same draws, though not the same ones in compiled code as in plain Python. In
+    compiled code the generator may be passed to helpers, but not returned from one.
+
+    seed: the element of `u` that a `Seed()` block fills: a whole number, stored as a float.
+    """
     return np.random.default_rng(int(seed))
 
-
+# %% ../../nbs/5_library/02_compiler/01_generator.ipynb #f324f5b5
 def _next_bits(state: Any) -> Any:
     state[1] += 1
     return bits(state[0], state[1])
@@ -47,6 +41,7 @@ _SOURCES: dict[str, Any] = {}
 
 
 def _bit_sources() -> dict[str, Any]:
+    """The three C functions, by the names that numba's generator gives them."""
     if not _SOURCES:
         advance, state = numba.njit(_next_bits), types.misc.CPointer(types.int64)
         _SOURCES["uint64"] = numba.cfunc(types.uint64(state))(lambda s: advance(s))
@@ -54,9 +49,22 @@ def _bit_sources() -> dict[str, Any]:
         _SOURCES["double"] = numba.cfunc(types.float64(state))(lambda s: (advance(s) >> np.uint64(11)) * 2.0**-53)
     return _SOURCES
 
+# %% ../../nbs/5_library/02_compiler/01_generator.ipynb #a27d6f5b
+class _Guarded(types.NumPyRandomGeneratorType):
+    """The type of our generator, whose methods check their arguments."""
 
+    def __init__(self) -> None:
+        super().__init__("")
+        self.name = "seeded generator"
+
+
+_BARE = numba.typeof(np.random.default_rng(0))
+register_model(_Guarded)(NumPyRandomGeneratorTypeModel);
+
+# %% ../../nbs/5_library/02_compiler/01_generator.ipynb #0d207106
 @intrinsic
 def _assemble_generator(typing_context: Any, key: Any) -> Any:
+    """In compiled code, a generator at the start of the stream `key`."""
     generator_type = _Guarded()
     source_type = numba.typeof(np.random.default_rng(0).bit_generator)
     addresses = {name: function.address for name, function in _bit_sources().items()}
@@ -80,7 +88,7 @@ def _assemble_generator(typing_context: Any, key: Any) -> Any:
 def _compiled_generator(seed):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
     return lambda seed: _assemble_generator(np.int64(seed))  # numba wants the two signatures identical
 
-# %% ../../nbs/5_library/02_compiler/01_generator.ipynb #f5668c34
+# %% ../../nbs/5_library/02_compiler/01_generator.ipynb #85d74162
 _REFUSED = {  # each method's arguments, and when NumPy raises
     "normal": ("loc=0.0, scale=1.0", "scale < 0"),
     "laplace": ("loc=0.0, scale=1.0", "scale < 0"),
@@ -110,13 +118,15 @@ _REFUSED = {  # each method's arguments, and when NumPy raises
     "zipf": ("a", "not a > 1"),
 }
 
-
+# %% ../../nbs/5_library/02_compiler/01_generator.ipynb #0099ad39
 @intrinsic
 def _bare(typing_context: Any, generator: Any) -> Any:
+    """The same generator with numba's own type, and so with numba's unchecked methods."""
     return _BARE(generator), lambda context, builder, signature, values: values[0]
 
 
 def _guard(name: str, parameters: str, refused: str) -> None:
+    """Give our generator the method `name`, which raises an error if the condition `refused` holds."""
     names = re.sub("=[^,]*", "", parameters)
     scope: dict[str, Any] = {"np": np, "_bare": _bare}
     passes_nan = f"""
@@ -140,7 +150,7 @@ def choose(rng, {parameters}, size=None):
 for _name, _rule in _REFUSED.items():
     _guard(_name, *_rule)
 
-# %% ../../nbs/5_library/02_compiler/01_generator.ipynb #9bddf071
+# %% ../../nbs/5_library/02_compiler/01_generator.ipynb #d3f83e4a
 def twin_generator(seed: float) -> np.random.Generator:
     """In Python, the generator that `seeded_generator` gives in compiled code."""
     state, sources = np.array([int(seed), 0]), _bit_sources()
@@ -150,5 +160,5 @@ def twin_generator(seed: float) -> np.random.Generator:
     return np.random.Generator(SimpleNamespace(capsule=capsule, lock=threading.RLock(), memory=(state, table)))  # type: ignore[arg-type]
 
 
-_CAPSULE_NAME = b"BitGenerator"
-overload(twin_generator, inline="always")(_compiled_generator)
+_CAPSULE_NAME = b"BitGenerator"  # a global, since the capsule points to it and keeps no copy
+overload(twin_generator, inline="always")(_compiled_generator);

@@ -21,12 +21,8 @@ from typing import Any
 import numpy as np
 from numba.extending import is_jitted
 
-# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #cb8bed35
+# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #0f328033
 _LIBRARIES = {"numpy", "scipy", "numba", "pandas", "reabc_nb", *sys.stdlib_module_names}
-_OPERATORS = ("BINARY_OP", "UNARY_NEGATIVE", "IS_OP", "CONTAINS_OP")
-_INLINE = ("LOAD_SMALL_INT", "LOAD_COMMON_CONSTANT")  # from Python 3.14, constants that are in no table
-_TELLING = {*dis.hasconst, *dis.hasname, *dis.haslocal, *dis.hasfree, *dis.hascompare}
-_TELLING |= {dis.opmap[name] for name in _OPERATORS + _INLINE if name in dis.opmap}
 
 
 def from_library(name: str | None) -> bool:
@@ -39,7 +35,7 @@ def users_function(value: Any) -> FunctionType | None:
     plain = value.py_func if is_jitted(value) else value
     return plain if isinstance(plain, FunctionType) and not from_library(plain.__module__) else None
 
-
+# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #78085f41
 def steps_of(code: CodeType) -> Iterator[dis.Instruction]:
     """The instructions of some code, and of the functions defined in it."""
     yield from dis.get_instructions(code)
@@ -60,9 +56,9 @@ def assigns_outside(code: CodeType) -> bool:
         for step in steps_of(code)
     )
 
-
+# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #c8dd9e7c
 def scope_of(function: FunctionType) -> dict[str, Any]:
-    """Today's values of the globals and the closure that a function may read."""
+    """The current values of the globals and the closure that a function may read."""
     code, scope = function.__code__, {"__name__": "__main__", "__builtins__": vars(builtins)}
     scope |= {name: function.__globals__[name] for name in global_names(code) if name in function.__globals__}
     for name, cell in zip(code.co_freevars, function.__closure__ or ()):
@@ -72,7 +68,7 @@ def scope_of(function: FunctionType) -> dict[str, Any]:
             scope.pop(name, None)
     return scope
 
-
+# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #6fc430f6
 def own_words(function: FunctionType) -> set[str]:
     """The globals, attributes and strings that a function mentions."""
     steps = (step for step in steps_of(function.__code__) if step.opcode in (*dis.hasname, *dis.hasconst))
@@ -93,12 +89,19 @@ def words_of(function: Any) -> set[str]:
     """All that a user's function and its helpers mention."""
     return set().union(*map(own_words, with_helpers(function)))
 
-# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #e2927606
+# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #e86d219a
+_OPERATORS = ("BINARY_OP", "UNARY_NEGATIVE", "IS_OP", "CONTAINS_OP")
+_INLINE = ("LOAD_SMALL_INT", "LOAD_COMMON_CONSTANT")  # from Python 3.14, constants that are in no table
+_TELLING = {*dis.hasconst, *dis.hasname, *dis.haslocal, *dis.hasfree, *dis.hascompare}
+_TELLING |= {dis.opmap[name] for name in _OPERATORS + _INLINE if name in dis.opmap}
+
+
 def _fingerprint(code: CodeType) -> list[Any]:
+    """The operands of those instructions that tell one function from another."""
     values = (step.argval for step in dis.get_instructions(code) if step.opcode in _TELLING)
     return [_fingerprint(value) if isinstance(value, CodeType) else repr(value) for value in values]
 
-
+# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #ada9fedc
 def _as_definition(node: ast.FunctionDef | ast.Lambda) -> ast.FunctionDef:
     """A bare `def`, with no decorators, annotations or defaults."""
     result: Any = ast.parse("def function(): pass").body[0]
@@ -111,19 +114,20 @@ def _as_definition(node: ast.FunctionDef | ast.Lambda) -> ast.FunctionDef:
             argument.annotation = None
     return ast.copy_location(result, node)
 
-
+# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #dddbb8ac
 def _compiles_to(definition: ast.FunctionDef, code: CodeType) -> bool:
+    """Whether `definition` has the fingerprint of `code`."""
     outer: Any = ast.parse(f"def outer({', '.join(code.co_freevars)}): pass")
     outer.body[0].body = [definition]
     try:
         again = compile(outer, "", "exec", flags=code.co_flags & 0x1000000, dont_inherit=True)  # lazy annotations
     except SyntaxError:
         return False
-    for _ in range(2):
+    for _ in range(2):  # from the module down to `outer`, and from there to the definition
         again = next(constant for constant in again.co_consts if isinstance(constant, CodeType))
     return _fingerprint(again) == _fingerprint(code)
 
-
+# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #40ed7d3e
 @lru_cache(maxsize=8)
 def _parse(text: str) -> ast.Module:
     return ast.parse(text)
@@ -146,7 +150,7 @@ def source_of(function: FunctionType) -> ast.FunctionDef | None:
                 return definition
     return None
 
-
+# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #619d4910
 def give_source(function: FunctionType, tree: ast.FunctionDef, like: FunctionType) -> None:
     """Make `tree` the body of `function`, which has no closure, with the name, file and defaults of `like`."""
     module = compile(ast.fix_missing_locations(ast.Module([tree], [])), like.__code__.co_filename, "exec")
@@ -154,7 +158,7 @@ def give_source(function: FunctionType, tree: ast.FunctionDef, like: FunctionTyp
     function.__name__, function.__defaults__ = like.__name__, like.__defaults__
     function.__kwdefaults__, vars(function)["tree"] = like.__kwdefaults__, tree
 
-
+# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #20dcaad8
 def define(text: str, **scope: Any) -> Any:
     """The one function that `text` defines: a piece of a model, to be copied and compiled with the user's."""
     scope |= {"__name__": "__main__", "__builtins__": vars(builtins), "np": np}
