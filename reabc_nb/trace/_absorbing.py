@@ -12,23 +12,23 @@ from typing import NamedTuple
 
 from ._draws import AFFINE, RUNNING, THRESHOLD
 
-# %% ../../nbs/5_library/03_trace/05_absorbing.ipynb #63c47d33
+# %% ../../nbs/5_library/03_trace/05_absorbing.ipynb #160cf77b
 class Step(NamedTuple):
     """One operation on the way out from a draw."""
 
     name: str  # such as "+", "exp", or "r-" when the draw is on the right
     node: ast.expr | None  # the operation itself
-    other: ast.expr | None
+    other: ast.expr | None  # the operand that does not hold the draw
 
 
 class Chain(NamedTuple):
     """A draw, or a later use of one, and the steps out from it."""
 
-    source: ast.expr
-    kind: str  # of the method, or "deferred"
-    steps: tuple[Step, ...]
+    source: ast.expr  # the draw, or the use
+    kind: str  # of the method, or "deferred" for a use
+    steps: tuple[Step, ...]  # the innermost first
 
-
+# %% ../../nbs/5_library/03_trace/05_absorbing.ipynb #0cae7e75
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/"}
 _ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
@@ -51,7 +51,7 @@ def _inwards(node: ast.expr, function_name: Callable[[ast.expr], str]) -> Iterat
         elif not node.args and isinstance(node.func, ast.Attribute) and node.func.attr == "cumsum":
             yield node.func.value, Step("cumsum", node, None)
 
-
+# %% ../../nbs/5_library/03_trace/05_absorbing.ipynb #7d27a821
 def chains(
     node: ast.expr, kind_of: Callable[[ast.expr], str | None], function_name: Callable[[ast.expr], str]
 ) -> Iterator[Chain]:
@@ -63,17 +63,17 @@ def chains(
         for chain in chains(operand, kind_of, function_name):
             yield chain._replace(steps=(*chain.steps, step))
 
-# %% ../../nbs/5_library/03_trace/05_absorbing.ipynb #2197b7c6
+# %% ../../nbs/5_library/03_trace/05_absorbing.ipynb #85560c3f
 class Hint(NamedTuple):
     """The arguments that tell a tape what to hold, as Python expressions."""
 
-    form: int = AFFINE
-    shift: str = "0.0"
+    form: int = AFFINE  # or RUNNING after a cumulative sum, or THRESHOLD after comparing a uniform
+    shift: str = "0.0"  # for THRESHOLD, the threshold on the draw
     gain: str = "1.0"
-    start: str = "0.0"
-    stage: str = "linear"  # or "log", "abs" or "closed"
+    start: str = "0.0"  # of a running sum
+    stage: str = "linear"  # or "log" after exp, "abs" after abs, "closed" after a comparison
 
-
+# %% ../../nbs/5_library/03_trace/05_absorbing.ipynb #b4163836
 def _plus(a: str, b: str) -> str:
     return b if a == "0.0" else f"({a} + {b})"
 
@@ -92,7 +92,7 @@ def _scaled(hint: Hint, c: str) -> Hint:
     c = f"_single({c}, 1.0)" if hint.form == RUNNING else c
     return hint._replace(shift=_times(hint.shift, c), gain=_times(hint.gain, c), start=_times(hint.start, c))
 
-
+# %% ../../nbs/5_library/03_trace/05_absorbing.ipynb #1444374a
 def _absorb(hint: Hint, name: str, c: str, kind: str) -> Hint | None:
     """The hint after one more step, whose other operand is `c`; None if that step cannot be absorbed."""
     if name == "float":
@@ -114,7 +114,7 @@ def _absorb(hint: Hint, name: str, c: str, kind: str) -> Hint | None:
         return Hint(THRESHOLD, f"(({c} - {hint.shift}) / {hint.gain})", stage="closed")
     return _shifted(hint, f"(-{c})")._replace(stage="closed") if kind == "real" else None
 
-
+# %% ../../nbs/5_library/03_trace/05_absorbing.ipynb #1b5b5548
 def hint_of(chain: Chain) -> Hint | None:
     """The hint for a chain whose operands are named `_c0`, `_c1` and so on; None if it cannot be absorbed whole."""
     hint: Hint | None = Hint()
@@ -124,8 +124,9 @@ def hint_of(chain: Chain) -> Hint | None:
         hint = hint and _absorb(hint, step.name, f"_number(_c{i})", chain.kind)
     return hint
 
-# %% ../../nbs/5_library/03_trace/05_absorbing.ipynb #a1265330
+# %% ../../nbs/5_library/03_trace/05_absorbing.ipynb #89cf37fe
 def _merit(chain: Chain) -> tuple[bool, ...]:
+    """A key that sorts the preferred chains last. `unsized` counts the arguments that come before a size."""
     if not isinstance(chain.source, ast.Call):
         return (False, not any(isinstance(part, ast.Sub) for part in ast.walk(chain.source)))  # e[t], not e[t - 1]
     arguments, method = chain.source.args, getattr(chain.source.func, "attr", "")

@@ -28,7 +28,7 @@ from ._rewriting import Outline, Site, rewrite
 from ._tape import HEAD, INVALID, ROOT, head_at
 from ._tracer import Tracer, placed
 
-# %% ../../nbs/5_library/03_trace/07_traced_batch.ipynb #277abc35
+# %% ../../nbs/5_library/03_trace/07_traced_batch.ipynb #b7420bbe
 def _drawing_first(way: Way, text: str, kind: str, *lines: str, **scope: Any) -> Way:
     """`way` after some `lines`, in which `rng` is the tracer at a new place."""
     outline = copy.deepcopy(way.outline) or Outline()
@@ -37,7 +37,7 @@ def _drawing_first(way: Way, text: str, kind: str, *lines: str, **scope: Any) ->
     way = way.after(f"rng = _placed(source, {node}, {AFFINE}, 0.0, 1.0, 0.0)", *lines, **tools, **scope)
     return way._replace(outline=outline)
 
-
+# %% ../../nbs/5_library/03_trace/07_traced_batch.ipynb #b7032f83
 def ways_to_trace(ways: list[Way]) -> Iterator[Way]:
     """The ways to trace a simulator, best first, given the `ways` to call it."""
     outline, plain = Outline(), users_function(ways[0].function)
@@ -52,25 +52,25 @@ def ways_to_trace(ways: list[Way]) -> Iterator[Way]:
             yield _drawing_first(way, "rng", "opaque", line, _seeded_generator=seeded_generator)
     yield from (way for way in traced if not way.compiled)
 
-
+# %% ../../nbs/5_library/03_trace/07_traced_batch.ipynb #d362a6f7
 def reseeded(way: Way) -> Way:
-    """For a simulator that reaches a global stream by a road that the rewriting cannot see: seed it by a draw."""
+    """`way`, with the global random streams seeded by one draw before each run."""
     lines = ("seed = _opaque_seed(rng)", "np.random.seed(seed % 2**32)", "_random.seed(seed >> 21)")
     return _drawing_first(way, "a global random stream", "opaque", *lines, _random=random)
 
-
+# %% ../../nbs/5_library/03_trace/07_traced_batch.ipynb #ca21f259
 def latent_way(way: Way, table: Array, plan: Plan) -> Way:
     """A simulator that takes `u`, as one that draws its stored normals."""
     room = f"source, out = np.empty({plan.n_u}), np.empty({plan.out_shape})"
     filling = f"_decode(_table, rng.standard_normal({plan.n_z}), source)"
     return _drawing_first(way, "u", "real", room, filling, _decode=decode, _table=table)
 
-# %% ../../nbs/5_library/03_trace/07_traced_batch.ipynb #7e375fa1
+# %% ../../nbs/5_library/03_trace/07_traced_batch.ipynb #88485a89
 def tracer_at(tape: int, compiled: bool) -> Any:
     """The `rng` for a simulator that is called from Python."""
     return Tracer(tape, -1, AFFINE, 0.0, 1.0, 0.0) if compiled else TracedGenerator(tape)
 
-
+# %% ../../nbs/5_library/03_trace/07_traced_batch.ipynb #3804bb2a
 def _attempt(functions: Functions, compiling: bool) -> Callable[..., float]:
     """A function that makes one simulation and returns its distance; compiled, it returns -1 for an exception."""
     run, measure, _ = functions
@@ -98,7 +98,7 @@ def _attempt(functions: Functions, compiling: bool) -> Callable[..., float]:
     compiled_once = inline(once)
     return inline(guarded) if compiling else in_python
 
-
+# %% ../../nbs/5_library/03_trace/07_traced_batch.ipynb #dddbdefc
 def traced_loop(functions: Functions, table: Array, plan: Plan, compiling: bool) -> Callable[..., None]:
     """The loop for a traced simulator. It serves data of any length."""
     attempt, begin, unpack, p = _attempt(functions, compiling), entrances().begin, functions.unpack, plan.n_theta

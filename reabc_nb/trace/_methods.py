@@ -27,8 +27,7 @@ from ..numerics._random import branch
 from ._draws import AFFINE, CUTS, THRESHOLD
 from ._tracer import PythonTracer, compile_method, draw, hints_for, number, placed, refuse
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #a2ce8d01
-METHODS: dict[str, str] = {}  # the kind of each method, which decides the hints that it is given
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #bf2cdb63
 _UNUSED = np.random.PCG64(0)
 
 
@@ -43,8 +42,14 @@ class TracedGenerator(PythonTracer, np.random.Generator):
     def bit_generator(self) -> Any:  # whoever goes around the methods still gets the tape's randomness
         return seeded_generator(opaque_seed(self)).bit_generator
 
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #823895f4
+METHODS: dict[str, str] = {}  # the kind of each method, by its name
+_OPTIONS = {"forceinline": True, "error_model": "numpy"}
+
 
 def _method(kind: str, compiles: bool = True) -> Callable[[Any], Any]:
+    """Make a function a method of the plain tracer and, if it `compiles` as it stands, of the compiled one."""
+
     def add(function: Any) -> Any:
         METHODS[function.__name__] = kind
         setattr(PythonTracer, function.__name__, function)
@@ -59,10 +64,7 @@ def _method(kind: str, compiles: bool = True) -> Callable[[Any], Any]:
 
     return add
 
-
-_OPTIONS = {"forceinline": True, "error_model": "numpy"}
-
-
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #0a6999e4
 def _numbers(x: Any) -> Any:
     return np.asarray(x, dtype=np.float64)[()]
 
@@ -71,13 +73,10 @@ def _numbers(x: Any) -> Any:
 def _compiled_numbers(x: Any) -> Any:
     if isinstance(x, types.Number | types.Boolean):
         return lambda x: np.float64(x)
-    return (
-        (lambda x: x)
-        if getattr(x, "dtype", None) == types.float64 and hasattr(x, "ndim")
-        else lambda x: np.asarray(x) * 1.0
-    )
+    doubles = getattr(x, "dtype", None) == types.float64 and hasattr(x, "ndim")
+    return (lambda x: x) if doubles else (lambda x: np.asarray(x) * 1.0)
 
-
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #2af5b7be
 def _whole(x: Any) -> Any:
     return x.astype(np.int64) if isinstance(x, np.ndarray) else int(x)
 
@@ -100,7 +99,7 @@ def _compiled_as_type(x: Any, dtype: Any) -> Any:
         return lambda x, dtype: x
     return (lambda x, dtype: x.astype(dtype)) if isinstance(x, types.Array) else (lambda x, dtype: dtype(x))
 
-
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #84faf435
 @register_jitable(**_OPTIONS)
 def _unhinted(rng: Any) -> Any:
     return placed(rng, rng.node, AFFINE, 0.0, 1.0, 0.0)
@@ -111,7 +110,7 @@ def _on_log_scale(rng: Any) -> Any:
     """For a draw that is an exponential of the unit draw: a factor in the hint becomes a shift."""
     return placed(rng, rng.node, AFFINE, np.log(np.abs(rng.gain)), 1.0, 0.0)
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #9c13f0a0
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #ced11c22
 @_method("real")
 def normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
     return draw(rng, laws.GAUSSIAN, 0.0, 0.0, loc, scale, size)
@@ -131,7 +130,7 @@ def random(rng: Any, size: Any = None, dtype: Any = None) -> Any:
 def uniform(rng: Any, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
     return draw(rng, laws.FLAT, 0.0, 0.0, low, _numbers(high) - _numbers(low), size)
 
-
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #d84b041e
 @_method("real")
 def exponential(rng: Any, scale: Any = 1.0, size: Any = None) -> Any:
     return draw(rng, laws.EXPONENTIAL, 0.0, 0.0, 0.0, scale, size)
@@ -151,7 +150,7 @@ def laplace(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any
 def logistic(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
     return draw(rng, laws.LOGISTIC, 0.0, 0.0, loc, scale, size)
 
-
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #9ae3ae58
 @_method("real")
 def gamma(rng: Any, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
     return draw(rng, laws.GAMMA, shape, 0.0, 0.0, scale, size)
@@ -166,7 +165,7 @@ def standard_gamma(rng: Any, shape: Any, size: Any = None, dtype: Any = None) ->
 def chisquare(rng: Any, df: Any, size: Any = None) -> Any:
     return draw(rng, laws.GAMMA, _numbers(df) / 2, 0.0, 0.0, 2.0, size)
 
-
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #8167057f
 @_method("real")
 def beta(rng: Any, a: Any, b: Any, size: Any = None) -> Any:
     return draw(rng, laws.BETA, a, b, 0.0, 1.0, size)
@@ -181,7 +180,7 @@ def standard_t(rng: Any, df: Any, size: Any = None) -> Any:
 def standard_cauchy(rng: Any, size: Any = None) -> Any:
     return draw(rng, laws.STUDENT, 1.0, 0.0, 0.0, 1.0, size)
 
-
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #8217eb64
 @_method("derived")
 def gumbel(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
     mirrored = placed(rng, rng.node, AFFINE, rng.shift, -rng.gain, 0.0)
@@ -207,7 +206,7 @@ def rayleigh(rng: Any, scale: Any = 1.0, size: Any = None) -> Any:
 def pareto(rng: Any, a: Any, size: Any = None) -> Any:
     return np.expm1(draw(_on_log_scale(rng), laws.EXPONENTIAL, 0.0, 0.0, 0.0, 1 / _numbers(a), size))
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #12701af9
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #d4e4dffc
 @_method("count")
 def poisson(rng: Any, lam: Any = 1.0, size: Any = None) -> Any:
     return _whole(draw(rng, laws.POISSON, lam, 0.0, 0.0, 1.0, size))
@@ -222,7 +221,7 @@ def binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
 def negative_binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
     return _whole(draw(rng, laws.NEGATIVE_BINOMIAL, n, p, 0.0, 1.0, size))
 
-
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #e5ea3168
 @_method("count")
 def geometric(rng: Any, p: Any, size: Any = None) -> Any:
     wait = draw(rng, laws.EXPONENTIAL, 0.0, 0.0, 0.0, -1 / np.log1p(-_numbers(p)) + 0 / _numbers(p), size)
@@ -236,7 +235,7 @@ def integers(rng: Any, low: Any, high: Any = None, size: Any = None, dtype: Any 
     x = draw(rng, laws.FLAT, 0.0, 0.0, first, width + 0 / width, size)
     return _as_type(_whole(np.floor(np.minimum(x, first + width - 1))), dtype)
 
-
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #5572a989
 def _range(low: Any, high: Any) -> tuple[Any, Any]:
     return (0.0, _numbers(low)) if high is None else (_numbers(low), _numbers(high) - _numbers(low))
 
@@ -247,7 +246,7 @@ def _compiled_range(low: Any, high: Any) -> Any:
         return lambda low, high: (0.0, _numbers(low))
     return lambda low, high: (_numbers(low), _numbers(high) - _numbers(low))
 
-
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #ac643cd3
 @register_jitable(error_model="numpy")
 def _cuts(rng: Any, chances: Array, n: int) -> Array:
     """The upper ends of the intervals of `chances`."""
@@ -267,7 +266,7 @@ def _categories(rng: Any, n: int, size: Any, chances: Array) -> Any:
     keep_alive(ends)
     return np.searchsorted(ends, u, side="right")
 
-
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #15908556
 def _indices(rng: Any, n: int, size: Any, p: Any) -> Any:
     return _unhinted(rng).integers(n, None, size) if p is None else _categories(rng, n, size, _numbers(p))
 
@@ -278,7 +277,33 @@ def _compiled_indices(rng: Any, n: Any, size: Any, p: Any) -> Any:
         return lambda rng, n, size, p: _unhinted(rng).integers(n, None, size)
     return lambda rng, n, size, p: _categories(rng, n, size, _numbers(p))
 
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #cc393963
+def _race(rng: Any, n: int, size: Any, p: Any) -> Array:
+    """The first to arrive, of exponential waits whose rates are the chances."""
+    chosen = np.empty(size, np.int64)
+    if chosen.size > n:
+        raise ValueError("cannot take a larger sample than the population when replace is False")
+    waits = twin_generator(opaque_seed(rng)).standard_exponential(n)
+    chosen.ravel()[:] = np.argsort(waits if p is None else waits / _numbers(p))[: chosen.size]
+    return chosen
 
+
+def _without_replacement(rng: Any, n: int, size: Any, p: Any) -> Any:
+    return _indices(rng, n, size, p) if size is None else _race(rng, n, size, p)
+
+
+@compile_as(_without_replacement)
+def _compiled_without_replacement(rng: Any, n: Any, size: Any, p: Any) -> Any:
+    return (lambda rng, n, size, p: _indices(rng, n, size, p)) if isinstance(size, types.NoneType) else _race
+
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #389fca7a
+def _options(a: Any) -> Array:
+    return np.arange(a) if np.ndim(a) == 0 else np.asarray(a)
+
+
+compile_as(_options)(lambda a: (lambda a: np.arange(a)) if isinstance(a, types.Integer) else (lambda a: np.asarray(a)));
+
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #03157c3a
 @_method("category", compiles=False)
 def choice(
     rng: Any, a: Any, size: Any = None, replace: bool = True, p: Any = None, axis: int = 0, shuffle: bool = True
@@ -299,33 +324,7 @@ def _compiled_choice(rng: Any, a: Any, size: Any = None, replace: Any = True, p:
 
     return pick
 
-
-def _options(a: Any) -> Array:
-    return np.arange(a) if np.ndim(a) == 0 else np.asarray(a)
-
-
-def _without_replacement(rng: Any, n: int, size: Any, p: Any) -> Any:
-    return _indices(rng, n, size, p) if size is None else _race(rng, n, size, p)
-
-
-compile_as(_options)(lambda a: (lambda a: np.arange(a)) if isinstance(a, types.Integer) else (lambda a: np.asarray(a)))
-
-
-def _race(rng: Any, n: int, size: Any, p: Any) -> Array:
-    """The first to arrive, of exponential waits whose rates are the chances."""
-    chosen = np.empty(size, np.int64)
-    if chosen.size > n:
-        raise ValueError("cannot take a larger sample than the population when replace is False")
-    waits = twin_generator(opaque_seed(rng)).standard_exponential(n)
-    chosen.ravel()[:] = np.argsort(waits if p is None else waits / _numbers(p))[: chosen.size]
-    return chosen
-
-
-@compile_as(_without_replacement)
-def _compiled_without_replacement(rng: Any, n: Any, size: Any, p: Any) -> Any:
-    return (lambda rng, n, size, p: _indices(rng, n, size, p)) if isinstance(size, types.NoneType) else _race
-
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #c69588b1
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #f1e4cfcc
 def _rows(size: Any, length: int) -> tuple[int, ...]:
     return (*(() if size is None else np.atleast_1d(size).tolist()), length)
 
@@ -334,28 +333,11 @@ def _rows(size: Any, length: int) -> tuple[int, ...]:
 def _compiled_rows(size: Any, length: Any) -> Any:
     if isinstance(size, types.NoneType):
         return lambda size, length: (length,)
-    return (
-        (lambda size, length: (size, length))
-        if isinstance(size, types.Integer)
-        else lambda size, length: (*size, length)
-    )
+    if isinstance(size, types.Integer):
+        return lambda size, length: (size, length)
+    return lambda size, length: (*size, length)
 
-
-@_method("category", compiles=False)
-def multinomial(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
-    chances = _numbers(pvals)
-    if np.ndim(n) == 0 and chances.ndim == 1:
-        return _multinomial(_unhinted(rng), n, chances, size)
-    shape = np.broadcast_shapes(np.shape(n), chances.shape[:-1]) if size is None else _rows(size, 0)[:-1]
-    totals, table = np.broadcast_to(n, shape), np.broadcast_to(chances, (*shape, chances.shape[-1]))
-    return np.reshape([rng.multinomial(totals[at], table[at]) for at in np.ndindex(shape)], table.shape)
-
-
-@partial(compile_method, "multinomial")
-def _compiled_multinomial(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
-    return lambda rng, n, pvals, size=None: _multinomial(_unhinted(rng), n, _numbers(pvals), size)
-
-
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #2dd7fb0e
 @register_jitable(error_model="numpy")
 def _multinomial(rng: Any, n: int, chances: Array, size: Any) -> Array:
     counts = np.zeros(_rows(size, len(chances)), np.int64)
@@ -370,7 +352,22 @@ def _multinomial(rng: Any, n: int, chances: Array, size: Any) -> Array:
         row[-1] = left
     return counts
 
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #0721edf1
+@_method("category", compiles=False)
+def multinomial(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
+    chances = _numbers(pvals)
+    if np.ndim(n) == 0 and chances.ndim == 1:
+        return _multinomial(_unhinted(rng), n, chances, size)
+    shape = np.broadcast_shapes(np.shape(n), chances.shape[:-1]) if size is None else _rows(size, 0)[:-1]
+    totals, table = np.broadcast_to(n, shape), np.broadcast_to(chances, (*shape, chances.shape[-1]))
+    return np.reshape([rng.multinomial(totals[at], table[at]) for at in np.ndindex(shape)], table.shape)
 
+
+@partial(compile_method, "multinomial")
+def _compiled_multinomial(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
+    return lambda rng, n, pvals, size=None: _multinomial(_unhinted(rng), n, _numbers(pvals), size)
+
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #1ccc5e88
 @register_jitable(error_model="numpy")
 def _triangular_root(covariance: Array) -> Array:
     """Cholesky's factor, for a matrix that may be singular. Its diagonal has NaN if the matrix is no covariance."""
@@ -386,7 +383,7 @@ def _triangular_root(covariance: Array) -> Array:
                 root[i, i] = np.sqrt(rest) if not -1e-8 * covariance[i, i] < rest < 0 else 0.0
     return root
 
-
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #bcb3efca
 @_method("derived")
 def multivariate_normal(
     rng: Any, mean: Any, cov: Any, size: Any = None, check_valid: Any = None, tol: float = 0.0, method: Any = None
@@ -407,7 +404,7 @@ def multivariate_normal(
         z[j] = (flat[i] - expected) / root[j, j] if root[j, j] > 0 else 0.0
     return x
 
-
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #3b12152c
 @_method("category")
 def dirichlet(rng: Any, alpha: Any, size: Any = None) -> Any:
     weights = _numbers(alpha)
@@ -421,26 +418,21 @@ def dirichlet(rng: Any, alpha: Any, size: Any = None) -> Any:
         row[-1] = left
     return shares
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #0aaa94b3
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #b90c6cc0
 @register_jitable(**_OPTIONS)
 def opaque_seed(rng: Any) -> int:
     """A seed, from one draw."""
-    return (
-        branch(int(draw(_unhinted(rng), laws.OPAQUE, 0.0, 0.0, 0.0, 1.0, None) * 2.0**62), rng.node) >> 11 & 2**53 - 1
-    )
+    word = int(draw(_unhinted(rng), laws.OPAQUE, 0.0, 0.0, 0.0, 1.0, None) * 2.0**62)
+    return (branch(word, rng.node) >> 11) & (2**53 - 1)
 
-
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #e0f60b10
 def _define(kind: str, name: str, parameters: str, body: str, compiles: bool = True) -> None:
-    scope = {
-        "seeded_generator": seeded_generator,
-        "twin_generator": twin_generator,
-        "opaque_seed": opaque_seed,
-        "_size": _size,
-    }
+    """Add a method that returns the expression `body`."""
+    scope: dict[str, Any] = {tool.__name__: tool for tool in (seeded_generator, twin_generator, opaque_seed, _size)}
     exec(f"def {name}(rng, {parameters}): return {body}", scope)
     _method(kind, compiles)(scope[name])
 
-
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #ebc7f60b
 _COMPILED_OPAQUE = {
     "triangular": "left, mode, right, size=None",
     "wald": "mean, scale, size=None",
@@ -456,10 +448,11 @@ _COMPILED_OPAQUE = {
 for _name in dir(np.random.Generator):
     if _name not in METHODS and not _name.startswith(("_", "bit_generator")):
         _parameters = _COMPILED_OPAQUE.get(_name, "*arguments, **keywords")
-        _maker = "twin_generator" if _name in _COMPILED_OPAQUE else "seeded_generator"  # for the audit's sake
+        _maker = "twin_generator" if _name in _COMPILED_OPAQUE else "seeded_generator"
         _call = f"{_maker}(opaque_seed(rng)).{_name}({re.sub('=[^,]*', '', _parameters)})"
         _define("opaque", _name, _parameters, _call, _name in _COMPILED_OPAQUE)
 
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #ece83c50
 _define("real", "randn", "*shape", "rng.standard_normal(_size(shape))")
 _define("uniform", "rand", "*shape", "rng.random(_size(shape))")
 _define("count", "randint", "low, high=None, size=None, dtype=None", "rng.integers(low, high, size, dtype)")

@@ -25,14 +25,14 @@ from ._methods import METHODS, rvs
 from ._tape import ROOT
 from ._tracer import number, placed, settle, single, slots_of, turn, watch
 
-# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #51de3309
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #cbafb210
 class Site(NamedTuple):
     """A place in the code that draws."""
 
-    node: int
+    node: int  # which it may share with the other arms of an `if`
     where: str  # the function and the line
-    text: str
-    kind: str
+    text: str  # the draw, as the user wrote it
+    kind: str  # of the method
     held_as: str  # the expression whose value can be held
 
 
@@ -51,13 +51,7 @@ class Outline:
         self.loops.append(loop)
         return len(self.parents) - 1
 
-
-_TOOLS = {f"_{tool.__name__}": tool for tool in (number, placed, rvs, settle, single, slots_of, turn, watch)}
-_NAMED = {np.exp: "exp", math.exp: "exp", abs: "abs", np.abs: "abs", np.cumsum: "cumsum", float: "float"}
-_NAMED |= {np.sort: "sort", len: "len", np.random.default_rng: "generator", np.random.RandomState: "generator"}
-_GENERATORS = (np.random.Generator, np.random.RandomState)
-
-
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #fe44e3f1
 def _expression(text: str, **parts: ast.expr) -> Any:
     """The tree of `text`, with some of its names replaced by trees."""
 
@@ -71,7 +65,7 @@ def _expression(text: str, **parts: ast.expr) -> Any:
             delattr(node, name)
     return Fill().visit(tree)
 
-
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #a391a5a9
 def _base(node: ast.expr) -> ast.expr:
     """`x` of `x[i][j]`, provided that the indices can safely be worked out twice."""
     while isinstance(node, ast.Subscript) and _is_pure(node.slice):
@@ -82,16 +76,7 @@ def _base(node: ast.expr) -> ast.expr:
 def _is_pure(node: ast.AST) -> bool:
     return not any(isinstance(part, ast.Call | ast.NamedExpr) for part in ast.walk(node))
 
-
-def _repeated(tree: ast.expr) -> set[str]:
-    """The names of which an expression may read the same element twice."""
-    reads = [node for node in ast.walk(tree) if isinstance(node, ast.Name | ast.Subscript)]
-    inner = {node.value for node in reads if isinstance(node, ast.Subscript)}
-    texts = [ast.unparse(node) for node in reads if node not in inner]
-    counts = Counter(text.partition("[")[0] if ":" in text else text for text in texts)
-    return {text.partition("[")[0] for text, count in counts.items() if count > 1}
-
-
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #6568ad03
 def _stores(tree: ast.AST) -> Counter[str]:
     """How often each name is bound."""
     names = Counter[str]()
@@ -104,20 +89,18 @@ def _stores(tree: ast.AST) -> Counter[str]:
             names[(getattr(node, "asname", None) or node.name).partition(".")[0]] += 2
     return names
 
-# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #1567190a
-class _Reader:
-    """What the expressions of one function mean."""
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #d8f631af
+_NAMED = {np.exp: "exp", math.exp: "exp", abs: "abs", np.abs: "abs", np.cumsum: "cumsum", float: "float"}
+_NAMED |= {np.sort: "sort", len: "len", np.random.default_rng: "generator", np.random.RandomState: "generator"}
+_GENERATORS = (np.random.Generator, np.random.RandomState)
+
+
+class _Names:
+    """What the names of one function refer to."""
 
     def __init__(self, tree: ast.FunctionDef, scope: dict[str, Any]) -> None:
         self.scope, self.stores = scope, _stores(tree)
         self.seeds = any(getattr(node, "attr", None) == "seed" for node in ast.walk(tree))
-        self.deferred: set[str] = set()
-        self.deferred = set(self._temporaries(tree))
-        self.deferred = {
-            _base(chain.source).id  # type: ignore[attr-defined]
-            for chain in self._chains_in(tree)
-            if chain.kind == "deferred" and chain.steps
-        }
 
     def value(self, node: ast.expr) -> Any:
         """The value of a global, or of an attribute of a module; otherwise None."""
@@ -150,6 +133,50 @@ class _Reader:
         unknown = self.value(owner) is None or self.is_global_stream(owner)
         return (owner, function.attr) if unknown or (function.attr == "rvs" and not self.seeds) else None
 
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #842af69a
+def _repeated(tree: ast.expr) -> set[str]:
+    """The names of which an expression may read the same element twice."""
+    reads = [node for node in ast.walk(tree) if isinstance(node, ast.Name | ast.Subscript)]
+    inner = {node.value for node in reads if isinstance(node, ast.Subscript)}
+    texts = [ast.unparse(node) for node in reads if node not in inner]
+    counts = Counter(text.partition("[")[0] if ":" in text else text for text in texts)
+    return {text.partition("[")[0] for text, count in counts.items() if count > 1}
+
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #49102374
+def _undeferrable(tree: ast.AST) -> set[str | None]:
+    """The names that are read twice in one expression, written into, or kept as they are."""
+    kept: set[str | None] = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BinOp | ast.Compare):
+            kept |= _repeated(node)
+        if isinstance(node, ast.Subscript) and not isinstance(node.ctx, ast.Load):
+            while isinstance(node, ast.Subscript):
+                node = node.value
+            kept.add(getattr(node, "id", None))
+        elif isinstance(node, ast.Assign | ast.Return):
+            kept |= {getattr(part, "id", None) for part in getattr(node.value, "elts", [node.value])}
+        elif isinstance(node, ast.Call) and getattr(node.func, "attr", None) == "append":
+            kept |= {getattr(part, "id", None) for part in node.args}
+    return kept
+
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #7a9b953b
+def _movable(chain: Chain) -> bool:
+    """Whether a chain's operands can be worked out ahead of its draw."""
+    if isinstance(call := chain.source, ast.Call):
+        return not any(isinstance(x, ast.Starred) for x in call.args) and all(x.arg for x in call.keywords)
+    return True
+
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #6e0bcffb
+class _Reader(_Names):
+    """The draws of one function, and their chains."""
+
+    def __init__(self, tree: ast.FunctionDef, scope: dict[str, Any]) -> None:
+        super().__init__(tree, scope)
+        self.deferred: set[str] = set()
+        self.deferred = set(self._temporaries(tree))
+        used = [chain.source for chain in self._chains_in(tree) if chain.kind == "deferred" and chain.steps]
+        self.deferred = {ast.unparse(_base(source)) for source in used}
+
     def kind(self, node: ast.expr) -> str | None:
         """The kind of draw that `node` is, if it is one."""
         if found := self.method(node):
@@ -160,7 +187,7 @@ class _Reader:
     def chain(self, node: ast.expr, last: tuple[Step, ...] = ()) -> Chain | None:
         """The chain that ends at `node`, or at a `last` step after it."""
         found = (chain._replace(steps=chain.steps + last) for chain in chains(node, self.kind, self.name))
-        return best_chain(chain for chain in found if not chain.steps or self._movable(chain))
+        return best_chain(chain for chain in found if not chain.steps or _movable(chain))
 
     def augmented_chain(self, node: ast.AugAssign) -> Chain | None:
         """The same for `x += ...` and its like."""
@@ -168,12 +195,6 @@ class _Reader:
         if name and _is_pure(node.target):
             return self.chain(node.value, (Step(name, None, _expression(ast.unparse(node.target))),))
         return None
-
-    def _movable(self, chain: Chain) -> bool:
-        """Whether a chain's operands can be worked out ahead of its draw."""
-        if isinstance(call := chain.source, ast.Call):
-            return not any(isinstance(x, ast.Starred) for x in call.args) and all(x.arg for x in call.keywords)
-        return True
 
     def _chains_in(self, node: ast.AST) -> Iterator[Chain]:
         chain, rest = None, list(ast.iter_child_nodes(node))
@@ -186,19 +207,8 @@ class _Reader:
             yield from self._chains_in(part)
 
     def _temporaries(self, tree: ast.AST) -> Iterator[str]:
-        """Names that are given a real draw once, and are never written to, kept as they are, or used twice at once."""
-        kept: set[str | None] = set()
-        for node in ast.walk(tree):
-            if isinstance(node, ast.BinOp | ast.Compare):
-                kept |= _repeated(node)
-            if isinstance(node, ast.Subscript) and not isinstance(node.ctx, ast.Load):
-                while isinstance(node, ast.Subscript):
-                    node = node.value
-                kept.add(getattr(node, "id", None))
-            elif isinstance(node, ast.Assign | ast.Return):
-                kept |= {getattr(part, "id", None) for part in getattr(node.value, "elts", [node.value])}
-            elif isinstance(node, ast.Call) and getattr(node.func, "attr", None) == "append":
-                kept |= {getattr(part, "id", None) for part in node.args}
+        """The names that are bound once, to a linear function of a real draw, and could be amended later."""
+        kept = _undeferrable(tree)
         for node in ast.walk(tree):
             if isinstance(node, ast.Assign) and len(node.targets) == 1 and isinstance(node.targets[0], ast.Name):
                 name, chain = node.targets[0].id, self.chain(node.value)
@@ -206,178 +216,75 @@ class _Reader:
                     if (hint := hint_of(chain)) and hint.form == AFFINE and hint.stage == "linear":
                         yield name
 
-# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #3b45c465
-class _Rewriter(ast.NodeTransformer):
-    def __init__(self, function: FunctionType, tree: ast.FunctionDef, outline: Outline, parent: int) -> None:
-        self.function, self.outline, self.parent = function, outline, parent
-        self.scope = scope_of(function)
-        self.reader = _Reader(tree, self.scope)
-        self.nodes: dict[Any, int] = {}  # of each temporary, and of each target within an `if`
-        self.branch: Any = None
-        self.scope |= _TOOLS | {"_np": np}
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #195f588a
+class _Nodes:
+    """Adds the draws of one function to an outline."""
+
+    def __init__(self, name: str, outline: Outline, parent: int, deferred: set[str]) -> None:
+        self.name, self.outline, self.parent, self.deferred = name, outline, parent, deferred
+        self.shared: dict[Any, int] = {}  # the node of each deferred variable, and of each target within an `if`
+        self.branch: Any = None  # the outermost `if` around us, within this loop
 
     @contextmanager
-    def _within(self, parent: int, branch: Any) -> Iterator[None]:
+    def within(self, parent: int, branch: Any) -> Iterator[None]:
+        """A context for the code inside a loop or a branch."""
         before, self.parent, self.branch = (self.parent, self.branch), parent, branch
         yield
         self.parent, self.branch = before
 
-    def _define(self, prefix: str, value: Any) -> str:
-        name = f"{prefix}_{len(self.scope)}"
-        self.scope[name] = value
-        return name
-
-    def visit(self, node: Any) -> Any:
-        if not isinstance(node, ast.expr):
-            return super().visit(node)
-        return self._assigned(node, None)
-
-    def _assigned(self, node: Any, target: Any) -> Any:
-        """An expression, given what it is assigned to."""
-        if chain := self.reader.chain(node):
-            return self._absorbed(chain, node, target)
-        if isinstance(node, ast.IfExp):
-            node.test = self.visit(node.test)
-            with self._within(self.parent, self.branch or node):
-                node.body, node.orelse = (self._assigned(arm, target or "") for arm in (node.body, node.orelse))
-            return node
-        if self.reader.is_global_stream(node) and self.reader.value(node) is not np.random:
-            return _expression("_rng")
-        if isinstance(node, ast.Attribute) and node.attr in ("shape", "size") and isinstance(node.value, ast.Name):
-            return node  # no use of its values
-        return self._call(node) if isinstance(node, ast.Call) else self.generic_visit(node)
-
-    def _call(self, node: ast.Call) -> Any:
-        name, helper = self.reader.name(node.func), users_function(self.reader.value(node.func))
-        if name == "len" and isinstance(node.args[0], ast.Name):
-            return node
-        if getattr(node.func, "attr", None) == "append" and len(node.args) == 1:
-            node.args = [self._assigned(node.args[0], ast.unparse(node.func))]
-            node.func = self.visit(node.func)
-            return node
-        self.generic_visit(node)
-        if name == "sort" and len(node.args) == 1:
-            node.args = [_expression("_watch(_rng, x)", x=node.args[0])]
-        elif helper and (rewritten := rewrite(helper, self.outline, self.parent, always=False)):
-            node.func, node.args = _expression(self._define("_helper", rewritten)), [_expression("_rng"), *node.args]
-        return node
-
-    def _node_for(self, chain: Chain, target: Any, whole: str) -> int:
+    def of_chain(self, chain: Chain, target: Any, whole: str) -> int:
+        """The node of a chain that is assigned to `target`, and whose text is `whole`."""
         if chain.kind == "deferred":
             name = ast.unparse(_base(chain.source))
-            node, sites = self._node_of(name), self.outline.sites
+            node, sites = self.of_key(name), self.outline.sites
             for i, site in enumerate(sites):
                 if site.node == node and chain.steps and site.held_as == name:
                     sites[i] = site._replace(held_as=whole)
             return node
-        if target in self.reader.deferred:
-            node, whole = self._node_of(target), target
+        if target in self.deferred:
+            node, whole = self.of_key(target), target
         elif self.branch and target is not None:
-            node = self._node_of((self.branch, target))
+            node = self.of_key((self.branch, target))
         else:
             node = self.outline.add(self.parent, False)
-        where = f"{self.function.__name__}, line {chain.source.lineno}"
+        where = f"{self.name}, line {chain.source.lineno}"
         self.outline.sites.append(Site(node, where, ast.unparse(chain.source), chain.kind, whole))
         return node
 
-    def _node_of(self, key: Any) -> int:
-        if key not in self.nodes:
-            self.nodes[key] = self.outline.add(self.parent, False)
-        return self.nodes[key]
+    def of_key(self, key: Any) -> int:
+        """The node that is shared under `key`."""
+        if key not in self.shared:
+            self.shared[key] = self.outline.add(self.parent, False)
+        return self.shared[key]
 
-    def _absorbed(self, chain: Chain, top: ast.expr, target: Any, whole: str | None = None) -> ast.expr:
-        node, hint = self._node_for(chain, target, whole or ast.unparse(top)), hint_of(chain) or Hint()
-        form = hint.form + DEFERRED * (target in self.reader.deferred)
-        operands: list[tuple[ast.expr, str, ast.expr]] = []
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #b9a4ca15
+def _placed_draw(source: Any, node: int, hint: Hint, reader: _Reader, operand: Any) -> ast.expr:
+    """The draw `source`, told its node and its hint."""
+    owner, method = reader.method(source) or (source, "")
+    owner = operand("_r", owner, _expression("_rng") if reader.is_global_stream(owner) else None)
+    place = f"{node}, {hint.form}, {hint.shift}, {hint.gain}, {hint.start}"
+    text = f"_rvs(_placed(_rng, {place}), r)" if method == "rvs" else f"_placed(r, {place}).{method}()"
+    call = _expression(text, r=owner)
+    call.args += [operand(f"_a{i}", argument) for i, argument in enumerate(source.args)]
+    call.keywords = [ast.keyword(key.arg, operand(f"_k{key.arg}", key.value)) for key in source.keywords]
+    return call
 
-        def operand(name: str, part: ast.expr, new: ast.expr | None = None) -> ast.expr:
-            """`part` as it is to be written in the chain's body."""
-            if not chain.steps:
-                return new or self.visit(part)
-            operands.append((part, name, new or self.visit(part)))
-            return _expression(name)
-
-        body = self._source(chain, node, hint._replace(form=form), operand)
-        inner = chain.source
-        for i, step in enumerate(chain.steps):
-            other = step.other and operand(f"_c{i}", step.other)
-            if step.node:
-                body, inner = _swapped(step.node, {inner: body, step.other: other}), step.node
-        if not chain.steps:
-            return ast.copy_location(body, top)
-        operands.sort(key=lambda item: (getattr(item[0], "lineno", 0), getattr(item[0], "col_offset", 0)))
-        text = f"lambda {', '.join(['_rng', *(name for _, name, _ in operands)])}: body"
-        helper = self._define(
-            "_chain", self.build(ast.Expression(ast.copy_location(_expression(text, body=body), top)))
-        )
-        return ast.copy_location(
-            ast.Call(_expression(helper), [_expression("_rng"), *(x[2] for x in operands)], []), top
-        )
-
-    def _source(self, chain: Chain, node: int, hint: Hint, operand: Any) -> ast.expr:
-        """The draw itself, or the use of an earlier one."""
-        source: Any = chain.source
-        if chain.kind == "deferred":
-            name = ast.unparse(_base(source))
-            slots, values = (self._indexed(copy.deepcopy(source), base) for base in (f"_slots_{name}", name))
-            parts = {"slots": operand("_s", source, slots), "x": operand("_x", source, values)}
-            return _expression(f"_settle(_rng, {node}, slots, x, {hint.form}, {hint.shift}, {hint.gain})", **parts)
-        owner, method = self.reader.method(source) or (source, "")
-        owner = operand("_r", owner, _expression("_rng") if self.reader.is_global_stream(owner) else None)
-        place = f"{node}, {hint.form}, {hint.shift}, {hint.gain}, {hint.start}"
-        text = f"_rvs(_placed(_rng, {place}), r)" if method == "rvs" else f"_placed(r, {place}).{method}()"
-        call = _expression(text, r=owner)
-        call.args += [operand(f"_a{i}", argument) for i, argument in enumerate(source.args)]
-        call.keywords = [ast.keyword(key.arg, operand(f"_k{key.arg}", key.value)) for key in source.keywords]
-        return call
-
-    def _indexed(self, node: Any, base: str) -> ast.expr:
-        if isinstance(node, ast.Subscript):
-            return ast.Subscript(self._indexed(node.value, base), self.visit(node.slice), ast.Load())
-        return _expression(base)
-
-    def build(self, tree: Any) -> Any:
-        """The function that `tree` defines, in this one's scope and under its name."""
-        code = compile(ast.fix_missing_locations(tree), self.function.__code__.co_filename, "eval", dont_inherit=True)
-        return eval(code, self.scope)
-
-    def visit_Assign(self, node: ast.Assign) -> Any:
-        target = ast.unparse(node.targets[0])
-        node.value, node.targets = self._assigned(node.value, target), [self.visit(part) for part in node.targets]
-        if target not in self.reader.deferred:
-            return node
-        found = _expression(f"_slots_of(_rng, {self._node_of(target)}, {target})")
-        slots = ast.Assign([ast.Name(f"_slots_{target}", ast.Store())], found)
-        return [node, ast.copy_location(slots, node)]
-
-    def visit_AugAssign(self, node: ast.AugAssign) -> Any:
-        target, chain = ast.unparse(node.target), self.reader.augmented_chain(node)
-        node.value = self._absorbed(chain, node.value, target, ast.unparse(node)) if chain else self.visit(node.value)
-        node.target = self.visit(node.target)
-        return node
-
-    def visit_Return(self, node: ast.Return) -> Any:
-        with self._within(self.parent, "return"):
-            node.value = node.value and self._assigned(node.value, "return")
-        return node
-
-    def visit_If(self, node: ast.If) -> Any:
-        with self._within(self.parent, self.branch or node):
-            return self.generic_visit(node)
-
-    def visit_For(self, node: Any) -> Any:
-        body, node.body = node.body, []
-        self.generic_visit(node)
-        loop, known = self.outline.add(self.parent, True), len(self.outline.sites)
-        with self._within(loop, None):
-            node.body = self.generic_visit(ast.Module(body, [])).body  # type: ignore[attr-defined]
-        if len(self.outline.sites) > known:
-            node.body.insert(0, ast.copy_location(ast.Expr(_expression(f"_turn(_rng, {loop})")), node))
-        return node
-
-    visit_While = visit_For
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #1f3e96ee
+def _indexed(node: Any, base: str, visit: Any) -> ast.expr:
+    """The variable `base`, with the indices of `node` as `visit` rewrites them."""
+    if isinstance(node, ast.Subscript):
+        return ast.Subscript(_indexed(node.value, base, visit), visit(node.slice), ast.Load())
+    return _expression(base)
 
 
+def _settled_use(source: ast.expr, node: int, hint: Hint, visit: Any, operand: Any) -> ast.expr:
+    """The use `source` of an earlier draw, told its node and its hint."""
+    name = ast.unparse(_base(source))
+    slots, values = (_indexed(copy.deepcopy(source), base, visit) for base in (f"_slots_{name}", name))
+    parts = {"slots": operand("_s", source, slots), "x": operand("_x", source, values)}
+    return _expression(f"_settle(_rng, {node}, slots, x, {hint.form}, {hint.shift}, {hint.gain})", **parts)
+
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #09219c4f
 def _swapped(node: Any, parts: dict[Any, Any]) -> Any:
     """A copy of one operation, with other operands."""
     new = copy.copy(node)
@@ -388,7 +295,129 @@ def _swapped(node: Any, parts: dict[Any, Any]) -> Any:
             setattr(new, field, _swapped(old, parts) if field == "func" else parts.get(old, old))
     return new
 
-# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #f6444089
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #85dc1ca4
+_TOOLS = {f"_{tool.__name__}": tool for tool in (number, placed, rvs, settle, single, slots_of, turn, watch)}
+
+
+def _define(scope: dict[str, Any], prefix: str, value: Any) -> ast.expr:
+    """Put `value` in `scope` under a new name, and return that name."""
+    scope[name := f"{prefix}_{len(scope)}"] = value
+    return _expression(name)
+
+
+def _build(tree: ast.expr, scope: dict[str, Any], like: FunctionType) -> Any:
+    """The function that the lambda `tree` defines in `scope`, as if it were in the file of `like`."""
+    whole = ast.fix_missing_locations(ast.Expression(tree))
+    return eval(compile(whole, like.__code__.co_filename, "eval", dont_inherit=True), scope)
+
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #0d35b284
+def _absorbed(rewriter: "_Rewriter", chain: Chain, top: ast.expr, target: Any, whole: str | None = None) -> ast.expr:
+    """The new code for `top`, the outer end of `chain`, which is assigned to `target` and reported as `whole`."""
+    reader, visit, operands = rewriter.reader, rewriter.visit, list[tuple[ast.expr, str, ast.expr]]()
+    node, hint = rewriter.nodes.of_chain(chain, target, whole or ast.unparse(top)), hint_of(chain) or Hint()
+    hint, inner = hint._replace(form=hint.form + DEFERRED * (target in reader.deferred)), chain.source
+
+    def operand(name: str, part: ast.expr, new: ast.expr | None = None) -> ast.expr:
+        """`part` as it is to be written in the chain's body."""
+        operands.append((part, name, new := new or visit(part)))
+        return _expression(name) if chain.steps else new
+
+    if chain.kind == "deferred":
+        body = _settled_use(inner, node, hint, visit, operand)
+    else:
+        body = _placed_draw(inner, node, hint, reader, operand)
+    if not chain.steps:
+        return ast.copy_location(body, top)
+    for i, step in enumerate(chain.steps):
+        other = step.other and operand(f"_c{i}", step.other)
+        if step.node:
+            body, inner = _swapped(step.node, {inner: body, step.other: other}), step.node
+    operands.sort(key=lambda item: (getattr(item[0], "lineno", 0), getattr(item[0], "col_offset", 0)))
+    _, names, values = zip(*operands)
+    tree = ast.copy_location(_expression(f"lambda _rng, {', '.join(names)}: body", body=body), top)
+    helper = _define(reader.scope, "_chain", _build(tree, reader.scope, rewriter.function))
+    return ast.copy_location(ast.Call(helper, [_expression("_rng"), *values], []), top)
+
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #cd90f5d9
+class _Rewriter(ast.NodeTransformer):
+    """Makes the changes to one function's tree."""
+
+    def __init__(self, function: FunctionType, tree: ast.FunctionDef, outline: Outline, parent: int) -> None:
+        self.function, self.outline, self.reader = function, outline, _Reader(tree, scope_of(function))
+        self.nodes = _Nodes(function.__name__, outline, parent, self.reader.deferred)
+        self.reader.scope |= _TOOLS | {"_np": np}
+
+    def visit(self, node: Any) -> Any:
+        return self._assigned(node, None) if isinstance(node, ast.expr) else super().visit(node)
+
+    def _assigned(self, node: Any, target: Any) -> Any:
+        """An expression, given what it is assigned to."""
+        if chain := self.reader.chain(node):
+            return _absorbed(self, chain, node, target)
+        if isinstance(node, ast.IfExp):
+            node.test = self.visit(node.test)
+            with self.nodes.within(self.nodes.parent, self.nodes.branch or node):
+                node.body, node.orelse = (self._assigned(arm, target or "") for arm in (node.body, node.orelse))
+            return node
+        if self.reader.is_global_stream(node) and self.reader.value(node) is not np.random:
+            return _expression("_rng")
+        if isinstance(node, ast.Attribute) and node.attr in ("shape", "size") and isinstance(node.value, ast.Name):
+            return node  # no use of its values
+        return self._call(node) if isinstance(node, ast.Call) else self.generic_visit(node)
+
+    def _call(self, node: ast.Call) -> Any:
+        """A call that is no draw: a sort is watched, and a helper that draws is rewritten."""
+        name, helper = self.reader.name(node.func), users_function(self.reader.value(node.func))
+        if name == "len" and isinstance(node.args[0], ast.Name):
+            return node
+        if getattr(node.func, "attr", None) == "append" and len(node.args) == 1:
+            node.args = [self._assigned(node.args[0], ast.unparse(node.func))]
+            node.func = self.visit(node.func)
+            return node
+        self.generic_visit(node)
+        if name == "sort" and len(node.args) == 1:
+            node.args = [_expression("_watch(_rng, x)", x=node.args[0])]
+        elif helper and (rewritten := rewrite(helper, self.outline, self.nodes.parent, always=False)):
+            node.func, node.args = _define(self.reader.scope, "_helper", rewritten), [_expression("_rng"), *node.args]
+        return node
+
+    def visit_Assign(self, node: ast.Assign) -> Any:
+        target = ast.unparse(node.targets[0])
+        node.value, node.targets = self._assigned(node.value, target), [self.visit(part) for part in node.targets]
+        if target not in self.reader.deferred:
+            return node
+        found = _expression(f"_slots_of(_rng, {self.nodes.of_key(target)}, {target})")
+        slots = ast.Assign([ast.Name(f"_slots_{target}", ast.Store())], found)
+        return [node, ast.copy_location(slots, node)]
+
+    def visit_AugAssign(self, node: ast.AugAssign) -> Any:
+        target, chain = ast.unparse(node.target), self.reader.augmented_chain(node)
+        node.value = _absorbed(self, chain, node.value, target, ast.unparse(node)) if chain else self.visit(node.value)
+        node.target = self.visit(node.target)
+        return node
+
+    def visit_Return(self, node: ast.Return) -> Any:
+        with self.nodes.within(self.nodes.parent, "return"):
+            node.value = node.value and self._assigned(node.value, "return")
+        return node
+
+    def visit_If(self, node: ast.If) -> Any:
+        with self.nodes.within(self.nodes.parent, self.nodes.branch or node):
+            return self.generic_visit(node)
+
+    def visit_For(self, node: Any) -> Any:
+        body, node.body = node.body, []
+        self.generic_visit(node)
+        loop, known = self.outline.add(self.nodes.parent, True), len(self.outline.sites)
+        with self.nodes.within(loop, None):
+            node.body = self.generic_visit(ast.Module(body, [])).body  # type: ignore[attr-defined]
+        if len(self.outline.sites) > known:
+            node.body.insert(0, ast.copy_location(ast.Expr(_expression(f"_turn(_rng, {loop})")), node))
+        return node
+
+    visit_While = visit_For
+
+# %% ../../nbs/5_library/03_trace/06_rewriting.ipynb #ab7e1dcc
 def rewrite(function: FunctionType, outline: Outline, parent: int = ROOT, always: bool = True) -> Any:
     """`function` with a first argument `_rng`. None if it has no source, or, unless `always`, does nothing to trace."""
     if function in outline.open:
@@ -397,7 +426,7 @@ def rewrite(function: FunctionType, outline: Outline, parent: int = ROOT, always
         outline.unread.append(function.__name__)
         return None
     rewriter = _Rewriter(function, tree, outline, parent)
-    result = outline.open[function] = rewriter.build(ast.Expression(_expression("lambda: None")))
+    result = outline.open[function] = _build(_expression("lambda: None"), rewriter.reader.scope, function)
     tree.body = rewriter.generic_visit(ast.Module(tree.body, [])).body  # type: ignore[attr-defined]
     del outline.open[function]
     if not always and not any(getattr(node, "id", None) == "_rng" for node in ast.walk(tree)):
