@@ -12,19 +12,23 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-# %% ../../nbs/3_models/00_exact.ipynb #df3eed41
+# %% ../../nbs/3_models/00_exact.ipynb #aea88494
 @dataclass(frozen=True, eq=False)
 class ExactPosterior:
-    """A posterior computed by quadrature."""
+    """A posterior computed by quadrature on a grid.
 
-    mean: np.ndarray  # (p,)
-    sd: np.ndarray  # (p,)
+    `half_normal_posterior`, `moving_average_posterior` and `sir_posterior` return one. The posterior mean of a
+    function `f` of the parameters is `(exact.weights * f(*exact.grid)).sum()`.
+    """
+
+    mean: np.ndarray  # (p,): the posterior mean of each parameter
+    sd: np.ndarray  # (p,): the posterior standard deviation of each
     log_evidence: float  # as `Fit.log_evidence`; at tolerance 0, the log density of the data
     grid: tuple[np.ndarray, ...]  # the coordinates of the points: one array for each parameter
     density: np.ndarray  # the posterior density at each point
-    weights: np.ndarray  # the posterior mass at each point
+    weights: np.ndarray  # the posterior mass at each point; they sum to 1
 
-
+# %% ../../nbs/3_models/00_exact.ipynb #d221add1
 def integrate(grid: Sequence[np.ndarray], log_density: np.ndarray, volumes: np.ndarray | float) -> ExactPosterior:
     """The posterior from prior times likelihood at points that each stand for one of `volumes`."""
     log_masses, points = np.ravel(log_density + np.log(volumes)), np.column_stack([axis.ravel() for axis in grid])
@@ -36,7 +40,7 @@ def integrate(grid: Sequence[np.ndarray], log_density: np.ndarray, volumes: np.n
         mean, sd, log_evidence, tuple(grid), np.exp(log_density - log_evidence), weights.reshape(log_density.shape)
     )
 
-
+# %% ../../nbs/3_models/00_exact.ipynb #cc64a94a
 def midpoints(low: float, high: float, n: int) -> np.ndarray:
     """The centres of `n` equal cells."""
     return low + (high - low) * (np.arange(n) + 0.5) / n

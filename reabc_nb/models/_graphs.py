@@ -15,12 +15,12 @@ from scipy import sparse
 from .. import ABCWarning
 from ..kit import clean_data, require_memory
 
-# %% ../../nbs/3_models/06_graphs.ipynb #31b5c977
+# %% ../../nbs/3_models/06_graphs.ipynb #8c758a76
 def _zeros(n: int) -> np.ndarray:
     require_memory(40.0 * n * n, f"A graph of {n:,} nodes is too large for the spectral distance.")
     return np.zeros((n, n))
 
-
+# %% ../../nbs/3_models/06_graphs.ipynb #19083c1d
 def _from_pairs(pairs: Any, nodes: Any = ()) -> np.ndarray:
     """How many times each pair is listed, in either order."""
     index, edges = {node: i for i, node in enumerate(nodes)}, []
@@ -36,7 +36,7 @@ def _from_pairs(pairs: Any, nodes: Any = ()) -> np.ndarray:
     np.add.at(counts, tuple(np.array(edges, dtype=int).reshape(-1, 2).T), 1)
     return counts + counts.T - np.diag(counts.diagonal())
 
-
+# %% ../../nbs/3_models/06_graphs.ipynb #d8100720
 def _from_matrix(matrix: Any) -> np.ndarray:
     counts = clean_data(matrix, "graph")
     if counts.ndim != 2 or counts.shape[0] != counts.shape[1]:
@@ -47,7 +47,7 @@ def _from_matrix(matrix: Any) -> np.ndarray:
         raise ValueError("the adjacency matrix is not symmetric, but the model is undirected. Pass (A + A.T) > 0.")
     return counts
 
-
+# %% ../../nbs/3_models/06_graphs.ipynb #a1f03f9c
 def _edge_counts(graph: Any) -> np.ndarray:
     if hasattr(graph, "is_directed"):  # networkx
         if graph.is_directed():
@@ -63,7 +63,7 @@ def _edge_counts(graph: Any) -> np.ndarray:
     wide = np.ndim(graph) == 2 and graph.shape[1] > 3 if hasattr(graph, "shape") else False
     return _from_matrix(rows) if square or wide else _from_pairs(rows)
 
-
+# %% ../../nbs/3_models/06_graphs.ipynb #94792a80
 def read_graph(graph: Any) -> np.ndarray:
     """The 0/1 adjacency matrix of a graph in any of the accepted forms."""
     counts = _edge_counts(graph)

@@ -15,13 +15,7 @@ from .. import Model
 from ..kit import clean_data, number_between
 from ._exact import ExactPosterior, integrate, midpoints
 
-# %% ../../nbs/3_models/01_half_normal.ipynb #9e74b4d5
-def _simulate(theta: np.ndarray, u: np.ndarray, out: np.ndarray) -> None:
-    sigma = theta[0]
-    for i in range(len(out)):
-        out[i] = sigma * abs(u[i])
-
-
+# %% ../../nbs/3_models/01_half_normal.ipynb #8a35145e
 def series(y: Any) -> np.ndarray:
     """`y` as a clean one-dimensional array."""
     y = clean_data(y)
@@ -29,19 +23,31 @@ def series(y: Any) -> np.ndarray:
         raise ValueError(f"observed must be one-dimensional for this model, not of shape {y.shape}")
     return y
 
+# %% ../../nbs/3_models/01_half_normal.ipynb #a91d4407
+def _simulate(theta: np.ndarray, u: np.ndarray, out: np.ndarray) -> None:
+    sigma = theta[0]
+    for i in range(len(out)):
+        out[i] = sigma * abs(u[i])
+
 
 def half_normal(y: Any) -> Model:
-    """The model y = sigma |u|, with sigma uniform on (0, 10)."""
+    """The model y = sigma |u|, with u standard normal and sigma uniform on (0, 10).
+
+    Its one parameter is `sigma`. It has the Euclidean distance and the uniform kernel, and `half_normal_posterior`
+    gives its exact answer.
+
+    y: the observations, a one-dimensional sequence of numbers.
+    """
     return Model(_simulate, prior={"sigma": stats.uniform(0, 10)}, observed=series(y), latent=len(series(y)))
 
-# %% ../../nbs/3_models/01_half_normal.ipynb #6f2bacee
+# %% ../../nbs/3_models/01_half_normal.ipynb #adade778
 def _log_integrand(s: Any, y: np.ndarray, sigma: float, tolerance: float) -> Any:
     column = np.asarray(s)[..., None]
     a = 1 + 2 * column * sigma**2
     terms = np.log(2) - np.log(a) / 2 - column * y**2 / a + special.log_ndtr(2 * column * sigma * y / np.sqrt(a))
     return terms.sum(axis=-1) + s * tolerance**2 - np.log(s)
 
-
+# %% ../../nbs/3_models/01_half_normal.ipynb #85f137fb
 def _log_probability(y: np.ndarray, sigma: float, tolerance: float) -> float:
     def height(log_s: float) -> float:
         return float(_log_integrand(np.exp(log_s), y, sigma, tolerance))
@@ -55,17 +61,26 @@ def _log_probability(y: np.ndarray, sigma: float, tolerance: float) -> float:
     values = np.exp(_log_integrand(saddle + 1j * spacing * t, y, sigma, tolerance) - top - 30 * (t / len(t)) ** 8).real
     return min(top + np.log(max(values.sum() - values[0] / 2, 1e-300) * spacing / np.pi), 0.0)
 
-
+# %% ../../nbs/3_models/01_half_normal.ipynb #c3821b6d
 def half_normal_log_likelihood(y: Any, sigma: float, *, tolerance: float = 0.0) -> float:
-    """The exact log ABC likelihood, log P(distance <= tolerance); at tolerance 0, the true log likelihood."""
+    """The exact log ABC likelihood of `half_normal(y)`, which is log P(distance <= tolerance).
+
+    y: the observations, a one-dimensional sequence of numbers.
+    sigma: the scale at which to evaluate it, above 0.
+    tolerance: the largest Euclidean distance from `y` that counts as a match. 0 gives the true log likelihood.
+    """
     y, sigma = series(y), number_between(sigma, "sigma", 0, np.inf)
     if number_between(tolerance, "tolerance", 0, 1e100, ends=True) == 0:
         return float(stats.halfnorm.logpdf(y, scale=sigma).sum())
     return float(_log_probability(y, sigma, tolerance))
 
-
+# %% ../../nbs/3_models/01_half_normal.ipynb #b28ee319
 def half_normal_posterior(y: Any, *, tolerance: float = 0.0) -> ExactPosterior:
-    """The exact ABC posterior of `half_normal(y)`; at tolerance 0, the true posterior."""
+    """The exact ABC posterior of `half_normal(y)`, on a grid of sigma.
+
+    y: the observations, a one-dimensional sequence of numbers.
+    tolerance: the largest Euclidean distance from `y` that counts as a match. 0 gives the true posterior.
+    """
 
     def log_density(grid: np.ndarray) -> np.ndarray:
         return np.array([half_normal_log_likelihood(y, sigma, tolerance=tolerance) for sigma in grid]) - np.log(10)

@@ -17,7 +17,7 @@ from ..kit import clean_data, number_between, whole_number
 from ._exact import ExactPosterior, integrate
 from ._half_normal import series
 
-# %% ../../nbs/3_models/02_moving_average.ipynb #c78bce8b
+# %% ../../nbs/3_models/02_moving_average.ipynb #8fdbd4a1
 def _from_reflections(r: np.ndarray) -> np.ndarray:
     theta = r.copy()
     for k in range(1, r.shape[1]):
@@ -33,7 +33,7 @@ def _invertible(theta: np.ndarray) -> np.ndarray:
         columns = [(a - r * b) / (1 - r * r) for a, b in zip(columns, reversed(columns))]
     return inside
 
-
+# %% ../../nbs/3_models/02_moving_average.ipynb #ab782cc8
 def _beta_shapes(order: int) -> tuple[np.ndarray, np.ndarray]:
     k = np.arange(1, order + 1)
     return k // 2 + 1, (k + 1) // 2
@@ -48,9 +48,16 @@ def _invertible_prior(order: int) -> Prior:
         logpdf=lambda theta: np.where(_invertible(theta), -log_volume, -np.inf),
     )
 
-# %% ../../nbs/3_models/02_moving_average.ipynb #61bcb478
+# %% ../../nbs/3_models/02_moving_average.ipynb #10e04ed7
 def moving_average(y: Any, order: int) -> Model:
-    """MA(`order`) with unit noise, a uniform prior on the invertible region, and the Gaussian kernel."""
+    """The moving-average model x[t] = u[t] + theta1 u[t - 1] + ..., with u standard normal.
+
+    Its parameters are `theta1`, `theta2` and so on, with a uniform prior on the invertible region. It has the
+    Gaussian kernel, and `moving_average_posterior` gives its exact answer.
+
+    y: the series, a one-dimensional sequence of numbers.
+    order: the number of coefficients, at least 1.
+    """
     y, order = series(y), whole_number(order, "order")
 
     def simulate(theta: np.ndarray, u: np.ndarray, out: np.ndarray) -> None:
@@ -62,14 +69,7 @@ def moving_average(y: Any, order: int) -> Model:
 
     return Model(simulate, prior=_invertible_prior(order), observed=y, latent=len(y) + order, kernel="gaussian")
 
-# %% ../../nbs/3_models/02_moving_average.ipynb #9ab9a792
-def moving_average_log_likelihood(y: Any, theta: Any, *, tolerance: float = 0.0) -> float:
-    """The exact log ABC likelihood; at tolerance 0, the true log likelihood."""
-    return _log_likelihood(
-        series(y), clean_data(theta, "theta"), number_between(tolerance, "tolerance", 0, 1e100, ends=True)
-    )
-
-
+# %% ../../nbs/3_models/02_moving_average.ipynb #1ce23301
 def _log_likelihood(y: np.ndarray, theta: np.ndarray, tolerance: float) -> float:
     taps = np.concatenate([[1], theta])
     covariances = np.correlate(taps, taps, "full")[len(theta) :]
@@ -78,16 +78,32 @@ def _log_likelihood(y: np.ndarray, theta: np.ndarray, tolerance: float) -> float
     quadratic = y @ linalg.lapack.dpbtrs(root, y, lower=True)[0]
     return float(len(y) * math.log(tolerance or (2 * math.pi) ** -0.5) - np.log(root[0]).sum() - quadratic / 2)
 
+# %% ../../nbs/3_models/02_moving_average.ipynb #cd2a8734
+def moving_average_log_likelihood(y: Any, theta: Any, *, tolerance: float = 0.0) -> float:
+    """The exact log ABC likelihood of `moving_average(y, len(theta))`.
 
+    y: the series, a one-dimensional sequence of numbers.
+    theta: the coefficients at which to evaluate it, as a sequence that starts with theta1.
+    tolerance: the standard deviation of the Gaussian kernel. 0 gives the true log likelihood.
+    """
+    return _log_likelihood(
+        series(y), clean_data(theta, "theta"), number_between(tolerance, "tolerance", 0, 1e100, ends=True)
+    )
+
+# %% ../../nbs/3_models/02_moving_average.ipynb #82766d08
 def moving_average_posterior(
     y: Any, order: int, *, tolerance: float = 0.0, points: int | None = None
 ) -> ExactPosterior:
-    """The exact ABC posterior of `moving_average(y, order)`, from `points` quadrature points along each axis."""
-    y, order, tolerance = (
-        series(y),
-        whole_number(order, "order"),
-        number_between(tolerance, "tolerance", 0, 1e100, ends=True),
-    )
+    """The exact ABC posterior of `moving_average(y, order)`, by quadrature.
+
+    y: the series, a one-dimensional sequence of numbers.
+    order: the number of coefficients, at least 1.
+    tolerance: the standard deviation of the Gaussian kernel. 0 gives the true posterior.
+    points: the quadrature points along each axis; by default 400, 90, 36 and 20 for orders 1 to 4, and then 10.
+        A long series needs more. The whole grid, `points ** order`, may have at most 50 million.
+    """
+    y, order = series(y), whole_number(order, "order")
+    tolerance = number_between(tolerance, "tolerance", 0, 1e100, ends=True)
     points = {1: 400, 2: 90, 3: 36, 4: 20}.get(order, 10) if points is None else whole_number(points, "points", 2)
     if points**order > 5e7:
         raise ValueError(f"a grid of {points}**{order} points is too large; lower points")

@@ -15,7 +15,7 @@ from .. import Bernoulli, Model, Normal, Uniform
 from ..kit import compiled, normal_quantile, number_between, spectral_distance, whole_number
 from ._graphs import read_graph
 
-# %% ../../nbs/3_models/05_network.ipynb #5
+# %% ../../nbs/3_models/05_network.ipynb #b36a88ce
 @compiled
 def _grow(p: float, r: float, u: np.ndarray, nodes: int, seed_nodes: int) -> np.ndarray:
     """`u` holds the seed's edges, then a parent and a link for each new node, then the retention decisions."""
@@ -37,7 +37,7 @@ def _grow(p: float, r: float, u: np.ndarray, nodes: int, seed_nodes: int) -> np.
         at += new
     return graph
 
-
+# %% ../../nbs/3_models/05_network.ipynb #5dc56437
 def _pairs(nodes: int) -> int:
     return nodes * (nodes - 1) // 2
 
@@ -47,18 +47,28 @@ def _read_seed(seed_nodes: int, seed_density: float, nodes: int) -> tuple[int, f
         raise ValueError(f"the graph has {nodes} nodes, but must be larger than its seed of {seed_nodes} (seed_nodes)")
     return int(seed_nodes), number_between(seed_density, "seed_density", 0, 1)
 
-# %% ../../nbs/3_models/05_network.ipynb #7
+# %% ../../nbs/3_models/05_network.ipynb #89a8c3b9
 def grow_network(
     *,
     p: float = 0.5,
     r: float = 0.2,
     nodes: int = 100,
-    seed: int | None = None,  # of the random numbers
-    start: str = "random",  # the seed graph: Erdős–Rényi, or "cliques"
-    seed_nodes: int = 20,  # of the Erdős–Rényi seed
+    seed: int | None = None,
+    start: str = "random",
+    seed_nodes: int = 20,
     seed_density: float = 0.3,
 ) -> np.ndarray:
-    """The adjacency matrix of a graph grown by duplication and divergence."""
+    """The 0/1 adjacency matrix of a graph grown by duplication and divergence.
+
+    p: the probability that a copy keeps each edge of its original.
+    r: the probability that a copy is linked to its original.
+    nodes: the size of the final graph, which must exceed that of the seed graph.
+    seed: the seed of the random numbers; None gives another graph each time.
+    start: the seed graph. "random" is an Erdős–Rényi graph; "cliques" is two cliques, of 7 and 6 nodes, with each
+        pair between them linked with probability 0.1.
+    seed_nodes: the size of the "random" seed graph, at least 2.
+    seed_density: the probability of each edge in the "random" seed graph, strictly between 0 and 1.
+    """
     p, r = number_between(p, "p", 0, 1, ends=True), number_between(r, "r", 0, 1, ends=True)
     if start not in ("random", "cliques"):
         raise ValueError(f"start must be 'random' or 'cliques', not {start!r}")
@@ -69,31 +79,50 @@ def grow_network(
     u = np.concatenate([edges, rng.random(2 * (nodes - size)), rng.standard_normal(_pairs(nodes) - len(new))])
     return _grow(p, r, u, nodes, size).astype(np.int64)
 
-# %% ../../nbs/3_models/05_network.ipynb #8e8124e2
+# %% ../../nbs/3_models/05_network.ipynb #9cd4442c
 def _spectrum(graph: Any) -> np.ndarray:
     return np.linalg.eigvalsh(read_graph(graph).astype(np.float64))
 
 
 class _NetworkModel(Model):
     def with_observed(self, observed: Any, *, args: Any = None) -> Self:
-        """The same model for another graph with as many nodes."""
+        """The same model for another graph with as many nodes.
+
+        observed: the graph, in any form that `duplication_divergence` accepts.
+        args: as in `Model.with_observed`; this simulator has none to replace.
+        """
         spectrum = _spectrum(observed)
         if len(spectrum) != len(self.observed):
             raise ValueError(f"the graph must have {len(self.observed)} nodes, like the first, not {len(spectrum)}")
         return super().with_observed(spectrum, args=args)
 
     def as_observed(self, x: np.ndarray) -> np.ndarray:
+        """The spectrum of a simulated graph, which is the form that `observed` has.
+
+        x: the graph's adjacency matrix.
+        """
         return _spectrum(x)
 
-
+# %% ../../nbs/3_models/05_network.ipynb #b9b7e79c
 def duplication_divergence(
-    graph: Any,  # an adjacency matrix, dense or sparse; a networkx graph; or a list of named pairs
+    graph: Any,
     *,
     seed_nodes: int = 20,
     seed_density: float = 0.3,
     frozen_growth: bool = False,
 ) -> Model:
-    """The duplication-divergence model of `graph`, with uniform priors on p and r and the spectral distance."""
+    """The duplication-divergence model of `graph`, with the spectral distance.
+
+    Its parameters are the `p` and `r` of `grow_network`, each uniform on (0, 1). `model.observed` holds the graph's
+    eigenvalues. The distance takes time in the cube of the nodes, so a few hundred are the practical limit.
+
+    graph: an undirected graph, as an adjacency matrix (dense or sparse), a networkx graph or a list of pairs of
+        nodes. Self-loops and repeated edges are dropped with a warning.
+    seed_nodes: the size of the Erdős–Rényi graph from which growth starts; at least 2, and smaller than `graph`.
+    seed_density: the probability of each edge in that seed graph, strictly between 0 and 1.
+    frozen_growth: whether moves leave the growth's random numbers alone and change only the seed graph, as in
+        the paper.
+    """
     spectrum = _spectrum(graph)
     nodes, (size, density) = len(spectrum), _read_seed(seed_nodes, seed_density, len(spectrum))
 

@@ -48,23 +48,34 @@ def _sellke(rate: float, period: float, u: np.ndarray, population: int) -> np.nd
         removals[i] -= removals[0]
     return removals[:cases]
 
-# %% ../../nbs/3_models/03_sir.ipynb #7
+# %% ../../nbs/3_models/03_sir.ipynb #65515a2d
+_CASE_PENALTY = 1000  # in days, for each case too many or too few
+
+
 def _distance(x: np.ndarray, y: np.ndarray) -> float:
     total = 0.0
     for i in range(min(len(x), len(y))):
         total += (x[i] - y[i]) ** 2
-    return math.sqrt(total) + 1000 * abs(len(x) - len(y))
+    return math.sqrt(total) + _CASE_PENALTY * abs(len(x) - len(y))
 
-
+# %% ../../nbs/3_models/03_sir.ipynb #95da3ef8
 def _removals(removal_times: Any, population: int) -> np.ndarray:
     times = np.sort(series(clean_data(removal_times, "removal_times")))
     if whole_number(population, "population", 2) < len(times):
         raise ValueError(f"population is {population}, but there are {len(times)} removal times")
     return times - times[0]
 
-
+# %% ../../nbs/3_models/03_sir.ipynb #23365cdd
 def sir(removal_times: Any, population: int) -> Model:
-    """A Markov SIR epidemic begun by one case, with exponential priors of mean 10 on its rate and mean period."""
+    """A Markov SIR epidemic begun by one case, and observed through all its removal times.
+
+    Its parameters are the infection `rate` and the mean infectious `period`, each with an exponential prior of mean
+    10. The distance is Euclidean in the sorted times, counted from the first, plus 1000 for each missing or extra
+    case. `sir_posterior` gives the true posterior.
+
+    removal_times: when each case was removed, in any order and from any origin. The priors suit times in days.
+    population: the size of the closed community, cases included; at least 2.
+    """
     times, size = _removals(removal_times, population), int(population)
 
     def simulate(theta: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -73,13 +84,16 @@ def sir(removal_times: Any, population: int) -> Model:
     prior = {"rate": stats.expon(scale=10), "period": stats.expon(scale=10)}
     return Model(simulate, prior=prior, observed=times, latent=[Normal(4 * len(times)), Seed()], distance=_distance)
 
-
+# %% ../../nbs/3_models/03_sir.ipynb #ea75f613
 def abakaliki() -> Model:
-    """The 1967 smallpox outbreak in Abakaliki, as tabulated by Bailey (1975): 30 cases among 120 people, in days."""
+    """The `sir` model of the 1967 smallpox outbreak in Abakaliki.
+
+    The data are the removal times, in days, of 30 cases among 120 people, as tabulated by Bailey (1975).
+    """
     gaps = [13, 7, 2, 3, 0, 0, 1, 4, 5, 3, 2, 0, 2, 0, 5, 3, 1, 4, 0, 1, 1, 1, 2, 0, 1, 5, 0, 5, 5]
     return sir(np.cumsum([0, *gaps]), 120)
 
-# %% ../../nbs/3_models/03_sir.ipynb #9
+# %% ../../nbs/3_models/03_sir.ipynb #8bb22a63
 @compiled
 def _evolve(chances: np.ndarray, infection: np.ndarray, leaving: np.ndarray, gap: float) -> None:
     """Let `gap` days pass with no removal."""
@@ -95,7 +109,7 @@ def _evolve(chances: np.ndarray, infection: np.ndarray, leaving: np.ndarray, gap
             if term.sum() <= 1e-16 * chances.sum():
                 break
 
-
+# %% ../../nbs/3_models/03_sir.ipynb #bb6e51a2
 @compiled
 def _log_likelihood(times: np.ndarray, population: int, rate: float, period: float) -> float:
     cases = np.arange(len(times) + 1)
@@ -115,9 +129,13 @@ def _log_likelihood(times: np.ndarray, population: int, rate: float, period: flo
         chances /= scale
     return total + math.log(chances[-1])
 
-
+# %% ../../nbs/3_models/03_sir.ipynb #c2241ccc
 def sir_posterior(removal_times: Any, population: int) -> ExactPosterior:
-    """The true (tolerance 0) posterior of `sir(removal_times, population)`."""
+    """The true (tolerance 0) posterior of `sir(removal_times, population)`, on a grid of rate and period.
+
+    removal_times: when each case was removed, in any order and from any origin. The priors suit times in days.
+    population: the size of the closed community, cases included; at least 2.
+    """
     times = _removals(removal_times, population)
     guess = math.log(max(times[-1], 1.0) / 8)
     box = np.array([[-guess - 4, -guess + 4], [guess - 4, guess + 4]])  # of log rate and log period
