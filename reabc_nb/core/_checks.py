@@ -20,9 +20,13 @@ import psutil
 
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_core/01_checks.ipynb #a159f48a
+# %% ../../nbs/5_library/04_core/01_checks.ipynb #2fae99e7
 class ABCWarning(UserWarning):
-    """A run was slower, shorter or less trustworthy than was asked for. The message gives the remedy."""
+    """A run was slower, shorter or less trustworthy than was asked for. The message gives the remedy.
+
+    Every warning of this package has this class. To make them errors, call
+    `warnings.simplefilter("error", ABCWarning)`; to silence them, use `"ignore"`.
+    """
 
 
 def warn(message: str) -> None:
@@ -32,18 +36,34 @@ def warn(message: str) -> None:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ABCWarning, stacklevel=level)
 
-
+# %% ../../nbs/5_library/04_core/01_checks.ipynb #78e7a666
 def whole_number(value: Any, name: str, least: int = 1) -> int:
-    """`value` as an int. A float such as 1e6 will do."""
+    """Check that an argument is a whole number, and return it as an int.
+
+    Raises `TypeError` if it is not a number, and `ValueError` if it has a fraction or is too small.
+
+    value: what the caller passed. A whole float such as 1e6 will do; a bool will not.
+    name: the argument's name, for the error message.
+    least: the smallest value allowed.
+    """
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     if not (isinstance(value, Integral) or float(value).is_integer()) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)  # type: ignore[call-overload]
 
-
+# %% ../../nbs/5_library/04_core/01_checks.ipynb #1e5fa463
 def number_between(value: Any, name: str, low: float, high: float, ends: bool = False) -> float:
-    """`value` as a float between `low` and `high`, which it may equal only if `ends`."""
+    """Check that an argument is a number in a range, and return it as a float.
+
+    Raises `TypeError` if it is not a number, and `ValueError` if it is out of range or NaN.
+
+    value: what the caller passed.
+    name: the argument's name, for the error message.
+    low: the lower end of the range.
+    high: the upper end of the range.
+    ends: whether `value` may equal `low` or `high`.
+    """
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
     number = float(value)
@@ -51,7 +71,7 @@ def number_between(value: Any, name: str, low: float, high: float, ends: bool = 
         raise ValueError(f"{name} must lie {'' if ends else 'strictly '}between {low:g} and {high:g}, not {value!r}")
     return number
 
-# %% ../../nbs/5_library/04_core/01_checks.ipynb #5d8aecde
+# %% ../../nbs/5_library/04_core/01_checks.ipynb #de1db486
 def as_numbers(data: Any, name: str) -> Array:
     """`data` as a new float64 array of its own shape, with NaN for whatever marks a missing value."""
     if hasattr(data, "iloc") and data.ndim == 2:
@@ -71,7 +91,7 @@ def as_numbers(data: Any, name: str) -> Array:
         advice = " Leave it out, or make it the index." * name.startswith("the column")
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}.{advice}") from None
 
-
+# %% ../../nbs/5_library/04_core/01_checks.ipynb #beb0cd52
 def refuse_values(name: str, bad: Array, place: Callable[[int], str], advice: str) -> None:
     """Raise an error if any of the flat array `bad` is true. `place` puts a position into words."""
     if len(found := np.flatnonzero(bad)):
@@ -80,9 +100,16 @@ def refuse_values(name: str, bad: Array, place: Callable[[int], str], advice: st
             f"{'; '.join(map(place, found[:5].tolist()))}{'; ...' * (len(found) > 5)}. {advice}"
         )
 
-
+# %% ../../nbs/5_library/04_core/01_checks.ipynb #5c55a97f
 def clean_data(data: Any, name: str = "observed") -> Array:
-    """`data` as a finite float64 array with no axis of length 1 (a single value has shape (1,))."""
+    """Check that data are finite numbers, and return them as a new float64 array.
+
+    Axes of length 1 are dropped, but a single value has shape (1,). Raises `ValueError` if the data are empty or
+    ragged, or hold a missing or infinite value.
+
+    data: a number, a list, an array, or a pandas Series or DataFrame.
+    name: what to call the data in an error message.
+    """
     values = np.atleast_1d(as_numbers(data, name).squeeze())
     if values.size == 0:
         raise ValueError(f"{name} is empty")
@@ -93,7 +120,7 @@ def clean_data(data: Any, name: str = "observed") -> Array:
     refuse_values(name, ~np.isfinite(values), place, "Leave those points out.")
     return values
 
-# %% ../../nbs/5_library/04_core/01_checks.ipynb #ab224af2
+# %% ../../nbs/5_library/04_core/01_checks.ipynb #1893c0a7
 def _container_limit(name: str) -> list[int]:
     try:
         return [int(word) for word in Path("/sys/fs/cgroup", name).read_text().split()]
@@ -107,9 +134,14 @@ def available_cores() -> int:
     quota = _container_limit("cpu.max")
     return min(cores, -(-quota[0] // quota[1])) if quota else cores
 
-
+# %% ../../nbs/5_library/04_core/01_checks.ipynb #66f3ec6a
 def require_memory(needed: float, remedy: str, available: float | None = None) -> None:
-    """Raise `MemoryError` unless `needed` bytes are free, by default on this machine."""
+    """Raise `MemoryError` unless there is enough free memory.
+
+    needed: how many bytes the work will take.
+    remedy: a sentence that ends the error message, and tells the user how to need less.
+    available: how many bytes are free. By default, what is free on this machine, within any container's limit.
+    """
     if available is None:
         available = min([psutil.virtual_memory().available, *_container_limit("memory.max")])
     if needed > available:

@@ -18,9 +18,11 @@ from ..compiler._decoding import BERNOULLI, NORMAL, SEED, UNIFORM, decode
 from ._checks import whole_number
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_core/02_latent.ipynb #4
+# %% ../../nbs/5_library/04_core/02_latent.ipynb #a4e78c3f
 @dataclass(frozen=True)
 class _Block:
+    """What all kinds of block share."""
+
     n: int
     _: KW_ONLY
     frozen: bool = False
@@ -29,20 +31,45 @@ class _Block:
     def __post_init__(self) -> None:
         object.__setattr__(self, "n", whole_number(self.n, "the size of a latent block"))
 
-
+# %% ../../nbs/5_library/04_core/02_latent.ipynb #279dd23c
 @dataclass(frozen=True)
 class Normal(_Block):
-    """`n` standard normals."""
+    """A block of `n` standard normals in a simulator's `u`.
+
+    Pass it as `Model(..., latent=Normal(10))`, or in a list of blocks, which fill `u` in order.
+
+    n: how many numbers.
+    frozen: if true, the rare-event moves leave these numbers alone. For randomness too tangled to nudge.
+    redraw: if true, they are moved by drawing a few afresh, not by nudging them all. For numbers that the simulator
+        only compares with thresholds.
+    """
 
 
 @dataclass(frozen=True)
 class Uniform(_Block):
-    """`n` uniforms, strictly between 0 and 1."""
+    """A block of `n` uniforms, strictly between 0 and 1, in a simulator's `u`.
 
+    Pass it as `Model(..., latent=Uniform(10))`, or in a list of blocks, which fill `u` in order.
 
+    n: how many numbers.
+    frozen: if true, the rare-event moves leave these numbers alone. For randomness too tangled to nudge.
+    redraw: if true, they are moved by drawing a few afresh, not by nudging them all. For numbers that the simulator
+        only compares with thresholds.
+    """
+
+# %% ../../nbs/5_library/04_core/02_latent.ipynb #8897a299
 @dataclass(frozen=True)
 class Bernoulli(_Block):
-    """`n` numbers that are 1.0 with probability `p` and otherwise 0.0."""
+    """A block of `n` numbers in a simulator's `u`, each 1.0 with probability `p` and otherwise 0.0.
+
+    Pass it as `Model(..., latent=Bernoulli(10, 0.3))`, or in a list of blocks, which fill `u` in order. If the
+    probability depends on the parameters, compare a `Uniform` with it instead.
+
+    n: how many numbers.
+    p: the probability of 1.0, strictly between 0 and 1.
+    frozen: if true, the rare-event moves leave these numbers alone.
+    redraw: has no effect, since Bernoullis are always moved by drawing a few afresh.
+    """
 
     p: float
 
@@ -51,18 +78,22 @@ class Bernoulli(_Block):
         if not isinstance(self.p, Real) or not 0 < self.p < 1:
             raise ValueError(f"Bernoulli's p must lie strictly between 0 and 1, not {self.p!r}")
 
-
+# %% ../../nbs/5_library/04_core/02_latent.ipynb #ec250da5
 @dataclass(frozen=True, init=False)
 class Seed(_Block):
-    """One frozen integer below 2**53, for a simulator that derives a varying amount of randomness from it."""
+    """A block of one random integer below 2**53, for a simulator that needs a varying amount of randomness.
+
+    It takes no arguments, and is always frozen. With `latent=[Normal(5), Seed()]`, the simulator can call
+    `rng = seeded_generator(u[5])` and draw as much as it likes.
+    """
 
     def __init__(self) -> None:
         super().__init__(1, frozen=True)
 
 
-Latent = int | _Block | Sequence[_Block]
+Latent = int | _Block | Sequence[_Block]  # what `Model` takes; a count means that many normals
 
-# %% ../../nbs/5_library/04_core/02_latent.ipynb #7
+# %% ../../nbs/5_library/04_core/02_latent.ipynb #8d0f9d74
 _KINDS = {Normal: NORMAL, Uniform: UNIFORM, Bernoulli: BERNOULLI, Seed: SEED}
 
 
@@ -79,7 +110,7 @@ class Layout:
         sizes = np.array([block.n for block in self.blocks])
         widths = np.where(kinds == SEED, 3, sizes)
         redrawn = (kinds == BERNOULLI) | [bool(block.redraw) for block in self.blocks]
-        groups = np.where([block.frozen for block in self.blocks], 2, redrawn)
+        groups = np.where([block.frozen for block in self.blocks], 2, redrawn)  # 0 nudged, 1 redrawn, 2 frozen
         order = np.argsort(groups, kind="stable")
         starts = np.empty_like(sizes)
         starts[order] = np.cumsum(widths[order]) - widths[order]
@@ -89,8 +120,7 @@ class Layout:
         self.switches = self.table[(groups == 1) & (kinds == BERNOULLI)]  # the moved Bernoulli blocks
         self.n_u, self.n_z = int(sizes.sum()), int(widths.sum())
         self.n_smooth, self.n_moved = int(widths[groups == 0].sum()), int(widths[groups < 2].sum())
-
-        self.n_sliced = self.n_smooth + int(self.switches[:, 1].sum())  # what the paper's moves reach
+        self.n_sliced = self.n_smooth + int(self.switches[:, 1].sum())  # how many the paper's moves change
 
     def decode(self, z: Array) -> Array:
         """The `u` that a stored `z` stands for."""

@@ -8,7 +8,7 @@ __all__ = ['Summary', 'tabulate']
 # %% ../../nbs/5_library/04_core/00_tables.ipynb #f92ea923
 import html
 
-# %% ../../nbs/5_library/04_core/00_tables.ipynb #46342506
+# %% ../../nbs/5_library/04_core/00_tables.ipynb #6a21811a
 class Summary(str):
     """Text that a notebook shows as a table."""
 
@@ -20,7 +20,7 @@ class Summary(str):
     def _repr_html_(self) -> str:
         return self.markup
 
-
+# %% ../../nbs/5_library/04_core/00_tables.ipynb #36e2bbd4
 def tabulate(rows: list[list[str]], above: list[str], below: list[str]) -> Summary:
     """A table whose first row is its heading, between lines of text."""
     widths = [max(map(len, column)) for column in zip(*rows)]
