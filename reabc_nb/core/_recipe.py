@@ -20,19 +20,19 @@ from ._latent import Layout
 from ._observations import Rule, calls_of
 from ._prior import Prior, traits_of
 
-# %% ../../nbs/5_library/04_core/08_recipe.ipynb #2407e8eb
+# %% ../../nbs/5_library/04_core/08_recipe.ipynb #7ff296e5
 class Recipe(NamedTuple):
     """A model, less its data."""
 
-    simulate: Any
+    simulate: Any  # the user's simulator, frozen
     source: str  # of its randomness: "u" or "rng"
     layout: Layout | None  # of u; None if the draws from rng are traced
-    prior: Prior
-    kernel: str
-    rule: Rule
+    prior: Prior  # a dict of distributions has been made into one
+    kernel: str  # "uniform" or "gaussian"
+    rule: Rule  # how simulations are compared with the data
 
     def ways(self, arguments: Arguments) -> list[Way]:
-        """The ways to call the simulator."""
+        """The ways to call the simulator, best first."""
         signature = Signature(self.simulate, "simulate" if self.source == "u" else "simulator", arguments)
         if both := arguments.values.keys() & groups_of(self.prior.names).keys():
             raise ValueError(f"{both.pop()!r} is in both the prior and args. It must be a parameter or a constant.")
@@ -44,7 +44,7 @@ class Recipe(NamedTuple):
         return list(map(seeded, ways)) if self.source == "rng" and self.layout else ways
 
     def cautions(self) -> list[str]:
-        """Warnings of a parameter that an array's own attribute hides; an error if that is a method."""
+        """A warning for each `theta.name` that is really an array's attribute. If it is a method, an error."""
         texts = []
         for name in clashes(getattr(self.simulate, "func", self.simulate), self.prior.names):
             texts.append(
@@ -54,9 +54,9 @@ class Recipe(NamedTuple):
                 raise ValueError(texts[-1])
         return texts
 
-
+# %% ../../nbs/5_library/04_core/08_recipe.ipynb #2baf140e
 def new_recipe(simulate: Any, source: str, layout: Layout | None, prior: Any, kernel: str, rule: Rule) -> Recipe:
-    """A recipe whose options have been checked, and whose functions stay as they are now."""
+    """A recipe whose options have been checked, and whose functions are frozen."""
     if kernel not in ("uniform", "gaussian"):
         raise ValueError(f"kernel must be 'uniform' or 'gaussian', not {kernel!r}")
     if rule.missing not in (None, "skip", "auto"):
