@@ -21,17 +21,72 @@ from ._tables import Summary, tabulate
 from ._traced import TracedProgram
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_core/12_model.ipynb #d2a632ec
+# %% ../../nbs/5_library/04_core/12_model.ipynb #0e3d937b
 def _build(recipe: Recipe, observed: Any, args: Any) -> Program:
+    """The program for a recipe with these data and `args`."""
     data = read_data(observed, "observed")
     program = (Program if recipe.layout else TracedProgram)(recipe, data, read_args({} if args is None else args, data))
     for caution in program.cautions:
         warn(caution)
     return program
 
+# %% ../../nbs/5_library/04_core/12_model.ipynb #1ecfa2dd
+def _warn_if_stale(program: Program, reads: tuple[tuple[Any, dict[str, str]], ...]) -> None:
+    """Warn of globals that have changed. `reads` pairs each function with the first digests of its globals."""
+    stale = [name for f, then in reads for name, now in digests_of_reads(f).items() if then.get(name) != now]
+    if stale:
+        caution = (
+            f"{', '.join(stale)} changed after this model was built, and the model keeps the old value. To change "
+            "a covariate with the data, take it as an argument, and pass args= here and to the model."
+        )
+        program.cautions = [*program.cautions, caution]
+        warn(caution)
 
+# %% ../../nbs/5_library/04_core/12_model.ipynb #82124c0e
+def _describe(program: Program, title: str) -> Summary:
+    """The table that `Model.describe` returns."""
+    above = [f"{title}: {'compiled' if program.compiled else 'plain Python, not compiled'}"]
+    below = [f"{'Not traced' if program.compiled else 'Not compiled'}: {program.refusal}"] * bool(program.refusal)
+    if unread := getattr(program.way.outline, "unread", None):
+        below.append(f"No source text for {', '.join(unread)}, whose draws are told apart by law and order alone.")
+    if program.observations.n_gaps:
+        below.append(f"{program.observations.n_gaps} missing value(s) in the data are skipped.")
+    rows = [["where", "draw", "how many", "treatment"], *program.places()]
+    return tabulate(rows, above, below + [f"Warning: {text}" for text in program.cautions])
+
+# %% ../../nbs/5_library/04_core/12_model.ipynb #89a68218
 class Model:
-    """A simulator `simulate(theta, u)` with its prior, its data, and the way the two are compared."""
+    """A simulator with its prior, its data, and the way that simulations are compared with the data.
+
+    Call `Model(...)` for a simulator that is handed all its randomness in a vector `u`. For one that draws from a
+    NumPy generator, call `Model.from_simulator(...)`. The functions are checked at once, and compiled if numba can.
+
+        def simulate(theta, u): return theta[0] + u
+        model = Model(simulate, prior={"mu": stats.norm(0, 5)}, observed=[1.2, 0.4, 2.1], latent=3)
+        fit = infer(model)
+
+    A model has the attributes `names` (of the parameters), `prior` (as a `Prior`), `observed`, `kernel` and
+    `compiled` (false if it runs as plain Python).
+
+    simulate: `simulate(theta, u)` returns one simulated data set, or NaN if it fails. Both arguments are 1-D float64
+        arrays; the parameters may instead be taken one by one, named as in the prior. `simulate(theta, u, out)`
+        fills an array shaped like the data, which saves an allocation.
+    prior: a dict from names to frozen scipy distributions, in the order of `theta`; or a `Prior`.
+    observed: the data: a number, an array, a pandas object, or a tuple or dict of these. Unless there is a
+        summary or a distance, they must match what the simulator returns.
+    latent: what `u` holds: a count of standard normals, or a `Normal`, `Uniform`, `Bernoulli` or `Seed` block, or a
+        list of blocks. If the randomness should depend on `theta`, transform it inside `simulate`.
+    distance: `distance(x, y)` from a simulation `x` to the data `y`, after any summary; Euclidean by default.
+        `distance(x, y, cutoff)` may return any finite number above `cutoff` once it knows that it exceeds that.
+    summary: `summary(x)`, applied to the data and to each simulation before they are compared.
+    kernel: how a distance is scored. "uniform" accepts it if it is within the tolerance; "gaussian" weights it
+        smoothly.
+    args: a dict of covariates and constants. Each goes to whichever of the simulator, the summary and the
+        distance has an argument of that name.
+    missing: "skip" leaves out the places where the data are NaN or None. By default they are an error.
+    scale: what to divide each difference by in the Euclidean distance: one number, one for each output, part or
+        column, or "auto" for each output's spread under the prior.
+    """
 
     _reads: tuple[tuple[Any, dict[str, str]], ...] = ()  # the user's own functions, and what they read at first
 
@@ -53,6 +108,7 @@ class Model:
         self._adopt(_build(recipe, observed, args), simulate, summary, distance)
 
     def _adopt(self, program: Program, *functions: Any) -> Self:
+        """Stand for `program`, and note what the user's `functions` read."""
         self._program, self.prior, self.names = program, program.prior, program.prior.names
         self.observed, self.kernel, self.compiled = program.observed.plain(), program.kernel, program.compiled
         self._reads += tuple((function, digests_of_reads(function)) for function in functions)
@@ -73,44 +129,57 @@ class Model:
         scale: Any = None,
         trace: bool = True,
     ) -> Self:
-        """A model of `simulator(theta, rng)`. Samplers can move its draws, unless `trace=False` hides them."""
+        """Make a model from an ordinary simulator, which draws from a NumPy generator.
+
+        Its draws are traced, so that samplers can move them; `describe()` shows what was found. The functions are
+        checked at once, and compiled if numba can.
+
+            def simulator(mu, rng): return rng.normal(mu, 1, 3)
+            model = Model.from_simulator(simulator, prior={"mu": stats.norm(0, 5)}, observed=[1.2, 0.4, 2.1])
+            fit = infer(model)
+
+        simulator: `simulator(theta, rng)` returns one simulated data set, or NaN if it fails. `theta` is a 1-D
+            array; the parameters may instead be taken one by one, named as in the prior.
+        prior: a dict from names to frozen scipy distributions, in the order of `theta`; or a `Prior`.
+        observed: the data: a number, an array, a pandas object, or a tuple or dict of these. Unless there is a
+            summary or a distance, they must match what the simulator returns.
+        distance: `distance(x, y)` from a simulation `x` to the data `y`, after any summary; Euclidean by default.
+            `distance(x, y, cutoff)` may return any finite number above `cutoff` once it knows that it exceeds that.
+        summary: `summary(x)`, applied to the data and to each simulation before they are compared.
+        kernel: how a distance is scored. "uniform" accepts it if it is within the tolerance; "gaussian" weights it
+            smoothly.
+        args: a dict of covariates and constants. Each goes to whichever of the simulator, the summary and the
+            distance has an argument of that name.
+        missing: "skip" leaves out the places where the data are NaN or None. By default they are an error.
+        scale: what to divide each difference by in the Euclidean distance: one number, one for each output, part or
+            column, or "auto" for each output's spread under the prior.
+        trace: if false, the simulator is a black box: samplers can run it afresh, but cannot move its draws.
+        """
         layout, rule = None if trace else Layout(Seed()), Rule(summary, distance, missing, scale)
         program = _build(new_recipe(simulator, "rng", layout, prior, kernel, rule), observed, args)
         return object.__new__(cls)._adopt(program, simulator, summary, distance)  # noqa: SLF001
 
     def with_observed(self, observed: Any, *, args: Mapping[str, Any] | None = None) -> Self:
-        """The same model for other data, and with some of its `args` replaced. It is not compiled again."""
+        """Make a copy of this model for other data, reusing its compiled simulator.
+
+        observed: the new data, in any form that the model's constructor takes.
+        args: new values for some of the model's `args`, such as covariates that go with the new data. The others
+            are kept.
+        """
         old = self._program
         if args is None and not any(hasattr(value, "iloc") for value in old.arguments.values.values()):
             program = old.with_observed(read_data(observed, "observed"))
         else:
             program = _build(old.recipe, observed, old.arguments.values | dict(args or {}))
-        stale = [
-            name
-            for function, then in self._reads
-            for name, now in digests_of_reads(function).items()
-            if then.get(name) != now
-        ]
-        if stale:
-            caution = (
-                f"{', '.join(stale)} changed after this model was built, and the model keeps the old value. To change "
-                "a covariate with the data, take it as an argument, and pass args= here and to the model."
-            )
-            program.cautions = [*program.cautions, caution]
-            warn(caution)
+        _warn_if_stale(program, self._reads)
         return copy.copy(self)._adopt(program)  # noqa: SLF001
 
     def describe(self) -> Summary:
-        """Each place that draws, how it is treated, and whether the model compiled."""
-        program = self._program
-        above = [f"{self!r}: {'compiled' if self.compiled else 'plain Python, not compiled'}"]
-        below = [f"{'Not traced' if self.compiled else 'Not compiled'}: {program.refusal}"] * bool(program.refusal)
-        if unread := getattr(program.way.outline, "unread", None):
-            below.append(f"No source text for {', '.join(unread)}, whose draws are told apart by law and order alone.")
-        if program.observations.n_gaps:
-            below.append(f"{program.observations.n_gaps} missing value(s) in the data are skipped.")
-        rows = [["where", "draw", "how many", "treatment"], *program.places()]
-        return tabulate(rows, above, below + [f"Warning: {text}" for text in program.cautions])
+        """A table of each place that draws random numbers, and how samplers treat it.
+
+        It also says whether the model was compiled, and if not, why. Print it, or leave it as a cell's last line.
+        """
+        return _describe(self._program, repr(self))
 
     def __repr__(self) -> str:
         program = self._program
@@ -118,10 +187,16 @@ class Model:
         return f"Model({self.names}, {len(program.observed.values)} observed, {randomness}, {self.kernel} kernel)"
 
     def as_observed(self, x: Array) -> Array:
-        """A simulation in the form that `observed` has. Override it if the two differ."""
+        """Put a simulation into the form that `observed` has, for `plot_predictive`.
+
+        It returns `x` unchanged. Override it in a subclass if the two forms differ, as when the simulator returns a
+        graph and `observed` is its spectrum.
+
+        x: one output of the simulator.
+        """
         return x
 
-
+# %% ../../nbs/5_library/04_core/12_model.ipynb #2ecdc6f2
 def model_of(program: Program) -> Model:
     """A model around a program."""
     return object.__new__(Model)._adopt(program)  # noqa: SLF001
