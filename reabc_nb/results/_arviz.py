@@ -17,7 +17,7 @@ from ..numerics._jit import Array
 from ..numerics._weights import draw_indices
 from ._sample import Sample
 
-# %% ../../nbs/5_library/05_results/04_arviz.ipynb #98cddf91
+# %% ../../nbs/5_library/05_results/04_arviz.ipynb #5214256b
 def equally_weighted(fit: Sample, seed: int | None) -> Array:
     """As many draws as there are particles: the chains as they are, or the particles resampled and shuffled."""
     if fit.chains:
@@ -25,7 +25,19 @@ def equally_weighted(fit: Sample, seed: int | None) -> Array:
     rng = np.random.default_rng(seed)
     return fit.theta[rng.permutation(draw_indices(fit.weights, len(fit.theta), int(rng.integers(2**62))))]
 
+# %% ../../nbs/5_library/05_results/04_arviz.ipynb #3fc52947
+def _variables(draws: Array, names: list[str], vectors: list[str]) -> dict[str, Array]:
+    """`draws` of shape (chains, n, p), as an array for each scalar and for each of the `vectors`."""
+    variables = {}
+    for name, (at, shape) in groups_of(names).items():
+        values = draws[:, :, at : at + math.prod(shape)].copy()
+        if name in vectors:
+            variables[name] = values.reshape(*draws.shape[:2], *shape)
+        else:
+            variables |= dict(zip(names[at:], np.moveaxis(values, 2, 0)))
+    return variables
 
+# %% ../../nbs/5_library/05_results/04_arviz.ipynb #dc901412
 def to_arviz(fit: Sample, seed: int | None, notes: dict[str, Any], vectors: list[str], observed: dict[str, Any]) -> Any:
     """An `InferenceData` from ArviZ 0.x, or a `DataTree` from 1.x."""
     try:
@@ -34,21 +46,14 @@ def to_arviz(fit: Sample, seed: int | None, notes: dict[str, Any], vectors: list
         raise ImportError('to_arviz needs ArviZ: run pip install ".[arviz]" in a clone of reabc_nb') from error
     if clashes := {"chain", "draw"} & set(fit.names):
         raise ValueError(f"ArviZ keeps the name {clashes.pop()!r} for a dimension, so no parameter may have it")
-    draws, posterior = equally_weighted(fit, seed).reshape(fit.chains or 1, -1, len(fit.names)), {}
-    for name, (at, shape) in groups_of(fit.names).items():
-        values = draws[:, :, at : at + math.prod(shape)].copy()
-        if name in vectors:
-            posterior[name] = values.reshape(*draws.shape[:2], *shape)
-        else:
-            posterior |= dict(zip(fit.names[at:], np.moveaxis(values, 2, 0)))
+    draws = equally_weighted(fit, seed).reshape(fit.chains or 1, -1, len(fit.names))
+    posterior = _variables(draws, fit.names, vectors)
     groups = {"posterior": posterior}
     if observed:
         groups["observed_data"] = {name: np.array(values, dtype=float) for name, (values, _) in observed.items()}
     rows = {name: labels for name, (_, labels) in observed.items() if labels and name not in posterior}
-    options = {
-        "coords": {f"{name}_index": rows[name] for name in rows},
-        "dims": {name: [f"{name}_index"] for name in rows},
-    }
+    coords, dims = {f"{name}_index": rows[name] for name in rows}, {name: [f"{name}_index"] for name in rows}
+    options = {"coords": coords, "dims": dims}
     old = "posterior" in inspect.signature(arviz.from_dict).parameters
     data = arviz.from_dict(**groups, **options) if old else arviz.from_dict(groups, **options)
     data.posterior.attrs.update(notes)

@@ -14,7 +14,7 @@ import numpy as np
 from ..numerics._jit import Array
 from ._sample import Sample
 
-# %% ../../nbs/5_library/05_results/03_drawing.ipynb #672dbc1a
+# %% ../../nbs/5_library/05_results/03_drawing.ipynb #0d8c6ab0
 def plain(text: Any) -> str:
     """`text`, protected from matplotlib's formula parser."""
     return str(text).replace("$", r"\$")
@@ -25,7 +25,7 @@ def legend(ax: Any, handles: Sequence[Any], labels: Sequence[str]) -> None:
     for text, label in zip(ax.legend(handles, ["x"] * len(handles), fontsize="small").get_texts(), labels):
         text.set_text(plain(label))
 
-
+# %% ../../nbs/5_library/05_results/03_drawing.ipynb #f1c14d86
 def grid_of(axes: Any, *shape: int, size: tuple[float, float] = (3.4, 2.6)) -> Any:
     """`axes` as an array of `shape`, or new axes if it is None."""
     if axes is None:
@@ -40,11 +40,15 @@ def grid_of(axes: Any, *shape: int, size: tuple[float, float] = (3.4, 2.6)) -> A
         raise ValueError(f"this plot needs {' by '.join(map(str, shape))} axes, but was given {np.size(axes)}")
     return np.reshape(axes, shape)
 
-# %% ../../nbs/5_library/05_results/03_drawing.ipynb #50942de1
+# %% ../../nbs/5_library/05_results/03_drawing.ipynb #1be8b5b5
+_WIDEST_INTEGERS = 60  # over a wider range, a bar for each integer would be too thin to see
+
+
 def _bins(fit: Sample, j: int) -> Array:
+    """The edges of the bins for parameter `j`."""
     values = fit.theta[fit.weights > 0, j]
     low, high = fit.quantile([0.001, 0.999])[:, j]
-    if np.all(values == np.round(values)) and high - low < 60:
+    if np.all(values == np.round(values)) and high - low < _WIDEST_INTEGERS:
         return np.arange(low - 0.5, high + 1)
     if low == high:
         return low + np.array([-1, 1]) * (0.01 * abs(low) or 0.5)
@@ -52,11 +56,15 @@ def _bins(fit: Sample, j: int) -> Array:
 
 
 def marginal(ax: Any, fit: Sample, j: int, **style: Any) -> Any:
+    """Draw the histogram of parameter `j` as a density, and return its artist."""
     edges = _bins(fit, j)
     masses, _ = np.histogram(fit.theta[:, j], edges, weights=fit.weights)
     ax.set(xlabel=plain(fit.names[j]), yticks=[])
     ax.locator_params("x", nbins=5)
     return ax.stairs(masses / np.diff(edges), edges, **style)
+
+# %% ../../nbs/5_library/05_results/03_drawing.ipynb #0dd95c45
+_DOTS = 1500  # in a scatter plot: enough to show a shape, and too few to blot it out
 
 
 def plot_posterior(fit: Sample, axes: Any = None, *, pairs: bool = True) -> Any:
@@ -67,7 +75,7 @@ def plot_posterior(fit: Sample, axes: Any = None, *, pairs: bool = True) -> Any:
         for j, ax in enumerate(axes):
             marginal(ax, fit, j, fill=True, alpha=0.6)
         return axes
-    axes, draws = grid_of(axes, p, p, size=(4.5, 2.8) if p == 1 else (2.5, 2.2)), fit.sample(1500, seed=0)
+    axes, draws = grid_of(axes, p, p, size=(4.5, 2.8) if p == 1 else (2.5, 2.2)), fit.sample(_DOTS, seed=0)
     for (row, column), ax in np.ndenumerate(axes):
         if row == column:
             marginal(ax, fit, row, fill=True, alpha=0.6)

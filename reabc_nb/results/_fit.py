@@ -19,28 +19,38 @@ from ._drawing import plot_posterior
 from ._files import PathLike, damaged, read_archive, write_archive
 from ._sample import Sample
 
-# %% ../../nbs/5_library/05_results/05_fit.ipynb #e9cde260
+# %% ../../nbs/5_library/05_results/05_fit.ipynb #09d5b324
+def _log_kernel_integral(kernel: str, tolerance: float, n: int) -> float:
+    """The log of the kernel's integral over `n` outputs of scale 1."""
+    shape = n / 2 * math.log(2) if kernel == "gaussian" else -math.lgamma(n / 2 + 1)
+    return n and n * math.log(tolerance * math.sqrt(math.pi)) + shape
+
+# %% ../../nbs/5_library/05_results/05_fit.ipynb #b99ab7a4
 _ARRAYS = ("theta", "weights", "history", "timings", "ess", "r_hat")
 _NUMBERS = ("tolerance", "log_evidence", "seconds")
 _PLAIN = ("names", "sampler", "kernel", "n_simulations", "stop_reason", "seed", "chains", "warnings")
 
-
+# %% ../../nbs/5_library/05_results/05_fit.ipynb #91525fb8
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Sample):
-    """The result of a sampler."""
+    """The result of a sampler: weighted draws from the posterior, and a record of the run.
 
-    tolerance: float  # the one reached
-    log_evidence: float  # NaN from the MCMC samplers
-    n_simulations: int
-    stop_reason: str
-    history: Array  # a record array, one row a level
+    Print it for a summary. The rows of `theta` have unequal `weights`, so do not average them directly: use `mean`,
+    `std` and `quantile`, or `sample` for equally weighted draws. Read `warnings` before trusting the result.
+    """
+
+    tolerance: float  # the one reached, which is above the target if the run stopped early
+    log_evidence: float  # the log of the kernel's mean under the prior; NaN from the MCMC samplers
+    n_simulations: int  # how many times the simulator was run
+    stop_reason: str  # why the run ended, such as "tolerance" or "max_seconds"; the reference lists them all
+    history: Array  # a record array with a row for each level, so that history["tolerance"] is the schedule
     timings: Array  # the seconds elapsed at the end of each level
-    seconds: float
-    r_hat: Array  # (p,), NaN from the SMC samplers
-    sampler: str
-    kernel: str
+    seconds: float  # the length of the run, less any time spent compiling
+    r_hat: Array  # (p,), near 1 if the MCMC chains agree; NaN from the SMC samplers
+    sampler: str  # the name of the function that made the fit
+    kernel: str  # "uniform" or "gaussian"
     seed: int  # passing it again repeats the run
-    warnings: list[str]
+    warnings: list[str]  # the text of each warning that the run gave
     _origin: dict[str, Any] = field(default_factory=dict)  # what it records of its model
 
     @property
@@ -49,55 +59,17 @@ class Fit(Sample):
         n = self._origin.get("dimension")
         if n is None or not (0 < self.tolerance < math.inf or n == 0):
             return math.nan
-        shape = n / 2 * math.log(2) if self.kernel == "gaussian" else -math.lgamma(n / 2 + 1)
-        volume = n and n * math.log(self.tolerance * math.sqrt(math.pi)) + shape
+        volume = _log_kernel_integral(self.kernel, self.tolerance, n)
         return self.log_evidence - volume - self._origin.get("log_scale", 0.0)
 
     @property
     def scale(self) -> Array | None:
-        """The scale of each compared number, if there was one. Pass it as `scale=` to give another model the same."""
+        """The scale of each compared number, or None. Pass it as `scale=` to give another model the same scales."""
         return None if self._origin.get("scale") is None else np.array(self._origin["scale"])
-
-    def _notes(self) -> list[str]:
-        origin, notes = self._origin, []
-        if self.stop_reason == "posterior":
-            given = "the data" if origin.get("raw") else "what the summary or the distance keeps of the data"
-            notes.append(f"Every check passed: this is the posterior given {given}, to within mcse.")
-        if origin.get("skipped"):
-            notes.append(f"{origin['skipped']} missing value(s) in the data were skipped.")
-        if origin.get("left_out"):
-            notes.append(
-                f"{origin['left_out']} outputs do not depend on the parameters, and were left out. So there is no "
-                "evidence; scale='auto' would keep them."
-            )
-        if self.scale is not None:
-            notes.append(f"The outputs were divided by scales from {self.scale.min():.3g} to {self.scale.max():.3g}.")
-        return notes
 
     def summary(self) -> Summary:
         """The posterior, the evidence, the cost and any warnings, as text that a notebook shows as a table."""
-        columns = dict(
-            zip(["mean", "sd", "2.5%", "50%", "97.5%"], [self.mean(), self.std(), *self.quantile([0.025, 0.5, 0.975])])
-        )
-        cells = {title: [f"{value:.4g}" for value in values] for title, values in columns.items()}
-        cells |= {"mcse": [f"{value:.2g}" for value in self.mcse()], "ess": [f"{value:.0f}" for value in self.ess]}
-        if self.chains:
-            cells["r_hat"] = [f"{value:.3f}" for value in self.r_hat]
-        size = f"{self.chains} chains, {len(self.theta):,} draws" if self.chains else f"{len(self.theta):,} particles"
-        reached = f"tolerance {self.tolerance:.4g} (stop reason: {self.stop_reason})"
-        above = [f"{self.sampler}: {size}, {self.kernel} kernel, {reached}"]
-        below = [f"{self.n_simulations:,} simulations in {self.seconds:.3g} s, {len(self.history)} levels"]
-        if not math.isnan(self.log_evidence):
-            density = (
-                "" if math.isnan(self.log_evidence_density) else f" (as a density: {self.log_evidence_density:.2f})"
-            )
-            error = f", perhaps off by {self._origin['evidence_error']:.2g}" if "evidence_error" in self._origin else ""
-            below.insert(0, f"log evidence {self.log_evidence:.2f}{density}{error}")
-        variances = self.history["log_likelihood_variance"]
-        if not np.isnan(variances).all():
-            below.append(f"variance of the log-likelihood estimate {variances[~np.isnan(variances)][-1]:.2g}")
-        rows = [["", *cells], *map(list, zip(self.names, *cells.values()))]
-        return tabulate(rows, above, below + self._notes() + [f"Warning: {text}" for text in self.warnings])
+        return tabulate(_table(self), [_headline(self)], _evidence_and_cost(self) + _notes(self))
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -106,16 +78,31 @@ class Fit(Sample):
         return self.summary().markup
 
     def plot(self, axes: Any = None, *, pairs: bool = True) -> Any:
-        """Draw the marginals, and the pairs unless `pairs=False`, on `axes` or a new figure. Return the axes."""
+        """Draw the posterior, and return the array of matplotlib axes.
+
+        axes: p by p axes to draw on, or p of them for the histograms alone. By default, a new figure.
+        pairs: whether to add a scatter plot of each pair of parameters to the histograms.
+        """
         return plot_posterior(self, axes, pairs=pairs)
 
     def to_arviz(self, *, seed: int | None = 0) -> Any:
-        """The posterior for ArviZ (extra `arviz`): the chains, or the particles resampled by their weights."""
+        """The posterior as an ArviZ `InferenceData`, or a `DataTree` from ArviZ 1.x. It needs the extra `arviz`.
+
+        MCMC chains go over as they are. Particles are resampled by their weights into one chain. ArviZ cannot see that
+        some are then copies, so trust `fit.ess` and not its effective sample size.
+
+        seed: of the resampling; None for a new one each time.
+        """
         notes = {name: getattr(self, name) for name in ("sampler", "tolerance", "log_evidence", "ess")}
         return to_arviz(self, seed, notes, self._origin.get("vectors", []), self._origin.get("observed", {}))
 
     def to_dataframe(self, *, seed: int | None = 0) -> Any:
-        """Equally weighted draws, as a pandas DataFrame with a column for each parameter."""
+        """Equally weighted draws, as a pandas DataFrame with a column for each parameter.
+
+        It has as many rows as `theta`: the MCMC chains end to end, or the particles resampled by their weights.
+
+        seed: of the resampling; None for a new one each time.
+        """
         try:
             import pandas as pd
         except ImportError as error:
@@ -123,13 +110,19 @@ class Fit(Sample):
         return pd.DataFrame(equally_weighted(self, seed), columns=self.names, copy=True)
 
     def save(self, path: PathLike) -> None:
-        """Write the fit to exactly `path`, atomically."""
+        """Write the fit to a NumPy `.npz` archive, with nothing pickled.
+
+        path: the file's exact name; no suffix is added. A file already there is replaced atomically.
+        """
         arrays = {name: np.asarray(getattr(self, name)) for name in _ARRAYS + _NUMBERS}
         write_archive(path, "fit", {name: getattr(self, name) for name in _PLAIN} | {"origin": self._origin}, arrays)
 
     @classmethod
     def load(cls, path: PathLike) -> "Fit":
-        """Read a fit that `save` wrote."""
+        """Read a fit that `save` wrote.
+
+        path: the file.
+        """
         header, arrays = read_archive(path, "fit")
         try:
             parts: dict[str, Any] = {name: header[name] for name in _PLAIN} | {name: arrays[name] for name in _ARRAYS}
@@ -138,7 +131,55 @@ class Fit(Sample):
         except KeyError as error:
             raise damaged(path, "fit", error) from error
 
-# %% ../../nbs/5_library/05_results/05_fit.ipynb #0dab917f
+# %% ../../nbs/5_library/05_results/05_fit.ipynb #5b1f44b8
 def origin_of(fit: Fit) -> dict[str, Any]:
-    """What the fit records of its model, for `compare_models`."""
+    """What the fit records of its model."""
     return fit._origin  # noqa: SLF001
+
+# %% ../../nbs/5_library/05_results/05_fit.ipynb #9195a6c2
+def _table(fit: Fit) -> list[list[str]]:
+    """A row of headings, and a row for each parameter."""
+    estimates = zip(["mean", "sd", "2.5%", "50%", "97.5%"], [fit.mean(), fit.std(), *fit.quantile([0.025, 0.5, 0.975])])
+    cells = {title: [f"{value:.4g}" for value in values] for title, values in estimates}
+    cells |= {"mcse": [f"{value:.2g}" for value in fit.mcse()], "ess": [f"{value:.0f}" for value in fit.ess]}
+    if fit.chains:
+        cells["r_hat"] = [f"{value:.3f}" for value in fit.r_hat]
+    return [["", *cells], *map(list, zip(fit.names, *cells.values()))]
+
+
+def _headline(fit: Fit) -> str:
+    """The line above the table."""
+    size = f"{fit.chains} chains, {len(fit.theta):,} draws" if fit.chains else f"{len(fit.theta):,} particles"
+    reached = f"tolerance {fit.tolerance:.4g} (stop reason: {fit.stop_reason})"
+    return f"{fit.sampler}: {size}, {fit.kernel} kernel, {reached}"
+
+# %% ../../nbs/5_library/05_results/05_fit.ipynb #1e1294fa
+def _evidence_and_cost(fit: Fit) -> list[str]:
+    """The first lines under the table."""
+    origin, variances = origin_of(fit), fit.history["log_likelihood_variance"]
+    lines = [f"{fit.n_simulations:,} simulations in {fit.seconds:.3g} s, {len(fit.history)} levels"]
+    if not math.isnan(fit.log_evidence):
+        density = "" if math.isnan(fit.log_evidence_density) else f" (as a density: {fit.log_evidence_density:.2f})"
+        error = f", perhaps off by {origin['evidence_error']:.2g}" if "evidence_error" in origin else ""
+        lines.insert(0, f"log evidence {fit.log_evidence:.2f}{density}{error}")
+    if not np.isnan(variances).all():
+        lines.append(f"variance of the log-likelihood estimate {variances[~np.isnan(variances)][-1]:.2g}")
+    return lines
+
+# %% ../../nbs/5_library/05_results/05_fit.ipynb #01416801
+def _notes(fit: Fit) -> list[str]:
+    """The last lines under the table."""
+    origin, notes = origin_of(fit), []
+    if fit.stop_reason == "posterior":
+        given = "the data" if origin.get("raw") else "what the summary or the distance keeps of the data"
+        notes.append(f"Every check passed: this is the posterior given {given}, to within mcse.")
+    if origin.get("skipped"):
+        notes.append(f"{origin['skipped']} missing value(s) in the data were skipped.")
+    if origin.get("left_out"):
+        notes.append(
+            f"{origin['left_out']} outputs do not depend on the parameters, and were left out. So there is no "
+            "evidence; scale='auto' would keep them."
+        )
+    if fit.scale is not None:
+        notes.append(f"The outputs were divided by scales from {fit.scale.min():.3g} to {fit.scale.max():.3g}.")
+    return notes + [f"Warning: {text}" for text in fit.warnings]

@@ -15,7 +15,7 @@ from ..numerics._jit import Array
 from ._drawing import grid_of, legend, marginal, plain
 from ._fit import Fit
 
-# %% ../../nbs/5_library/05_results/06_plots.ipynb #0f2f525b
+# %% ../../nbs/5_library/05_results/06_plots.ipynb #fd301012
 Fits = Fit | Sequence[Fit] | Mapping[str, Fit]
 
 
@@ -24,16 +24,18 @@ def labelled(fits: Fits) -> dict[str, Fit]:
     given = list(fits.values()) if isinstance(fits, Mapping) else list(fits) if isinstance(fits, Sequence) else [fits]
     if not given or not all(isinstance(fit, Fit) for fit in given):
         raise TypeError("fits must be a Fit, or a non-empty list or dict of them")
-    labels = (
-        list(map(str, fits)) if isinstance(fits, Mapping) else [f"{f.sampler}, ε = {f.tolerance:.3g}" for f in given]
-    )
+    labels = [*map(str, fits)] if isinstance(fits, Mapping) else [f"{f.sampler}, ε = {f.tolerance:.3g}" for f in given]
     if len(set(labels)) < len(labels):
         labels = [f"{i + 1}: {label}" for i, label in enumerate(labels)]
     return dict(zip(labels, given))
 
-# %% ../../nbs/5_library/05_results/06_plots.ipynb #38b8af3c
+# %% ../../nbs/5_library/05_results/06_plots.ipynb #7573e72a
 def plot_fits(fits: Fits, axes: Any = None) -> Any:
-    """The marginals of several fits, one axes for each parameter name among them."""
+    """Draw the marginal posteriors of several fits over one another, and return the array of axes.
+
+    fits: a `Fit`, a list of them, or a dict from labels to fits.
+    axes: matplotlib axes to draw on, one for each parameter name among the fits. By default, a new figure.
+    """
     named = labelled(fits)
     names = list(dict.fromkeys(name for fit in named.values() for name in fit.names))
     axes, handles = grid_of(axes, len(names), size=(4.5, 2.8) if len(names) == 1 else (3.4, 2.6)), []
@@ -43,8 +45,9 @@ def plot_fits(fits: Fits, axes: Any = None) -> Any:
     legend(axes[0], handles, list(named))
     return axes
 
-# %% ../../nbs/5_library/05_results/06_plots.ipynb #10
+# %% ../../nbs/5_library/05_results/06_plots.ipynb #6cb229fc
 def _log_scale(ax: Any, which: str, tolerances: Array) -> None:
+    """Make the axis `which`, "x" or "y", logarithmic with plain numbers, if all the tolerances are above 0."""
     from matplotlib.ticker import LogFormatter
 
     finite, axis = tolerances[np.isfinite(tolerances)], getattr(ax, f"{which}axis")
@@ -55,13 +58,19 @@ def _log_scale(ax: Any, which: str, tolerances: Array) -> None:
 
 
 def _tolerance_axis(ax: Any, tolerances: Array) -> None:
+    """Make the x axis one of falling tolerance."""
     _log_scale(ax, "x", tolerances)
     ax.xaxis.set_inverted(True)
     ax.set_xlabel("tolerance")
 
-
+# %% ../../nbs/5_library/05_results/06_plots.ipynb #62e808ae
 def plot_schedule(fits: Fits, ax: Any = None, *, against: str = "seconds") -> Any:
-    """The tolerance against "seconds", "simulations" or "level"."""
+    """Draw how the tolerance fell during each run, and return the axes.
+
+    fits: a `Fit`, a list of them, or a dict from labels to fits.
+    ax: the matplotlib axes to draw on. By default, a new figure.
+    against: what the x axis counts: "seconds", "simulations" or "level".
+    """
     if against not in ("seconds", "simulations", "level"):
         raise ValueError(f"against must be 'seconds', 'simulations' or 'level', not {against!r}")
     named, ax, lines = labelled(fits), grid_of(ax, 1, size=(4.5, 2.8))[0], []
@@ -73,9 +82,15 @@ def plot_schedule(fits: Fits, ax: Any = None, *, against: str = "seconds") -> An
     legend(ax, lines, list(named))
     return ax
 
-
+# %% ../../nbs/5_library/05_results/06_plots.ipynb #f9c9a56e
 def plot_convergence(fit: Fit, axes: Any = None) -> Any:
-    """Each parameter's posterior mean and central 90% interval as the tolerance falls."""
+    """Draw each parameter's posterior mean and central 90% interval as the tolerance falls. Return the array of axes.
+
+    If a band is still drifting at the right-hand edge, the tolerance is not yet low enough.
+
+    fit: the result of a sampler.
+    axes: matplotlib axes to draw on, one for each parameter. By default, a new figure.
+    """
     axes, history = grid_of(axes, len(fit.names)), fit.history
     for j, ax in enumerate(axes):
         ax.fill_between(history["tolerance"], history["lower"][:, j], history["upper"][:, j], alpha=0.3)
@@ -84,8 +99,8 @@ def plot_convergence(fit: Fit, axes: Any = None) -> Any:
         _tolerance_axis(ax, history["tolerance"])
     return axes
 
-# %% ../../nbs/5_library/05_results/06_plots.ipynb #13
-_PANELS = {
+# %% ../../nbs/5_library/05_results/06_plots.ipynb #58ea23a0
+_PANELS = {  # for each title, the fields of the history and their labels
     "ESS of θ": {"ess": ""},
     "acceptance rate": {"acceptance": "θ", "inner_acceptance": "u"},
     "moves": {"theta_moves": "θ", "inner_moves": "u"},
@@ -96,9 +111,16 @@ _PANELS = {
     },
 }
 
-
+# %% ../../nbs/5_library/05_results/06_plots.ipynb #bbab6905
 def plot_diagnostics(fit: Fit, axes: Any = None) -> Any:
-    """Four panels of the run's history. For MCMC, that is the warm-up; `to_arviz` leads to plots of the chains."""
+    """Draw the health of a run, level by level, and return the array of axes.
+
+    The panels show the effective sample size, the acceptance rates, the numbers of moves, and the mixing. For MCMC
+    they cover the warm-up alone; for plots of the chains, use `fit.to_arviz()`.
+
+    fit: the result of a sampler.
+    axes: four matplotlib axes to draw on. By default, a new figure.
+    """
     axes, tolerances = grid_of(axes, 4, size=(2.6, 2.5)), fit.history["tolerance"]
     for ax, (title, fields) in zip(axes, _PANELS.items()):
         for name, label in fields.items():
