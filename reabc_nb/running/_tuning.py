@@ -11,46 +11,67 @@ from typing import Any, Self
 
 from ..core._checks import number_between, whole_number
 
-# %% ../../nbs/5_library/06_running/01_tuning.ipynb #68167c8e
+# %% ../../nbs/5_library/06_running/01_tuning.ipynb #f5c6a8cd
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    "resampling": ("systematic", "multinomial"),
+    "inner_move": ("pcn", "slice", "redraw"),
+    "proposal": ("population", "gaussian"),
+    "early_rejection": (True, False),
+    "final_move": (True, False),
+    "sparse": (None, True, False),
+    "soften": (None, True, False),
+}
+
+
+def _checked(tuning: "Tuning") -> dict[str, Any]:
+    """The settings as plain Python values, or an error for the first that is not allowed."""
+    checked: dict[str, Any] = {}
+    for name in ("cess", "stay") + (() if tuning.correlation is None else ("correlation",)):
+        checked[name] = number_between(getattr(tuning, name), name, 0, 1)
+    for name in ("resample_below", "inner_resample_below"):
+        checked[name] = number_between(getattr(tuning, name), name, 0, 1, ends=True)
+    if tuning.survival is not None:  # at 1, the tolerance could never fall
+        checked["survival"] = number_between(tuning.survival, "survival", 0, 0.999, ends=True)
+    for name in ("inner_moves", "max_inner_moves", "theta_moves", "max_theta_moves"):
+        if getattr(tuning, name) is not None or name == "max_inner_moves":
+            checked[name] = whole_number(getattr(tuning, name), name)
+    for name, choices in _CHOICES.items():
+        if getattr(tuning, name) not in choices:
+            raise ValueError(f"{name} must be one of {choices}, not {getattr(tuning, name)!r}")
+        checked[name] = choices[choices.index(getattr(tuning, name))]
+    return checked
+
+# %% ../../nbs/5_library/06_running/01_tuning.ipynb #8e7872be
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    """How a sampler adapts. `None` leaves a choice to the sampler."""
+    """How a sampler adapts. Pass one as `tuning=`, as in `smc2(model, tuning=Tuning(cess=0.95))`.
 
-    cess: float = 0.9  # the paper's beta: the conditional ESS that a step in tolerance keeps
-    survival: float | None = None  # floor on inner survival: 0.5, or 0.9 for the Gaussian kernel; 0 is no floor
-    resample_below: float = 0.5  # the paper's alpha: resample theta when the ESS falls under this share
-    inner_resample_below: float = 1.0  # the same for the inner particles
-    resampling: str = "systematic"  # or "multinomial"
-    inner_move: str = "pcn"  # or "slice", or "redraw"
-    sparse: bool | None = None  # move draws apart if the model allows; by default, only where that pays
-    soften: bool | None = None  # reach a uniform kernel's target by Gaussian weights; by default, on a long way
-    inner_moves: int | None = None  # moves on u at each level; None measures the mixing
-    correlation: float | None = None  # of a distance with its old self, at which moves on u stop; see mixing_goals
-    max_inner_moves: int = 2000  # a level
-    proposal: str = "population"  # for theta; or "gaussian", the paper's truncated random walk
-    stay: float = 0.2  # the paper's c: the chance that a theta particle is never moved
-    theta_moves: int | None = None  # after each resampling; None follows the acceptance rate
-    max_theta_moves: int | None = None  # 100 for smc2, 100,000 where a proposal costs only plain simulations
-    early_rejection: bool = True  # abandon a proposal once it cannot be accepted
+    The defaults suit most models, and `None` leaves a choice to the sampler. A level is one step down in tolerance, u
+    is the simulator's randomness, and the inner particles are the values of u that `smc2` keeps for each theta.
+    Left as `None`, `survival` is 0.5 for the uniform kernel and 0.9 for the Gaussian one.
+    """
+
+    cess: float = 0.9  # the paper's beta: the share of the conditional ESS that a level keeps; higher is more levels
+    survival: float | None = None  # a floor on the share of the inner particles that a level keeps; 0 is no floor
+    resample_below: float = 0.5  # the paper's alpha: resample theta when its ESS falls under this share
+    inner_resample_below: float = 1.0  # resample the inner particles when their ESS falls under this share
+    resampling: str = "systematic"  # the resampling scheme: "systematic" or "multinomial"
+    inner_move: str = "pcn"  # the move on u: "pcn" (preconditioned Crank-Nicolson), "slice" or "redraw"
+    sparse: bool | None = None  # accept moves on u draw by draw, if the model allows; None does so where it pays
+    soften: bool | None = None  # approach a uniform kernel's target under Gaussian weights; None does so if it is far
+    inner_moves: int | None = None  # the number of moves on u at each level; None measures the mixing
+    correlation: float | None = None  # stop moving u once the distances' correlation with their old values is this low
+    max_inner_moves: int = 2000  # the most moves on u at one level
+    proposal: str = "population"  # for theta: fitted to the "population", or the paper's truncated "gaussian" walk
+    stay: float = 0.2  # the paper's c: move theta until a particle has only this chance of never having moved
+    theta_moves: int | None = None  # the number of moves on theta after a resampling; None follows the acceptance rate
+    max_theta_moves: int | None = None  # their cap: 100 for smc2, 100,000 where a proposal costs only plain simulations
+    early_rejection: bool = True  # abandon a proposal as soon as it cannot be accepted
     final_move: bool = True  # always resample and move at the target tolerance
 
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = {}
-        for name in ("cess", "stay") + (() if self.correlation is None else ("correlation",)):
-            checked[name] = number_between(getattr(self, name), name, 0, 1)
-        for name in ("resample_below", "inner_resample_below"):
-            checked[name] = number_between(getattr(self, name), name, 0, 1, ends=True)
-        if self.survival is not None:
-            checked["survival"] = number_between(self.survival, "survival", 0, 0.999, ends=True)
-        for name in ("inner_moves", "max_inner_moves", "theta_moves", "max_theta_moves"):
-            if getattr(self, name) is not None or name == "max_inner_moves":
-                checked[name] = whole_number(getattr(self, name), name)
-        for name, choices in _CHOICES.items():
-            if getattr(self, name) not in choices:
-                raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}")
-            checked[name] = choices[choices.index(getattr(self, name))]
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        for name, value in _checked(self).items():
+            object.__setattr__(self, name, value)  # the class is frozen
 
     @classmethod
     def paper(cls) -> Self:
@@ -66,29 +87,17 @@ class Tuning:
             final_move=False,
         )
 
-
+# %% ../../nbs/5_library/06_running/01_tuning.ipynb #ba621ebb
 def survival_floor(tuning: Tuning, kernel: str) -> float:
     """The least share of the inner particles that a level must keep."""
     return {"uniform": 0.5, "gaussian": 0.9}[kernel] if tuning.survival is None else tuning.survival
 
-
-_CHOICES: dict[str, tuple[Any, ...]] = {
-    "resampling": ("systematic", "multinomial"),
-    "inner_move": ("pcn", "slice", "redraw"),
-    "proposal": ("population", "gaussian"),
-    "early_rejection": (True, False),
-    "final_move": (True, False),
-    "sparse": (None, True, False),
-    "soften": (None, True, False),
-}
-
-
+# %% ../../nbs/5_library/06_running/01_tuning.ipynb #e47e4798
 def as_tuning(tuning: Any) -> Tuning:
     """A `Tuning` from itself, "paper" or None."""
     if tuning is None or isinstance(tuning, Tuning):
         return tuning or Tuning()
     if tuning != "paper":
-        raise (ValueError if isinstance(tuning, str) else TypeError)(
-            f"tuning must be a Tuning or 'paper', not {tuning!r}"
-        )
+        error = ValueError if isinstance(tuning, str) else TypeError
+        raise error(f"tuning must be a Tuning or 'paper', not {tuning!r}")
     return Tuning.paper()
