@@ -23,8 +23,14 @@ _all_ = [
     "require_memory",
 ]
 
-# %% ../nbs/5_library/10_public/02_kit.ipynb #b96a6fda
+# %% ../nbs/5_library/10_public/02_kit.ipynb #8572e987
 @compiled
 def seeded_uniform(seed: float, k: int) -> float:
-    """The `k`-th number, strictly between 0 and 1, of the stream that `seed` names."""
+    """The `k`-th uniform number, strictly between 0 and 1, of the stream that `seed` names.
+
+    It keeps no state, so the numbers can be read in any order, from Python or from a compiled simulator.
+
+    seed: the value of a `Seed` block, as the simulator receives it in `u`.
+    k: the position in the stream, a whole number.
+    """
     return uniform(int(seed), k)

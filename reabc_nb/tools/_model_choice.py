@@ -20,13 +20,13 @@ from ..numerics._weights import normalise
 from ..results._fit import Fit, origin_of
 from ..results._plots import labelled
 
-# %% ../../nbs/5_library/12_tools/03_model_choice.ipynb #4e62d223
+# %% ../../nbs/5_library/12_tools/03_model_choice.ipynb #5594cd9e
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """What `compare_models` returns, in the order of the fits."""
+    """What `compare_models` returns. Print it for a table. Each array has an entry for each fit, in their order."""
 
-    names: list[str]
-    log_evidence: Array
+    names: list[str]  # the labels of the fits
+    log_evidence: Array  # of each model; a log density of the data if all the fits are from infer
     log_bayes_factors: Array  # of each model against the one with the most evidence
     probabilities: Array  # posterior model probabilities
 
@@ -36,7 +36,7 @@ class Comparison:
         return np.exp(self.log_bayes_factors)
 
     def summary(self) -> Summary:
-        """The comparison as a table."""
+        """The comparison as text, which a notebook shows as a table."""
         columns = zip(self.names, self.log_evidence, self.bayes_factors, self.probabilities)
         rows = [
             [name, f"{evidence:.2f}", f"{factor:.3g}", f"{chance:.3g}"] for name, evidence, factor, chance in columns
@@ -49,10 +49,7 @@ class Comparison:
     def _repr_html_(self) -> str:
         return self.summary().markup
 
-
-DOUBTFUL = 0.5  # the error in a log evidence at which a Bayes factor may be out by more than half
-
-
+# %% ../../nbs/5_library/12_tools/03_model_choice.ipynb #a2485ee4
 def _terms(fit: Fit, as_density: bool) -> dict[str, Any]:
     """What two fits must share. One that a fit did not record is None."""
     origin = origin_of(fit)
@@ -63,8 +60,9 @@ def _terms(fit: Fit, as_density: bool) -> dict[str, Any]:
     scale = [1.0] if fit.scale is None or np.all(fit.scale == 1) else fit.scale.tolist()
     return terms | {"kernel": fit.kernel, "tolerance": fit.tolerance, "scale": scale}
 
-
+# %% ../../nbs/5_library/12_tools/03_model_choice.ipynb #80f6bbd4
 def _refuse_unlike(named: dict[str, Fit], as_density: bool) -> None:
+    """Raise an error that names the first thing in which two fits differ."""
     for (first_name, first), (name, fit) in combinations(named.items(), 2):
         for (term, ours), theirs in zip(_terms(first, as_density).items(), _terms(fit, as_density).values()):
             if ours != theirs and None not in (ours, theirs):
@@ -75,8 +73,12 @@ def _refuse_unlike(named: dict[str, Fit], as_density: bool) -> None:
                     f"compared.{advice}"
                 )
 
+# %% ../../nbs/5_library/12_tools/03_model_choice.ipynb #73e24b31
+DOUBTFUL = 0.5  # the error in a log evidence at which a Bayes factor may be out by more than half
+
 
 def _warn_of_doubts(named: dict[str, Fit]) -> None:
+    """Warn of fits that gave warnings, of noisy evidence, and of a probability set against a density."""
     if doubtful := [name for name, fit in named.items() if fit.warnings]:
         warn(f"The fits of {doubtful} gave warnings, so their evidence may be wrong. See fit.warnings.")
     errors = {name: origin_of(fit).get("evidence_error", 0) for name, fit in named.items()}
@@ -90,9 +92,16 @@ def _warn_of_doubts(named: dict[str, Fit]) -> None:
             "Some outputs are counts in one model and real numbers in another: a probability is set against a density."
         )
 
-
+# %% ../../nbs/5_library/12_tools/03_model_choice.ipynb #8d437f19
 def compare_models(fits: Sequence[Fit] | Mapping[str, Fit], *, prior: Sequence[float] | None = None) -> Comparison:
-    """Bayes factors and posterior probabilities of models, whose `prior` weights are equal by default."""
+    """Bayes factors and posterior probabilities of several models of the same data.
+
+    The fits must share their data and distance. Unless all are from `infer`, they must share their kernel, scales and
+    tolerance too. The MCMC samplers give no evidence, so their fits are refused.
+
+    fits: two or more fits, one for each model, as a list or as a dict from the models' names.
+    prior: the models' prior weights, in the same order. They need not sum to 1, and are equal by default.
+    """
     named = labelled(fits)
     if len(named) < 2:
         raise ValueError("compare_models needs at least two fits")

@@ -18,15 +18,15 @@ from ..numerics._jit import Array
 from ..results._drawing import grid_of, plain
 from ..results._fit import Fit
 
-# %% ../../nbs/5_library/12_tools/01_predictive.ipynb #133d06f7
+# %% ../../nbs/5_library/12_tools/01_predictive.ipynb #c213950f
 def simulate_fresh(model: Model, theta: Array, rng: np.random.Generator) -> Any:
     """One simulation at `theta`, with new randomness."""
     program = program_of(model)
     return program.simulate(theta, program.layout.decode(rng.standard_normal(program.layout.n_z, np.float32)))
 
-
+# %% ../../nbs/5_library/12_tools/01_predictive.ipynb #1382dfa5
 def _labelled_parts(model: Model) -> dict[Any, Part]:
-    """The data's part for each part of the output, under the best label; empty if the two are plain arrays."""
+    """The part of the data that matches each part of the output, by name; empty if both are plain arrays."""
     observed, matched = program_of(model).observed, program_of(model).observations.matched
     groups, labelled = observed.groups()
     if not matched.kind or (matched.kind is not dict and not labelled and isinstance(model.observed, np.ndarray)):
@@ -34,31 +34,35 @@ def _labelled_parts(model: Model) -> dict[Any, Part]:
     keys = groups if labelled and matched.kind is tuple else matched.parts
     return {key: groups[key] if labelled and key in groups else part for key, part in zip(keys, matched.parts.values())}
 
-
+# %% ../../nbs/5_library/12_tools/01_predictive.ipynb #ab0032ae
 def _arrays(model: Model, x: Any) -> list[Array]:
     """The parts of a simulation, with any labelled rows and columns in the data's order."""
-    observations, arrays = program_of(model).observations, []
-    for key, (places, axes) in enumerate(observations.matched.parts.values()):
-        part = (
-            x if not observations.raw.kind else x[observations.raw.keys[key] if observations.raw.kind is dict else key]
-        )
+    raw, matched, arrays = program_of(model).observations.raw, program_of(model).observations.matched, []
+    for key, (places, axes) in enumerate(matched.parts.values()):
+        part = x[raw.keys[key] if raw.kind is dict else key] if raw.kind else x
         if axes and np.shape(part) == places.shape and places.size:
-            orders = [
-                np.argsort(np.moveaxis(places, n, 0).reshape(size, -1)[:, 0]) for n, size in enumerate(places.shape)
-            ]
+            edges = (np.moveaxis(places, n, 0).reshape(size, -1)[:, 0] for n, size in enumerate(places.shape))
+            orders = map(np.argsort, edges)  # along each axis, from the output's order to the data's
             part = np.asarray(in_order(part, axes))[np.ix_(*orders)]
         arrays.append(np.asarray(part))
     return arrays
 
-
+# %% ../../nbs/5_library/12_tools/01_predictive.ipynb #030ed729
 def _stack(draws: Sequence[Array]) -> Any:
+    """One array if the draws have one shape, and otherwise a list."""
     return np.array(draws) if len({x.shape for x in draws}) == 1 else list(draws)
 
-
+# %% ../../nbs/5_library/12_tools/01_predictive.ipynb #4d04e905
 def posterior_predictive(model: Model, fit: Fit, n: int = 200, *, seed: int | None = None) -> Any:
-    """`n` simulations from the posterior: an array with a row each, or a list if their shapes differ.
+    """Simulate new data sets, each at a draw from the posterior and with fresh randomness.
 
-    If the output has labelled parts, or parts of different lengths, the result is a dict or a tuple of those.
+    The result is an array with a row for each simulation, or a list if their shapes differ. If the output has
+    labelled parts, or parts of different lengths, it is a dict or a tuple with such an array or list for each part.
+
+    model: the `Model` that was fitted.
+    fit: its fit.
+    n: the number of simulations.
+    seed: an integer that makes them repeatable, or None for new ones each time.
     """
     if not isinstance(model, Model) or not isinstance(fit, Fit):
         raise TypeError(f"expected a Model and then its Fit, not {type(model).__name__} and {type(fit).__name__}")
@@ -72,9 +76,9 @@ def posterior_predictive(model: Model, fit: Fit, n: int = 200, *, seed: int | No
     parts = tuple(map(_stack, zip(*draws)))
     return parts if keys == list(range(len(keys))) else dict(zip(keys, parts))
 
-# %% ../../nbs/5_library/12_tools/01_predictive.ipynb #1a816c91
+# %% ../../nbs/5_library/12_tools/01_predictive.ipynb #2b5c9296
 def _draw_bands(ax: Any, draws: Sequence[Array], observed: Array, axes: tuple[Any, ...], sort: bool) -> None:
-    """`axes` are the labels of the data's rows and columns, if they have any."""
+    """Draw one panel. `axes` are the labels of the data's rows and columns, if they have any."""
 
     def arrange(x: Array) -> Array:
         x = np.transpose(x) if len(axes) == 2 else np.ravel(x)  # a table is shown a column at a time
@@ -98,32 +102,35 @@ def _draw_bands(ax: Any, draws: Sequence[Array], observed: Array, axes: tuple[An
         ax.set_xticks(ticks, [plain(axes[0][i]).removesuffix(" 00:00:00") for i in ticks], rotation=30, ha="right")
         ax.set(xlabel=plain(getattr(axes[0], "name", None) or ""))
 
+# %% ../../nbs/5_library/12_tools/01_predictive.ipynb #3042b7d7
+def _panels(model: Model, draws: Any) -> dict[Any, tuple[Any, Array, Any]]:
+    """The simulations, the data and their labels, for each panel's title. The title None is not shown."""
+    parts, data = _labelled_parts(model), program_of(model).observed
+    if not parts:
+        unlabelled = data.kind or np.squeeze(data.parts[None].places).ndim < len(data.parts[None].axes)
+        observed = data.values[data.order()] if data.kind else model.observed
+        return {None: ([model.as_observed(x) for x in draws], observed, () if unlabelled else data.parts[None].axes)}
+    if all(part.places.ndim == 0 for part in parts.values()):
+        observed = data.values[[part.places for part in parts.values()]]
+        return {None: (np.column_stack([draws[key] for key in parts]), observed, (list(parts),))}
+    return {key: (draws[key], data.values[part.places], part.axes) for key, part in parts.items()}
 
+# %% ../../nbs/5_library/12_tools/01_predictive.ipynb #fa35e9f8
 def plot_predictive(
     model: Model, fit: Fit, ax: Any = None, *, n: int = 200, sort: bool = False, seed: int | None = 0
 ) -> Any:
-    """The data over the predictive median and its 50% and 90% bands. `sort` suits data whose order means nothing."""
-    draws, parts, data = (
-        posterior_predictive(model, fit, n, seed=seed),
-        _labelled_parts(model),
-        program_of(model).observed,
-    )
-    panels: dict[Any, tuple[Any, Array, Any]]
-    if not parts:
-        labels = (
-            ()
-            if data.kind or np.squeeze(data.parts[None].places).ndim < len(data.parts[None].axes)
-            else data.parts[None].axes
-        )
-        observed = data.values[data.order()] if data.kind else model.observed
-        panels = {None: ([model.as_observed(x) for x in draws], observed, labels)}
-    elif all(part.places.ndim == 0 for part in parts.values()):
-        columns = [draws[key] for key in parts]
-        panels = {
-            None: (np.column_stack(columns), data.values[[part.places for part in parts.values()]], (list(parts),))
-        }
-    else:
-        panels = {key: (draws[key], data.values[part.places], part.axes) for key, part in parts.items()}
+    """Draw the data over the posterior predictive median and its 50% and 90% bands.
+
+    There is a panel for each part of the output. It returns the axes, or an array of them if there are several.
+
+    model: the `Model` that was fitted.
+    fit: its fit.
+    ax: matplotlib axes to draw on, one for each panel. By default, a new figure.
+    n: the number of simulations behind the bands.
+    sort: whether to sort the data and each simulation first, which suits data whose order means nothing.
+    seed: of the simulations; None for new ones each time.
+    """
+    panels = _panels(model, posterior_predictive(model, fit, n, seed=seed))
     axes = grid_of(ax, len(panels), size=(4.5, 2.8))
     for each, (key, panel) in zip(axes, panels.items()):
         _draw_bands(each, *panel, sort)
