@@ -13,20 +13,17 @@ import numpy as np
 from ._canvas import beside_exact, example_data, example_posterior
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/11_course/05_chain_figures.ipynb #4c2d4610
+# %% ../../nbs/5_library/11_course/05_chain_figures.ipynb #9f70f4e4
 def draw_noise(figure: Any, variance: float, steps: int = 20_000) -> Array:
     """A pseudo-marginal chain whose log estimates have this variance. Returns its path."""
     rng, squares, exact = np.random.default_rng(0), np.sum(example_data(25) ** 2), example_posterior(25, 0)
-    jumps, noise, waits = (
-        0.9 * rng.standard_normal(steps),
-        rng.normal(0, variance**0.5, steps),
-        rng.exponential(size=steps),
-    )
+    jumps, noise = 0.9 * rng.standard_normal(steps), rng.normal(0, variance**0.5, steps)
+    slack = rng.exponential(size=steps)  # minus the log of the uniform in the Metropolis test
     sigma, current, path = 2.5, -np.inf, np.empty(steps)
     for step, new in enumerate(jumps):
         new += sigma
         found = noise[step] - 25 * np.log(new) - squares / (2 * new**2) if 0 < new < 10 else -np.inf
-        if found + waits[step] > current:
+        if found + slack[step] > current:
             sigma, current = new, found
         path[step] = sigma
     left, right = figure.subplots(1, 2, width_ratios=[2, 1])

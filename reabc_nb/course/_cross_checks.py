@@ -21,7 +21,7 @@ from ..results._drawing import plain
 from ..results._fit import Fit
 from ..results._sample import Sample
 
-# %% ../../nbs/5_library/11_course/09_cross_checks.ipynb #2f36ab08
+# %% ../../nbs/5_library/11_course/09_cross_checks.ipynb #cf8d40dc
 WIDENING, TAILS = 1.5, 5  # the proposal's variance over the fit's, and its degrees of freedom
 
 
@@ -35,7 +35,7 @@ def true_posterior(model: Model, fit: Sample, log_likelihood: Callable[..., floa
     logs[inside] += [log_likelihood(*row) for row in theta[inside]]
     return integrate(list(theta.T), logs - proposal.logpdf(theta), 1 / n)
 
-
+# %% ../../nbs/5_library/11_course/09_cross_checks.ipynb #c10407c7
 def hold_against(fit: Fit, true: ExactPosterior) -> None:
     """Draw each parameter under its true posterior, and insist that the means agree within four standard errors."""
     gaps = (fit.mean() - true.mean) / true.sd

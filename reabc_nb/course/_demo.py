@@ -15,10 +15,27 @@ from ._canvas import DPI, WIDTH, example_model, example_posterior
 from ..results._files import PathLike
 from ..results._plots import plot_fits
 
-# %% ../../nbs/5_library/11_course/08_demo.ipynb #36d08c37
+# %% ../../nbs/5_library/11_course/08_demo.ipynb #afcb4c19
+def _save_picture(fits: dict[str, Fit], path: PathLike) -> None:
+    """Draw how each tolerance fell, and the posteriors beside the true one."""
+    from matplotlib.figure import Figure
+
+    figure, true = Figure(figsize=(WIDTH, 3.4), dpi=DPI, layout="constrained"), example_posterior(25, 0)
+    left, right = (figure.add_subplot(1, 2, k) for k in (1, 2))
+    for name, fit in fits.items():  # a level that the budget cut short lowers nothing, so the curve ends flat
+        spent, reached = [*fit.history["n_simulations"], fit.n_simulations], [*fit.history["tolerance"], fit.tolerance]
+        left.step(np.divide(spent, 1e6), reached, where="post", label=name)
+    left.set(xlabel="millions of simulations", ylabel="tolerance", ylim=(0, 14))
+    left.set_title("How near each comes to the data")
+    left.legend()
+    plot_fits(fits, right)
+    right.plot(true.grid[0], true.density, "k--", lw=1)
+    right.set(xlim=(0.8, 4.4), title="The posterior (dashed: the true one)")
+    figure.savefig(path, dpi=DPI)
+
+# %% ../../nbs/5_library/11_course/08_demo.ipynb #bb696ccb
 def demo(path: PathLike = "demo.png", particles: int = 1000) -> Fit:
     """Fit 25 raw data points with the paper's method and with ABC-SMC, say how each did, and save a picture."""
-    from matplotlib.figure import Figure
 
     def report(fit: Fit) -> None:
         print(f"   It came within {fit.tolerance:.1f} of the data, in {fit.seconds:.0f} s.")
@@ -26,9 +43,8 @@ def demo(path: PathLike = "demo.png", particles: int = 1000) -> Fit:
 
     model, true = example_model(25), example_posterior(25, 0)
     print("We have 25 data points from a simulator with one unknown, sigma. For this toy the true answer")
-    print(
-        f"can be worked out: sigma = {true.mean[0]:.2f} ± {true.sd[0]:.2f}. The methods below see only the simulator."
-    )
+    answer = f"sigma = {true.mean[0]:.2f} ± {true.sd[0]:.2f}"
+    print(f"can be worked out: {answer}. The methods below see only the simulator.")
     print("The nearer their simulations come to the data, the better their answers.\n")
     print("1. RE-ABC-SMC² steers its simulations. (The first run also compiles, for about half a minute.)", flush=True)
     fit = smc2(model, tolerance=2, n_theta=particles, seed=1, progress=False)
@@ -38,18 +54,5 @@ def demo(path: PathLike = "demo.png", particles: int = 1000) -> Fit:
     with warnings.catch_warnings(action="ignore", category=ABCWarning):  # it will not reach the target
         plain = abc_smc(model, tolerance=2, max_simulations=fit.n_simulations, seed=1, progress=False)
     report(plain)
-
-    figure = Figure(figsize=(WIDTH, 3.4), dpi=DPI, layout="constrained")
-    (left, right), fits = (figure.add_subplot(1, 2, k) for k in (1, 2)), {"RE-ABC-SMC²": fit, "ABC-SMC": plain}
-    for name, one in fits.items():  # a level that the budget cut short lowers nothing, so the curve ends flat
-        spent, reached = [*one.history["n_simulations"], one.n_simulations], [*one.history["tolerance"], one.tolerance]
-        left.step(np.divide(spent, 1e6), reached, where="post", label=name)
-    left.set(
-        xlabel="millions of simulations", ylabel="tolerance", ylim=(0, 14), title="How near each comes to the data"
-    )
-    left.legend()
-    plot_fits(fits, right)
-    right.plot(true.grid[0], true.density, "k--", lw=1)
-    right.set(xlim=(0.8, 4.4), title="The posterior (dashed: the true one)")
-    figure.savefig(path, dpi=DPI)
+    _save_picture({"RE-ABC-SMC²": fit, "ABC-SMC": plain}, path)
     return fit

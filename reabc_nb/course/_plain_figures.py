@@ -16,14 +16,15 @@ from ..models._half_normal import half_normal_log_likelihood
 from ..numerics._jit import Array
 from ..numerics._weights import effective_size, normalise
 
-# %% ../../nbs/5_library/11_course/02_plain_figures.ipynb #0e5d227a
+# %% ../../nbs/5_library/11_course/02_plain_figures.ipynb #87578211
 @cache
 def _tries() -> tuple[Array, Array]:
+    """Draws of sigma from the prior, and the distance of a simulation from each."""
     rng = np.random.default_rng(0)
     sigma = rng.uniform(0, 10, 400_000)
     return sigma, np.linalg.norm(sigma[:, None] * np.abs(rng.standard_normal((400_000, 3))) - example_data(3), axis=1)
 
-
+# %% ../../nbs/5_library/11_course/02_plain_figures.ipynb #744c7f4b
 def draw_rejection(figure: Any, tolerance: float) -> float:
     """The tries on three data points, and the histogram of those kept. Returns their mean."""
     (left, right), (sigma, distances) = figure.subplots(1, 2), _tries()
@@ -38,8 +39,8 @@ def draw_rejection(figure: Any, tolerance: float) -> float:
     right.set(xlim=(0, 10), ylim=(0, 0.52), title=f"{len(kept):,} of 400,000 are kept")
     return float(kept.mean())
 
-# %% ../../nbs/5_library/11_course/02_plain_figures.ipynb #97b5ba15
-_DIMENSIONS = np.array([1, 2, 4, 7, 10, 15, 20, 24, 25, 30, 40, 55, 70, 85, 100])
+# %% ../../nbs/5_library/11_course/02_plain_figures.ipynb #8447b229
+_DIMENSIONS = np.array([1, 2, 4, 7, 10, 15, 20, 24, 25, 30, 40, 55, 70, 85, 100])  # where the curve is computed
 
 
 @cache
@@ -48,7 +49,7 @@ def _running_distances() -> Array:
     x = 3 * np.abs(np.random.default_rng(0).standard_normal((100, 20_000), np.float32))
     return np.sqrt(np.cumsum((x - example_data(100)[:, None]) ** 2, axis=0))
 
-
+# %% ../../nbs/5_library/11_course/02_plain_figures.ipynb #56de4519
 def draw_dimension(figure: Any, d: int, tolerance: float) -> float:
     """The chance of a hit at the true sigma against dimension, and the posterior. Returns the chance at `d`."""
     sizes, (left, right) = np.union1d(_DIMENSIONS, d), figure.subplots(1, 2)
@@ -59,26 +60,21 @@ def draw_dimension(figure: Any, d: int, tolerance: float) -> float:
     left.plot(d, rate, "o", color="C3", ms=9)
     left.set(xlabel="data points d", ylabel="chance of a hit at σ = 3", title=f"One hit in {1 / rate:.2g} tries")
     left.legend(loc="lower left")
-    for exact, style, label in [
-        (example_posterior(d, tolerance), "C3", "ABC"),
-        (example_posterior(d, 0), "k--", "true"),
-    ]:
+    for at, style, label in [(tolerance, "C3", "ABC"), (0, "k--", "true")]:
+        exact = example_posterior(d, at)
         right.plot(exact.grid[0], exact.density, style, label=label)
-    right.set(
-        xlabel="σ", xlim=(0, 10 if d < 10 else 5), yticks=[], title=f"The posterior, for d = {d} and ε = {tolerance:g}"
-    )
+    right.set(xlabel="σ", xlim=(0, 10 if d < 10 else 5), yticks=[])
+    right.set_title(f"The posterior, for d = {d} and ε = {tolerance:g}")
     right.legend(loc="upper right")
     return float(rate)
 
-# %% ../../nbs/5_library/11_course/02_plain_figures.ipynb #c01ec019
+# %% ../../nbs/5_library/11_course/02_plain_figures.ipynb #fb865749
 def draw_weights(figure: Any, unevenness: float, offset: float) -> Array:
     """Ten weights end to end under the comb of systematic resampling. Returns the numbers of copies."""
     weights = normalise(unevenness * np.random.default_rng(3).uniform(-1, 1, 10))[0]
     ends, teeth, colours = np.cumsum(weights), (np.arange(10) + offset) / 10, [f"C{i}" for i in range(10)]
-    copies, (top, bottom) = (
-        np.bincount(np.searchsorted(ends, teeth), minlength=10),
-        figure.subplots(2, height_ratios=[1, 2]),
-    )
+    copies = np.bincount(np.searchsorted(ends, teeth), minlength=10)
+    top, bottom = figure.subplots(2, height_ratios=[1, 2])
     top.barh(0, weights, 1, ends - weights, color=colours, alpha=0.75)
     top.plot(teeth, np.full(10, 0.65), "kv", ms=9)
     top.vlines(teeth, -0.5, 0.65, "k", lw=0.8)

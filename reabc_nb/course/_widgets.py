@@ -20,11 +20,12 @@ from . import _outer_figures as outer
 from . import _plain_figures as plain
 from ._canvas import DPI, WIDTH
 
-# %% ../../nbs/5_library/11_course/07_widgets.ipynb #313eecac
+# %% ../../nbs/5_library/11_course/07_widgets.ipynb #9ba526ed
 Controls = dict[str, tuple[str, Any, Any]]
 
 
 def _catalogue() -> dict[str, tuple[Callable[..., Any], Controls]]:
+    """The plotting function and the controls of each widget."""
     shares, sizes = [k / 20 for k in range(21)], ("N_u", [8, 16, 32, 64, 128, 256], 32)
     laboratory: Controls = {
         "sampler": ("sampler", ["smc2", "joint_smc", "abc_smc"], "smc2"),
@@ -59,8 +60,10 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], Controls]]:
         "abakaliki": (models.draw_abakaliki, {"tolerance": ("ε", models.TOLERANCES, 30)}),
     }
 
-# %% ../../nbs/5_library/11_course/07_widgets.ipynb #1aa7c463
+# %% ../../nbs/5_library/11_course/07_widgets.ipynb #127a5ed4
 class _Explorer:
+    """Controls above an image, which `draw` makes again from their values."""
+
     def __init__(self, draw: Callable[..., Any], controls: Controls) -> None:
         import ipywidgets as widgets
 
@@ -83,6 +86,7 @@ class _Explorer:
         self.redraw()
 
     def redraw(self, **options: Any) -> None:
+        """Draw the figure for the controls as they stand. `options` go to the plotting function."""
         from matplotlib.figure import Figure
 
         figure, buffer = Figure(figsize=(WIDTH, 4), dpi=DPI, layout="constrained"), io.BytesIO()
@@ -103,12 +107,12 @@ class _Explorer:
         still = {"image/png": base64.b64encode(self.image.value).decode(), "text/plain": "<a live figure>"}
         return self._box._repr_mimebundle_(**options) | still  # noqa: SLF001
 
-
+# %% ../../nbs/5_library/11_course/07_widgets.ipynb #1db978c2
 def explore(name: str) -> Any:
-    """A notebook widget of the course.
+    """An interactive figure from the course. Make it the last line of a notebook cell to show it.
 
-    name: rejection, dimension, weights, step, cloud, moves, populations, tolerance, noise, coupling, laboratory,
-    network or abakaliki.
+    name: which one: "rejection", "dimension", "weights", "step", "cloud", "moves", "populations", "tolerance",
+        "noise", "coupling", "laboratory", "network" or "abakaliki".
     """
     catalogue = _catalogue()
     if name not in catalogue:
