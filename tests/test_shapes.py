@@ -1,4 +1,4 @@
-"""`infer` gets the shape of a posterior right where means and spreads cannot tell, and skips only outputs that are truly ancillary."""
+"""`infer` is right where means and spreads cannot tell, and leaves out only ancillary outputs."""
 
 import numpy as np
 import pytest

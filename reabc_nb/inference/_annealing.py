@@ -188,7 +188,7 @@ def _unpack(arrays: dict[str, Array], islands: Islands) -> State:
     own = {name: arrays[saved].tolist() for name, saved in _SAVED_AS.items()}
     return State(arrays["paths"], islands.particles, rows_of(arrays["history"]), **own)
 
-# %% ../../nbs/5_library/09_inference/15_annealing.ipynb #a1f40e3f
+# %% ../../nbs/5_library/09_inference/15_annealing.ipynb #d2542bf9
 class Annealing(_Blocks):
     """The sampler behind `infer`."""
 
@@ -233,9 +233,8 @@ class Annealing(_Blocks):
         return self.state.rows
 
     def status(self) -> str:
-        return (
-            f"checking, ESS={self.verdict().mixing.least_ess:.0f}" if self.state.blocks else f"level {len(self.rows)}"
-        )
+        sampling = self.state.blocks > 0
+        return f"checking, ESS={self.verdict().mixing.least_ess:.0f}" if sampling else f"level {len(self.rows)}"
 
     def audited(self) -> tuple[Array, Callable[[int], Any]]:
         particles = self.state.particles

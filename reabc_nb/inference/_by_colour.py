@@ -18,22 +18,15 @@ from ..numerics._random import branch, uniform
 from ..numerics._weights import find_order
 from ..trace._tape import head_at
 
-# %% ../../nbs/5_library/09_inference/03_centred_by_colour.ipynb #d7d87abe
+# %% ../../nbs/5_library/09_inference/03_centred_by_colour.ipynb #cc3010cc
 STAYED = 2  # the outcome of a move that refused each nudge, and so had nothing to accept or refuse as a whole
 
 
 @inner
 def _chances(
-    traces: Traces,
-    old: int,
-    new: int,
-    slots: Array,
-    nudges: Array,
-    starts: Array,
-    terms: Array,
-    chances: Array,
-    key: int,
-) -> bool:
+    traces: Traces, old: int, new: int,
+    slots: Array, nudges: Array, starts: Array, terms: Array, chances: Array, key: int,
+) -> bool:  # fmt: skip
     """Try all the nudges, and fill in each one's chance from the terms that it reaches. False if the run is a miss."""
     head_at(traces.tape).lenient = 1
     run = nudged(traces, old, new, slots, nudges, key)
@@ -57,19 +50,12 @@ def _chances(
         chances[i] = math.exp(min(total, 0.0)) if abs(total) < np.inf else 0.0
     return run.distance < np.inf
 
-# %% ../../nbs/5_library/09_inference/03_centred_by_colour.ipynb #761c4f49
+# %% ../../nbs/5_library/09_inference/03_centred_by_colour.ipynb #82092697
 @inner
 def move_centred_by_colour(
-    traces: Traces,
-    old: int,
-    new: int,
-    slots: Array,
-    starts: Array,
-    terms: Array,
-    nudges: Array,
-    chances: Array,
-    key: int,
-) -> int:
+    traces: Traces, old: int, new: int,
+    slots: Array, starts: Array, terms: Array, nudges: Array, chances: Array, key: int,
+) -> int:  # fmt: skip
     """Nudge the values of `slots`, and accept each by itself, with the `chances` that this fills in."""
     spare, taken, back, hastings, any_taken = 3 - old - new, traces.room[2], traces.room[3], 0.0, False
     if not _chances(traces, old, spare, slots, nudges, starts, terms, chances, branch(key, -1)):

@@ -24,7 +24,7 @@ class Closeness(NamedTuple):
     worst: int  # the output that is furthest from being matched or, if all are, from being resolved
     mean_square: float
 
-# %% ../../nbs/5_library/09_inference/12_checks.ipynb #0b1dd420
+# %% ../../nbs/5_library/09_inference/12_checks.ipynb #68de8c92
 def closeness(misfits: Array, rounding: Array, width: float) -> Closeness:
     """Judge the (particles, outputs) `misfits`, of which those under `rounding` are exact matches."""
     off = np.abs(misfits) > rounding
@@ -36,14 +36,13 @@ def closeness(misfits: Array, rounding: Array, width: float) -> Closeness:
     resolved = fills.min() >= limits.EACH_FILLS and filled >= limits.ALL_FILL
     if resolved and 1 < loose.shape[1] <= len(loose) / limits.PARTICLES_AN_OUTPUT:
         spreads = np.linalg.svd(loose, compute_uv=False) / np.sqrt(len(loose))
-        resolved = not np.any(
-            (spreads**2 < limits.FLAT_DIRECTION) & (spreads > limits.ROUNDINGS * rounding.max() / width + 1e-12)
-        )
+        identities = spreads <= limits.ROUNDINGS * rounding.max() / width + 1e-12
+        resolved = not np.any((spreads**2 < limits.FLAT_DIRECTION) & ~identities)
     matched = squares.max() <= limits.UNMATCHED
     worst = int(np.argmin(fills) if matched else np.argmax(squares))
     return Closeness(resolved, matched, exact, worst, squares.mean())
 
-# %% ../../nbs/5_library/09_inference/12_checks.ipynb #aa51eee1
+# %% ../../nbs/5_library/09_inference/12_checks.ipynb #52972a3d
 class Change(NamedTuple):
     """The largest change between two tolerances."""
 
@@ -60,9 +59,8 @@ def change(then: Array, now: Array, error: float) -> Change:
         factors = np.where(now[1] == then[1], 1, now[1] / then[1])
         sizes = np.maximum(np.abs(shifts), np.abs(np.log(factors)))
     worst = int(np.argmax(sizes))
-    return Change(
-        bool(sizes[worst] <= limits.STEADY + limits.STEADY_ERRORS * error), worst, shifts[worst], factors[worst]
-    )
+    steady = bool(sizes[worst] <= limits.STEADY + limits.STEADY_ERRORS * error)
+    return Change(steady, worst, shifts[worst], factors[worst])
 
 # %% ../../nbs/5_library/09_inference/12_checks.ipynb #3cb2c7b6
 def blur(theta: Array, misfits: Array, n_islands: int, errors: float) -> float:

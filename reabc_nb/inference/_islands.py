@@ -52,7 +52,7 @@ def _outgrown(nodes: Array, snug: Array) -> bool:
     short = (snug["capacity"] > nodes["capacity"]) | ((snug["width"] > nodes["width"]) & (nodes["width"] > 0))
     return bool(short.any() or nodes["capacity"].sum() > 4 * snug["capacity"].sum() + 100)
 
-# %% ../../nbs/5_library/09_inference/08_islands.ipynb #4ea552c4
+# %% ../../nbs/5_library/09_inference/08_islands.ipynb #4c0628c3
 PIECES = 8  # tasks in a sweep, whatever the number of threads, so that results do not depend on it
 SURVEYED = 4  # particles in a survey of the sparsity pattern
 
@@ -66,11 +66,8 @@ class Islands:
     def __init__(self, run: Run) -> None:
         self.program = cast(TracedProgram, run.program)
         self.pool, self.prior = run.pool, tabulate_prior(run.program.prior)
-        self.nodes, self.laws, self.mixture = (
-            self.program.nodes,
-            np.zeros(len(self.program.nodes), np.int64),
-            KernelMixture(),
-        )
+        self.nodes, self.mixture = self.program.nodes, KernelMixture()
+        self.laws = np.zeros(len(self.nodes), np.int64)
         self.log_evidence, self.resettled = np.zeros(0), np.zeros(1)
         self._forget_slots()
         self.offered, self.pattern = self.slots.used, term_pattern(self.pairs, self.dense, self.nodes, 1)
@@ -111,9 +108,8 @@ class Islands:
                 self.move(tolerance, 0, 0, self.particles.theta, key)
         setting, n = self._setting(tolerance, self.particles.lengths.max()), len(self.particles.theta)
         chosen = [self.particles.take(np.array([i])) for i in range(n // SURVEYED // 2, n, n // SURVEYED)]
-        pairs, dense = zip(
-            *self.pool.map(survey, [(setting, x.theta[0], x.draws, self.slots.scales[:, 0]) for x in chosen])
-        )
+        items = [(setting, x.theta[0], x.draws, self.slots.scales[:, 0]) for x in chosen]
+        pairs, dense = zip(*self.pool.map(survey, items))
         self.pairs, self.dense = np.unique(np.hstack([self.pairs, *pairs]), axis=1), np.mean(dense, axis=0) > 0.5
         self.laws = np.maximum(self.laws, self.particles.visits["law"].max(axis=0))
         self._offer()
@@ -127,15 +123,8 @@ class Islands:
         proposal = fit_proposal(sample, np.full(len(sample), 1 / len(sample)), self.program.prior, False, key)
         scales = self.slots.scales[:, 0].copy()
         slots = (self.offered, self.slots.centres, scales, np.where(self.slots.strides > 0, self.slots.strides, scales))
-        return Kernels(
-            self.mixture.moves,
-            self.mixture.masks,
-            *slots,
-            self.slots.slopes,
-            sample.mean(axis=0),
-            self.pattern,
-            proposal,
-        )
+        shared = self.slots.slopes, sample.mean(axis=0), self.pattern, proposal
+        return Kernels(self.mixture.moves, self.mixture.masks, *slots, *shared)
 
     def move(self, tolerance: float, n_moves: int, n_notes: int, sample: Array, key: int) -> tuple[Array, float]:
         """A sweep, with proposals shaped by `sample`. Returns theta at `n_notes` times, and the acceptance rate."""
@@ -148,9 +137,8 @@ class Islands:
         with np.errstate(all="ignore"):
             self.slots.learn_spreads(tally, kernels.strides, self.nodes)
             self.slots.learn_slopes(tally, kernels.origin, self.nodes, self.particles.theta)
-            moves.learn(
-                tally, np.append(sample.var(axis=0), np.var(self.particles.distances**2)), self.pattern.observed
-            )
+            variances = np.append(sample.var(axis=0), np.var(self.particles.distances**2))
+            moves.learn(tally, variances, self.pattern.observed)
         return np.concatenate(paths), tally.effort[:, 1].sum() / max(tally.effort[:, 0].sum(), 1)
 
     def still_hold(self, tolerance: float) -> bool:

@@ -46,17 +46,15 @@ def _theta_masks(every: Mask, observed: Mask) -> list[Mask]:
     changed = [mask ^ {node} for mask in (observed, every) for node in sorted(every)]
     return [Mask(), observed, every, *(changed if len(every) <= MANY_NODES else [])]
 
-# %% ../../nbs/5_library/09_inference/06_mixture.ipynb #6c6de55e
+# %% ../../nbs/5_library/09_inference/06_mixture.ipynb #0fdd6d46
 def _offers(
     nodes: Array, laws: Array, used: Array, pattern: TermPattern, p: int
 ) -> Iterator[tuple[int, Mask, int, int, int, int]]:
     """The kind, mask, node, size, first and last of each move."""
     first, last = np.searchsorted(used, [nodes["offset"], nodes["offset"] + nodes["capacity"]]).tolist()
     every = Mask(node for node in range(len(nodes)) if last[node] > first[node])
-    observed, ways = (
-        every & Mask(np.flatnonzero(pattern.observed).tolist()),
-        [WALK, INDEPENDENT, LEAP, *range(p * (p > 1))],
-    )
+    observed = every & Mask(np.flatnonzero(pattern.observed).tolist())
+    ways = [WALK, INDEPENDENT, LEAP, *range(p * (p > 1))]
     for way in (WALK, INDEPENDENT):
         yield AFRESH, Mask(), -1, way, 0, 0
     for mask, way in product(_theta_masks(every, observed), ways):

@@ -14,7 +14,7 @@ from ._mixture import MEMORY, tuned
 from ._sweeps import Tally
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/09_inference/07_slots.ipynb #3172b3b5
+# %% ../../nbs/5_library/09_inference/07_slots.ipynb #86aa1b56
 OWN_GOAL = 0.45  # the acceptance rate of a draw that is accepted by itself
 
 
@@ -34,11 +34,8 @@ class SlotStatistics:
         self.strides[tried] = tuned(strides, tally.chances[:, 0], tally.chances[:, 1], OWN_GOAL)[tried]
         shift = first / np.maximum(count, 1)
         spread = np.sqrt(np.maximum(second / np.maximum(count, 1) - shift**2, 0))
-        self.centres, self.used, known = (
-            self.centres + shift,
-            np.flatnonzero(count[:, 0]),
-            (count > 3) & (spread > 1e-150),
-        )
+        self.centres, self.used = self.centres + shift, np.flatnonzero(count[:, 0])
+        known = (count > 3) & (spread > 1e-150)
         for node, k in product(nodes[nodes["capacity"] > 0], range(2)):
             own = slice(node["offset"], node["offset"] + node["capacity"]), k
             if known[own].any():

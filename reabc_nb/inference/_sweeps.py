@@ -81,25 +81,20 @@ def joined(pieces: list[Particles]) -> Particles:
     """Several sets of particles as one."""
     return Particles(*map(np.concatenate, zip(*pieces)))
 
-# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #546bb0a2
+# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #42984e66
 @inner
 def _by_colour(traces: Traces, old: int, new: int, kernels: Kernels, index: int, tally: Tally, key: int) -> int:
     """Move a share of the slots of one colour."""
     move, pattern, own = kernels.moves[index], kernels.pattern, branch(key, 1)
     colour = move.first + int(uniform(key, -1) * (move.last - move.first))
     low, high = pattern.classes[colour], pattern.classes[colour + 1]
-    slots, starts, nudges, chances = (
-        pattern.slots[low:high],
-        pattern.starts[low : high + 1],
-        traces.room[6],
-        traces.room[7],
-    )
+    slots, starts = pattern.slots[low:high], pattern.starts[low : high + 1]
+    nudges, chances = traces.room[6], traces.room[7]
     for i, slot in enumerate(slots):
         nudges[i] = chances[i] = 0.0
         if uniform(own, 3 * i) < move.step:
-            nudges[i] = (
-                kernels.strides[slot] * standard_normal(own, 3 * i + 1) * (0.2 + 3 * uniform(own, 3 * i + 2) ** 3)
-            )
+            size = 0.2 + 3 * uniform(own, 3 * i + 2) ** 3
+            nudges[i] = kernels.strides[slot] * standard_normal(own, 3 * i + 1) * size
     accepted = move_centred_by_colour(traces, old, new, slots, starts, pattern.terms, nudges, chances, key)
     for i, slot in enumerate(slots):
         if nudges[i] != 0 and present(traces, old, slot):
@@ -107,7 +102,7 @@ def _by_colour(traces: Traces, old: int, new: int, kernels: Kernels, index: int,
             tally.chances[slot, 1] += chances[i]
     return accepted
 
-# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #78eea183
+# %% ../../nbs/5_library/09_inference/05_sweeps.ipynb #e58e5dfb
 @inner
 def _move(traces: Traces, old: int, new: int, kernels: Kernels, index: int, tally: Tally, key: int) -> int:
     """Make one move. Returns 1 if it was accepted, 0 if not, `STAYED`, or -1 if it had nothing to move."""
@@ -118,10 +113,8 @@ def _move(traces: Traces, old: int, new: int, kernels: Kernels, index: int, tall
     if move.kind == CARRY:
         return move_with_values(traces, old, new, kernels.proposal, move.size, move.step, kernels.slopes, key)
     if move.kind == CONSTRAINED:
-        slots, outputs = (
-            kernels.pattern.solvable[0][move.first : move.last],
-            kernels.pattern.solvable[1][move.first : move.last],
-        )
+        pairs = kernels.pattern.solvable
+        slots, outputs = pairs[0][move.first : move.last], pairs[1][move.first : move.last]
         return move_constrained(traces, old, new, kernels.proposal, move.size, move.step, slots, outputs, key)
     if move.kind == BY_COLOUR:
         return _by_colour(traces, old, new, kernels, index, tally, key)

@@ -21,7 +21,7 @@ from ..smc._sparsity import colour
 from ..trace._draws import AFFINE
 from ..trace._tape import head_at
 
-# %% ../../nbs/5_library/09_inference/02_terms.ipynb #e515a420
+# %% ../../nbs/5_library/09_inference/02_terms.ipynb #fbad517c
 SAMPLED = 8  # draws of a node that are tried before it may be given up as dense
 FEW_TERMS = 12  # a draw that touches so few terms is never dense
 
@@ -41,9 +41,8 @@ def _terms_of(traces: Traces, slot: int, scale: float, found: Array) -> int:
                 if other == slot or (present(traces, 1, other) and not abs(traces.slots[1, other].term) < 1e-9):
                     found[count], count = other, count + 1
             for j in range(traces.seen.shape[1]):
-                if abs(traces.seen[1, j] - traces.seen[0, j]) > 1e-9 * traces.tolerance + 1e-12 * abs(
-                    traces.seen[0, j]
-                ):
+                before = traces.seen[0, j]
+                if abs(traces.seen[1, j] - before) > 1e-9 * traces.tolerance + 1e-12 * abs(before):
                     found[count], count = n_slots + j, count + 1
             return count
     return 0

@@ -57,7 +57,7 @@ class Traces(NamedTuple):
     misfits: Array  # of each output, weighted
     seen: Array  # the same, or the values before a sort
 
-# %% ../../nbs/5_library/09_inference/01_traces.ipynb #15fa5b9a
+# %% ../../nbs/5_library/09_inference/01_traces.ipynb #fa128efc
 @contextmanager
 def traces_for(worker: Worker, setting: Setting) -> Iterator[Traces]:
     """Three traces around a worker's simulator."""
@@ -70,16 +70,10 @@ def traces_for(worker: Worker, setting: Setting) -> Iterator[Traces]:
     nodes[:], head["nudges"], head["precisions"] = setting.nodes, nudges.ctypes.data, precisions.ctypes.data
     head["log_size"], head["watch_size"], head["keep"], head["lenient"] = setting.longest, n_outputs, 1, 0
     rows = [(len(program.names), float), (n_slots, SLOT), (setting.longest, float), (len(nodes), VISITS)]
-    yield Traces(
-        *(worker.sim, scorer, tape.ctypes.data, side, euclidean, float(setting.tolerance), nudges),
-        *(np.zeros((1, 3), np.float32), np.full(2, np.inf)),
-        *(
-            np.zeros((8, max(n_slots, n_outputs, len(program.names)))),
-            np.zeros((2, n_outputs), np.int64),
-            np.zeros(3, RUN),
-        ),
-        *(np.zeros((3, size), kind) for size, kind in [*rows, (n_outputs, float), (n_outputs, float)]),
-    )
+    tables = [np.zeros((3, size), kind) for size, kind in [*rows, (n_outputs, float), (n_outputs, float)]]
+    room, order = np.zeros((8, max(n_slots, n_outputs, len(program.names)))), np.zeros((2, n_outputs), np.int64)
+    working = nudges, np.zeros((1, 3), np.float32), np.full(2, np.inf), room, order, np.zeros(3, RUN)
+    yield Traces(worker.sim, scorer, tape.ctypes.data, side, euclidean, float(setting.tolerance), *working, *tables)
     if logpdf.errors:
         raise logpdf.errors[0]
 

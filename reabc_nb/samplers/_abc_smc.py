@@ -43,7 +43,7 @@ def _score(distances: Array, tolerance: float, gaussian: bool) -> tuple[Array, A
     weights = np.full(distances.shape, 1 / distances.shape[1])
     return reweigh_rows(distances, weights, np.inf, tolerance, gaussian), weights
 
-# %% ../../nbs/5_library/08_samplers/05_abc_smc.ipynb #96fedf30
+# %% ../../nbs/5_library/08_samplers/05_abc_smc.ipynb #6ca6a487
 def _walk_piece(
     worker: Worker,
     theta: Array,
@@ -59,16 +59,15 @@ def _walk_piece(
     log_likelihood, _ = _score(distances, tolerance, worker.sim.gaussian)
     estimator = partial(plain_estimates, worker.sim, distances.shape[1], tolerance, early)
     block = block_size(acceptance, distances.size)
-    for moved, _, chosen, found in walk(
-        theta, log_likelihood, n_steps, block, proposal, worker.program.prior, estimator, key
-    ):
+    prior = worker.program.prior
+    for moved, _, chosen, found in walk(theta, log_likelihood, n_steps, block, proposal, prior, estimator, key):
         distances[moved] = found[chosen]
         accepted += len(moved)
         if halted(worker.sim):
             break
     return theta, distances, accepted
 
-# %% ../../nbs/5_library/08_samplers/05_abc_smc.ipynb #4b21ed41
+# %% ../../nbs/5_library/08_samplers/05_abc_smc.ipynb #cfd1a0ef
 class PlainPopulation(Population):
     """Each particle owns the distances of `n_x` plain simulations."""
 
@@ -87,10 +86,8 @@ class PlainPopulation(Population):
 
         def sweep(done: int, n_steps: int) -> int:
             nonlocal accepted
-            before, settings = (
-                accepted,
-                (tolerance, self.tuning.early_rejection, n_steps, accepted / (self.n * done or 1), proposal),
-            )
+            before, rate = accepted, accepted / (self.n * done or 1)
+            settings = tolerance, self.tuning.early_rejection, n_steps, rate, proposal
             items = [
                 (self.theta[at], self.distances[at], *settings, derive(key, done, at.start)) for at in self._pieces
             ]

@@ -41,7 +41,7 @@ def _long_enough(draws: Array) -> bool:
     figures = [ess_and_r_hat(column) for column in np.moveaxis(draws, 2, 0) if np.ptp(column) > 0]
     return all(ess >= WANTED_ESS and r_hat < WANTED_R_HAT for ess, r_hat in figures)
 
-# %% ../../nbs/5_library/08_samplers/07_chains.ipynb #7198c514
+# %% ../../nbs/5_library/08_samplers/07_chains.ipynb #91b6bc31
 def _leg(
     worker: Worker,
     make: Callable[[Worker], Estimator],
@@ -54,9 +54,8 @@ def _leg(
 ) -> tuple[Array, Array, tuple[Array, Array]]:
     """Advance one chain. Returns the points that it visited, the steps at which it moved to them, and its state."""
     points, times, theta, log_likelihood = [theta[0].copy()], [], theta.copy(), log_likelihood.copy()
-    for moved, steps, _, _ in walk(
-        theta, log_likelihood, n_steps, block, proposal, worker.program.prior, make(worker), key
-    ):
+    prior = worker.program.prior
+    for moved, steps, _, _ in walk(theta, log_likelihood, n_steps, block, proposal, prior, make(worker), key):
         if len(moved):
             points.append(theta[0].copy())
             times.append(steps[0])
@@ -118,7 +117,7 @@ def _chain_parts(draws: Array) -> tuple[list[str], dict[str, Any]]:
         "chains": chains,
     }
 
-# %% ../../nbs/5_library/08_samplers/07_chains.ipynb #1a30356c
+# %% ../../nbs/5_library/08_samplers/07_chains.ipynb #d6642dad
 def sample_chains(
     run: Run,
     population: Population,  # for the warm-up
@@ -131,13 +130,8 @@ def sample_chains(
 ) -> Fit:
     """Run an MCMC sampler from start to finish."""
     chains, n_steps = whole_number(chains, "chains"), None if n_steps is None else whole_number(n_steps, "n_steps")
-    run.pool.reserve(
-        chains
-        * (min(n_steps, MOST_DRAWS) if n_steps else MOST_LAPS * MOST_DRAWS)
-        * (16 * len(run.program.names) + 120),
-        0,
-        "Lower chains.",
-    )
+    draws_kept = min(n_steps, MOST_DRAWS) if n_steps else MOST_LAPS * MOST_DRAWS
+    run.pool.reserve(chains * draws_kept * (16 * len(run.program.names) + 120), 0, "Lower chains.")
     with run as pool:
         reason = run_smc(warm_up := FallingTolerance(population, run))
         doubts, parts = fit_parts(warm_up)
@@ -155,6 +149,5 @@ def sample_chains(
         doubts.insert(0, f"The chains were cut short, because {reason} ran out.")
     if not sampled:
         doubts.append(f"The run ended ({reason}) before the chains began, so this is the warm-up's small population.")
-    return finish(
-        run, pool.counts(), doubts, **parts | {"log_evidence": math.nan}, stop_reason=reason, seconds=pool.clock()
-    )
+    parts |= {"log_evidence": math.nan, "stop_reason": reason, "seconds": pool.clock()}
+    return finish(run, pool.counts(), doubts, **parts)

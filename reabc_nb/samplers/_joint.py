@@ -66,7 +66,7 @@ def _for_lagging(moves: int, usual: float) -> int:
     excess = max(moves / max(usual, 1) / USUAL_MEMORY, 1)
     return round(moves * np.log(excess**-2) / np.log(FINAL_THETA_GOAL))
 
-# %% ../../nbs/5_library/08_samplers/09_joint_smc.ipynb #67a718cf
+# %% ../../nbs/5_library/08_samplers/09_joint_smc.ipynb #c3ddb1c8
 class JointPopulation(Population):
     """Each particle owns one u."""
 
@@ -85,9 +85,8 @@ class JointPopulation(Population):
         self._pieces = spans(n_theta, -(-min(-(-n_theta // self.pool.threads), 8192) // tile) * tile)
 
     def simulate(self, key: int) -> Array:
-        self.z, distances = map(
-            np.concatenate, zip(*self.pool.map(_first_draws, [(self.theta[at], at.start, key) for at in self._pieces]))
-        )
+        items = [(self.theta[at], at.start, key) for at in self._pieces]
+        self.z, distances = map(np.concatenate, zip(*self.pool.map(_first_draws, items)))
         return distances[:, None]
 
     def _batch(self, plan: Sweeps) -> tuple[float, float, Array]:
@@ -105,12 +104,9 @@ class JointPopulation(Population):
         kind, apart, done, record = KINDS[self.tuning.inner_move], self.pattern is not None, 0, dict[str, float]()
         moved, extras = self.z[:, : self.program.layout.n_moved], moves_for_the_rest(self.program.layout, kind)
         before = np.vstack([self.distances[:, 0], np.einsum("ij,ij->i", moved, moved), self.theta.T])
-        theta_goal = (
-            FINAL_THETA_GOAL if final else APART_THETA_GOAL if self.resample_below == 1 and apart else THETA_GOAL
-        )
-        goals = np.array(
-            mixing_goals(self.tuning, self.program.kernel, True, apart) + [theta_goal] * self.theta.shape[1]
-        )
+        usual = APART_THETA_GOAL if self.resample_below == 1 and apart else THETA_GOAL
+        theta_goals = [FINAL_THETA_GOAL if final else usual] * self.theta.shape[1]
+        goals = np.array(mixing_goals(self.tuning, self.program.kernel, True, apart) + theta_goals)
         fixed = tolerance, kind, self.pattern, np.array(extras, float) if extras else None
 
         def batch(n_sweeps: int) -> float:
@@ -120,9 +116,8 @@ class JointPopulation(Population):
             (outcome, acceptance, norms), done = self._batch(plan), done + n_sweeps
             after = np.vstack([self.distances[:, 0], norms, self.theta.T])
             correlations = np.array([correlation(old, new) for old, new in zip(before, after)])
-            record.update(
-                inner_step=self.step, inner_acceptance=np.nan if kind == SLICE else outcome, acceptance=acceptance
-            )
+            record.update(inner_step=self.step, acceptance=acceptance)
+            record["inner_acceptance"] = np.nan if kind == SLICE else outcome
             record.update(correlation=correlations[0], theta_correlation=np.fmax.reduce(correlations[2:]))
             self.step, self.scale = next_step(kind, apart, self.step, outcome), adjust_step(self.scale, acceptance)
             return progress(correlations, goals)
@@ -161,7 +156,7 @@ def _size(run: Run, n_theta: int | None, kernel: str, apart: bool) -> int:
     usual = sparse if apart else USUAL["uniform"]
     return chosen_size(run, "n_theta", n_theta, max(int(usual * affordable(run, usual)), FEWEST_PARTICLES), 2)
 
-# %% ../../nbs/5_library/08_samplers/09_joint_smc.ipynb #5705203a
+# %% ../../nbs/5_library/08_samplers/09_joint_smc.ipynb #a8eb824f
 @with_shared_help
 def joint_smc(
     model: Model,
@@ -184,9 +179,8 @@ def joint_smc(
     n_theta: particles, each with its own u: from 4096 down to 1024 for long data whose draws can be moved apart;
         fewer if `max_seconds` is short for a slow simulator.
     """
-    run = Run(
-        "joint_smc", model, tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, checkpoint, client
-    )
+    settings = tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, checkpoint, client
+    run = Run("joint_smc", model, *settings)
 
     def work() -> Fit:
         pattern = choose_way(run, _size(run, n_theta, "gaussian", True), pays=True)

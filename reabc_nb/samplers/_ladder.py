@@ -63,18 +63,12 @@ def _mark(sim: Simulator, inner_set: InnerParticles, marks: Array) -> None:
         marks[0, i] = inner_set.distances[i] if alive else np.inf
         marks[1, i] = squared_norm(inner_set.z[i][: sim.n_moved]) if alive else np.inf
 
-# %% ../../nbs/5_library/08_samplers/02_ladder.ipynb #4ab6e4ae
+# %% ../../nbs/5_library/08_samplers/02_ladder.ipynb #8843c9e5
 @compiled
 def _advance(
-    sim: Simulator,
-    theta: Array,
-    inner_sets: InnerParticles,
-    schedule: Array,
-    rules: Rules,
-    keys: Array,
-    marks: Array,
-    first: bool,
-) -> Array:
+    sim: Simulator, theta: Array, inner_sets: InnerParticles,
+    schedule: Array, rules: Rules, keys: Array, marks: Array, first: bool,
+) -> Array:  # fmt: skip
     row, report, now = len(schedule) - 1, np.full((len(theta), 3), np.nan), np.empty(marks.shape[1:])
     old, tolerance = schedule[row - 1, 0] if row else np.inf, schedule[row, 0]
     n_moves, step = int(schedule[row, 1]), schedule[row, 2]
@@ -87,19 +81,8 @@ def _advance(
         resample_inner(inner_set, rules, key)
         if first:
             _mark(sim, inner_set, marks[i])
-        outcome = move_draws(
-            sim,
-            rules.pattern,
-            theta[i : i + 1],
-            inner_set.z,
-            inner_set.distances,
-            tolerance,
-            rules.kind,
-            n_moves,
-            step,
-            key,
-            np.int64(0),
-        )
+        at = theta[i : i + 1], inner_set.z, inner_set.distances, tolerance
+        outcome = move_draws(sim, rules.pattern, *at, rules.kind, n_moves, step, key, np.int64(0))
         _mark(sim, inner_set, now)
         report[i, 0] = outcome if is_slice(rules.kind) else outcome / (n_moves * _alive(inner_set))
         report[i, 1], report[i, 2] = correlation(marks[i, 0], now[0]), correlation(marks[i, 1], now[1])
@@ -132,16 +115,13 @@ def mixing_goals(tuning: Tuning, kernel: str, joint: bool, apart: bool) -> list[
     goals = APART_GOALS if apart else JOINT_DISTANCE_GOALS if joint else DISTANCE_GOALS
     return [tuning.correlation or goals[kernel], NORM_GOALS[kernel]]
 
-# %% ../../nbs/5_library/08_samplers/02_ladder.ipynb #7314e502
+# %% ../../nbs/5_library/08_samplers/02_ladder.ipynb #a6ff4d4c
 def next_step(kind: int | None, apart: bool, step: float, outcome: float) -> float:
     """The step for the next batch, after one whose largest slice step or acceptance rate was `outcome`."""
     if np.isnan(outcome):
         return step
-    return (
-        min(2 * outcome or step, 1.0)
-        if kind == SLICE
-        else adjust_step(step, outcome, APART_ACCEPTANCE if apart else GOOD_ACCEPTANCE)
-    )
+    goal = APART_ACCEPTANCE if apart else GOOD_ACCEPTANCE
+    return min(2 * outcome or step, 1.0) if kind == SLICE else adjust_step(step, outcome, goal)
 
 # %% ../../nbs/5_library/08_samplers/02_ladder.ipynb #b4ab9a37
 HARDEST_SHARE = 0.03  # the inner sets with the lowest acceptance, for which the step is tuned

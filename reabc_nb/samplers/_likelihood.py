@@ -27,7 +27,7 @@ from ._rejection import draw_particles
 from ..smc._adaptation import next_tolerance
 from ..smc._settling import creeping
 
-# %% ../../nbs/5_library/08_samplers/03_likelihood.ipynb #2f84280b
+# %% ../../nbs/5_library/08_samplers/03_likelihood.ipynb #53d228ba
 def _pilot(
     worker: Worker, theta: Array, ladder: Ladder, n_u: int, target: float, given: Array | None, key: int
 ) -> Ladder:
@@ -46,14 +46,13 @@ def _pilot(
         ):
             tolerance = target
         else:
-            tolerance = next_tolerance(
-                inner_sets.distances, inner_sets.weights, one, visited[-1], target, sim.gaussian, least
-            )
+            table = inner_sets.distances, inner_sets.weights, one
+            tolerance = next_tolerance(*table, visited[-1], target, sim.gaussian, least)
         ladder.add_level(tolerance, one, partial(advance, sim, theta, inner_sets, ladder.rules, keys))
         visited.append(tolerance)
     return ladder
 
-# %% ../../nbs/5_library/08_samplers/03_likelihood.ipynb #0f8506c0
+# %% ../../nbs/5_library/08_samplers/03_likelihood.ipynb #f125ad1e
 def _replay(
     worker: Worker, theta: Array, n_u: int, schedule: Array, rules: Rules, keys: list[int], keep: bool
 ) -> tuple[list[float], InnerParticles | None]:
@@ -71,9 +70,8 @@ def replicate(
     """`n` independent log estimates at `theta` (1, p), and if `keep` the inner set of the last."""
     keys = [derive(key, i) for i in range(n)]
     pieces = spans(n, -(-n // pool.threads))
-    results = pool.map(
-        _replay, [(theta, n_u, ladder.schedule, ladder.rules, keys[at], keep and at.stop == n) for at in pieces]
-    )
+    items = [(theta, n_u, ladder.schedule, ladder.rules, keys[at], keep and at.stop == n) for at in pieces]
+    results = pool.map(_replay, items)
     return np.concatenate([logs for logs, _ in results]), results[-1][1]
 
 # %% ../../nbs/5_library/08_samplers/03_likelihood.ipynb #5b207c66
@@ -88,7 +86,7 @@ class LikelihoodEstimate:
     weights: Array  # (n_u,), all zero if that replicate died
     n_simulations: int  # the pilot's included
 
-# %% ../../nbs/5_library/08_samplers/03_likelihood.ipynb #52d50d1b
+# %% ../../nbs/5_library/08_samplers/03_likelihood.ipynb #f369e7ee
 @with_shared_help
 def rare_event_smc(
     model: Model,
@@ -123,11 +121,8 @@ def rare_event_smc(
         raise ValueError("rare_event_smc needs a tolerance: a target, or a decreasing schedule")
     ladder = Ladder(run.program, run.tuning)
     with run as pool:
-        pool.reserve(
-            n_u * (8 * run.program.layout.n_u + 40),
-            n_u * (4 * run.program.layout.n_z + 40) * pool.threads,
-            "Lower n_u.",
-        )
+        layout = run.program.layout
+        pool.reserve(n_u * (8 * layout.n_u + 40), n_u * (4 * layout.n_z + 40) * pool.threads, "Lower n_u.")
         try:
             [ladder] = pool.map(_pilot, [(at, ladder, n_u, run.floor, run.schedule, derive(run.key, "pilot"))])
             run.bar.show(run.floor, "schedule built")
@@ -139,6 +134,5 @@ def rare_event_smc(
     mean = float(np.logaddexp.reduce(logs) - np.log(repeats))
     u = np.array([run.program.layout.decode(z) for z in inner_set.z])
     audit_particles(run, np.repeat(at, n_u, axis=0), u.__getitem__)
-    return LikelihoodEstimate(
-        mean, logs, np.unique(ladder.schedule[:, 0])[::-1], u, inner_set.weights, int(pool.counts()[0])
-    )
+    tolerances = np.unique(ladder.schedule[:, 0])[::-1]
+    return LikelihoodEstimate(mean, logs, tolerances, u, inner_set.weights, int(pool.counts()[0]))

@@ -116,7 +116,7 @@ def _slice_and_flip(
         keep_hits(sim, theta, z, distances, trial, cutoffs, found)
     return largest
 
-# %% ../../nbs/5_library/08_samplers/01_moves.ipynb #8a22eeaf
+# %% ../../nbs/5_library/08_samplers/01_moves.ipynb #ab346a8a
 @compiled
 def move_particles(
     sim: Simulator,
@@ -141,11 +141,8 @@ def move_particles(
         for move in range(n_moves):
             if halted(sim):
                 return result
-            noise_key, cutoff_key, move_key = (
-                branch(tile_key, 3 * move),
-                branch(tile_key, 3 * move + 1),
-                branch(tile_key, 3 * move + 2),
-            )
+            noise_key, cutoff_key = branch(tile_key, 3 * move), branch(tile_key, 3 * move + 1)
+            move_key = branch(tile_key, 3 * move + 2)
             fill_normal(noise_key, buffer, n * sim.n_z)
             for i in range(n):
                 cutoffs[i] = cutoff(current[i], 0.0, tolerance, sim.gaussian, cutoff_key, i)

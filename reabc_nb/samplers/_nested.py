@@ -34,13 +34,12 @@ from ..smc._proposals import Proposal
 from ..smc._sparsity import OutputPattern
 from ..smc._tolerance import sample
 
-# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #459b4476
+# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #0db4469f
 def _pmmh_step(
     worker: Worker, inner_sets: InnerParticles, theta: Array, thresholds: Array, *rest: Any
 ) -> tuple[Array, Array, Array]:
-    estimates = pmmh_step(
-        worker.sim, inner_sets, new_inner_particles(*inner_sets.z.shape[1:]), theta, thresholds, *rest
-    )
+    spare = new_inner_particles(*inner_sets.z.shape[1:])
+    estimates = pmmh_step(worker.sim, inner_sets, spare, theta, thresholds, *rest)
     return estimates, inner_sets.distances[estimates > thresholds], inner_sets.weights[estimates > thresholds]
 
 
@@ -71,7 +70,7 @@ def _central(theta: Array) -> Array:
     offsets = (theta - np.median(theta, axis=0)) / np.maximum(theta.std(axis=0), 1e-300)
     return theta[[np.abs(offsets).sum(axis=1).argmin()]]
 
-# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #94c2a8ee
+# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #6c6e2b62
 class InnerRecipes(NamedTuple):
     """All that determines some inner sets."""
 
@@ -89,15 +88,8 @@ class InnerRecipes(NamedTuple):
         counters = sim.work[:HEADER].copy()
         for i, place in enumerate(places):
             if not halted(sim):
-                estimate(
-                    sim,
-                    self.theta[i : i + 1],
-                    inner_particles_at(inner_sets, place),
-                    self.schedule,
-                    self.rules,
-                    self.keys[i],
-                    -np.inf,
-                )
+                inner_set = inner_particles_at(inner_sets, place)
+                estimate(sim, self.theta[i : i + 1], inner_set, self.schedule, self.rules, self.keys[i], -np.inf)
         sim.work[[SIMULATIONS, MISSES]] = counters[[SIMULATIONS, MISSES]]
 
 # %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #d8073fb2
@@ -110,7 +102,7 @@ def _mixing_share(inner_weights: Array, weights: Array, floor: float) -> float:
     survival = np.sum(weights[weights > 0] / (inner_weights.shape[1] * squares))
     return float(np.clip(np.log(survival) / np.log(floor), LEAST_SHARE, 1)) if floor else 1.0
 
-# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #e8b5530d
+# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #d2c71d40
 MOST_THETA_MOVES = 100  # each costs a whole inner SMC
 NOISE_REPEATS = 16  # estimates behind a recorded variance; twice as many at the last level
 
@@ -125,10 +117,8 @@ class NestedPopulation(Population):
         super().__init__(run, n_theta, n_u, {"n_theta": n_theta, "n_u": n_u})
         self.pattern = pattern
         self.reserve((n_theta + self.pool.threads) * n_u * (4 * self.program.layout.n_z + 32))
-        self.ladder, self.shards = (
-            Ladder(self.program, self.tuning, pattern),
-            Shards(self.pool, n_theta, partial(new_inner_sets, n_u, self.program.layout.n_z)),
-        )
+        self.ladder = Ladder(self.program, self.tuning, pattern)
+        self.shards = Shards(self.pool, n_theta, partial(new_inner_sets, n_u, self.program.layout.n_z))
         self.survival_floor = survival_floor(self.tuning, self.program.kernel) if self.ladder.movable else 0.0
 
     def _recipes(self) -> InnerRecipes:
@@ -163,9 +153,8 @@ class NestedPopulation(Population):
             def arguments(at: slice) -> tuple[Any, ...]:
                 return self.theta[at], rules, keys[at], schedule, None if marks is None else marks[at]
 
-            reports, kept, self.distances, self.inner_weights = _joined(
-                self.shards.apply(_advance, arguments, self._recipes())
-            )
+            results = self.shards.apply(_advance, arguments, self._recipes())
+            reports, kept, self.distances, self.inner_weights = _joined(results)
             self.keys = np.column_stack([self.keys, keys])
             return reports, kept
 
@@ -176,17 +165,15 @@ class NestedPopulation(Population):
         """Step 5."""
 
         def sweep(done: int, n_steps: int) -> int:
-            rounds = walk(
-                self.theta, self.log_likelihood, n_steps, 1, proposal, self.program.prior, self._try, derive(key, done)
-            )
+            prior, own = self.program.prior, derive(key, done)
+            rounds = walk(self.theta, self.log_likelihood, n_steps, 1, proposal, prior, self._try, own)
             return sum(len(moved) for moved, *_ in rounds)
 
         if not self.ladder.movable:  # this is ABC-SMC, where an estimate of zero is the usual thing
             return renew(sweep, self.n, self.tuning, MOST_PLAIN_MOVES // self.m + MOST_THETA_MOVES)
         record = renew(sweep, self.n, self.tuning, MOST_THETA_MOVES)
-        repeats, _ = replicate(
-            self.pool, _central(self.theta), self.m, self.ladder, NOISE_REPEATS * (1 + final), derive(key, "noise")
-        )
+        n = NOISE_REPEATS * (1 + final)
+        repeats, _ = replicate(self.pool, _central(self.theta), self.m, self.ladder, n, derive(key, "noise"))
         return record | {"log_likelihood_variance": log_variance(repeats)}
 
     def look(self, n: int, width: float, tolerance: float, key: int) -> Array:
@@ -220,7 +207,7 @@ def _sizes(run: Run, n_theta: int | None, n_u: int | None, kernel: str) -> tuple
     outer, inner = max(int(USUAL_N_THETA * share), FEWEST_PARTICLES), max(int(USUAL_N_U[kernel] * share), 2)
     return chosen_size(run, "n_theta", n_theta, outer, 2), chosen_size(run, "n_u", n_u, inner)
 
-# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #d4d0cade
+# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #f607b870
 @with_shared_help
 def smc2(
     model: Model,
@@ -249,9 +236,8 @@ def smc2(
     n_theta: parameter particles: 250.
     n_u: inner particles for each: 64, or 12 under Gaussian weights, as in a softened run.
     """
-    run = Run(
-        "smc2", model, tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, checkpoint, client
-    )
+    settings = tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, checkpoint, client
+    run = Run("smc2", model, *settings)
 
     def work() -> Fit:
         pattern = choose_way(run, math.prod(_sizes(run, n_theta, n_u, "gaussian")), pays_in_inner_smc(run))

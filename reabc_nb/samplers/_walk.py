@@ -17,7 +17,7 @@ from ..numerics._jit import Array, compiled
 from ..numerics._random import derive, uniform
 from ..smc._proposals import Proposal, propose
 
-# %% ../../nbs/2_method/07_mcmc.ipynb #2d1489d8
+# %% ../../nbs/2_method/07_mcmc.ipynb #73ffde19
 Estimator = Callable[[Array, Array, int, int], tuple[Array, Any]]  # (candidates, thresholds, block, key)
 
 
@@ -52,11 +52,8 @@ def walk(
         estimates, extra = estimator(candidates, thresholds, size, derive(key, 3 * turn + 2))
         chosen = (estimates > thresholds).nonzero()[0]
         moved, place = active[chosen // size], chosen % size
-        theta[moved], log_likelihood[moved], log_prior[moved] = (
-            candidates[chosen],
-            estimates[chosen],
-            log_priors[chosen],
-        )
+        theta[moved], log_prior[moved] = candidates[chosen], log_priors[chosen]
+        log_likelihood[moved] = estimates[chosen]
         steps = n_steps - left[moved] + place
         left[active] -= size
         left[moved] = n_steps - steps - 1

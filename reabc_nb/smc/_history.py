@@ -34,12 +34,11 @@ _FIELDS = (
 )
 _PER_PARAMETER = ("mean", "sd", "lower", "upper")  # lower and upper bound a central 90% interval
 
-# %% ../../nbs/5_library/07_smc/03_history.ipynb #a41045fa
+# %% ../../nbs/5_library/07_smc/03_history.ipynb #642466ef
 def as_history(rows: Sequence[Mapping[str, Any]], p: int) -> Array:
     """Rows given as dicts, as a record array."""
-    history = np.recarray(
-        len(rows), [(name, "<f8") for name in _FIELDS] + [(name, "<f8", (p,)) for name in _PER_PARAMETER]
-    )
+    fields = [(name, "<f8") for name in _FIELDS] + [(name, "<f8", (p,)) for name in _PER_PARAMETER]
+    history = np.recarray(len(rows), fields)
     for i, row in enumerate(rows):
         history[i] = tuple(row.get(name, np.nan) for name in _FIELDS + _PER_PARAMETER)
     return history

@@ -32,26 +32,20 @@ def creeping(tolerances: Sequence[float], log_evidences: Sequence[float], target
             return not tolerances[-back] - tolerances[-1] > LEAST_GAIN * (tolerances[-1] - target)
     return False
 
-# %% ../../nbs/5_library/07_smc/04_settling.ipynb #73e984bb
+# %% ../../nbs/5_library/07_smc/04_settling.ipynb #b268247d
 LOOK_BACK = (2, 5)  # the factor in tolerance, and the gap in log evidence
 STEADY = 0.1  # in posterior standard deviations
 
 
 def settled(rows: Sequence[Mapping[str, Any]]) -> bool:
     """Whether the last level is like an earlier one, far enough back."""
-    now = rows[-1]
+    now, (factor, gap) = rows[-1], LOOK_BACK
     if not now.get("theta_moves", 0) > 0:
         return False
     for then in reversed(rows):
-        if (
-            then["tolerance"] >= LOOK_BACK[0] * now["tolerance"]
-            and then["log_evidence"] >= now["log_evidence"] + LOOK_BACK[1]
-        ):
+        if then["tolerance"] >= factor * now["tolerance"] and then["log_evidence"] >= now["log_evidence"] + gap:
             allowed = (STEADY + 1 / np.sqrt(max(now["ess"], 100))) * now["sd"]
-            return bool(
-                np.all(np.abs(now["mean"] - then["mean"]) <= allowed)
-                and np.all(np.abs(now["sd"] - then["sd"]) <= allowed)
-            )
+            return all(np.all(np.abs(now[name] - then[name]) <= allowed) for name in ("mean", "sd"))
     return False
 
 # %% ../../nbs/5_library/07_smc/04_settling.ipynb #b5d2cf27
