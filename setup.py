@@ -19,6 +19,7 @@ setup(
     keywords=settings["keywords"],
     python_requires=f">={settings['min_python']}",
     packages=find_packages(include=["reabc_nb", "reabc_nb.*"]),
+    package_data={"reabc_nb": ["py.typed"]},
     install_requires=settings["requirements"].split(),
     extras_require={name: settings[f"{name}_requirements"].split() for name in ("arviz", "dask", "bench", "dev")},
 )

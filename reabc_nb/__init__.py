@@ -41,3 +41,6 @@ _all_ = [
     "re_abc_mcmc",
     "rare_event_smc",
 ]
+
+# %% ../nbs/5_library/10_public/01_exports.ipynb #9aa105ff
+__version__ = "0.2.0"

@@ -78,6 +78,7 @@ def test_an_install_is_the_whole_package_and_fits(root, source, installed, tmp_p
     call("git", "add", ".", cwd=source)
     call("git", "-c", "user.name=test", "-c", "user.email=test@example.invalid", "commit", "-qm", "Test", cwd=source)
     assert modules(root) == modules(installed) == modules(install(f"git+{source.as_uri()}", tmp_path / "from_git"))
+    assert (installed / "reabc_nb/py.typed").is_file()
     _, fit = run_from(installed, SMALL_FIT, tmp_path)
     assert np.allclose([fit.mean(), fit.std()], [[1], [0.5**0.5]], atol=0.15)
 
