@@ -63,8 +63,27 @@ def test_nothing_below_the_public_names_imports_them(root):
             assert not re.search(r"from (\.\.|reabc_nb) import|import reabc_nb", path.read_text()), path.name
 
 
-def test_the_reference_lists_every_public_name(root):
-    reference = (root / "nbs/1_guides/05_reference.ipynb").read_text()
-    assert [
-        name for module in (reabc_nb, kit, models, tools) for name in module.__all__ if f"`{name}" not in reference
-    ] == []
+def test_the_reference_is_current(root):
+    """Making it also fails if a public parameter has no line of help."""
+    scope, shown = {}, []
+    for cell in notebooks(root)[root / "nbs/1_guides/05_reference.ipynb"]:
+        code = "".join(cell["source"]) if cell["cell_type"] == "code" else ""
+        if code.startswith("reference("):
+            shown.append("".join(cell["outputs"][0]["data"]["text/markdown"]))
+            assert eval(code, scope).data == shown[-1], "run the reference again"
+        else:
+            exec(code, scope)
+    for module, text in zip((reabc_nb, tools, models, kit), shown, strict=True):
+        assert set(re.findall(r"^#### \[`(\w+)`", text, re.M)) == set(module.__all__)
+
+
+def test_every_notebook_of_the_library_has_an_example(root):
+    for path, cells in notebooks(root).items():
+        code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+        examples = [text for text in code if not re.match(r"# ?\||from |import ", text) or "assert " in text]
+        assert examples or "5_library" not in path.parts, path.name
+
+
+def test_the_version_is_one(root):
+    assert f"\nversion = {reabc_nb.__version__}\n" in (root / "settings.ini").read_text()
+    assert f"\nversion: {reabc_nb.__version__}\n" in (root / "CITATION.cff").read_text()
