@@ -40,10 +40,10 @@ def view(typing_context: Any, address: Any, shape: Any, dtype: Any) -> Any:
 
     return kind(address, sizes, dtype), emit
 
-# %% ../../nbs/5_library/02_compiler/03_addresses.ipynb #763d9f76
+# %% ../../nbs/5_library/02_compiler/03_addresses.ipynb #1848c150
 def python_view(address: int, shape: tuple[int, ...], dtype: Any) -> Array:
     """In plain Python, the array at `address`."""
-    memory: Any = (ctypes.c_char * (math.prod(shape) * np.dtype(dtype).itemsize)).from_address(address)
+    memory: Any = (ctypes.c_char * (math.prod(shape) * np.dtype(dtype).itemsize)).from_address(int(address))
     return np.frombuffer(memory, dtype).reshape(shape)
 
 # %% ../../nbs/5_library/02_compiler/03_addresses.ipynb #9aadc474

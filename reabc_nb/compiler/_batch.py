@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SIMULATIONS', 'MISSES', 'FAILED', 'WROTE', 'N_DATA', 'OVERREACHED', 'HEADER', 'HALT', 'LIMITED', 'ALLOWANCE',
            'COMPILING', 'Simulator', 'tile_rows', 'halted', 'simulate_batch', 'simulate_one', 'Functions', 'Plan',
-           'spoilt', 'latent_loop', 'compiled_batch', 'python_batch', 'caught_by']
+           'spoilt', 'on_copies', 'latent_loop', 'compiled_batch', 'python_batch', 'caught_by']
 
 # %% ../../nbs/5_library/02_compiler/09_batch.ipynb #806ef09c
 import ctypes
@@ -153,6 +153,18 @@ def _widen(typing_context: Any, source: Any, target: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(source, target), emit
+
+# %% ../../nbs/5_library/02_compiler/09_batch.ipynb #eb89b666
+def on_copies(run: Callable[..., Any]) -> Callable[..., Any]:
+    """The glue `run`, handed arrays that own their memory."""
+
+    def copying(theta: Array, source: Any, out: Any, args: Any) -> Any:
+        own = theta.copy()
+        x = run(own, *(part.copy() if isinstance(part, np.ndarray) else part for part in (source, out)), args)
+        theta[:] = own
+        return x
+
+    return copying
 
 # %% ../../nbs/5_library/02_compiler/09_batch.ipynb #638ebe8d
 def latent_loop(functions: Functions, table: Array, plan: Plan, compiling: bool) -> Callable[..., None]:

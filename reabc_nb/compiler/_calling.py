@@ -194,7 +194,7 @@ def clashes(function: Any, names: Sequence[str]) -> list[str]:
         }
     )
 
-# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #ff445fcb
+# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #0a485258
 class Way(NamedTuple):
     """One way to run a simulator."""
 
@@ -205,6 +205,7 @@ class Way(NamedTuple):
     lines: tuple[str, ...] = ()  # that come before the call, and may replace `source` and `out`
     rewritten: bool = False  # whether it takes the source ahead of its own arguments too
     outline: Any = None  # of its draws, if they are traced
+    original: Any = None  # the function as the user wrote it, if it is handed a tracer
 
     def after(self, *lines: str, **scope: Any) -> "Way":
         """The same, with more lines first."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Copier', 'is_settings', 'freeze', 'digest', 'digests_of_reads', 'has_side_effects']
 
-# %% ../../nbs/5_library/02_compiler/05_freezing.ipynb #4fcd5f33
+# %% ../../nbs/5_library/02_compiler/05_freezing.ipynb #39241475
 import copy
 import dataclasses
 import hashlib
@@ -27,6 +27,7 @@ from reabc_nb.compiler._sources import (
     assigns_outside,
     from_library,
     give_source,
+    hidden,
     own_words,
     scope_of,
     source_of,
@@ -34,6 +35,7 @@ from reabc_nb.compiler._sources import (
     users_function,
     with_helpers,
 )
+from ._watching import GUARD_SCOPE, guard_loops
 
 # %% ../../nbs/5_library/02_compiler/05_freezing.ipynb #77ffba21
 def _is_users_module(value: Any) -> bool:
@@ -123,7 +125,7 @@ def is_settings(value: Any) -> bool:
 def _is_table(value: Any) -> bool:
     return isinstance(value, np.ndarray) or (type(value).__module__.startswith("pandas") and hasattr(value, "isna"))
 
-# %% ../../nbs/5_library/02_compiler/05_freezing.ipynb #d490b9b7
+# %% ../../nbs/5_library/02_compiler/05_freezing.ipynb #9402d6b3
 class _Freezer(Copier):
     """Copies functions together with their data. `simulator` is the function whose NaNs mean a miss, if any."""
 
@@ -132,15 +134,15 @@ class _Freezer(Copier):
         self.simulator = simulator
 
     def wrap(self, original: Any, plain: FunctionType) -> Any:
-        if is_jitted(original):
-            return numba.jit(locals=original.locals, **original.targetoptions)(plain)
-        plain.__defaults__ = self.value(plain.__defaults__, original)
-        if (tree := source_of(original)) and edit_returns(tree, original is self.simulator):
-            edited = FunctionType((lambda: None).__code__, plain.__globals__)
-            give_source(edited, tree, plain)
-            plain.__globals__.update(_labelled=labelled, _miss=miss)
-            return edited
-        return plain
+        options = getattr(original, "targetoptions", {})
+        plain.__defaults__ = plain.__defaults__ if options else self.value(plain.__defaults__, original)
+        if tree := source_of(plain_source := getattr(original, "py_func", original)):
+            guarded = self.simulator is not None and not options.get("parallel") and guard_loops(tree)
+            if (plain_source is original and edit_returns(tree, original is self.simulator)) or guarded:
+                like, plain = plain, FunctionType((lambda: None).__code__, plain.__globals__)
+                give_source(plain, tree, like)
+                plain.__globals__.update(GUARD_SCOPE | {hidden("labelled"): labelled, hidden("miss"): miss})
+        return numba.jit(locals=original.locals, **options)(plain) if is_jitted(original) else plain
 
     def scope(self, source: FunctionType) -> dict[str, Any]:
         scope, shared = scope_of(source), _written(source)

@@ -6,7 +6,7 @@
 __all__ = ['element_names', 'groups_of', 'key_to', 'reading', 'named', 'labelled', 'is_record', 'typed', 'native', 'miss',
            'edit_returns']
 
-# %% ../../nbs/5_library/02_compiler/04_labels.ipynb #2f692cc9
+# %% ../../nbs/5_library/02_compiler/04_labels.ipynb #fb8c9f54
 import ast
 import json
 import math
@@ -22,6 +22,7 @@ from numba import types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_cast, lower_getattr_generic, models, register_model
 
+from ._sources import expression
 from ..numerics._jit import Array, compile_as
 
 # %% ../../nbs/5_library/02_compiler/04_labels.ipynb #0540e101
@@ -65,35 +66,75 @@ def reading(key: str, name: str) -> str:
 def _readers(key: str) -> dict[str, Any]:
     return {name: eval(f"lambda theta: {reading(key, name)}", {"np": np}) for name in json.loads(key)}
 
-# %% ../../nbs/5_library/02_compiler/04_labels.ipynb #91c81031
+# %% ../../nbs/5_library/02_compiler/04_labels.ipynb #80efdfff
+_NOT_NAMES = "iterating over the parameters gives their values, and not their names. Iterate over .keys() for those."
+
+
+class _Value(np.float64):
+    """A parameter's value, met by iteration."""
+
+    __hash__ = np.float64.__hash__
+
+    def __eq__(self, other: Any) -> Any:
+        if isinstance(other, str):
+            raise TypeError(_NOT_NAMES)
+        return np.float64(self) == other
+
+    def __ne__(self, other: Any) -> Any:
+        return ~(self == other)
+
+# %% ../../nbs/5_library/02_compiler/04_labels.ipynb #ad99950e
 class _Theta(np.ndarray):
-    """An array whose elements also have names. Whatever is computed from it is a plain array."""
+    """An array whose elements also have names, as a dict's do. Whatever is computed from it is a plain array."""
 
     _key = "{}"
+    _assigned: dict[str, Any] = {}  # by name; never changed in place
 
     def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, str) and index not in _readers(self._key):
+        if isinstance(index, _Value):
+            raise TypeError(_NOT_NAMES)
+        if not isinstance(index, str):
+            return self.view(np.ndarray)[index]
+        if index not in self:
             raise KeyError(f"the prior has no parameter {index!r}, only {self.keys()}")
-        plain = self.view(np.ndarray)
-        return _readers(self._key)[index](plain) if isinstance(index, str) else plain[index]
+        return self._assigned[index] if index in self._assigned else _readers(self._key)[index](self.view(np.ndarray))
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        entry = json.loads(self._key).get(index) if isinstance(index, str) else None
+        if not isinstance(index, str):
+            super().__setitem__(index, value)
+        elif self.flags.owndata and entry and not entry[1] and not entry[2]:  # a real number, in the user's own copy
+            super().__setitem__(entry[0], value)
+        else:
+            self._assigned = self._assigned | {index: value}
+
+    def __contains__(self, item: Any) -> bool:
+        if isinstance(item, str):
+            return item in _readers(self._key) or item in self._assigned
+        return super().__contains__(item)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in _readers(self._key):
+        if name in ("get", "items", "values") and name not in self:
+            return getattr(dict(self), name)
+        if name not in self:
             raise AttributeError(f"the prior has no parameter {name!r}, only {self.keys()}")
         return self[name]
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self.view(np.ndarray))
+        plain = self.view(np.ndarray)
+        return map(_Value, plain) if self._key != "{}" and plain.dtype == np.float64 else iter(plain)
 
     def __array_finalize__(self, source: Any) -> None:
-        self._key = getattr(source, "_key", "{}") if np.shape(source) == self.shape else "{}"
+        if np.shape(source) == self.shape and isinstance(source, _Theta):
+            self._key, self._assigned = source._key, source._assigned
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return np.asarray(array)[()]
 
     def keys(self) -> list[str]:
         """The names, so that `dict(theta)` and `**theta` work."""
-        return list(groups_of([name for name, entry in json.loads(self._key).items() if not entry[1]]))
+        scalars = [name for name, entry in json.loads(self._key).items() if not entry[1]]
+        return list(groups_of(scalars) | self._assigned)
 
 # %% ../../nbs/5_library/02_compiler/04_labels.ipynb #3ad579e0
 def named(theta: Array, key: str) -> Any:
@@ -177,7 +218,7 @@ def _labelled(keys: Any, values: Any) -> Any:
         kind = _tuple_with(keys.literal_value)
         return lambda keys, values: kind(*values)
 
-# %% ../../nbs/5_library/02_compiler/04_labels.ipynb #830009e0
+# %% ../../nbs/5_library/02_compiler/04_labels.ipynb #60b8e339
 @compile_as(operator.getitem, prefer_literal=True)
 def _by_label(whole: Any, label: Any) -> Any:
     name = label.literal_value if isinstance(label, types.StringLiteral) else None
@@ -186,6 +227,14 @@ def _by_label(whole: Any, label: Any) -> Any:
     if name in getattr(getattr(whole, "instance_class", None), "labels", ()):
         at = whole.instance_class.labels.index(name)
         return lambda whole, label: whole[at]
+
+
+@compile_as(operator.contains, prefer_literal=True)
+def _has_label(whole: Any, label: Any) -> Any:
+    labels = whole.readers if isinstance(whole, _Named) else getattr(getattr(whole, "instance_class", 0), "labels", ())
+    if labels and isinstance(label, types.StringLiteral):
+        found = label.literal_value in labels
+        return lambda whole, label: found
 
 # %% ../../nbs/5_library/02_compiler/04_labels.ipynb #cec299aa
 def is_record(x: Any) -> bool:
@@ -213,7 +262,7 @@ def native(x: Any) -> Any:
         return getattr(x, "_make", tuple)(map(native, x))
     return x.copy() if hasattr(x, "copy") else x
 
-# %% ../../nbs/5_library/02_compiler/04_labels.ipynb #7d203e5b
+# %% ../../nbs/5_library/02_compiler/04_labels.ipynb #76f48813
 def _as_labelled(node: Any) -> Any:
     keys, values = [], []
     if isinstance(node, ast.Dict):
@@ -223,9 +272,9 @@ def _as_labelled(node: Any) -> Any:
     if not keys or not all(isinstance(key, str) for key in keys):
         return node
     arguments = [ast.Constant(json.dumps(keys)), ast.Tuple(values, ast.Load())]
-    return ast.copy_location(ast.Call(ast.Name("_labelled", ast.Load()), arguments, []), node)
+    return ast.copy_location(ast.Call(expression("_labelled"), arguments, []), node)
 
-# %% ../../nbs/5_library/02_compiler/04_labels.ipynb #311fc831
+# %% ../../nbs/5_library/02_compiler/04_labels.ipynb #2a2e5b4b
 def miss() -> Any:
     """NaN; in compiled code, None."""
     return np.nan
@@ -243,9 +292,9 @@ def _is_nan(node: Any) -> bool:
 def _with_misses(node: Any) -> Any:
     if isinstance(node, ast.IfExp):
         node.body, node.orelse = _with_misses(node.body), _with_misses(node.orelse)
-    return ast.copy_location(ast.Call(ast.Name("_miss", ast.Load()), [], []), node) if _is_nan(node) else node
+    return ast.copy_location(ast.Call(expression("_miss"), [], []), node) if _is_nan(node) else node
 
-# %% ../../nbs/5_library/02_compiler/04_labels.ipynb #8fb17832
+# %% ../../nbs/5_library/02_compiler/04_labels.ipynb #505d27c5
 def _returns(node: ast.AST) -> Iterator[Any]:
     """The `return` statements of a function, without those of the functions defined in it."""
     for child in ast.iter_child_nodes(node):
@@ -256,7 +305,7 @@ def _returns(node: ast.AST) -> Iterator[Any]:
 
 
 def edit_returns(tree: ast.FunctionDef, is_simulator: bool) -> bool:
-    """Edit `tree`, which may then call `_labelled` and `_miss`. Returns whether anything was changed."""
+    """Edit `tree`, which may then call `labelled` and `miss` by hidden names. Returns whether it was changed."""
     before, nodes = ast.dump(tree), list(ast.walk(tree))
     for end in _returns(tree):
         end.value = _with_misses(end.value) if is_simulator else end.value

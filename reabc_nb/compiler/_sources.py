@@ -4,7 +4,8 @@
 
 # %% auto #0
 __all__ = ['from_library', 'users_function', 'steps_of', 'global_names', 'assigns_outside', 'scope_of', 'own_words',
-           'with_helpers', 'words_of', 'source_of', 'give_source', 'define']
+           'with_helpers', 'words_of', 'handles_errors', 'source_of', 'give_source', 'hidden', 'template', 'expression',
+           'define']
 
 # %% ../../nbs/5_library/02_compiler/00_sources.ipynb #0eee2fef
 import ast
@@ -89,6 +90,11 @@ def words_of(function: Any) -> set[str]:
     """All that a user's function and its helpers mention."""
     return set().union(*map(own_words, with_helpers(function)))
 
+# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #8a9f1279
+def handles_errors(function: Any) -> bool:
+    """Whether a user's function or one of its helpers has a `try` or a `with` statement."""
+    return any(step.opname == "PUSH_EXC_INFO" for plain in with_helpers(function) for step in steps_of(plain.__code__))
+
 # %% ../../nbs/5_library/02_compiler/00_sources.ipynb #e86d219a
 _OPERATORS = ("BINARY_OP", "UNARY_NEGATIVE", "IS_OP", "CONTAINS_OP")
 _INLINE = ("LOAD_SMALL_INT", "LOAD_COMMON_CONSTANT")  # from Python 3.14, constants that are in no table
@@ -157,6 +163,33 @@ def give_source(function: FunctionType, tree: ast.FunctionDef, like: FunctionTyp
     function.__code__ = module.co_consts[0].replace(co_name=like.__name__)
     function.__name__, function.__defaults__ = like.__name__, like.__defaults__
     function.__kwdefaults__, vars(function)["tree"] = like.__kwdefaults__, tree
+
+# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #3cbf9608
+def hidden(name: str) -> str:
+    """A form of `name` that no source text can spell."""
+    return f"_\uff3f{name.lstrip('_')}"
+
+# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #e65e7b48
+def template(text: str, **parts: ast.expr) -> list[Any]:
+    """The statements of `text`, with some of its names replaced by trees."""
+
+    class Fill(ast.NodeTransformer):
+        def visit_Name(self, node: ast.Name) -> ast.expr:
+            return parts.get(node.id, ast.Name(hidden(node.id), node.ctx) if node.id[0] == "_" else node)
+
+        def visit_arg(self, node: ast.arg) -> ast.arg:
+            return ast.arg(hidden(node.arg))
+
+    tree = ast.parse(text)
+    for node in ast.walk(tree):
+        for name in node._attributes:
+            delattr(node, name)
+    return Fill().visit(tree).body
+
+
+def expression(text: str, **parts: ast.expr) -> Any:
+    """The same for one expression."""
+    return template(text, **parts)[0].value
 
 # %% ../../nbs/5_library/02_compiler/00_sources.ipynb #20dcaad8
 def define(text: str, **scope: Any) -> Any:

@@ -6,7 +6,7 @@
 __all__ = ['ABCWarning', 'warn', 'whole_number', 'number_between', 'as_numbers', 'refuse_values', 'clean_data', 'available_cores',
            'require_memory']
 
-# %% ../../nbs/5_library/04_core/01_checks.ipynb #e8c0f6a9
+# %% ../../nbs/5_library/04_core/01_checks.ipynb #f602b203
 import inspect
 import os
 import warnings
@@ -18,9 +18,10 @@ from typing import Any
 import numpy as np
 import psutil
 
+from ..compiler._watching import WATCH
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_core/01_checks.ipynb #2fae99e7
+# %% ../../nbs/5_library/04_core/01_checks.ipynb #e5c4a549
 class ABCWarning(UserWarning):
     """A run was slower, shorter or less trustworthy than was asked for. The message gives the remedy.
 
@@ -31,6 +32,8 @@ class ABCWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give an `ABCWarning`, from the line of the user's code that led to it."""
+    if (watch := WATCH.get()) and watch.messages is not None:  # that line is on another thread
+        return watch.messages.append(message)
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("reabc_nb."):
         frame, level = frame.f_back, level + 1

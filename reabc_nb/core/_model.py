@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Model', 'model_of', 'program_of']
 
-# %% ../../nbs/5_library/04_core/12_model.ipynb #d5eae1d8
+# %% ../../nbs/5_library/04_core/12_model.ipynb #b27d92eb
 import copy
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -17,15 +17,17 @@ from ._latent import Latent, Layout, Seed
 from ._observations import Rule
 from ._program import Program
 from ._recipe import Recipe, new_recipe, read_args
+from ._status import setting_up
 from ._tables import Summary, tabulate
 from ._traced import TracedProgram
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_core/12_model.ipynb #0e3d937b
+# %% ../../nbs/5_library/04_core/12_model.ipynb #af91af0a
 def _build(recipe: Recipe, observed: Any, args: Any) -> Program:
     """The program for a recipe with these data and `args`."""
     data = read_data(observed, "observed")
-    program = (Program if recipe.layout else TracedProgram)(recipe, data, read_args({} if args is None else args, data))
+    kind, values = Program if recipe.layout else TracedProgram, read_args({} if args is None else args, data)
+    program = setting_up(lambda: kind(recipe, data, values))
     for caution in program.cautions:
         warn(caution)
     return program
@@ -54,7 +56,7 @@ def _describe(program: Program, title: str) -> Summary:
     rows = [["where", "draw", "how many", "treatment"], *program.places()]
     return tabulate(rows, above, below + [f"Warning: {text}" for text in program.cautions])
 
-# %% ../../nbs/5_library/04_core/12_model.ipynb #89a68218
+# %% ../../nbs/5_library/04_core/12_model.ipynb #d1f95414
 class Model:
     """A simulator with its prior, its data, and the way that simulations are compared with the data.
 
@@ -168,7 +170,7 @@ class Model:
         """
         old = self._program
         if args is None and not any(hasattr(value, "iloc") for value in old.arguments.values.values()):
-            program = old.with_observed(read_data(observed, "observed"))
+            program = setting_up(lambda: old.with_observed(read_data(observed, "observed")))
         else:
             program = _build(old.recipe, observed, old.arguments.values | dict(args or {}))
         _warn_if_stale(program, self._reads)
@@ -179,7 +181,7 @@ class Model:
 
         It also says whether the model was compiled, and if not, why. Print it, or leave it as a cell's last line.
         """
-        return _describe(self._program, repr(self))
+        return setting_up(lambda: _describe(self._program, repr(self)))
 
     def __repr__(self) -> str:
         program = self._program

@@ -6,49 +6,52 @@
 __all__ = ['SCALING', 'WITNESSES', 'WITNESS_SECONDS', 'TRIALS', 'TRIAL_NORMALS', 'AUDIT_SECONDS', 'ENOUGH_SIMULATIONS',
            'ENOUGH_SECONDS', 'LONG_SECONDS', 'Program']
 
-# %% ../../nbs/5_library/04_core/10_program.ipynb #91c9e369
+# %% ../../nbs/5_library/04_core/10_program.ipynb #8417ef3f
 import copy
 import re
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
-from ..compiler._audit import TooLong, audit
+from ..compiler._audit import TooLong, audit, plainly
 from ..compiler._calling import Arguments, Way
 from ..compiler._freezing import digest
 from ..compiler._measuring import absent
-from ..compiler._probe import examples_among, ignores_randomness, numbers_in, probe, simulator_error
-from ..compiler._sources import users_function, words_of
+from ..compiler._probe import NeverRan, examples_among, ignores_randomness, numbers_in, probe, simulator_error
+from ..compiler._sources import handles_errors, users_function, words_of
 from ..compiler._usercode import REFUSALS, plain_twin, why_refused
+from ..compiler._watching import global_streams, hurried, kept_streams
 from ._checks import warn
 from ._data import Data
 from ._observations import Observations, labelled_data
 from ._prior import traits_of
 from ._recipe import Recipe
-from ._runner import SPOILT, BatchRunner
+from ._runner import SPOILT, BatchRunner, ending
 from ._scales import automatic_scale, read_scale
 from ..numerics._jit import Array
 from ..numerics._random import normals
 
-# %% ../../nbs/5_library/04_core/10_program.ipynb #6369ffff
+# %% ../../nbs/5_library/04_core/10_program.ipynb #5168c5f5
 SCALING = {True: 400, False: 40}  # simulations behind an automatic scale, compiled and not
 
 
 class Program(BatchRunner):
     """A model, checked and ready to run."""
 
-    unfaithful = ""  # how compiled code differed from the user's Python, if it did
+    unfaithful = ""  # how compiled or traced code differed from the user's Python, if it did
+    twinned = True  # whether it can be compared with that Python
     examples: list[Any]  # a few outputs, with which the data are matched
-    witnesses: list[Any]  # a few triples of theta, u and outcome, for `verify`
+    witnesses: tuple[Any, list[Any]]  # the program as it was built, and a few triples of theta, u and outcome
 
     def __init__(self, recipe: Recipe, observed: Data, args: dict[str, Any], ways: list[Way] | None = None) -> None:
         self.recipe, self.prior, self.names, self.kernel = recipe, recipe.prior, recipe.prior.names, recipe.kernel
         self.observed, self.arguments, self.layout = observed, Arguments.of(args), self._first_layout()
         self.cautions = recipe.cautions()  # warnings that every fit repeats
-        with np.errstate(all="ignore"):
+        with ending(), np.errstate(all="ignore"):
             self.refusal = _choose_way(self, ways or list(self._ways()))  # why the best way failed, if it did
         self.cautions += self.observations.cautions
 
@@ -65,8 +68,14 @@ class Program(BatchRunner):
     def try_way(self, way: Way) -> str:
         """Take a way, and check it. Returns the reason if it is compiled and will not do."""
         self._take(way)
-        self.twinned = way.compiled and "seed" not in words_of(self.glue)  # numba has its own global stream
-        return _check_way(self, way)
+        self.uses_streams, before = False, digest(global_streams())
+        reason = _check_way(self, way)
+        self.uses_streams = before != digest(global_streams())
+        return reason
+
+    def as_written(self) -> Any:
+        """Glue that stands for the user's own Python, if it is not that which the samplers run."""
+        return plain_twin(self.glue) if self.compiled else None
 
     def match_data(self, as_arrays: bool) -> None:
         """Match the data with the examples. If `as_arrays`, a summary or a distance gets plain arrays."""
@@ -78,8 +87,15 @@ class Program(BatchRunner):
             self.rescale(rule.scale)
 
     def audit(self, cases: Iterable[tuple[Array, Any]], seconds: float) -> None:
-        """Raise an error if compiled code misbehaves on these pairs of theta and u."""
-        if fault := _disagreement(self, cases, seconds):
+        """Raise an error if compiled or traced code misbehaves on these pairs of theta and u."""
+        with ending():
+            fault = _disagreement(self, cases, seconds)
+        if fault and "traced" in fault:
+            raise RuntimeError(
+                f"the traced model does not do what your function does: {fault}. Give any call that changes an "
+                "argument in place a statement of its own, or pass trace=False."
+            )
+        if fault:
             raise RuntimeError(
                 f"the compiled model does not do what your Python does: {fault}. Use floats where a whole number can "
                 "overflow, and copy a slice that overlaps its target; or set NUMBA_DISABLE_JIT=1 to run plain Python."
@@ -87,7 +103,8 @@ class Program(BatchRunner):
 
     def verify(self) -> None:
         """Raise an error if a plain-Python model no longer does what it did when it was built."""
-        if not self.compiled and not all(_repeats(self, *witness) for witness in self.witnesses):
+        built, witnesses = self.witnesses
+        if not self.compiled and not all(_repeats(built, *x) for x in witnesses[: 1 if hurried() else None]):
             raise RuntimeError(
                 "the model no longer gives the simulations that it gave when it was built. Something that it "
                 "reads has changed, or differs in this process. Pass that in args=, or build the model again."
@@ -117,7 +134,6 @@ class Program(BatchRunner):
             raise ValueError(f"observed must keep the shape {self.out_shape} that simulate fills")
         with np.errstate(all="ignore"):
             other.match_data(self._as_arrays)
-        other.witnesses = [(theta, u, (then[0], None)) for theta, u, then in self.witnesses]  # the distances differ
         return other
 
     def reparameterised(self) -> Self:
@@ -224,40 +240,52 @@ def _outcome(program: Program, theta: Array, u: Any, run: Any = None, measure: A
     direct = program.observations.direct
     return numbers_in(x), np.array([0.0 * numbers_in(x).sum() if direct else program.distance(x, measure=measure)])
 
-# %% ../../nbs/5_library/04_core/10_program.ipynb #bec433ea
+# %% ../../nbs/5_library/04_core/10_program.ipynb #cc391bf2
 def _disagreement(program: Program, cases: Iterable[tuple[Array, Any]], seconds: float) -> str:
-    """How compiled code differs from the user's Python on these pairs of theta and u; empty if it does not."""
-    if not program.compiled:
-        return ""
-    plain = partial(_outcome, program, run=plain_twin(program.glue), measure=plain_twin(program.measuring))
+    """How the model differs from the user's Python on these pairs of theta and u; empty if it does not."""
+    compiled, plain = partial(_outcome, program) if program.compiled else None, None
+    if program.twinned and (run := program.as_written()):
+        plain = partial(_outcome, program, run=run, measure=plain_twin(program.measuring) if compiled else None)
     try:
         with np.errstate(all="ignore"):
-            return audit(partial(_outcome, program), plain if program.twinned else None, program.names, cases, seconds)
+            return audit(compiled, plain, program.names, cases, seconds) if compiled or plain else ""
     except TooLong:
         program.twinned = False
         return ""
 
-# %% ../../nbs/5_library/04_core/10_program.ipynb #c6a30993
+# %% ../../nbs/5_library/04_core/10_program.ipynb #9a6edc17
+def _reseeds(program: Program, theta: Array, us: list[Array]) -> bool:
+    """Whether a simulator leaves NumPy's global stream in a state that depends on its randomness."""
+    plain, keys = partial(_outcome, program, run=plain_twin(program.glue)), set[bytes]()
+    for u in us[:2]:
+        with kept_streams(), suppress(TooLong):
+            plainly(plain, theta, u)
+            keys.add(np.random.get_state(legacy=False)["state"].get("key", np.empty(0)).tobytes())
+    return len(keys) != 1
+
+# %% ../../nbs/5_library/04_core/10_program.ipynb #8f64064e
 WITNESSES, WITNESS_SECONDS = 8, 0.1  # at most, so that `verify` is cheap
 
 
 def _keep_witnesses(program: Program, thetas: Array, us: list[Array], outputs: dict[int, Any]) -> None:
     """Record the outcomes of the first few trials that gave an output."""
-    start, program.witnesses = time.perf_counter(), []
+    start, witnesses = time.perf_counter(), list[Any]()
     for i in list(outputs)[:WITNESSES]:
-        program.witnesses.append((thetas[i], us[i], _outcome(program, thetas[i].copy(), us[i])))
+        witnesses.append((thetas[i], us[i], _outcome(program, thetas[i].copy(), us[i])))
         if time.perf_counter() > start + WITNESS_SECONDS:
             break
+    built = copy.copy(program)
+    built.uses_streams, program.witnesses = True, (built, witnesses)
 
 
-def _repeats(program: Program, theta: Array, u: Array, then: tuple[Array, Array | None]) -> bool:
-    """Whether a witness still has the outcome `then`. A distance of None is not compared."""
+def _repeats(program: Program, theta: Array, u: Array, then: tuple[Array, Array]) -> bool:
+    """Whether a witness still has the outcome `then`."""
     with np.errstate(all="ignore"):
         now = _outcome(program, theta.copy(), u)
     same = now[0].shape == then[0].shape and np.allclose(now[0], then[0], 1e-6, 0, True)
-    return same and (then[1] is None or np.allclose(now[1], then[1], 1e-6, 0, True))
+    return same and np.allclose(now[1], then[1], 1e-6, 0, True)
 
-# %% ../../nbs/5_library/04_core/10_program.ipynb #9846a685
+# %% ../../nbs/5_library/04_core/10_program.ipynb #72fb1514
 TRIALS, TRIAL_NORMALS = 200, 2_000_000  # trials of a new model; fewer if their randomness would be more than this
 AUDIT_SECONDS = 0.2  # short, because the audit goes on while a sampler runs
 
@@ -267,12 +295,15 @@ def _check_way(program: Program, way: Way) -> str:
     thetas, us = program.trial_inputs(max(3, min(TRIALS, TRIAL_NORMALS // program.layout.n_z)))
     if way.compiled and not users_function(way.function):
         return f"numba compiles plain functions, not a {type(way.function).__name__}"
+    if way.compiled and program.recipe.source == "rng" and handles_errors(way.function):
+        return "it has a `try` or a `with` statement, and numba would not raise the errors that NumPy does"
     try:
         outputs = _probe(program, thetas, us)
         program.examples = examples_among(outputs.values()) or [program.observed.dressed(program.observed.form)]
         _match_and_check(program, thetas, outputs)
+        program.twinned = not (way.compiled and "seed" in words_of(program.glue) and _reseeds(program, thetas[0], us))
         if fault := _disagreement(program, zip(thetas, us), AUDIT_SECONDS):
-            program.unfaithful = fault
+            program.unfaithful = program.unfaithful or fault
             return fault
         program.batch()
     except REFUSALS as error:
@@ -283,15 +314,15 @@ def _check_way(program: Program, way: Way) -> str:
     _check_randomness(program, thetas, us, outputs)
     return ""
 
-# %% ../../nbs/5_library/04_core/10_program.ipynb #6c72ecfa
+# %% ../../nbs/5_library/04_core/10_program.ipynb #3cda19cf
 _WANTS_AN_ARRAY = r"subscriptable|scalar|len\(\)|unpack|iterable|has no attribute"
 
 
 def _choose_way(program: Program, ways: list[Way]) -> str:
     """Leave `program` with the first way that works. Returns why the best was refused; empty if it was not."""
-    refusals = list[str]()
+    refusals, never_ran = list[str](), None
     for way in ways:
-        if way.compiled and program.unfaithful:  # another compiled way could only hide the fault
+        if way.compiled and (program.unfaithful or never_ran):  # another compiled way could only hide the fault
             continue
         try:
             refusals.append(program.try_way(way))
@@ -301,17 +332,29 @@ def _choose_way(program: Program, ways: list[Way]) -> str:
             if way.binding.out not in ("", "out"):
                 advice = f"If {way.binding.out} is not an array to fill, pass args={{{way.binding.out!r}: ...}}."
                 error.args = (f"{error} {advice}",)
-            if way is ways[-1] or not re.search(_WANTS_AN_ARRAY, str(error)):
-                raise
-    if (refusal := program.unfaithful or refusals[0]) and not program.compiled:
-        warn(
-            "numba cannot compile this model to do what your Python does, so it runs as plain Python: for a "
-            "cheap simulator about 100 times slower. To have it compiled, use only NumPy and loops. "
-            f"The reason: {refusal}"
-        )
+            if way is not ways[-1] and re.search(_WANTS_AN_ARRAY, str(error)):
+                continue
+            never_ran = never_ran or error
+            if way is ways[-1] or not (way.original and isinstance(error, NeverRan)):
+                raise never_ran from never_ran.__cause__
+    else:
+        raise RuntimeError(f"no way of running the simulator does what it does by itself: {program.unfaithful}")
+    refusal = program.unfaithful or str(never_ran or "") or refusals[0]
+    if refusal and not program.compiled:
+        warn(_slower(program, refusal))
     return refusal
 
-# %% ../../nbs/5_library/04_core/10_program.ipynb #6bff93a1
+
+def _slower(program: Program, reason: str) -> str:
+    """The warning for a model that runs as plain Python."""
+    if "traced" in reason and not program.way.rewritten:
+        return f"Tracing would change this simulator, so it runs as you wrote it, which is slower. The reason: {reason}"
+    return (
+        "numba cannot compile this model to do what your Python does, so it runs as plain Python: for a "
+        f"cheap simulator about 100 times slower. To have it compiled, use only NumPy and loops. The reason: {reason}"
+    )
+
+# %% ../../nbs/5_library/04_core/10_program.ipynb #ffcfa660
 ENOUGH_SIMULATIONS, ENOUGH_SECONDS, LONG_SECONDS = 32, 0.005, 0.1  # a batch must reach the first two, or the last
 
 
@@ -324,4 +367,4 @@ def _time_simulation(program: Program) -> float:
         program.distances(thetas, zs)
         if n and clock() - start > (ENOUGH_SECONDS if n >= ENOUGH_SIMULATIONS else LONG_SECONDS):
             return (clock() - start) / n
-        n = max(4 * n, 2)  # the first batch is empty: it only loads the compiled code
+        n = max(4 * n, 1 if hurried() else 2)  # the first batch is empty: it only loads the compiled code

@@ -16,7 +16,7 @@ from ._checks import as_numbers
 from ._data import Data
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_core/06_scales.ipynb #7c2cbb64
+# %% ../../nbs/5_library/04_core/06_scales.ipynb #2c379b10
 def read_scale(scale: Any, data: Data) -> Array:
     """A scale for each of `data.values`, from one number, or one for each output, part, column or label."""
     (groups, _), scales = data.groups(), np.empty(len(data.values))
@@ -29,8 +29,10 @@ def read_scale(scale: Any, data: Data) -> Array:
                 scales[part.places] = as_numbers(scale[key if labelled else at], "scale")
         elif (numbers := as_numbers(scale, "scale")).shape in ((), scales.shape):
             scales[:] = numbers
-        elif data.kind:  # one for each part; otherwise the sum is there to raise NumPy's error about shapes
-            return read_scale(list(numbers), data) if len(numbers) == len(groups) else scales[:0] + numbers
+        elif data.kind:  # one for each part
+            if len(numbers) != len(groups):
+                raise ValueError(f"there are {len(groups)} parts, and {len(numbers)} scales")
+            return read_scale(list(numbers), data)
         else:
             scales[data.parts[None].places] = numbers
     except ValueError as error:

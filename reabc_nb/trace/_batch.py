@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['ways_to_trace', 'reseeded', 'latent_way', 'tracer_at', 'traced_loop']
 
-# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #a01546dc
+# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #ba2caf0a
 import copy
 import random
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -23,39 +24,43 @@ from ..compiler._sources import users_function
 from ..compiler._usercode import inline
 from ..numerics._jit import Array
 from ._draws import AFFINE, entrances
-from ._methods import TracedGenerator, opaque_seed
-from ._rewriting import Outline, Site, rewrite
+from ._generator import Lease, seed_from
+from ._rewriting import Outline, Site, rewrite, seeds_a_global_stream
 from ._tape import HEAD, INVALID, ROOT, head_at
 from ._tracer import Tracer, placed
 
-# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #b7420bbe
+# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #567f4ad0
 def _drawing_first(way: Way, text: str, kind: str, *lines: str, **scope: Any) -> Way:
     """`way` after some `lines`, in which `rng` is the tracer at a new place."""
     outline = copy.deepcopy(way.outline) or Outline()
     outline.sites.append(Site(node := outline.add(ROOT, False), "the whole simulator", text, kind, text))
-    tools = {"_placed": placed, "_opaque_seed": opaque_seed}
+    tools = {"_placed": placed, "_seed_from": seed_from}
     way = way.after(f"rng = _placed(source, {node}, {AFFINE}, 0.0, 1.0, 0.0)", *lines, **tools, **scope)
     return way._replace(outline=outline)
 
-# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #b7032f83
+# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #3466a7fa
 def ways_to_trace(ways: list[Way]) -> Iterator[Way]:
     """The ways to trace a simulator, best first, given the `ways` to call it."""
-    outline, plain = Outline(), users_function(ways[0].function)
+    plain = users_function(ways[0].function)
+    outline = Outline(seeded=bool(plain and seeds_a_global_stream(plain)))
     rewritten = plain and rewrite(plain, outline)
-    traced = [
-        way._replace(function=rewritten or way.function, rewritten=bool(rewritten), outline=outline) for way in ways
-    ]
-    yield from (way for way in traced if way.compiled)
-    for way in ways:
-        if way.compiled and "source" in way.binding.arguments:
-            line = "source = _seeded_generator(_opaque_seed(rng))"
-            yield _drawing_first(way, "rng", "opaque", line, _seeded_generator=seeded_generator)
-    yield from (way for way in traced if not way.compiled)
+    for compiled in (True, False):
+        own = [way for way in ways if way.compiled == compiled]
+        if rewritten:
+            yield from (
+                x._replace(function=rewritten, rewritten=True, outline=outline, original=x.function) for x in own
+            )
+        if not (rewritten and compiled):
+            yield from (x._replace(outline=Outline() if rewritten else outline, original=x.function) for x in own)
+        for way in own:
+            if "source" in way.binding.arguments:
+                line = "source = _seeded_generator(_seed_from(rng))"
+                yield _drawing_first(way, "rng", "opaque", line, _seeded_generator=seeded_generator)
 
-# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #d362a6f7
+# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #f528a758
 def reseeded(way: Way) -> Way:
     """`way`, with the global random streams seeded by one draw before each run."""
-    lines = ("seed = _opaque_seed(rng)", "np.random.seed(seed % 2**32)", "_random.seed(seed >> 21)")
+    lines = ("seed = _seed_from(rng)", "np.random.seed(seed % 2**32)", "_random.seed(seed >> 21)")
     return _drawing_first(way, "a global random stream", "opaque", *lines, _random=random)
 
 # %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #ca21f259
@@ -65,12 +70,12 @@ def latent_way(way: Way, table: Array, plan: Plan) -> Way:
     filling = f"_decode(_table, rng.standard_normal({plan.n_z}), source)"
     return _drawing_first(way, "u", "real", room, filling, _decode=decode, _table=table)
 
-# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #88485a89
+# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #0ff8d81c
 def tracer_at(tape: int, compiled: bool) -> Any:
-    """The `rng` for a simulator that is called from Python."""
-    return Tracer(tape, -1, AFFINE, 0.0, 1.0, 0.0) if compiled else TracedGenerator(tape)
+    """A context that gives the `rng` for a simulator that is called from Python."""
+    return nullcontext(Tracer(tape, -1, AFFINE, 0.0, 1.0, 0.0)) if compiled else Lease(tape)
 
-# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #3804bb2a
+# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #fc9b500a
 def _attempt(functions: Functions, compiling: bool) -> Callable[..., float]:
     """A function that makes one simulation and returns its distance; compiled, it returns -1 for an exception."""
     run, measure, _ = functions
@@ -78,7 +83,8 @@ def _attempt(functions: Functions, compiling: bool) -> Callable[..., float]:
     def in_python(theta: Array, tape: int, cutoff: float, side: Array, args: Any, target: Any) -> float:
         head = python_view(tape, (1,), HEAD)[0]
         try:
-            x = run(theta, TracedGenerator(tape), None, args)
+            with Lease(tape) as rng:
+                x = run(theta, rng, None, args)
         except Exception:
             if head["fault"] == INVALID or head["ratio"] == -np.inf:
                 return np.inf
@@ -93,7 +99,8 @@ def _attempt(functions: Functions, compiling: bool) -> Callable[..., float]:
         try:
             return compiled_once(theta, tape, cutoff, side, args, target)
         except Exception:
-            return np.inf if head_at(tape).fault == INVALID or head_at(tape).ratio == -np.inf else -1.0
+            head = head_at(tape)
+            return np.inf if head.fault == INVALID or head.nans or head.ratio == -np.inf else -1.0
 
     compiled_once = inline(once)
     return inline(guarded) if compiling else in_python

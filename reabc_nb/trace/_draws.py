@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['AFFINE', 'RUNNING', 'THRESHOLD', 'CUTS', 'DEFERRED', 'DONE', 'WAITING', 'SETTLED', 'LARGEST_JUMP', 'GRACE_FACTOR',
-           'GRACE_DRAWS', 'residual_of', 'refuse', 'Entrances', 'entrances']
+           'GRACE_DRAWS', 'ENDED', 'residual_of', 'refuse', 'Entrances', 'entrances']
 
 # %% ../../nbs/5_library/03_trace/02_draws.ipynb #f00a751e
 import math
@@ -43,7 +43,7 @@ def _interval(form: int, a: float, b: float, k: int) -> tuple[float, float]:
     ends = view(int(a), (int(b),), np.float64)
     return (ends[k - 1] if k else 0.0), ends[k]
 
-# %% ../../nbs/5_library/03_trace/02_draws.ipynb #97a58f4d
+# %% ../../nbs/5_library/03_trace/02_draws.ipynb #fd047457
 @inner_inline
 def _place(slot: Any, form: int, a: float, b: float) -> None:
     """Work out a slot's value from its unit draw. Its `b` becomes the slope of the one in the other."""
@@ -57,13 +57,17 @@ def _place(slot: Any, form: int, a: float, b: float) -> None:
         k += 1
     low, high = _interval(form, a, b, k)
     slot.b, slot.value, slot.plain = 1 / (high - low), k + (slot.e - low) / (high - low), k
+    slot.a = b if form == CUTS else a  # the address will not outlive the draw, and the next run needs the number
 
-# %% ../../nbs/5_library/03_trace/02_draws.ipynb #b9ad76e2
+# %% ../../nbs/5_library/03_trace/02_draws.ipynb #e5f5e4d3
 @inner_inline
-def _unit_draw(value: float, form: int, a: float, b: float) -> float:
-    """The inverse of `_place`. Categories wrap around, so that a nudge never leaves them."""
+def _unit_draw(old: Any, nudge: float, form: int, a: float, b: float) -> float:
+    """The inverse of `_place`, for the value of the slot `old` after a nudge. NaN if there is none."""
+    value = old.value + nudge
     if form == AFFINE:
         return (value - a) / b
+    if form == CUTS and old.a != b and not 0 <= value < b:
+        return np.nan
     value = value - b * np.floor(value / b)
     k = min(int(value), int(b) - 1)
     low, high = _interval(form, a, b, k)
@@ -99,17 +103,17 @@ def _keep_residual(old: Any, new: Any, nudge: float, keep: float) -> float:
     new.e, new.excess = from_residual(new.law, new.residual, new.s, new.t)
     return new.excess - old.excess - (nudge * (z + nudge / 2) if keep == 1 else 0.0)
 
-# %% ../../nbs/5_library/03_trace/02_draws.ipynb #f8dd7317
+# %% ../../nbs/5_library/03_trace/02_draws.ipynb #40bea448
 @inner_inline
 def _keep_value(old: Any, new: Any, nudge: float, form: int, a: float, b: float, lenient: int) -> float:
     if nudge == 0 and _same_law(old, new) and form != CUTS and a == old.a and (b == old.b or form == THRESHOLD):
         _copy_draw(old, new)
         _place(new, form, a, b)
         return 0.0
-    new.e, new.residual = _unit_draw(old.value + nudge, form, a, b), np.nan
+    new.e, new.residual = _unit_draw(old, nudge, form, a, b), np.nan
     new.density = log_density(new.law, new.e, new.s, new.t)
     if not abs(new.density) < np.inf:
-        new.e = _unit_draw(old.value, form, a, b)
+        new.e = _unit_draw(old, 0.0, form, a, b)
         passes = lenient and form == AFFINE and new.law < POISSON
         if not (passes or abs(log_density(new.law, new.e, new.s, new.t)) < np.inf):
             _keep_residual(old, new, 0.0, 1.0)
@@ -193,7 +197,7 @@ def refuse(tape: int, node: int, first: float, second: float) -> float:
         head.limit = min(head.limit, GRACE_FACTOR * head.drawn + GRACE_DRAWS)
     return 0.0
 
-# %% ../../nbs/5_library/03_trace/02_draws.ipynb #4729512e
+# %% ../../nbs/5_library/03_trace/02_draws.ipynb #7494f2fe
 @inner_inline
 def _begin_request(tape: int, index: int, law: int, n: int) -> bool:
     """Find the slots for `n` draws. Returns whether the run may go on."""
@@ -201,10 +205,10 @@ def _begin_request(tape: int, index: int, law: int, n: int) -> bool:
     node.law, head.first, head.kept = law, node.offset + first, max(min(node.capacity - first, n), 0)
     head.latest, head.limit = index, head.limit - head.toll
     if head.drawn + n > head.limit and not head.fault:
-        head.fault, head.fault_node = ENDLESS, index
+        head.fault, head.fault_node = INVALID if head.nans else ENDLESS, index
     return head.drawn + n <= head.limit
 
-# %% ../../nbs/5_library/03_trace/02_draws.ipynb #3c0aa0e5
+# %% ../../nbs/5_library/03_trace/02_draws.ipynb #a130325f
 @inner
 def _one(
     tape: int, index: int, i: int, law: int, form: int,
@@ -212,7 +216,9 @@ def _one(
 ) -> float:  # fmt: skip
     """The `i`-th draw of the present request."""
     head = head_at(tape)
-    if not (scale >= 0 and valid(law, s, t)):
+    if GAMMA <= law < POISSON and (s != s or t != t):
+        law, s, t, scale = GAUSSIAN, 0.0, 0.0, np.nan
+    if scale < 0 or not valid(law, s, t) or (law == FLAT and not abs(loc) + scale < np.inf):
         head.drawn += 1
         return refuse(tape, index, loc, scale) if valid(law, s, t) else refuse(tape, index, s, t)
     if law == GAMMA and s == 0:  # always zero, but it keeps a residual in case a move makes its shape positive
@@ -229,13 +235,15 @@ def _one(
     if head.drawn < head.log_size and head.mode != REPLAY:
         view(head.log, (head.drawn + 1,), np.float64)[head.drawn] = e
     head.drawn += 1
-    return np.floor(e + 0.5) if law >= POISSON else loc + scale * e if loc == loc else refuse(tape, index, loc, scale)
+    x = np.floor(e + 0.5) if law >= POISSON else loc + scale * e
+    head.nans += x != x
+    return x
 
-# %% ../../nbs/5_library/03_trace/02_draws.ipynb #75435c0c
+# %% ../../nbs/5_library/03_trace/02_draws.ipynb #e41dcd10
 @inner_inline
 def _unmarked(head: Any, n: int, law: int, s: float, t: float, loc: float, scale: float) -> bool:
     """Whether these are ordinary draws that nobody will move. They then skip the bookkeeping, and come out the same."""
-    ordinary = 0 <= scale < np.inf and loc == loc and (law < GAMMA or (s > 0 and valid(law, s, t)))
+    ordinary = 0 <= scale < np.inf and abs(loc) < np.inf and (law < GAMMA or (s > 0 and valid(law, s, t)))
     return head.drawn + n <= head.unmarked and head.mode == STORED and ordinary
 
 
@@ -244,7 +252,10 @@ def _unmarked_draw(key: int, index: int, law: int, s: float, t: float, loc: floa
     e = fresh(law, s, t, key, index)
     return np.floor(e + 0.5) if law >= POISSON else loc + scale * e
 
-# %% ../../nbs/5_library/03_trace/02_draws.ipynb #c0a5bd48
+# %% ../../nbs/5_library/03_trace/02_draws.ipynb #6a03ad69
+ENDED = -1.797e308  # no draw is exactly this
+
+
 def _draw(
     tape: int, index: int, law: int, form: int, s: float, t: float, loc: float, scale: float, shift: float, gain: float
 ) -> float:
@@ -255,15 +266,15 @@ def _draw(
     elif _begin_request(tape, index, law, 1):
         x = _one(tape, index, 0, law, AFFINE if form == RUNNING else form, s, t, loc, scale, shift, gain)
     else:
-        return np.nan
-    return x if x == x else refuse(tape, index, loc, scale)
+        return ENDED
+    return x if x == x or head.nans < GRACE_DRAWS else refuse(tape, index, loc, scale)
 
 # %% ../../nbs/5_library/03_trace/02_draws.ipynb #a54462e4
 @inner_inline
 def _at(number: float, address: int, i: int) -> float:
     return view(address, (i + 1,), np.float64)[i] if address else number
 
-# %% ../../nbs/5_library/03_trace/02_draws.ipynb #a4a7ebe8
+# %% ../../nbs/5_library/03_trace/02_draws.ipynb #3b5faff5
 def _draw_many(
     tape: int, index: int, law: int, form: int, n: int, out: int, total: float,
     s: float, ss: int, t: float, ts: int, loc: float, locs: int, scale: float, scales: int,
@@ -277,7 +288,7 @@ def _draw_many(
             x[i] = _unmarked_draw(key, first + i, law, s, t, loc, scale)
         return 0.0
     if not _begin_request(tape, index, law, n):
-        return np.nan
+        return ENDED
     if (
         head.mode == STORED
         and law == GAUSSIAN
@@ -345,11 +356,11 @@ def _settle_many(
             x[i] = _settle(tape, index, at[i], x[i], form, _at(shift, shifts, i), _at(gain, gains, i))
     return 0.0
 
-# %% ../../nbs/5_library/03_trace/02_draws.ipynb #583f1136
+# %% ../../nbs/5_library/03_trace/02_draws.ipynb #055c03aa
 def _begin(tape: int, table: int, row: int) -> float:
     head = head_at(tape)
     normals = table + 4 * row * head.n_normals
-    head.drawn, head.unheld, head.unplaced = 0, 0, 0
+    head.drawn, head.unheld, head.unplaced, head.nans = 0, 0, 0, 0
     head.fault, head.ratio, head.watched, head.limit = 0, 0.0, 0, head.most
     for index in range(head.n_nodes):
         node = node_at(tape, index)

@@ -50,7 +50,7 @@ SLOT = record_of(
     "given amended",  # what the simulator was first given, and what it should have been
 )
 
-# %% ../../nbs/5_library/03_trace/01_tape.ipynb #36b51f7b
+# %% ../../nbs/5_library/03_trace/01_tape.ipynb #4ae2c056
 HEAD = record_of(
     "mode key n_nodes normals n_normals "  # the stream of fresh draws; the address of the stored normals
     "old new old_stamp stamp nudges precisions "  # two tables of slots and their stamps; numbers for each slot
@@ -61,6 +61,7 @@ HEAD = record_of(
     "unmarked "  # the draws of a run that need no address, nor any count but `drawn`
     "latest first kept "  # the latest request: its node, its first slot, and how many of its draws have slots
     "watch watch_size watched "  # room for the values that went into a sort
+    "nans "  # the draws that came out as NaN, because an argument was
     "fault fault_node",  # 0, INVALID or ENDLESS, and where it arose
     "keep ratio fault_0 fault_1",  # the factor on a nudged residual; the sum of the terms; the arguments to blame
 )

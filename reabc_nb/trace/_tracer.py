@@ -6,7 +6,7 @@
 __all__ = ['Tracer', 'PythonTracer', 'compile_method', 'placed', 'number', 'single', 'hints_for', 'EndlessDraws', 'draw', 'turn',
            'refuse', 'slots_of', 'settle', 'watch']
 
-# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #8dbf8088
+# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #54333b48
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
@@ -18,10 +18,10 @@ from numba.extending import overload, register_jitable
 
 from ..compiler._addresses import keep_alive, python_view, view
 from ..numerics._jit import Array, compile_as
-from ._draws import entrances
+from ._draws import ENDED, entrances
 from ._tape import HEAD, STORED, head_at
 
-# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #27707bf3
+# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #df21d90f
 class Tracer(NamedTuple):
     """The compiled form of a traced `rng`."""
 
@@ -41,6 +41,10 @@ class PythonTracer:
     ) -> None:
         self.tape, self.node, self.form, self.shift, self.gain, self.start = tape, node, form, shift, gain, start
 
+    def at(self, *place: Any) -> "PythonTracer":
+        """The same tracer, with another node and hint."""
+        return PythonTracer(self.tape, *place)
+
 # %% ../../nbs/5_library/03_trace/03_tracer.ipynb #8961ac0c
 def _is_tracer(kind: Any) -> bool:
     """Whether a numba type is that of a `Tracer`."""
@@ -58,10 +62,10 @@ def compile_method(name: str, choose: Callable[..., Any], **options: Any) -> Non
 
     overload(choose, **options)(choose)
 
-# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #01e9d68a
+# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #faf45635
 def placed(rng: Any, node: int, form: int, shift: Any, gain: Any, start: float) -> Any:
     """`rng`, told about its next draw. Anything but a tracer is left as it is."""
-    return PythonTracer(rng.tape, node, form, shift, gain, start) if isinstance(rng, PythonTracer) else rng
+    return rng.at(node, form, shift, gain, start) if isinstance(rng, PythonTracer) else rng
 
 
 @compile_as(placed)
@@ -170,7 +174,7 @@ def hints_for(hint: Any, shape: tuple[int, ...], otherwise: float) -> Array:
     keep_alive(spread)
     return hints
 
-# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #36e10a2e
+# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #cc871d98
 def _shape_of(size: Any, s: Any, t: Any, loc: Any, scale: Any) -> tuple[int, ...]:
     if size is None:
         return np.broadcast_shapes(*map(np.shape, (s, t, loc, scale)))
@@ -183,22 +187,24 @@ def _compiled_shape_of(size: Any, s: Any, t: Any, loc: Any, scale: Any) -> Any:
         return lambda size, s, t, loc, scale: (np.int64(size),)
     if isinstance(size, types.BaseTuple):
         return lambda size, s, t, loc, scale: size
+    if not isinstance(size, types.NoneType):  # such as 20 / 2, which NumPy refuses
+        return None
     shaped = [name for name, kind in dict(s=s, t=t, loc=loc, scale=scale).items() if not _is_number(kind)]
     shapes = ", ".join(f"np.asarray({name}).shape" for name in shaped)
     return eval(f"lambda size, s, t, loc, scale: {shapes if len(shaped) == 1 else f'np.broadcast_shapes({shapes})'}")
 
-# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #e3d30675
+# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #bc0117f1
 class EndlessDraws(RuntimeError):
     """Raised inside a simulator to end it. The tape says why."""
 
-# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #32984a03
+# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #581967a2
 def _drawer(many: bool) -> Callable[..., Any]:
     draw_one, draw_many = entrances().draw, entrances().draw_many
 
     def one(rng: Any, law: int, s: Any, t: Any, loc: Any, scale: Any, size: Any) -> float:
         node, shift, gain = law if rng.node < 0 else rng.node, single(rng.shift, 0.0), single(rng.gain, 1.0)
         x = draw_one(rng.tape, node, law, rng.form, float(s), float(t), float(loc), float(scale), shift, gain)
-        if x != x:
+        if x == ENDED:
             raise EndlessDraws
         return x
 
@@ -211,7 +217,7 @@ def _drawer(many: bool) -> Callable[..., Any]:
         parts = a[:2] + b[:2] + c[:2] + d[:2] + e[:2] + f[:2]
         outcome = draw_many(rng.tape, node, law, rng.form, x.size, np.int64(x.ctypes.data), rng.start, *parts)
         keep_alive((a, b, c, d, e, f))
-        if outcome != outcome:
+        if outcome == ENDED:
             raise EndlessDraws
         return x
 
@@ -233,10 +239,11 @@ def _drawers() -> tuple[Any, Any]:
 def _compiled_draw(rng: Any, law: Any, s: Any, t: Any, loc: Any, scale: Any, size: Any) -> Any:
     return _drawers()[not (isinstance(size, types.NoneType) and all(map(_is_number, (s, t, loc, scale))))]
 
-# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #c589f062
+# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #f056b649
 def turn(rng: Any, node: int) -> None:
     """Begin a turn of the loop `node`."""
-    entrances().turn(rng.tape, node)
+    if rng.tape:
+        entrances().turn(rng.tape, node)
 
 
 @compile_as(turn)
@@ -255,25 +262,25 @@ def _refuse(rng: Any, law: Any, first: Any, second: Any) -> Any:
     entrance = entrances().refuse
     return lambda rng, law, first, second: entrance(rng.tape, law if rng.node < 0 else rng.node, first, second)
 
-# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #8d1ac897
+# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #1b35af21
 def _one_slot(rng: Any, node: int, x: float) -> int:
     head = _head(rng.tape)
     return head.first if head.mode != STORED and head.kept == 1 and head.latest == node else -1
 
 
 def _many_slots(rng: Any, node: int, x: Array) -> Array:
-    head, slots = _head(rng.tape), np.full(x.size, -1)
+    head, slots = _head(rng.tape), np.full(x.size, -1, np.int64)
     if head.mode != STORED and head.kept == x.size and head.latest == node:
         for i in range(x.size):
             slots[i] = head.first + i
     return slots.reshape(x.shape)
 
-# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #2f2f70a6
+# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #3fcb46b7
 def slots_of(rng: Any, node: int, x: Any) -> Any:
     """The slot of each number in `x`, which was just drawn at `node`; or -1."""
-    if isinstance(x, float):
+    if rng.tape and isinstance(x, float):
         return _one_slot(rng, node, x)
-    usable = type(x) is np.ndarray and x.dtype == np.float64
+    usable = rng.tape and type(x) is np.ndarray and x.dtype == np.float64
     return _many_slots(rng, node, x) if usable else _Nowhere()
 
 
@@ -308,10 +315,10 @@ def _settler(many: bool) -> Callable[..., Any]:
 
     return several if many else one
 
-# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #7af29969
+# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #40cb7721
 def settle(rng: Any, node: int, slots: Any, x: Any, form: int, shift: Any, gain: Any) -> Any:
     """`x`, a part of what was drawn at `node`, as it is to be used. An array is amended in place."""
-    if isinstance(slots, _Nowhere):
+    if isinstance(slots, _Nowhere) or not rng.tape:
         return x
     if isinstance(x, np.ndarray):
         return _settler(True)(rng, node, slots, x, form, shift, gain)
@@ -324,7 +331,7 @@ def _settle(rng: Any, node: Any, slots: Any, x: Any, form: Any, shift: Any, gain
         return lambda rng, node, slots, x, form, shift, gain: x
     return _settler(isinstance(x, types.Array))
 
-# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #323358a2
+# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #de7d81eb
 def _watch(rng: Any, x: Array) -> Array:
     head = _head(rng.tape)
     if 0 < x.size <= head.watch_size:
@@ -336,7 +343,7 @@ def _watch(rng: Any, x: Array) -> Array:
 
 def watch(rng: Any, x: Any) -> Any:
     """`x`, which is about to be sorted."""
-    return _watch(rng, x) if type(x) is np.ndarray and x.dtype == np.float64 else x
+    return _watch(rng, x) if rng.tape and type(x) is np.ndarray and x.dtype == np.float64 else x
 
 
 compile_as(watch)(
