@@ -55,7 +55,8 @@ def test_budgets_and_errors():
 
 def test_a_simulator_that_keeps_a_log_stays_here():
     log = []
-    assert not uses_processes(build(lambda theta, u: log.append(theta) or slow(theta, u)))
+    with pytest.warns(ABCWarning, match="runs on one core.*changes something outside itself"):
+        assert not uses_processes(build(lambda theta, u: log.append(theta) or slow(theta, u)))
 
 
 def test_a_child_process_that_used_them_can_exit():

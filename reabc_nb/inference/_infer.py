@@ -5,20 +5,26 @@
 # %% auto #0
 __all__ = ['infer']
 
-# %% ../../nbs/5_library/09_inference/17_infer.ipynb #acdbbdc6
+# %% ../../nbs/5_library/09_inference/17_infer.ipynb #e524d950
+import math
+import secrets
 from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from typing import Any
 
+from ..compiler._watching import CHECKING_SHARE, OutOfTime
+from ..core._families import as_prior
 from ..core._model import Model, model_of, program_of
-from ..core._program import Program
+from ..core._program import SCALING, Program
 from ..core._scales import worth_scaling
+from ..core._status import setting_up
 from ..core._traced import on_tape
 from ._ancillary import Ancillary, find_ancillary
 from ._annealing import Annealing
-from ._report import report
+from ._report import report, report_unstarted
 from ..results._files import PathLike
 from ..results._fit import Fit
-from ..running._run import Run, Tolerance, with_shared_help
+from ..running._run import Run, Tolerance, watch_for, with_shared_help
 from ..running._tuning import Tuning
 from ..smc._loop import run_smc
 
@@ -38,9 +44,11 @@ def _model_from(simulator: Callable[..., Any] | Model, kernel: str, **options: A
     given["missing"] = given.get("missing") or "auto"
     return Model.from_simulator(simulator, kernel=kernel, **given)
 
-# %% ../../nbs/5_library/09_inference/17_infer.ipynb #b10066b9
-def _weigh_outputs(program: Program) -> Ancillary | None:
+# %% ../../nbs/5_library/09_inference/17_infer.ipynb #05213201
+def _weigh_outputs(program: Program, budget: float) -> Ancillary | None:
     """Scale the outputs if that would help, and leave out any that are ancillary."""
+    if budget < math.inf and 2 * SCALING[program.compiled] * program.seconds > CHECKING_SHARE * budget:
+        return None
     ancillary = find_ancillary(program)
     kept = slice(None) if ancillary is None else ~ancillary.outputs
     if worth_scaling(program.prior_outputs(0)[:, kept], program.prior_outputs(1)[:, kept]):
@@ -49,7 +57,14 @@ def _weigh_outputs(program: Program) -> Ancillary | None:
         program.leave_out(ancillary.outputs)
     return ancillary
 
-# %% ../../nbs/5_library/09_inference/17_infer.ipynb #2f5a0f9a
+# %% ../../nbs/5_library/09_inference/17_infer.ipynb #2889ee1e
+def _unread(tuning: Tuning) -> list[str]:
+    """A caution if `tuning` sets fields that `infer` does not read."""
+    usual = asdict(Tuning(inner_moves=tuning.inner_moves, max_inner_moves=tuning.max_inner_moves))
+    names = ", ".join(name for name, value in asdict(tuning).items() if value != usual[name])
+    return [f"infer reads only inner_moves and max_inner_moves of a Tuning, and ignored {names}."] if names else []
+
+# %% ../../nbs/5_library/09_inference/17_infer.ipynb #44fcaa3b
 @with_shared_help
 def infer(
     simulator: Callable[..., Any] | Model,
@@ -98,15 +113,26 @@ def infer(
     trace: False treats the simulator as a black box, whose draws cannot be moved.
     tolerance: a floor at which to stop. By default it falls until it no longer matters.
     tuning: a `Tuning`, of which only `inner_moves` and `max_inner_moves` are read.
-    max_seconds: a budget for this call, not counting compiling. With no budget, it stops within ten minutes.
+    max_seconds: a budget for this whole call, not counting compiling. With no budget, it stops within ten minutes.
     """
     options = {"prior": prior, "observed": observed, "distance": distance, "summary": summary, "args": args}
     options |= {"missing": missing, "scale": scale, "trace": None if trace else False}
-    program = on_tape(program_of(_model_from(simulator, kernel or "gaussian", **options)), kernel or "gaussian")
-    free = program.euclidean and program.scale is None and tolerance is None and program.data.size > 1
-    ancillary = _weigh_outputs(program) if free else None
     settings = tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, checkpoint, client
-    annealing = Annealing(Run("infer", model_of(program), *settings, reparameterise=False))
+    kernel, watch = kernel or "gaussian", watch_for(max_seconds)
+
+    def prepare() -> tuple[Annealing, Ancillary | None]:
+        program = on_tape(program_of(_model_from(simulator, kernel, **options)), kernel)
+        free = program.euclidean and program.scale is None and tolerance is None and program.data.size > 1
+        ancillary = _weigh_outputs(program, watch.seconds) if free else None
+        run = Run("infer", model_of(program), *settings, reparameterise=False)
+        run.program.cautions = run.program.cautions + _unread(run.tuning)
+        return Annealing(run), ancillary
+
+    try:
+        annealing, ancillary = setting_up(prepare, progress, watch, deadline=watch.seconds)
+    except OutOfTime:
+        known = simulator.prior if isinstance(simulator, Model) else as_prior(prior)
+        return report_unstarted(known, kernel, secrets.randbits(32) if seed is None else seed, watch.clock())
     with annealing.run:
         reason = run_smc(annealing)
     return report(annealing, ancillary, reason)

@@ -44,15 +44,14 @@ def misses_warning(program: Program, simulations: int, misses: int) -> list[str]
         )
     return [f"{misses} of {simulations} simulations gave NaN or infinity, and count as misses.{why}"]
 
-# %% ../../nbs/5_library/06_running/07_endings.ipynb #8090abf4
+# %% ../../nbs/5_library/06_running/07_endings.ipynb #5f4c3c3a
 def publish(run: Run, simulations: int, messages: list[str], notes: dict[str, Any], **parts: Any) -> Fit:
     """Make the fit from its `parts`, with these warnings and the model's own. `notes` are for `compare_models`."""
     program, messages = run.program, messages + run.program.cautions
     for message in messages:
         warn(message)
     parts |= {"names": list(program.names), "sampler": run.sampler, "kernel": run.kernel, "seed": run.seed}
-    parts |= {"n_simulations": simulations + run.wasted[0], "seconds": parts["seconds"] + run.wasted[1]}
-    return Fit(**parts, warnings=messages, _origin=program.origin() | notes)
+    return Fit(**parts, n_simulations=simulations + run.wasted, warnings=messages, _origin=program.origin() | notes)
 
 # %% ../../nbs/5_library/06_running/07_endings.ipynb #312a3273
 def finish(run: Run, counts: Array, doubts: list[str], **parts: Any) -> Fit:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['POLL', 'Stop', 'Worker', 'new_control', 'thread_libraries', 'spans', 'Pool']
 
-# %% ../../nbs/5_library/06_running/02_pool.ipynb #abf46f71
+# %% ../../nbs/5_library/06_running/02_pool.ipynb #024db036
 import math
 import signal
 import threading
@@ -19,6 +19,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..compiler._batch import ALLOWANCE, HALT, LIMITED, MISSES, SIMULATIONS, Simulator, halted
+from ..compiler._watching import WATCH, Watch, kept_streams
 from ..core._checks import require_memory
 from ..core._program import Program
 from ..numerics._jit import Array, Clock
@@ -27,7 +28,7 @@ from ..numerics._jit import Array, Clock
 class Stop(Exception):
     """The run must end now. The argument becomes `fit.stop_reason`."""
 
-# %% ../../nbs/5_library/06_running/02_pool.ipynb #e13c2033
+# %% ../../nbs/5_library/06_running/02_pool.ipynb #927ea2b3
 class Worker(NamedTuple):
     """What a task may use."""
 
@@ -37,7 +38,11 @@ class Worker(NamedTuple):
 
     def run(self, task: Callable[..., Any], arguments: Sequence[Any]) -> Any:
         """Run a task, and raise any exception that the simulator raised during it."""
-        result = task(self, *arguments)
+        token = WATCH.set(Watch(abandoned=lambda: bool(self.sim.control[HALT])))
+        try:
+            result = task(self, *arguments)
+        finally:
+            WATCH.reset(token)
         self.program.inspect(self.sim)
         return result
 
@@ -67,13 +72,14 @@ def _may_handle_ctrl_c() -> bool:
     main = threading.current_thread() is threading.main_thread()
     return main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
-# %% ../../nbs/5_library/06_running/02_pool.ipynb #7e1034a4
+# %% ../../nbs/5_library/06_running/02_pool.ipynb #a9041210
 POLL = 0.05  # seconds between looks at the clock and at Ctrl-C: too short for a person to notice
 
 
 class Pool:
     """Runs tasks on this machine's threads, within a budget. Use it in a `with` block."""
 
+    refusal = ""  # why processes could not be used, if they would have helped
     remote = False  # whether the tasks run in other processes, with stores of their own
 
     def __init__(
@@ -91,6 +97,8 @@ class Pool:
         self._exits.callback(self._executor.shutdown, wait=False, cancel_futures=True)
         self._exits.enter_context(thread_libraries().limit(limits=1))
         self._exits.enter_context(self.clock.listening())
+        if not self.program.compiled:
+            self._exits.enter_context(kept_streams())
         if _may_handle_ctrl_c():
             self._exits.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, self._interrupt))
         return self

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['GRACE', 'SLOW_SIMULATION', 'LONG_BUDGET', 'ProcessPool', 'local_pool']
 
-# %% ../../nbs/5_library/06_running/03_processes.ipynb #54f018f5
+# %% ../../nbs/5_library/06_running/03_processes.ipynb #bfc8cb6d
 import os
 import pickle
 import signal
 import tempfile
 from collections.abc import Callable, Sequence
-from concurrent.futures import wait
+from concurrent.futures import BrokenExecutor, wait
 from contextlib import suppress
 from multiprocessing.util import Finalize
 from pathlib import Path
@@ -21,48 +21,58 @@ import numpy as np
 
 from ..compiler._batch import COMPILING, HALT, MISSES, SIMULATIONS
 from ..compiler._freezing import has_side_effects
+from ..compiler._measuring import MISFITS
+from ..compiler._probe import name_values
 from ..core._program import Program
 from ..numerics._jit import Array, Clock
 from ._pool import Pool, Worker, thread_libraries
 
-# %% ../../nbs/5_library/06_running/03_processes.ipynb #ca9a7dbc
+# %% ../../nbs/5_library/06_running/03_processes.ipynb #45f212a2
 class _Flag(Clock):
     """Tells the driver while this process compiles, so that its clock can stand still."""
 
-    def __init__(self, control: Array) -> None:
+    def __init__(self, flag: Array) -> None:
         super().__init__()
-        self.control = control
+        self.flag = flag
 
     def on_start(self, event: Any) -> None:
         super().on_start(event)
-        self.control[COMPILING] = 1
+        self.flag[:] = 1
 
     def on_end(self, event: Any) -> None:
         super().on_end(event)
-        self.control[COMPILING] = self.stopped
+        self.flag[:] = self.stopped
 
-# %% ../../nbs/5_library/06_running/03_processes.ipynb #0477112a
-_HERE: list[Worker] = []  # one worker during a run, and none between runs
+# %% ../../nbs/5_library/06_running/03_processes.ipynb #e12aadee
+_HERE: dict[str, Worker] = {}  # by the run's folder: one during a run, and none between runs
 
 
-def _open(pickled: bytes, path: str) -> None:
-    """Take on the `pickled` program, with the control array that is mapped at `path`."""
+def _open(folder: str, k: int) -> None:
+    """Take on the program in `folder`, as its process `k`, unless that is done."""
+    if folder in _HERE:
+        return
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the driver's to handle
-    program = pickle.loads(pickled)
+    program = pickle.loads(Path(folder, "program").read_bytes())
     program.verify()
-    _HERE[:] = [Worker(program, program.simulator(np.asarray(np.memmap(path, np.int64))), {})]
+    sim, work = program.simulator(_mapped(folder, "control", np.int64)), _mapped(folder, f"work{k}", np.float64)
+    _HERE[folder] = Worker(program, sim._replace(work=work, misfits=program.plan.views(work)[3][MISFITS]), {})
+
+
+def _mapped(folder: str, name: str, kind: Any) -> Array:
+    return np.asarray(np.memmap(Path(folder, name), kind))
 
 
 def _close() -> None:
-    """Let go of the program, the store and the mapped file."""
+    """Let go of the program, the store and the mapped files."""
     _HERE.clear()
 
 
-def _work(call: bytes) -> tuple[Any, Array]:
-    """A task's result, and this process's counts so far."""
-    [worker] = _HERE
-    with thread_libraries().limit(limits=1), _Flag(worker.sim.control).listening():
-        return worker.run(*pickle.loads(call)), worker.sim.work[[SIMULATIONS, MISSES]].astype(np.int64)
+def _work(folder: str, k: int, call: bytes) -> Any:
+    """A task's result."""
+    _open(folder, k)
+    worker, place = _HERE[folder], COMPILING + k % 8
+    with thread_libraries().limit(limits=1), _Flag(worker.sim.control[place : place + 1]).listening():
+        return worker.run(*pickle.loads(call))
 
 # %% ../../nbs/5_library/06_running/03_processes.ipynb #8db24366
 _IDLE: list[Any] = []  # executors of one process each
@@ -86,7 +96,7 @@ def _a_process() -> Any:
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_IDLE.clear)
 
-# %% ../../nbs/5_library/06_running/03_processes.ipynb #00cfb657
+# %% ../../nbs/5_library/06_running/03_processes.ipynb #946091b6
 GRACE = 0.3  # seconds for a process to come free at the end of a run; after that it is killed
 
 
@@ -99,19 +109,21 @@ class ProcessPool(Pool):
         import cloudpickle
 
         super().__init__(program, 1, max_seconds, max_simulations)
-        pickled, self._dumps = cloudpickle.dumps(program), cloudpickle.dumps
-        self._folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-        self._control.tofile(path := Path(self._folder.name, "control"))
-        self.threads, self._control = n, np.asarray(np.memmap(path, np.int64))
+        self._folder, self._dumps = tempfile.TemporaryDirectory(ignore_cleanup_errors=True), cloudpickle.dumps
+        folder, self.threads, self._waiting = self._folder.name, n, False
+        Path(folder, "program").write_bytes(cloudpickle.dumps(program))
+        self._control.tofile(Path(folder, "control"))
+        for k in range(n):
+            self._workers[0].sim.work.tofile(Path(folder, f"work{k}"))
+        self._control = _mapped(folder, "control", np.int64)
+        self._works = [_mapped(folder, f"work{k}", np.float64) for k in range(n)]
         self._processes = [_a_process() for _ in range(n)]
-        self._counts, self._waiting = np.zeros((n, 2), np.int64), False
         try:
-            for opened in [process.submit(_open, pickled, str(path)) for process in self._processes]:
+            for opened in [process.submit(_open, folder, k) for k, process in enumerate(self._processes)]:
                 opened.result()
         except BaseException:
             self._release()
             raise
-        self.clock = Clock()
 
     def _release(self) -> None:
         """Keep the processes that come free at once, and end any that are deep in a simulation."""
@@ -121,6 +133,7 @@ class ProcessPool(Pool):
                     _IDLE.append(process)
                     continue
             process.shutdown(wait=False, kill_workers=True)
+        self._works = [work.copy() for work in self._works]
         self._folder.cleanup()
 
     def __exit__(self, *details: Any) -> None:
@@ -128,15 +141,25 @@ class ProcessPool(Pool):
         self._release()
 
     def counts(self) -> Array:
-        """The simulations of the tasks that have come back, and how many of them were not finite."""
-        return self._counts.sum(axis=0)
+        """The simulations so far, and how many of them were not finite."""
+        return np.sum([work[[SIMULATIONS, MISSES]] for work in self._works], axis=0).astype(np.int64)
 
     def check(self) -> None:
         """As for threads. The clock stands still while a process compiles."""
-        if self._control[COMPILING] != self._waiting:
+        if self._control[COMPILING:].any() != self._waiting:
             self._waiting = not self._waiting
             (self.clock.on_start if self._waiting else self.clock.on_end)(None)
         super().check()
+
+    def _in_process(self, k: int, call: bytes) -> Any:
+        try:
+            return self._processes[k].submit(_work, self._folder.name, k, call).result()
+        except BrokenExecutor as error:
+            theta = name_values(self.program.names, self.program.plan.views(self._works[k])[0])
+            raise RuntimeError(
+                f"a worker process died; it was last simulating at theta: {theta}. The simulator may have crashed "
+                "there, or run out of memory. Call it at those values to see, or narrow the prior."
+            ) from error
 
     def map(
         self, task: Callable[..., Any], items: Sequence[Sequence[Any]], homes: Sequence[int] | None = None
@@ -148,13 +171,12 @@ class ProcessPool(Pool):
         def drain(k: int) -> None:
             for i in queue if homes is None else [i for i, home in enumerate(homes) if home % self.threads == k]:
                 if not self._control[HALT]:
-                    future = self._processes[k].submit(_work, self._dumps((task, items[i])))
-                    results[i], self._counts[k] = future.result()
+                    results[i] = self._in_process(k, self._dumps((task, items[i])))
 
         self._await([self._executor.submit(drain, k) for k in range(self.threads)])
         return results
 
-# %% ../../nbs/5_library/06_running/03_processes.ipynb #624333fd
+# %% ../../nbs/5_library/06_running/03_processes.ipynb #bc2dd710
 SLOW_SIMULATION = 1e-4  # seconds; a quicker simulator does not repay the cost of sending its tasks
 LONG_BUDGET = 10.0  # seconds; a shorter run does not repay the cost of starting processes
 
@@ -162,8 +184,14 @@ LONG_BUDGET = 10.0  # seconds; a shorter run does not repay the cost of starting
 def local_pool(program: Program, n: int, max_seconds: float | None, max_simulations: int | None) -> Pool:
     """Threads, or processes if they would help."""
     long = bool(_IDLE) or (max_seconds or np.inf) >= LONG_BUDGET
+    refusal = ""
     if n > 1 and program.refusal and not program.compiled and long and program.seconds > SLOW_SIMULATION:
+        refusal = "it changes something outside itself, which other processes could not share"
         if not has_side_effects(program.recipe.simulate):
-            with suppress(Exception):  # whatever keeps it from working there, it works here
+            try:
                 return ProcessPool(program, n, max_seconds, max_simulations)
-    return Pool(program, n, max_seconds, max_simulations)
+            except Exception as error:
+                refusal = f"it could not be run in another process ({error})"
+    pool = Pool(program, n, max_seconds, max_simulations)
+    pool.refusal = refusal
+    return pool

@@ -63,7 +63,7 @@ def _leg(
             break
     return np.array(points), np.array(times, dtype=np.int64), (theta, log_likelihood)
 
-# %% ../../nbs/5_library/08_samplers/07_chains.ipynb #f5c2aab0
+# %% ../../nbs/5_library/08_samplers/07_chains.ipynb #d0f891fe
 def _draw(
     warm_up: FallingTolerance,
     make: Callable[[Worker], Estimator],
@@ -95,6 +95,7 @@ def _draw(
             run.bar.show(level.tolerance, text, done / n_steps / math.ceil(done / n_steps))
     except (Stop, KeyboardInterrupt) as stop:
         reason = reason_for(stop)
+    run.bar.reason = reason
     return np.concatenate(pieces, axis=1), reason
 
 # %% ../../nbs/5_library/08_samplers/07_chains.ipynb #008c6fc3

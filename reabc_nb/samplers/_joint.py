@@ -6,7 +6,7 @@
 __all__ = ['THETA_GOAL', 'FINAL_THETA_GOAL', 'SOFT_EXTRA', 'USUAL_MEMORY', 'APART_CESS', 'APART_THETA_GOAL', 'APART_THETA_MOVES',
            'INDEPENDENT_SHARE', 'USUAL', 'SHORT', 'FEWEST_USUAL', 'JointPopulation', 'joint_smc']
 
-# %% ../../nbs/5_library/08_samplers/09_joint_smc.ipynb #8f72b692
+# %% ../../nbs/5_library/08_samplers/09_joint_smc.ipynb #5f6eb755
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ from ..smc._adaptation import adjust_step, correlation, move_until_mixed, progre
 from ..smc._population import Population
 from ..smc._proposals import Proposal
 from ..smc._sparsity import OutputPattern
-from ..smc._tolerance import sample
+from ..smc._tolerance import FallingTolerance, sample
 
 # %% ../../nbs/5_library/08_samplers/09_joint_smc.ipynb #da01b975
 def _sweeps(
@@ -156,7 +156,7 @@ def _size(run: Run, n_theta: int | None, kernel: str, apart: bool) -> int:
     usual = sparse if apart else USUAL["uniform"]
     return chosen_size(run, "n_theta", n_theta, max(int(usual * affordable(run, usual)), FEWEST_PARTICLES), 2)
 
-# %% ../../nbs/5_library/08_samplers/09_joint_smc.ipynb #a8eb824f
+# %% ../../nbs/5_library/08_samplers/09_joint_smc.ipynb #a698feee
 @with_shared_help
 def joint_smc(
     model: Model,
@@ -182,9 +182,9 @@ def joint_smc(
     settings = tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, checkpoint, client
     run = Run("joint_smc", model, *settings)
 
-    def work() -> Fit:
+    def build() -> FallingTolerance:
         pattern = choose_way(run, _size(run, n_theta, "gaussian", True), pays=True)
         n = _size(run, n_theta, run.program.kernel, pattern is not None)
-        return sample(sampler_for(JointPopulation(run, n, pattern), run))
+        return sampler_for(JointPopulation(run, n, pattern), run)
 
-    return attempt(run, work)
+    return attempt(run, lambda: sample(run.prepare(build)))

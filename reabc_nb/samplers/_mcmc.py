@@ -79,7 +79,7 @@ def _rare_event_estimator(ladder: Ladder, n_u: int, worker: Worker) -> Estimator
 
     return estimator
 
-# %% ../../nbs/5_library/08_samplers/08_mcmc.ipynb #3a2df53d
+# %% ../../nbs/5_library/08_samplers/08_mcmc.ipynb #fc18ee2b
 @with_shared_help
 def re_abc_mcmc(
     model: Model,
@@ -105,7 +105,7 @@ def re_abc_mcmc(
     sizes = max(64, 16 * len(run.program.names)), chosen_size(run, "n_u", n_u, USUAL_N_U[run.kernel])
 
     def work() -> Fit:
-        pilot = NestedPopulation(run, *sizes, pattern_for(run, pays_in_inner_smc(run)))
+        pilot = NestedPopulation(run, *sizes, run.prepare(lambda: pattern_for(run, pays_in_inner_smc(run))))
         estimator = partial(_rare_event_estimator, pilot.ladder, pilot.m)
         return sample_chains(run, pilot, lambda tolerance, rate: (estimator, 16), n_steps, chains, moves_wanted=200)
 

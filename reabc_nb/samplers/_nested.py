@@ -6,7 +6,7 @@
 __all__ = ['LEAST_SHARE', 'MOST_THETA_MOVES', 'NOISE_REPEATS', 'USUAL_N_THETA', 'USUAL_N_U', 'log_variance', 'InnerRecipes',
            'NestedPopulation', 'pays_in_inner_smc', 'smc2']
 
-# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #a1cd7cfc
+# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #de4956e8
 import math
 from functools import partial
 from typing import Any, NamedTuple
@@ -32,7 +32,7 @@ from ._walk import walk
 from ..smc._population import MOST_PLAIN_MOVES, Population, renew
 from ..smc._proposals import Proposal
 from ..smc._sparsity import OutputPattern
-from ..smc._tolerance import sample
+from ..smc._tolerance import FallingTolerance, sample
 
 # %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #0db4469f
 def _pmmh_step(
@@ -207,7 +207,7 @@ def _sizes(run: Run, n_theta: int | None, n_u: int | None, kernel: str) -> tuple
     outer, inner = max(int(USUAL_N_THETA * share), FEWEST_PARTICLES), max(int(USUAL_N_U[kernel] * share), 2)
     return chosen_size(run, "n_theta", n_theta, outer, 2), chosen_size(run, "n_u", n_u, inner)
 
-# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #f607b870
+# %% ../../nbs/5_library/08_samplers/06_smc2.ipynb #e24fefa2
 @with_shared_help
 def smc2(
     model: Model,
@@ -239,8 +239,8 @@ def smc2(
     settings = tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, checkpoint, client
     run = Run("smc2", model, *settings)
 
-    def work() -> Fit:
+    def build() -> FallingTolerance:
         pattern = choose_way(run, math.prod(_sizes(run, n_theta, n_u, "gaussian")), pays_in_inner_smc(run))
-        return sample(sampler_for(NestedPopulation(run, *_sizes(run, n_theta, n_u, run.program.kernel), pattern), run))
+        return sampler_for(NestedPopulation(run, *_sizes(run, n_theta, n_u, run.program.kernel), pattern), run)
 
-    return attempt(run, work)
+    return attempt(run, lambda: sample(run.prepare(build)))

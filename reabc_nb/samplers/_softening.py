@@ -7,7 +7,7 @@ __all__ = ['LONG_WAY', 'SCOUTS', 'FEWEST_SIMULATIONS', 'INSIDE', 'KEPT', 'LEAST_
            'choose_way', 'tolerance_to_read', 'mean_chances', 'looks_needed', 'Looks', 'look', 'Softened',
            'sampler_for']
 
-# %% ../../nbs/5_library/08_samplers/04_softening.ipynb #ac984ea5
+# %% ../../nbs/5_library/08_samplers/04_softening.ipynb #0b515a96
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiler._batch import halted
+from ..compiler._watching import hurried
 from ..core._program import Program
 from ..core._runner import Overreach
 from ..numerics._jit import Array
@@ -41,7 +42,7 @@ def _way_to(program: Program, tolerance: float) -> float:
     nearest = np.fmin.reduce(program.distances(thetas, normals(0, SCOUTS, program.layout.n_z)))
     return np.count_nonzero(program.weights) * math.log(nearest / tolerance) if 0 < nearest < np.inf else 0.0
 
-# %% ../../nbs/5_library/08_samplers/04_softening.ipynb #868a1519
+# %% ../../nbs/5_library/08_samplers/04_softening.ipynb #3fc9e44c
 def choose_way(run: Run, simulations: int, pays: bool) -> OutputPattern | None:
     """`pattern_for`; and soften the run, if that is worth it for a population of this many `simulations`."""
     program, wanted = run.program, run.tuning.soften
@@ -51,7 +52,7 @@ def choose_way(run: Run, simulations: int, pays: bool) -> OutputPattern | None:
         wanted = False
     elif wanted is None:
         usual = replace(run.tuning, sparse=None) == Tuning() and simulations >= FEWEST_SIMULATIONS
-        wanted = usual and _way_to(program, run.target) > LONG_WAY
+        wanted = usual and not hurried() and _way_to(program, run.target) > LONG_WAY
     if (pattern := pattern_for(run, pays or bool(wanted))) and wanted:
         run.soften()
     return pattern

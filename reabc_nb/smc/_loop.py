@@ -149,7 +149,7 @@ def _resume(sampler: Sampler, checkpoint: Checkpoint) -> bool:
         raise damaged(checkpoint.path, "checkpoint", error) from error
     return True
 
-# %% ../../nbs/5_library/07_smc/06_loop.ipynb #85ed4058
+# %% ../../nbs/5_library/07_smc/06_loop.ipynb #028d2c6c
 def run_smc(sampler: Sampler) -> str:
     """Take steps until there is a reason to stop, and return the reason. The run must have been entered."""
     run = sampler.run
@@ -167,6 +167,7 @@ def run_smc(sampler: Sampler) -> str:
                 watch()
     except (Stop, KeyboardInterrupt) as stop:
         reason = reason_for(stop)
+    run.bar.reason = reason
     if sampler.rows and reason != "interrupted":
         audit_particles(run, *sampler.audited())
     return reason
