@@ -17,15 +17,16 @@ from ..numerics._jit import Array
 from ..numerics._weights import draw_indices
 from ._sample import Sample
 
-# %% ../../nbs/5_library/05_results/04_arviz.ipynb #5214256b
-def equally_weighted(fit: Sample, seed: int | None) -> Array:
-    """As many draws as there are particles: the chains as they are, or the particles resampled and shuffled."""
+# %% ../../nbs/5_library/05_results/04_arviz.ipynb #cb3d5b3c
+def equally_weighted(fit: Sample, seed: int | None, shuffled: bool = True) -> Array:
+    """As many draws as there are particles: the chains as they are, or the particles resampled."""
     if fit.chains:
         return fit.theta
     rng = np.random.default_rng(seed)
-    return fit.theta[rng.permutation(draw_indices(fit.weights, len(fit.theta), int(rng.integers(2**62))))]
+    chosen = draw_indices(fit.weights, len(fit.theta), int(rng.integers(2**62)))
+    return fit.theta[rng.permutation(chosen) if shuffled else np.sort(chosen)]
 
-# %% ../../nbs/5_library/05_results/04_arviz.ipynb #3fc52947
+# %% ../../nbs/5_library/05_results/04_arviz.ipynb #014d3637
 def _variables(draws: Array, names: list[str], vectors: list[str]) -> dict[str, Array]:
     """`draws` of shape (chains, n, p), as an array for each scalar and for each of the `vectors`."""
     variables = {}
@@ -35,9 +36,13 @@ def _variables(draws: Array, names: list[str], vectors: list[str]) -> dict[str, 
             variables[name] = values.reshape(*draws.shape[:2], *shape)
         else:
             variables |= dict(zip(names[at:], np.moveaxis(values, 2, 0)))
-    return variables
+    return {name: x.astype(np.int64) if _whole(x) else x for name, x in variables.items()}
 
-# %% ../../nbs/5_library/05_results/04_arviz.ipynb #dc901412
+
+def _whole(values: Array) -> bool:
+    return bool(np.all((values % 1 == 0) & (np.abs(values) < 2**40)))  # larger reals may all be whole
+
+# %% ../../nbs/5_library/05_results/04_arviz.ipynb #41b236fb
 def to_arviz(fit: Sample, seed: int | None, notes: dict[str, Any], vectors: list[str], observed: dict[str, Any]) -> Any:
     """An `InferenceData` from ArviZ 0.x, or a `DataTree` from 1.x."""
     try:
@@ -46,7 +51,7 @@ def to_arviz(fit: Sample, seed: int | None, notes: dict[str, Any], vectors: list
         raise ImportError('to_arviz needs ArviZ: run pip install ".[arviz]" in a clone of reabc_nb') from error
     if clashes := {"chain", "draw"} & set(fit.names):
         raise ValueError(f"ArviZ keeps the name {clashes.pop()!r} for a dimension, so no parameter may have it")
-    draws = equally_weighted(fit, seed).reshape(fit.chains or 1, -1, len(fit.names))
+    draws = equally_weighted(fit, seed, shuffled=False).reshape(fit.chains or 1, -1, len(fit.names))
     posterior = _variables(draws, fit.names, vectors)
     groups = {"posterior": posterior}
     if observed:

@@ -30,7 +30,7 @@ _ARRAYS = ("theta", "weights", "history", "timings", "ess", "r_hat")
 _NUMBERS = ("tolerance", "log_evidence", "seconds")
 _PLAIN = ("names", "sampler", "kernel", "n_simulations", "stop_reason", "seed", "chains", "warnings")
 
-# %% ../../nbs/5_library/05_results/05_fit.ipynb #91525fb8
+# %% ../../nbs/5_library/05_results/05_fit.ipynb #0e36657d
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Sample):
     """The result of a sampler: weighted draws from the posterior, and a record of the run.
@@ -88,12 +88,13 @@ class Fit(Sample):
     def to_arviz(self, *, seed: int | None = 0) -> Any:
         """The posterior as an ArviZ `InferenceData`, or a `DataTree` from ArviZ 1.x. It needs the extra `arviz`.
 
-        MCMC chains go over as they are. Particles are resampled by their weights into one chain. ArviZ cannot see that
-        some are then copies, so trust `fit.ess` and not its effective sample size.
+        MCMC chains go over as they are. Particles are resampled by their weights into one chain. The attributes hold
+        `ess`, which is the effective sample size to trust, and the `warnings`.
 
         seed: of the resampling; None for a new one each time.
         """
-        notes = {name: getattr(self, name) for name in ("sampler", "tolerance", "log_evidence", "ess")}
+        notes = {name: getattr(self, name) for name in ("sampler", "tolerance", "log_evidence", "ess", "stop_reason")}
+        notes["warnings"] = "\n".join(self.warnings)
         return to_arviz(self, seed, notes, self._origin.get("vectors", []), self._origin.get("observed", {}))
 
     def to_dataframe(self, *, seed: int | None = 0) -> Any:
@@ -136,7 +137,7 @@ def origin_of(fit: Fit) -> dict[str, Any]:
     """What the fit records of its model."""
     return fit._origin  # noqa: SLF001
 
-# %% ../../nbs/5_library/05_results/05_fit.ipynb #9195a6c2
+# %% ../../nbs/5_library/05_results/05_fit.ipynb #2378f28d
 def _table(fit: Fit) -> list[list[str]]:
     """A row of headings, and a row for each parameter."""
     estimates = zip(["mean", "sd", "2.5%", "50%", "97.5%"], [fit.mean(), fit.std(), *fit.quantile([0.025, 0.5, 0.975])])
@@ -149,7 +150,8 @@ def _table(fit: Fit) -> list[list[str]]:
 
 def _headline(fit: Fit) -> str:
     """The line above the table."""
-    size = f"{fit.chains} chains, {len(fit.theta):,} draws" if fit.chains else f"{len(fit.theta):,} particles"
+    unit = "draws" if fit.chains or fit.sampler == "infer" else "particles"
+    size = f"{fit.chains} chains, " * bool(fit.chains) + f"{len(fit.theta):,} {unit}"
     reached = f"tolerance {fit.tolerance:.4g} (stop reason: {fit.stop_reason})"
     return f"{fit.sampler}: {size}, {fit.kernel} kernel, {reached}"
 

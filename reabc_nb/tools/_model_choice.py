@@ -20,7 +20,10 @@ from ..numerics._weights import normalise
 from ..results._fit import Fit, origin_of
 from ..results._plots import labelled
 
-# %% ../../nbs/5_library/12_tools/03_model_choice.ipynb #5594cd9e
+# %% ../../nbs/5_library/12_tools/03_model_choice.ipynb #65fce338
+_OPEN = "?: the errors of these log evidences exceed the gaps between them."
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """What `compare_models` returns. Print it for a table. Each array has an entry for each fit, in their order."""
@@ -28,7 +31,7 @@ class Comparison:
     names: list[str]  # the labels of the fits
     log_evidence: Array  # of each model; a log density of the data if all the fits are from infer
     log_bayes_factors: Array  # of each model against the one with the most evidence
-    probabilities: Array  # posterior model probabilities
+    probabilities: Array  # posterior model probabilities; NaN for models that the errors cannot tell apart
 
     @property
     def bayes_factors(self) -> Array:
@@ -39,9 +42,14 @@ class Comparison:
         """The comparison as text, which a notebook shows as a table."""
         columns = zip(self.names, self.log_evidence, self.bayes_factors, self.probabilities)
         rows = [
-            [name, f"{evidence:.2f}", f"{factor:.3g}", f"{chance:.3g}"] for name, evidence, factor, chance in columns
+            [name, f"{evidence:.2f}", *([f"{factor:.3g}", f"{chance:.3g}"] if chance == chance else "??")]
+            for name, evidence, factor, chance in columns
         ]
-        return tabulate([["", "log evidence", "Bayes factor", "probability"], *rows], [], [])
+        return tabulate(
+            [["", "log evidence", "Bayes factor", "probability"], *rows],
+            [],
+            [_OPEN] * bool(np.isnan(self.probabilities).any()),
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -92,7 +100,17 @@ def _warn_of_doubts(named: dict[str, Fit]) -> None:
             "Some outputs are counts in one model and real numbers in another: a probability is set against a density."
         )
 
-# %% ../../nbs/5_library/12_tools/03_model_choice.ipynb #8d437f19
+# %% ../../nbs/5_library/12_tools/03_model_choice.ipynb #5b5292a3
+def _undecided(log_evidence: Array, errors: Array) -> Array:
+    """Whether each model's probability is left open by the errors."""
+    best = int(np.argmax(log_evidence))
+    both = np.hypot(errors, errors[best])
+    rivals = (log_evidence[best] - log_evidence < 2 * both) & (both > 2 * DOUBTFUL)
+    rivals[best] = False
+    rivals[best] = rivals.any()
+    return rivals
+
+# %% ../../nbs/5_library/12_tools/03_model_choice.ipynb #b2625f15
 def compare_models(fits: Sequence[Fit] | Mapping[str, Fit], *, prior: Sequence[float] | None = None) -> Comparison:
     """Bayes factors and posterior probabilities of several models of the same data.
 
@@ -117,5 +135,8 @@ def compare_models(fits: Sequence[Fit] | Mapping[str, Fit], *, prior: Sequence[f
         raise ValueError(f"prior must hold {len(named)} weights, none negative and not all zero, not {prior!r}")
     _warn_of_doubts(named)
     evidence = np.array([fit.log_evidence_density if as_density else fit.log_evidence for fit in named.values()])
+    errors = np.array([origin_of(fit).get("evidence_error", 0.0) for fit in named.values()])
     with np.errstate(divide="ignore"):
-        return Comparison(list(named), evidence, evidence - evidence.max(), normalise(evidence + np.log(weights))[0])
+        scores = evidence + np.log(weights)
+    chances = np.where(_undecided(scores, errors), np.nan, normalise(scores)[0])
+    return Comparison(list(named), evidence, evidence - evidence.max(), chances)
