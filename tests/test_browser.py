@@ -1,4 +1,7 @@
-"""Every widget answers a control in a real JupyterLab. Set SCREENSHOTS to a folder to keep pictures."""
+"""Every widget answers a control in a real JupyterLab, and leaves its picture in a saved notebook.
+
+Set SCREENSHOTS to a folder to keep pictures.
+"""
 
 import os
 import secrets
@@ -19,6 +22,9 @@ FLAGS = [
     *(f"--disable-{name}" for name in ("gpu", "quic", "background-networking", "component-update", "sync")),
 ]
 NAMES, PATIENCE = list(_catalogue()), 240_000
+IDLE = "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status === 'idle'"
+FIT = """from reabc_nb import infer, models
+fit = infer(models.half_normal([1.0, 2.0]), seed=1)"""
 pytestmark = pytest.mark.skipif(
     not BROWSER and not os.environ.get("REQUIRE_BROWSER"), reason="no Chromium or Chrome on PATH"
 )
@@ -28,6 +34,7 @@ pytestmark = pytest.mark.skipif(
 def address(tmp_path_factory):
     folder, token = tmp_path_factory.mktemp("lab"), secrets.token_hex()
     cells = [nbformat.v4.new_code_cell(f"from reabc_nb.tools import explore\nexplore({name!r})") for name in NAMES]
+    cells.append(nbformat.v4.new_code_cell(FIT))
     kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
     nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=kernel), folder / "widgets.ipynb")
     private = {f"JUPYTER_{kind}_DIR": str(folder / kind) for kind in ("CONFIG", "DATA", "RUNTIME")}
@@ -52,12 +59,10 @@ def address(tmp_path_factory):
 def page(address):
     with sync_api.sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=BROWSER, args=FLAGS)
-        page = browser.new_page(viewport={"width": 1200, "height": 600 * len(NAMES)})
+        page = browser.new_page(viewport={"width": 1200, "height": 600 * (len(NAMES) + 1)})
         page.set_default_timeout(PATIENCE)
         page.goto(address)
-        page.wait_for_function(
-            "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status === 'idle'"
-        )
+        page.wait_for_function(IDLE)
         page.evaluate("window.jupyterapp.commands.execute('notebook:run-all-cells')")
         yield page
         browser.close()
@@ -66,10 +71,8 @@ def page(address):
 @pytest.mark.parametrize("name", NAMES)
 def test_moving_a_control_changes_the_figure(page, name):
     cell = page.locator(".jp-CodeCell").nth(NAMES.index(name))
-    cell.locator(
-        "img.widget-image, .jp-OutputArea-output[data-mime-type*='stderr'], [data-mime-type*='error']"
-    ).first.wait_for()
-    image, handle = cell.locator("img.widget-image"), cell.locator(".noUi-handle").first
+    cell.locator("img, .jp-OutputArea-output[data-mime-type*='stderr'], [data-mime-type*='error']").first.wait_for()
+    image, handle = cell.locator("img"), cell.locator(".noUi-handle").first
     assert image.count() == 1, cell.inner_text()
     handle.hover()  # scrolls to it, and waits until it is still
     before, box = image.get_attribute("src"), handle.bounding_box()
@@ -78,8 +81,27 @@ def test_moving_a_control_changes_the_figure(page, name):
     page.mouse.move(box["x"] - 35, box["y"] + 5, steps=2)
     page.mouse.up()
     if cell.get_by_role("button", name="Run", exact=True).count():
+        sync_api.expect(image).not_to_have_attribute("src", before, timeout=PATIENCE)  # it is veiled
+        page.wait_for_function(IDLE)
+        before = image.get_attribute("src")
         cell.get_by_role("button", name="Run", exact=True).click()
     sync_api.expect(image).not_to_have_attribute("src", before, timeout=PATIENCE)
     assert "Traceback" not in cell.inner_text()
     if folder := os.environ.get("SCREENSHOTS"):
         cell.screenshot(path=f"{folder}/{name}.png")
+
+
+def test_a_saved_notebook_reopens_with_its_pictures_and_its_bars(page):
+    bar = page.locator(".jp-CodeCell").nth(len(NAMES))
+    sync_api.expect(bar).to_contain_text("(the true posterior)", timeout=PATIENCE)
+    page.wait_for_function(IDLE)
+    page.evaluate("window.jupyterapp.shell.currentWidget.context.save()")
+    page.evaluate("window.jupyterapp.shell.currentWidget.sessionContext.shutdown()")
+    page.reload()
+    page.wait_for_function(IDLE)
+    sync_api.expect(page.locator(".jp-CodeCell img:visible")).to_have_count(len(NAMES), timeout=PATIENCE)
+    page.wait_for_function("document.querySelector('.jp-Notebook').textContent.includes('model not found')")
+    assert "widget" not in page.locator(".jp-Notebook").inner_text().lower()  # which leaves out what is hidden
+    assert "(the true posterior)" in bar.inner_text() and bar.locator("progress").get_attribute("value") == "1.00"
+    if folder := os.environ.get("SCREENSHOTS"):
+        page.locator(".jp-CodeCell").first.screenshot(path=f"{folder}/reopened.png")

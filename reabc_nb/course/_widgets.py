@@ -60,39 +60,65 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], Controls]]:
         "abakaliki": (models.draw_abakaliki, {"tolerance": ("ε", models.TOLERANCES, 30)}),
     }
 
-# %% ../../nbs/5_library/11_course/07_widgets.ipynb #127a5ed4
+# %% ../../nbs/5_library/11_course/07_widgets.ipynb #faf00538
+_HIDE_DEAD_CONTROLS = (
+    '<style class="reabc-figure">.jp-OutputArea:has(.reabc-figure) '
+    ".jp-OutputArea-output.jupyter-widgets:not(:has(.widget-vbox)) { display: none }</style>"
+)
+
+
+def _controls(controls: Controls) -> dict[str, Any]:
+    """A menu or a slider for each."""
+    import ipywidgets as widgets
+
+    kinds = {True: widgets.Dropdown, False: widgets.SelectionSlider}
+    return {
+        name: kinds[isinstance(value, str)](description=label, options=choices, value=value)
+        for name, (label, choices, value) in controls.items()
+    }
+
+# %% ../../nbs/5_library/11_course/07_widgets.ipynb #87215a42
 class _Explorer:
     """Controls above an image, which `draw` makes again from their values."""
 
     def __init__(self, draw: Callable[..., Any], controls: Controls) -> None:
         import ipywidgets as widgets
 
-        self._draw, self.controls = draw, {}
-        for name, (label, choices, value) in controls.items():
-            kind = widgets.Dropdown if isinstance(value, str) else widgets.SelectionSlider
-            self.controls[name] = kind(description=label, options=choices, value=value)
-        self.image, self._log = widgets.Image(format="png", layout={"width": "100%"}), widgets.Output()
+        self.controls, self._log, self._outputs = _controls(controls), widgets.Output(), list[Any]()
         parts, wanted = list(self.controls.values()), inspect.signature(draw).parameters
-        if "kept" in wanted:
-            self._draw = partial(draw, kept=[])
-        if "progress" in wanted:
+        self._draw, self._slow = partial(draw, kept=[]) if "kept" in wanted else draw, "progress" in wanted
+        for control in parts:
+            control.observe(lambda _: self._veil() if self._slow else self.redraw(), "value")
+        if self._slow:
             self.button = widgets.Button(description="Run", button_style="primary")
             self.button.on_click(self._run)
             parts.append(self.button)
-        else:
-            for control in parts:
-                control.observe(lambda _: self.redraw(), "value")
-        self._box = widgets.VBox([widgets.Box(parts, layout={"flex_flow": "row wrap"}), self._log, self.image])
+        self._box = widgets.VBox([widgets.Box(parts, layout={"flex_flow": "row wrap"}), self._log])
         self.redraw()
 
     def redraw(self, **options: Any) -> None:
         """Draw the figure for the controls as they stand. `options` go to the plotting function."""
         from matplotlib.figure import Figure
 
-        figure, buffer = Figure(figsize=(WIDTH, 4), dpi=DPI, layout="constrained"), io.BytesIO()
+        figure = Figure(figsize=(WIDTH, 4), dpi=DPI, layout="constrained")
         self._draw(figure, **{name: control.value for name, control in self.controls.items()}, **options)
-        figure.savefig(buffer, format="png", dpi=DPI)
-        self.image.value = buffer.getvalue()
+        if self._slow:
+            figure.suptitle(", ".join(f"{x.description} = {x.value}" for x in self.controls.values()))
+        self._figure, self.veiled = figure, False
+        self._show()
+
+    def _veil(self) -> None:
+        if not self.veiled:
+            self.veiled, box = True, {"facecolor": "white", "alpha": 0.7, "pad": 1000}
+            words = "The controls have changed. Press Run."
+            self._figure.text(0.5, 0.5, words, ha="center", size=18, bbox=box, in_layout=False)
+            self._show()
+
+    def _show(self) -> None:
+        self._figure.savefig(buffer := io.BytesIO(), format="png", dpi=DPI)
+        self.image = {"image/png": base64.b64encode(buffer.getvalue()).decode(), "text/plain": "<a figure>"}
+        for output in self._outputs:
+            output.update(self.image, raw=True)
 
     def _run(self, button: Any) -> None:
         button.disabled = True
@@ -103,9 +129,12 @@ class _Explorer:
         finally:
             button.disabled = False
 
-    def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
-        still = {"image/png": base64.b64encode(self.image.value).decode(), "text/plain": "<a live figure>"}
-        return self._box._repr_mimebundle_(**options) | still  # noqa: SLF001
+    def _ipython_display_(self) -> None:
+        from IPython.display import display
+
+        words = {"text/plain": "Run this cell to get its controls."}
+        display(self._box._repr_mimebundle_() | words, {"text/html": _HIDE_DEAD_CONTROLS}, raw=True)  # noqa: SLF001
+        self._outputs.append(display(self.image, raw=True, display_id=True))
 
 # %% ../../nbs/5_library/11_course/07_widgets.ipynb #1db978c2
 def explore(name: str) -> Any:
