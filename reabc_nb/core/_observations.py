@@ -56,7 +56,13 @@ def calls_of(rule: Rule, arguments: Arguments, as_arrays: bool = False) -> Calls
         given += signature.given
     return Calls(texts[0], texts[1], scope, given, "".join(third))
 
-# %% ../../nbs/5_library/04_core/07_observations.ipynb #4c7ba79f
+# %% ../../nbs/5_library/04_core/07_observations.ipynb #53c17baa
+_PADDING = (
+    "The NaNs in the data were skipped as gaps, but simulations have NaN there too. If they are padding, the length "
+    "is being ignored: pad both with a number instead, and return the length as well. If not, pass missing='skip'."
+)
+
+
 def _count_gaps(rule: Rule, observed: Data, examples: list[Data], cautions: list[str]) -> int:
     """How many values are to be left out. Raises an error for those that cannot be, and may add to `cautions`."""
     values = observed.values
@@ -70,6 +76,9 @@ def _count_gaps(rule: Rule, observed: Data, examples: list[Data], cautions: list
             "The simulator returns some NaNs, so those in the data were handed to the summary as censored values. "
             "If they are gaps, pass missing='skip'."
         )
+    overlapping = [nan for nan in holed if len(nan) == len(values) and np.any(nan & allowed)]
+    if rule.missing == "auto" and not censored and any(np.any(nan != allowed) for nan in overlapping):
+        cautions.append(_PADDING)
     return 0 if censored else int(allowed.sum())
 
 # %% ../../nbs/5_library/04_core/07_observations.ipynb #35060c06
