@@ -7,7 +7,7 @@ __all__ = ['HOPELESS_MISSES', 'MOST_AT_ONCE', 'MANY_PARTICLES', 'CESS', 'FIRST_F
            'SURVEY_FALL', 'SHORTEST_BLOCK', 'EVEN_BLOCKS', 'GROWTH', 'KEPT_BLOCKS', 'SURVEYED_BLOCKS', 'NOTES',
            'BLOCK_SHARE', 'Annealing']
 
-# %% ../../nbs/5_library/09_inference/15_annealing.ipynb #3c28076f
+# %% ../../nbs/5_library/09_inference/15_annealing.ipynb #8b8e4402
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,7 +20,15 @@ from ..core._traced import Replay
 from . import _thresholds as limits
 from ._effort import FEWEST, Effort
 from ._islands import Islands
-from ._phases import Phase, after_block, after_level, at_dead_end
+from reabc_nb.inference._phases import (
+    Finding,
+    Phase,
+    after_block,
+    after_level,
+    at_dead_end,
+    finding,
+    impossible_outputs,
+)
 from ._sweeps import Particles, joined
 from ._verdict import State, Verdict
 from ..numerics._jit import Array
@@ -74,7 +82,7 @@ def _next_tolerance(state: State, floor: float, n_outputs: int, gaussian: bool) 
     table = distances[:, None], np.ones((n, 1)), np.full(n, 1 / n)
     return next_tolerance(*table, state.tolerance, floor, gaussian, (CESS, 0.0))
 
-# %% ../../nbs/5_library/09_inference/15_annealing.ipynb #f391a1f6
+# %% ../../nbs/5_library/09_inference/15_annealing.ipynb #03cfd079
 LOOSENED = 0.35  # the correlation, of theta and of the distance with their old selves, that ends a level's moves
 FEWEST_MOVES = 8  # in a level's first sweep, so that its tally can teach the mixture something
 SURVEY_FALL = 2.5  # in tolerance, between surveys of the sparsity pattern
@@ -88,6 +96,7 @@ class _Levels(Sampler):
         super().__init__(run, {"places for its draws in the simulator's source": self.islands.nodes["parent"].tolist()})
         self.effort = Effort(run.pool, int(np.count_nonzero(run.program.weights)))
         self.state = State(np.zeros((0, 0, len(run.program.names))))
+        self.candidate: Verdict | None = None  # a result that has passed, and is being confirmed
 
     def verdict(self) -> Verdict:
         """The checks on the present state."""
@@ -132,7 +141,8 @@ class _Levels(Sampler):
             step.row.update(correlation=correlations[0], theta_correlation=np.fmax.reduce(correlations[1:]))
             return progress(correlations, np.full(len(correlations), LOOSENED))
 
-        most = self._moves_for(self.effort.for_level(state.rate, len(state.rows)))
+        confirming = limits.CONFIRMING_SECONDS * state.rate / limits.CONFIRMING_LEVELS if self.candidate else math.inf
+        most = self._moves_for(min(self.effort.for_level(state.rate, len(state.rows)), confirming))
         tuning = replace(self.run.tuning, max_inner_moves=min(most, self.run.tuning.max_inner_moves))
         step.row["theta_moves"], state.guess = move_until_mixed(sweep, max(state.guess, FEWEST_MOVES), tuning)
 
@@ -171,7 +181,7 @@ class _Blocks(_Levels):
         state.paths = np.concatenate([state.paths, paths], axis=1)[:, -kept:] if state.paths.size else paths
         state.rows[-1].update(self._describe())
 
-# %% ../../nbs/5_library/09_inference/15_annealing.ipynb #2cfa3d37
+# %% ../../nbs/5_library/09_inference/15_annealing.ipynb #ce17ff00
 _SAVED_AS = {name: f"descent.{name}" for name in ("tolerance", "log_evidence", "rate", "guess", "misses")}
 _SAVED_AS |= {"surveyed_at": "descent.reviewed", "resolved_at": "descent.resolved", "sampled_at": "descent.halted"}
 _SAVED_AS |= {"steps": "descent.step", "blocks": "descent.stretches"}
@@ -183,12 +193,16 @@ def _pack(state: State, islands: Islands) -> dict[str, Array]:
     return islands.arrays() | own | {"paths": state.paths, "history": as_history(state.rows, state.paths.shape[2])}
 
 
+def _state_in(arrays: dict[str, Array]) -> State:
+    own = {name: arrays[saved].tolist() for name, saved in _SAVED_AS.items()}
+    return State(arrays["paths"], Particles(*(arrays[x] for x in Particles._fields)), rows_of(arrays["history"]), **own)
+
+
 def _unpack(arrays: dict[str, Array], islands: Islands) -> State:
     islands.restore(arrays)
-    own = {name: arrays[saved].tolist() for name, saved in _SAVED_AS.items()}
-    return State(arrays["paths"], islands.particles, rows_of(arrays["history"]), **own)
+    return _state_in(arrays)
 
-# %% ../../nbs/5_library/09_inference/15_annealing.ipynb #d2542bf9
+# %% ../../nbs/5_library/09_inference/15_annealing.ipynb #2466bdbb
 class Annealing(_Blocks):
     """The sampler behind `infer`."""
 
@@ -197,6 +211,7 @@ class Annealing(_Blocks):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self.phase, self.fallback = Phase.ANNEAL, dict[str, Array]()
+        self.impossible: list[int] = []  # the outputs whose data were found not to occur
 
     def start(self) -> None:
         islands, state = self.islands, self.state
@@ -209,19 +224,41 @@ class Annealing(_Blocks):
         islands.settle(drawn.take(np.flatnonzero(finite)[:n]), 4 if n < MANY_PARTICLES else 8)
         state.log_evidence, state.particles = math.log(finite.mean()), islands.particles
 
+    def _keep(self, fallback: dict[str, Array]) -> None:
+        self.fallback, self.candidate = fallback, None
+        if fallback:
+            verdict = Verdict(_state_in(fallback), self.run.program, len(self.islands.log_evidence))
+            self.candidate = verdict if after_block(verdict, self.run.target) is Phase.POSTERIOR else None
+
+    def fall_back(self) -> None:
+        """Return to the fallback."""
+        self.state, self.candidate = _unpack(self.fallback, self.islands), None
+
+    def _confirm(self, candidate: Verdict) -> str | None:
+        found = finding(verdict := self.verdict(), candidate)
+        if found is Finding.OVERTURNED:
+            self._keep({})
+        elif found is not Finding.NOTHING_YET:
+            self.impossible = impossible_outputs(verdict, candidate)
+            self.fall_back()
+            return "retreated" if self.impossible else "posterior"
+        return None
+
     def reason_to_stop(self) -> str | None:
-        if not self.rows:
-            return None
+        if not self.rows or self.candidate:
+            return self.candidate and self._confirm(self.candidate)
         state, verdict = self.state, self.verdict()
         self.phase = (after_block if state.blocks else after_level)(verdict, self.run.target)
+        if self.phase is Phase.POSTERIOR and self.run.target is None and not verdict.closeness.exact.all():
+            self.phase = Phase.ANNEAL
         if self.phase is Phase.ANNEAL and state.blocks:
             state.sampled_at = state.tolerance
             if verdict.closeness.matched:
-                self.fallback = {name: array.copy() for name, array in _pack(state, self.islands).items()}
-        if self.phase is Phase.ANNEAL and at_dead_end(verdict, self.run.target):
+                self._keep({name: array.copy() for name, array in _pack(state, self.islands).items()})
+        if self.phase is Phase.ANNEAL and not self.candidate and at_dead_end(verdict, self.run.target):
             if not self.fallback:
                 return "unreachable"
-            self.state = _unpack(self.fallback, self.islands)
+            self.fall_back()
             return "retreated"
         return {Phase.POSTERIOR: "posterior", Phase.FLOOR: "tolerance"}.get(self.phase)
 
@@ -234,7 +271,11 @@ class Annealing(_Blocks):
 
     def status(self) -> str:
         sampling = self.state.blocks > 0
-        return f"checking, ESS={self.verdict().mixing.least_ess:.0f}" if sampling else f"level {len(self.rows)}"
+        return (
+            f"checking, ESS={self.verdict().mixing.least_ess:.0f}"
+            if sampling
+            else f"level {len(self.rows)}" + ", confirming" * bool(self.candidate)
+        )
 
     def audited(self) -> tuple[Array, Callable[[int], Any]]:
         particles = self.state.particles
@@ -247,7 +288,7 @@ class Annealing(_Blocks):
 
     def restore(self, arrays: dict[str, Array]) -> None:
         self.state = _unpack(arrays, self.islands)
-        self.fallback = {name.removeprefix(_FALLBACK): x for name, x in arrays.items() if name.startswith(_FALLBACK)}
+        self._keep({name.removeprefix(_FALLBACK): x for name, x in arrays.items() if name.startswith(_FALLBACK)})
         self.meter = Meter(self.run.pool, (arrays["spent"][0], 0), arrays["timings"].tolist())
 
     def still_holds(self) -> bool:

@@ -64,7 +64,7 @@ def _unread(tuning: Tuning) -> list[str]:
     names = ", ".join(name for name, value in asdict(tuning).items() if value != usual[name])
     return [f"infer reads only inner_moves and max_inner_moves of a Tuning, and ignored {names}."] if names else []
 
-# %% ../../nbs/5_library/09_inference/17_infer.ipynb #44fcaa3b
+# %% ../../nbs/5_library/09_inference/17_infer.ipynb #ab093116
 @with_shared_help
 def infer(
     simulator: Callable[..., Any] | Model,
@@ -135,4 +135,7 @@ def infer(
         return report_unstarted(known, kernel, secrets.randbits(32) if seed is None else seed, watch.clock())
     with annealing.run:
         reason = run_smc(annealing)
+        if annealing.candidate:  # the run was cut short while confirming a result that had passed
+            annealing.fall_back()
+            annealing.run.bar.reason = "posterior"
     return report(annealing, ancillary, reason)

@@ -78,7 +78,7 @@ def _log_volume(verdict: Verdict, program: Program) -> tuple[int, float]:
     sums = np.where(widths < 1, narrow, widths * math.sqrt(2 * math.pi))  # of the kernel over the whole numbers
     return int(np.sum(~counts)), float(np.log(sums).sum() - np.log(weights[loose][~counts]).sum())
 
-# %% ../../nbs/5_library/09_inference/16_report.ipynb #67d3aeec
+# %% ../../nbs/5_library/09_inference/16_report.ipynb #698aa99d
 def report(annealing: Annealing, ancillary: Ancillary | None, reason: str) -> Fit:
     """The fit of a run that ended for this `reason`, with these `ancillary` outputs left out."""
     run, state, islands, program = annealing.run, annealing.state, annealing.islands, annealing.run.program
@@ -88,6 +88,7 @@ def report(annealing: Annealing, ancillary: Ancillary | None, reason: str) -> Fi
     if state.rows:
         verdict = annealing.verdict()
         faults, ess = _faults(verdict, program), verdict.mixing.ess
+        faults += [f"the simulator cannot make the datum of {program.output_name(j)}" for j in annealing.impossible[:3]]
         notes["evidence_error"] = _evidence_error(islands.log_evidence, islands.resettled[0], history)
         if program.euclidean:
             notes["dimension"], notes["log_scale"] = _log_volume(verdict, program)

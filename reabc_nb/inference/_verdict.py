@@ -42,12 +42,17 @@ class State:
         """The best draws so far."""
         return self.paths.reshape(-1, self.paths.shape[2]) if self.paths.size else self.particles.theta
 
-# %% ../../nbs/5_library/09_inference/13_verdict.ipynb #38e49fa7
-def rounding_of(program: Program) -> Array:
+# %% ../../nbs/5_library/09_inference/13_verdict.ipynb #145db6f8
+def rounding_of(program: Program, misfits: Array) -> Array:
     """The misfit of each output that arithmetic alone can cause."""
     if not program.euclidean:
         return np.zeros(1)
-    return np.nan_to_num(limits.COMPUTED * np.abs(program.data.ravel()) * program.weights)
+    sizes = np.nan_to_num(np.abs(program.data.ravel()) * program.weights)
+    tiny = np.abs(misfits) <= limits.COMPUTED * sizes
+    values, some = np.zeros(len(sizes)), tiny.sum(axis=0) > limits.FEWEST_NOISY
+    values[some] = np.count_nonzero(np.diff(np.sort(np.where(tiny, misfits, 0)[:, some], axis=0), axis=0), axis=0)
+    noisy = values > np.clip(limits.NOISY_SHARE * len(misfits), limits.FEWEST_NOISY, limits.SURELY_NOISY)
+    return np.where(noisy, limits.OWN_ROUNDING, limits.COMPUTED) * sizes
 
 
 def _exact_within(misfits: Array, rounding: Array) -> Array:
@@ -65,13 +70,25 @@ def _earlier(state: State) -> tuple[list[dict[str, Any]], int]:
     rows = [row for row in rows if row["tolerance"] <= above * rows[-1]["tolerance"]]
     return rows, min(len(rows), limits.MOST_POOLED)
 
-# %% ../../nbs/5_library/09_inference/13_verdict.ipynb #03d94c18
+# %% ../../nbs/5_library/09_inference/13_verdict.ipynb #b6108c1a
+def _noise(program: Program, theta: Array) -> Array:
+    """Each output's weighted noise at a fixed theta; infinite where none was seen."""
+    some = theta[:: max(len(theta) // limits.REPEATS, 1)]
+    changes = (program.outputs(some, 0) - program.outputs(some, len(some))) * program.weights
+    finite = np.isfinite(changes)
+    noise = np.sqrt(np.sum(np.where(finite, changes, 0) ** 2, axis=0) / np.maximum(2 * finite.sum(axis=0), 1))
+    return np.where(noise > 0, noise, np.inf)
+
+# %% ../../nbs/5_library/09_inference/13_verdict.ipynb #e215f337
 class Verdict:
     """The checks, on one state of a run."""
 
     def __init__(self, state: State, program: Program, n_islands: int) -> None:
-        self.state, self.euclidean, self.n_islands = state, program.euclidean, n_islands
-        self.n_outputs, self.rounding = int(np.count_nonzero(program.weights)), rounding_of(program)
+        self.state, self.program, self.euclidean, self.n_islands = state, program, program.euclidean, n_islands
+        self.n_outputs, self.rounding = (
+            int(np.count_nonzero(program.weights)),
+            rounding_of(program, state.particles.misfits),
+        )
         self.misfits, self._exact = state.particles.misfits, _exact_within(state.particles.misfits, self.rounding)
         self.width = state.tolerance / (1 if program.kernel == "gaussian" else math.sqrt(self.n_outputs + 2))
 
@@ -106,7 +123,10 @@ class Verdict:
     def sharp(self) -> bool:
         """Whether the kernel has stopped blurring the posterior's shape."""
         most, errors = limits.NOT_BLURRED if self.state.blocks else limits.SHARP
-        return blur(self.state.particles.theta, self.misfits / (self.width or 1.0), self.n_islands, errors) <= most
+        theta, loose = self.state.particles.theta, ~self.closeness.exact
+        if blur(theta, self.misfits / (self.width or 1.0), self.n_islands, errors) > most:
+            return False
+        return not self.euclidean or bool(np.all(self.width <= limits.WIDEST * _noise(self.program, theta)[loose]))
 
     def mixed(self, standard: limits.Mixed) -> bool:
         """Whether the sampling phase has reached an effective size and a memory."""
