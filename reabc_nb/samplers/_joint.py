@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['THETA_GOAL', 'FINAL_THETA_GOAL', 'SOFT_EXTRA', 'USUAL_MEMORY', 'APART_CESS', 'APART_THETA_GOAL', 'APART_THETA_MOVES',
-           'INDEPENDENT_SHARE', 'USUAL', 'SHORT', 'FEWEST_USUAL', 'JointPopulation', 'joint_smc']
+           'INDEPENDENT_SHARE', 'USUAL', 'SHORT', 'FEWEST_USUAL', 'DENSE', 'LONG_DENSE', 'JointPopulation', 'joint_smc']
 
 # %% ../../nbs/5_library/08_samplers/09_joint_smc.ipynb #5f6eb755
 from typing import Any
@@ -146,17 +146,19 @@ class JointPopulation(Population):
         super().restore(arrays)
         self.step, self.scale, self.guess = arrays["steps"].tolist()
 
-# %% ../../nbs/5_library/08_samplers/09_joint_smc.ipynb #a7a90b81
+# %% ../../nbs/5_library/08_samplers/09_joint_smc.ipynb #d572f4df
 USUAL = {"uniform": 4096, "gaussian": 2048}  # particles that give the log evidence to about 0.15, up to SHORT points
 SHORT, FEWEST_USUAL = 100, 1024  # longer data cost more, so only the means are kept, to about 0.04 sd
+DENSE, LONG_DENSE = 64, 8192  # past so many dense points, the Gaussian kernel needs these to keep its evidence
 
 
 def _size(run: Run, n_theta: int | None, kernel: str, apart: bool) -> int:
     sparse = max(int(USUAL[kernel] * min(SHORT / run.program.data.size, 1) ** 0.6), FEWEST_USUAL)
-    usual = sparse if apart else USUAL["uniform"]
+    dense = LONG_DENSE if kernel == "gaussian" and run.program.data.size > DENSE else USUAL["uniform"]
+    usual = sparse if apart else dense
     return chosen_size(run, "n_theta", n_theta, max(int(usual * affordable(run, usual)), FEWEST_PARTICLES), 2)
 
-# %% ../../nbs/5_library/08_samplers/09_joint_smc.ipynb #a698feee
+# %% ../../nbs/5_library/08_samplers/09_joint_smc.ipynb #c4d8a110
 @with_shared_help
 def joint_smc(
     model: Model,
@@ -176,8 +178,8 @@ def joint_smc(
 
     At a moderate tolerance it is much quicker than `smc2`. At a very low one it mixes poorly, and warns.
 
-    n_theta: particles, each with its own u: from 4096 down to 1024 for long data whose draws can be moved apart;
-        fewer if `max_seconds` is short for a slow simulator.
+    n_theta: particles, each with its own u: usually 4096; down to 1024 for long data whose draws can be moved apart,
+        and 8192 for other long data under the Gaussian kernel; fewer if `max_seconds` is short for a slow simulator.
     """
     settings = tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, checkpoint, client
     run = Run("joint_smc", model, *settings)
