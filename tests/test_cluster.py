@@ -54,6 +54,13 @@ def test_infer_gives_the_local_bits(client):
     assert_same(*(infer(model, seed=1, progress=False, max_simulations=1e6, client=where) for where in (client, None)))
 
 
+@pytest.mark.parametrize("sampler", ["smc2", "joint_smc"])
+def test_a_traced_simulator_in_plain_python_gives_the_local_bits(sampler, client, plain):
+    model = Model.from_simulator(lambda theta, rng: rng.normal(theta["mu"], 1, 3), prior=PRIOR, observed=Y)
+    options = {"tolerance": 3, "n_theta": 100} | ({"n_u": 4} if sampler == "smc2" else {})
+    assert_same(*(run(sampler, model, client=where, **options) for where in (client, None)))
+
+
 def test_a_module_changed_since_its_import_is_changed_on_the_workers_too(client, monkeypatch, plain):
     def imports_for_itself(theta, u):
         import support

@@ -47,6 +47,13 @@ def test_the_posterior_its_error_and_the_evidence():
     assert all(fit.stop_reason == "posterior" and "Every check passed" in fit.summary() for fit in fits)
 
 
+def test_arviz_is_told_the_effective_size_and_the_warnings():
+    fit = replace(whole(), warnings=["Too few particles"])
+    attributes = fit.to_arviz().posterior.attrs
+    assert np.allclose(attributes["ess"], fit.ess) and "Too few particles" in str(attributes["warnings"])
+    assert f"{len(fit.theta):,} draws" in fit.summary()
+
+
 def test_a_random_walk_seen_through_noise():
     def river(theta, rng):
         return np.cumsum(rng.normal(0, theta["drift"], 15)) + rng.normal(0, 1, 15)

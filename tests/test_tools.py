@@ -9,6 +9,7 @@ import pytest
 from support import PRIOR, SAMPLERS, Y, normal_mean, run, shift
 
 from reabc_nb import ABCWarning, Model, abc_smc, tools
+from reabc_nb.results._fit import origin_of
 
 
 @cache
@@ -77,6 +78,13 @@ def test_calibration_finds_a_sampler_that_is_too_sure():
     options = {"runs": 150, "tolerance": 1, "n_theta": 200, "seed": 1, "progress": False}
     right, wrong = (tools.calibrate(normal_mean(), sampler, **options) for sampler in (abc_smc, too_sure))
     assert right.p_values() > 1e-3 > wrong.p_values()
+
+
+def test_no_probability_is_given_where_the_errors_exceed_the_gap():
+    noisy = replace(fitted(), _origin=origin_of(fitted()) | {"evidence_error": 15.0})
+    with pytest.warns(ABCWarning, match="less trustworthy"):
+        comparison = tools.compare_models([noisy, replace(noisy, log_evidence=noisy.log_evidence - 17)])
+    assert np.isnan(comparison.probabilities).all() and "?" in comparison.summary()
 
 
 def test_model_probabilities():
