@@ -6,7 +6,7 @@
 __all__ = ['SCALING', 'WITNESSES', 'WITNESS_SECONDS', 'TRIALS', 'TRIAL_NORMALS', 'AUDIT_SECONDS', 'ENOUGH_SIMULATIONS',
            'ENOUGH_SECONDS', 'LONG_SECONDS', 'Program']
 
-# %% ../../nbs/5_library/04_core/10_program.ipynb #8417ef3f
+# %% ../../nbs/5_library/04_core/10_program.ipynb #41bf9e01
 import copy
 import re
 import time
@@ -22,7 +22,7 @@ from ..compiler._calling import Arguments, Way
 from ..compiler._freezing import digest
 from ..compiler._measuring import absent
 from ..compiler._probe import NeverRan, examples_among, ignores_randomness, numbers_in, probe, simulator_error
-from ..compiler._sources import handles_errors, users_function, words_of
+from ..compiler._sources import handles_errors, hidden, users_function, words_of
 from ..compiler._usercode import REFUSALS, plain_twin, why_refused
 from ..compiler._watching import global_streams, hurried, kept_streams
 from ._checks import warn
@@ -314,7 +314,7 @@ def _check_way(program: Program, way: Way) -> str:
     _check_randomness(program, thetas, us, outputs)
     return ""
 
-# %% ../../nbs/5_library/04_core/10_program.ipynb #3cda19cf
+# %% ../../nbs/5_library/04_core/10_program.ipynb #537bd69c
 _WANTS_AN_ARRAY = r"subscriptable|scalar|len\(\)|unpack|iterable|has no attribute"
 
 
@@ -347,6 +347,7 @@ def _choose_way(program: Program, ways: list[Way]) -> str:
 
 def _slower(program: Program, reason: str) -> str:
     """The warning for a model that runs as plain Python."""
+    reason = reason.replace(hidden(""), "")
     if "traced" in reason and not program.way.rewritten:
         return f"Tracing would change this simulator, so it runs as you wrote it, which is slower. The reason: {reason}"
     return (

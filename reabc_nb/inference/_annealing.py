@@ -202,7 +202,7 @@ def _unpack(arrays: dict[str, Array], islands: Islands) -> State:
     islands.restore(arrays)
     return _state_in(arrays)
 
-# %% ../../nbs/5_library/09_inference/15_annealing.ipynb #2466bdbb
+# %% ../../nbs/5_library/09_inference/15_annealing.ipynb #29e35f32
 class Annealing(_Blocks):
     """The sampler behind `infer`."""
 
@@ -246,7 +246,7 @@ class Annealing(_Blocks):
 
     def reason_to_stop(self) -> str | None:
         if not self.rows or self.candidate:
-            return self.candidate and self._confirm(self.candidate)
+            return self._confirm(self.candidate) if self.candidate else None
         state, verdict = self.state, self.verdict()
         self.phase = (after_block if state.blocks else after_level)(verdict, self.run.target)
         if self.phase is Phase.POSTERIOR and self.run.target is None and not verdict.closeness.exact.all():
