@@ -202,7 +202,7 @@ def _unpack(arrays: dict[str, Array], islands: Islands) -> State:
     islands.restore(arrays)
     return _state_in(arrays)
 
-# %% ../../nbs/5_library/09_inference/15_annealing.ipynb #29e35f32
+# %% ../../nbs/5_library/09_inference/15_annealing.ipynb #99c0203a
 class Annealing(_Blocks):
     """The sampler behind `infer`."""
 
@@ -233,6 +233,7 @@ class Annealing(_Blocks):
     def fall_back(self) -> None:
         """Return to the fallback."""
         self.state, self.candidate = _unpack(self.fallback, self.islands), None
+        self.run.bar.show(self.state.tolerance, self.status())
 
     def _confirm(self, candidate: Verdict) -> str | None:
         found = finding(verdict := self.verdict(), candidate)
