@@ -101,7 +101,8 @@ def test_a_saved_notebook_reopens_with_its_pictures_and_its_bars(page):
     page.wait_for_function(IDLE)
     sync_api.expect(page.locator(".jp-CodeCell img:visible")).to_have_count(len(NAMES), timeout=PATIENCE)
     page.wait_for_function("document.querySelector('.jp-Notebook').textContent.includes('model not found')")
-    assert "widget" not in page.locator(".jp-Notebook").inner_text().lower()  # which leaves out what is hidden
+    shown = {"use_inner_text": True, "ignore_case": True, "timeout": PATIENCE}  # which leaves out what is hidden
+    sync_api.expect(page.locator(".jp-Notebook")).not_to_contain_text("widget", **shown)
     assert "(the true posterior)" in bar.inner_text() and bar.locator("progress").get_attribute("value") == "1.00"
     if folder := os.environ.get("SCREENSHOTS"):
         page.locator(".jp-CodeCell").first.screenshot(path=f"{folder}/reopened.png")

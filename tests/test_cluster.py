@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import support
 from dask.distributed import Client, LocalCluster
-from support import PRIOR, SMC, Y, assert_same, normal_mean, run
+from support import PRIOR, SMC, Y, assert_same, normal_mean, run, slow
 
 from reabc_nb import ABCWarning, Model, Tuning, infer
 from reabc_nb.running import _cluster
@@ -165,7 +165,7 @@ def test_errors_reach_the_caller(client):
         run("smc2", normal_mean(), n_u=10**6, client=client)
 
 
-@pytest.mark.parametrize("sampler", ["smc2", "abc_smc"])
+@pytest.mark.parametrize("sampler", ["smc2", slow("abc_smc")])
 def test_killing_a_worker_changes_nothing(sampler, client, monkeypatch):
     if len(client.nthreads()) < 2:  # Dask 2024.1 sometimes fails to replace a killed worker
         client.cluster.scale(len(client.cluster.workers) + 1)

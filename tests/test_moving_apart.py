@@ -100,6 +100,7 @@ def test_the_papers_tuning_and_a_fixed_number_of_moves_do_not_use_it(monkeypatch
         assert run("joint_smc", series()[0], tolerance=5, tuning=tuning).tolerance == 5
 
 
+@pytest.mark.slow
 def test_the_reported_error_is_honest_where_theta_lags():
     model = half_normal(3 * np.abs(np.random.default_rng(1).standard_normal(25)))
     fits = [joint_smc(model, tolerance=3, n_theta=500, seed=seed, progress=False) for seed in range(40)]

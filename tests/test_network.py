@@ -41,7 +41,7 @@ def model(frozen=False):
     ("sampler", "frozen", "tuning"),
     [
         slow("smc2", False, None),
-        ("smc2", True, "paper"),
+        slow("smc2", True, "paper"),
         ("joint_smc", False, None),
         slow("joint_smc", True, None),
         slow("joint_smc", False, Tuning(inner_move="slice", inner_moves=20)),
