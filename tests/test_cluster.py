@@ -88,13 +88,12 @@ def test_an_endless_simulation_does_not_hold_up_the_next_run(client, plain):
 
 
 def test_a_plain_python_model(client):
-    with pytest.warns(ABCWarning, match="plain Python"):
-        model = Model(
-            lambda theta, u: np.array((theta[0] + u).tolist(), dtype=object).astype(float),
-            prior=PRIOR,
-            observed=Y,
-            latent=3,
-        )
+    model = Model(
+        lambda theta, u: np.array((theta[0] + u).tolist(), dtype=object).astype(float),
+        prior=PRIOR,
+        observed=Y,
+        latent=3,
+    )
     assert_same(*(run("smc2", model, tolerance=2, n_u=4, client=where) for where in (client, None)))
 
 

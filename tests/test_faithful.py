@@ -11,7 +11,7 @@ from support import PRIOR, assert_true, on_grid
 from reabc_nb import ABCWarning, Model, infer
 from reabc_nb.core._model import program_of
 
-QUIET = {"seed": 1, "progress": False}
+QUIET = {"seed": 1, "progress": False, "condition": False}
 
 
 def build(simulator, n, prior=PRIOR, **options):

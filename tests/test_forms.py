@@ -122,7 +122,9 @@ def patient(beta, rng, dose):
 def labelled_fit():
     options = {"prior": {"beta": stats.multivariate_normal([0, 0])}, "args": {"dose": DOSE}}
     options["observed"] = pd.DataFrame({"weight": 1e3 * WEIGHT, "level": LEVEL}, ROWS)
-    return Model.from_simulator(patient, missing="skip", **options), infer(patient, seed=1, progress=False, **options)
+    return Model.from_simulator(patient, missing="skip", **options), infer(
+        patient, seed=1, condition=False, progress=False, **options
+    )
 
 
 def test_infer_skips_gaps_and_scales_the_outputs_by_itself(tmp_path):

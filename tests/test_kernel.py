@@ -15,7 +15,7 @@ def counts(rate, rng):
         total[day] = rng.poisson(rate) + rng.binomial(3, 0.5)
     return total
 
-options = {"prior": {"rate": stats.gamma(2)}, "observed": [3, 5, 2, 4, 6], "seed": 1}
+options = {"prior": {"rate": stats.gamma(2)}, "observed": [3, 5, 2, 4, 6], "seed": 1, "condition": False}
 """
 
 

@@ -58,7 +58,20 @@ def test_saved_outputs_are_small_clean_and_readable_without_a_kernel(root):
 
 def test_nothing_below_the_public_names_imports_them(root):
     """import-linter orders the packages, but does not count the top-level module among them."""
-    for package in ("inference", "samplers", "smc", "running", "results", "core", "trace", "compiler", "numerics"):
+    for package in (
+        "inference",
+        "likelihood",
+        "samplers",
+        "smc",
+        "running",
+        "results",
+        "core",
+        "conditioning",
+        "graph",
+        "trace",
+        "compiler",
+        "numerics",
+    ):
         for path in (root / "reabc_nb" / package).glob("*.py"):
             assert not re.search(r"from (\.\.|reabc_nb) import|import reabc_nb", path.read_text()), path.name
 

@@ -15,11 +15,12 @@ def made(simulator, theta):
 
 
 def check(simulator, low, high, y, log_likelihood):
-    """The fit of one parameter, with a uniform prior, agrees with this likelihood."""
+    """By either route, the fit of one parameter with a uniform prior agrees with this likelihood."""
     grid = low + (high - low) * (np.arange(4000) + 0.5) / 4000
     logs = np.array([log_likelihood(x) for x in grid])
-    fit = infer(simulator, prior={"x": stats.uniform(low, high - low)}, observed=y, **QUIET)
-    assert_true(fit, *on_grid(grid, np.exp(logs - logs.max()))[:2])
+    for condition in (True, False):
+        fit = infer(simulator, prior={"x": stats.uniform(low, high - low)}, observed=y, condition=condition, **QUIET)
+        assert_true(fit, *on_grid(grid, np.exp(logs - logs.max()))[:2])
 
 
 def test_a_lattice_under_a_little_noise():
@@ -71,12 +72,13 @@ def test_noise_that_is_tiny_beside_its_datum_is_not_rounding():
 
 
 @pytest.mark.slow
-def test_a_thin_ridge_that_is_curved_in_many_dimensions():
+@pytest.mark.parametrize("condition", [True, False])
+def test_a_thin_ridge_that_is_curved_in_many_dimensions(condition):
     def ridge(theta, rng):
         return np.array([rng.normal(np.sum(theta[:4] * theta[4:]), 0.02), rng.normal(theta[0], 5.0)])
 
-    fit = infer(ridge, prior={"theta": stats.norm(np.zeros(8), 1)}, observed=[1.0, 0.0], **QUIET)
-    assert np.sum(fit.theta[:, :4] * fit.theta[:, 4:], axis=1).std() == pytest.approx(0.02, rel=0.15)
+    fit = infer(ridge, prior={"theta": stats.norm(np.zeros(8), 1)}, observed=[1.0, 0.0], condition=condition, **QUIET)
+    assert np.sum(fit["theta"][:, :4] * fit["theta"][:, 4:], axis=1).std() == pytest.approx(0.02, rel=0.15)
 
 
 def test_a_datum_that_cannot_occur_is_named():

@@ -22,8 +22,7 @@ def slow(theta, u, driver=0):
 
 
 def build(simulate, **options):
-    with pytest.warns(ABCWarning, match="plain Python"):
-        return Model(simulate, prior=PRIOR, observed=Y, latent=3, **options)
+    return Model(simulate, prior=PRIOR, observed=Y, latent=3, **options)
 
 
 def uses_processes(model):

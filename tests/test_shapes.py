@@ -9,7 +9,7 @@ from reabc_nb import ABCWarning, Model, infer
 from reabc_nb.tools import compare_models
 from studies.sbibm_tasks import tasks
 
-QUIET = {"seed": 1, "progress": False}
+QUIET = {"seed": 1, "progress": False, "condition": False}
 
 
 def fit_task(name, observed, **options):

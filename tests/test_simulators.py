@@ -125,10 +125,16 @@ def test_every_form_of_simulator_compiles_to_the_same_fit(simulate):
     )
 
 
-def test_plain_python_warns_once_and_gives_the_same_fit():
-    with pytest.warns(ABCWarning, match="plain Python.*slower.*The reason") as caught:
-        model = build(lambda theta, u: np.array(sorted({0: theta[0] + u, "key": None}[0].tolist(), key=lambda x: 0)))
-    assert len(caught) == 1 and not model.compiled
+def test_plain_python_gives_the_same_fit_and_warns_only_if_that_was_slow(monkeypatch):
+    def by_column(theta, u):
+        return np.median(np.vstack((u, u)), axis=0) + theta[0]
+
+    model = build(by_column)
+    assert not model.compiled and "numba's median does not take these arguments" in model.describe()
+    with monkeypatch.context() as patch:
+        patch.setattr("reabc_nb.running._endings.SLOW_RUN", 0)
+        with pytest.warns(ABCWarning, match=r"plain Python.*slower.*at line \d+, `return np.median"):
+            assert not run("abc_smc", model, tolerance=2.5).warnings
     for sampler in SAMPLERS:
         options = {"tolerance": 2.5} | ({"n_u": 3} if sampler in ("smc2", "re_abc_mcmc") else {})
         np.testing.assert_allclose(run(sampler, model, **options).theta, run(sampler, normal_mean(), **options).theta)

@@ -23,8 +23,7 @@ GROWTH = {"growth": stats.uniform(-1, 2)}
 
 
 def uncompiled(simulator, **options):
-    with pytest.warns(ABCWarning, match="plain Python"):
-        return Model.from_simulator(simulator, **{"prior": PRIOR, "observed": Y} | options)
+    return Model.from_simulator(simulator, **{"prior": PRIOR, "observed": Y} | options)
 
 
 class Noise:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Arguments', 'pack', 'Signature', 'Binding', 'clashes', 'Way', 'ways_to_call', 'seeded']
 
-# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #808eeaa2
+# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #bae64c0d
 import inspect
 import json
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,7 +17,7 @@ import numpy as np
 
 from ._addresses import view
 from ._generator import seeded_generator
-from ._labels import groups_of, is_record, key_to, labelled, named, reading, typed
+from ._labels import groups_of, is_record, key_to, labelled, miss, named, reading, typed
 from ._measuring import glue
 from ._sources import define, from_library, steps_of, users_function, words_of
 from ..numerics._jit import DEBUGGING, Array
@@ -194,7 +194,7 @@ def clashes(function: Any, names: Sequence[str]) -> list[str]:
         }
     )
 
-# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #0a485258
+# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #11cd8976
 class Way(NamedTuple):
     """One way to run a simulator."""
 
@@ -206,6 +206,7 @@ class Way(NamedTuple):
     rewritten: bool = False  # whether it takes the source ahead of its own arguments too
     outline: Any = None  # of its draws, if they are traced
     original: Any = None  # the function as the user wrote it, if it is handed a tracer
+    kept: tuple[str, ...] = ()  # the labelled parts of its output that have data, if others do not
 
     def after(self, *lines: str, **scope: Any) -> "Way":
         """The same, with more lines first."""
@@ -215,7 +216,12 @@ class Way(NamedTuple):
         """`run(theta, source, out, args)`."""
         call = f"_function({'source, ' * self.rewritten}{self.binding.arguments})"
         end = [call, "return out"] if self.binding.out else [f"return _as_output({call})"]
-        return glue("run(theta, source, out, args)", [*self.lines, *end], _function=self.function, **self.scope)
+        if self.kept:
+            parts = f"_labelled({json.dumps(self.kept)!r}, ({''.join(f'x[{key!r}], ' for key in self.kept)}))"
+            end = [f"x = _as_output({call})", "if _absent(x): return _miss()", "x = _present(x)", f"return {parts}"]
+        return glue(
+            "run(theta, source, out, args)", [*self.lines, *end], _function=self.function, _miss=miss, **self.scope
+        )
 
 # %% ../../nbs/5_library/02_compiler/08_calling.ipynb #496ad9c0
 def ways_to_call(signature: Signature, names: Sequence[str], integer: Array, source: str, optional: bool) -> list[Way]:

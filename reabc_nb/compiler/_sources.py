@@ -191,11 +191,16 @@ def expression(text: str, **parts: ast.expr) -> Any:
     """The same for one expression."""
     return template(text, **parts)[0].value
 
-# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #20dcaad8
+# %% ../../nbs/5_library/02_compiler/00_sources.ipynb #24d78202
+@lru_cache(maxsize=64)
+def _compiled_text(text: str) -> CodeType:
+    return compile(text, "<string>", "exec", dont_inherit=True)
+
+
 def define(text: str, **scope: Any) -> Any:
     """The one function that `text` defines: a piece of a model, to be copied and compiled with the user's."""
     scope |= {"__name__": "__main__", "__builtins__": vars(builtins), "np": np}
-    exec(text, scope, found := dict[str, Any]())
+    exec(_compiled_text(text), scope, found := dict[str, Any]())
     [function] = found.values()
     function.is_glue = True
     return function

@@ -5,11 +5,13 @@
 # %% auto #0
 __all__ = ['LONGEST_TUPLE', 'REFUSALS', 'inline', 'compiled_copy', 'Uncompiler', 'plain_twin', 'from_python', 'why_refused']
 
-# %% ../../nbs/5_library/02_compiler/06_user_code.ipynb #1eecb9b8
+# %% ../../nbs/5_library/02_compiler/06_user_code.ipynb #61c28d28
 import inspect
+import linecache
 import re
 from collections import namedtuple
 from collections.abc import Callable
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
@@ -119,12 +121,30 @@ def from_python(function: Any, compiled: bool) -> Callable[..., Any]:
     """`function`, with bounds checks if it is `compiled`, as one that takes and returns Python's own values."""
     return _Boxed(compiled_copy(function, True)) if compiled else function
 
-# %% ../../nbs/5_library/02_compiler/06_user_code.ipynb #26c86f0a
+# %% ../../nbs/5_library/02_compiler/06_user_code.ipynb #ce3666e0
 REFUSALS = (numba.core.errors.NumbaError, numba.core.errors.UnsupportedBytecodeError)
 
 
+_REMEDIES = {  # for a pattern in numba's message, what is wrong and a change that works
+    r"Untyped global name '(\w+)'": "{0} is not a plain function, a number or an array. Use NumPy, math or a function of your own",
+    r"(?:unsupported NumPy function 'numpy\.|Unknown attribute ')([\w.]+)'": "numba lacks {0}. Write it with a loop, or with simpler NumPy",
+    r"Cannot unify .* for '(\w+)": "{0} changes its type or its number of axes. Start it as it will end, such as 0.0 or np.zeros(n)",
+    r"Can't unify return type": "it returns things of different types. Return the same kind of array everywhere, or NaN",
+    r"function setitem": "what is stored does not fit its place. Store a number in an element, and an array in a slice",
+    r"Function\(<(?:built-in )?(?:function|ufunc|class) '?([\w.]+)": "numba's {0} does not take these arguments. Leave out its options, or write it with a loop",
+    r"(?i)\b(list|dict|set)\b": "it uses a {0} in a way that numba cannot. Fill an array from np.empty instead",
+}
+
+
 def why_refused(error: Exception) -> str:
-    """The first informative line of a compiler error."""
-    lines = (line.strip() for line in re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines())
-    useful = [line for line in lines if line and not line.startswith("Failed in")] or [type(error).__name__]
-    return (" ".join(useful[:2]) if useful[0].endswith(":") else useful[0])[:300]
+    """A compiler error in the user's terms: their line, what is wrong with it, and what to do."""
+    text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
+    ours = ("-packages", "<", str(Path(__file__).parents[1]) if "__file__" in globals() else "<")
+    places = [(file, int(line)) for file, line in re.findall(r'File "(.*)", line (\d+)', text)]
+    places = [
+        (file, line) for file, line in places if not any(part in str(Path(file).resolve()) + file for part in ours)
+    ]
+    where = f"at line {places[0][1]}, `{linecache.getline(*places[0]).strip()}`, " if places else ""
+    found = ((remedy, re.search(pattern, text)) for pattern, remedy in _REMEDIES.items())
+    remedies = (remedy.format(*match.groups()) for remedy, match in found if match)
+    return where + next(remedies, "it does something that numba cannot. Use only numbers, NumPy arrays and loops")

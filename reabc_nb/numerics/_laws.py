@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['GAUSSIAN', 'FLAT', 'OPAQUE', 'EXPONENTIAL', 'LOG_EXPONENTIAL', 'LAPLACE', 'LOGISTIC', 'GAMMA', 'BETA', 'STUDENT',
            'POISSON', 'BINOMIAL', 'NEGATIVE_BINOMIAL', 'N_LAWS', 'LAW_NAMES', 'LARGEST_COUNT', 'SHORT_WALK', 'FARTHEST',
-           'LEAST_REJECTED', 'MOST_REJECTED', 'valid', 'log_density', 'quantile', 'residual', 'from_residual',
-           'standard_normal', 'fresh']
+           'LEAST_REJECTED', 'MOST_REJECTED', 'special_function', 'valid', 'log_density', 'quantile', 'residual',
+           'from_residual', 'standard_normal', 'fresh']
 
 # %% ../../nbs/5_library/01_numerics/05_laws.ipynb #f59b64a1
 import math
@@ -21,8 +21,8 @@ from scipy.special import cython_special, gammaln
 from ._jit import compiled_bare, compiled_inline_unfused
 from ._random import bits, branch, uniform
 
-# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #6397a0b8
-def _special(name: str, arguments: int) -> Any:
+# %% ../../nbs/5_library/01_numerics/05_laws.ipynb #9c835f5e
+def special_function(name: str, arguments: int) -> Any:
     """SciPy's function `name` of doubles. Its last argument is a flag of Cython's, always 0."""
     [symbol] = (
         symbol
@@ -33,11 +33,11 @@ def _special(name: str, arguments: int) -> Any:
     return types.ExternalFunction(f"reabc_nb_{name}", types.float64(*[types.float64] * arguments, types.intc))
 
 
-_ndtr, _ndtri = _special("ndtr", 1), _special("ndtri", 1)
-_gammainc, _gammaincc = _special("gammainc", 2), _special("gammaincc", 2)
-_gammaincinv, _gammainccinv = _special("gammaincinv", 2), _special("gammainccinv", 2)
-_betainc, _betaincinv = _special("betainc", 3), _special("betaincinv", 3)
-_stdtr, _stdtrit = _special("stdtr", 2), _special("stdtrit", 2)
+_ndtr, _ndtri = special_function("ndtr", 1), special_function("ndtri", 1)
+_gammainc, _gammaincc = special_function("gammainc", 2), special_function("gammaincc", 2)
+_gammaincinv, _gammainccinv = special_function("gammaincinv", 2), special_function("gammainccinv", 2)
+_betainc, _betaincinv = special_function("betainc", 3), special_function("betaincinv", 3)
+_stdtr, _stdtrit = special_function("stdtr", 2), special_function("stdtrit", 2)
 
 # %% ../../nbs/5_library/01_numerics/05_laws.ipynb #06fa3482
 GAUSSIAN, FLAT, OPAQUE, EXPONENTIAL, LOG_EXPONENTIAL, LAPLACE, LOGISTIC = range(7)
