@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
+COMMA := ,
 export PATH := $(BIN):$(PATH)
 
 .PHONY: demo lab test test-slow lint pytest nbdev-test export paper bench sbibm peers calibration
@@ -11,7 +12,7 @@ lab: .venv/has-dev
 	$(BIN)/jupyter lab nbs/index.ipynb
 
 test: .venv/has-dev
-	$(MAKE) -j2 engine-infer engine-smc2 engine-joint_smc lint
+	$(MAKE) -j2 engine-infer engine-smc2 engine-joint_smc engine-graph lint
 	$(MAKE) -j2 pytest nbdev-test
 
 lint: .venv/has-dev
@@ -22,7 +23,10 @@ lint: .venv/has-dev
 
 # Fills numba's cache once, or each process of the tests would compile the engine for itself.
 engine-%: .venv/has-dev
-	$(BIN)/python -c "import reabc_nb as r, scipy.stats as s; m = r.Model(lambda t, u: t + u, prior={'t': s.norm()}, observed=0, latent=1); r.$*(m, seed=1, progress=False)"
+	$(BIN)/python -c "import reabc_nb as r, scipy.stats as s; m = r.Model(lambda t, u: t + u, prior={'t': s.norm()}, observed=0, latent=1); r.$*(m, seed=1, progress=False$(if $(filter infer,$*),$(COMMA) condition=False))"
+
+engine-graph: .venv/has-dev
+	$(BIN)/python -c "import reabc_nb as r, scipy.stats as s; r.infer(lambda t, rng: rng.normal(rng.normal(t)), prior={'t': s.norm()}, observed=0, progress=False).simulate(1)"
 
 # Side by side, so that neither leaves a core idle while it waits.
 pytest: .venv/has-dev
@@ -54,7 +58,7 @@ paper: .venv/has-dev
 	$(call measure,gaussian* cost* network*,0*.ipynb)
 
 bench: .venv/has-dev .venv/has-bench
-	$(call measure,bench_*,10_* 11_* 12_*)
+	$(call measure,bench_*,10_* 11_* 12_* 13_*)
 
 sbibm: .venv/has-dev .venv/has-bench
 	$(BIN)/pip install -q --no-deps sbibm==1.1.0

@@ -121,17 +121,27 @@ def from_python(function: Any, compiled: bool) -> Callable[..., Any]:
     """`function`, with bounds checks if it is `compiled`, as one that takes and returns Python's own values."""
     return _Boxed(compiled_copy(function, True)) if compiled else function
 
-# %% ../../nbs/5_library/02_compiler/06_user_code.ipynb #ce3666e0
+# %% ../../nbs/5_library/02_compiler/06_user_code.ipynb #777717c6
 REFUSALS = (numba.core.errors.NumbaError, numba.core.errors.UnsupportedBytecodeError)
 
 
 _REMEDIES = {  # for a pattern in numba's message, what is wrong and a change that works
-    r"Untyped global name '(\w+)'": "{0} is not a plain function, a number or an array. Use NumPy, math or a function of your own",
-    r"(?:unsupported NumPy function 'numpy\.|Unknown attribute ')([\w.]+)'": "numba lacks {0}. Write it with a loop, or with simpler NumPy",
-    r"Cannot unify .* for '(\w+)": "{0} changes its type or its number of axes. Start it as it will end, such as 0.0 or np.zeros(n)",
-    r"Can't unify return type": "it returns things of different types. Return the same kind of array everywhere, or NaN",
+    r"Untyped global name '(\w+)'": (
+        "{0} is not a plain function, a number or an array. Use NumPy, math or a function of your own"
+    ),
+    r"(?:unsupported NumPy function 'numpy\.|Unknown attribute ')([\w.]+)'": (
+        "numba lacks {0}. Write it with a loop, or with simpler NumPy"
+    ),
+    r"Cannot unify .* for '(\w+)": (
+        "{0} changes its type or its number of axes. Start it as it will end, such as 0.0 or np.zeros(n)"
+    ),
+    r"Can't unify return type": (
+        "it returns things of different types. Return the same kind of array everywhere, or NaN"
+    ),
     r"function setitem": "what is stored does not fit its place. Store a number in an element, and an array in a slice",
-    r"Function\(<(?:built-in )?(?:function|ufunc|class) '?([\w.]+)": "numba's {0} does not take these arguments. Leave out its options, or write it with a loop",
+    r"Function\(<(?:built-in )?(?:function|ufunc|class) '?([\w.]+)": (
+        "numba's {0} does not take these arguments. Leave out its options, or write it with a loop"
+    ),
     r"(?i)\b(list|dict|set)\b": "it uses a {0} in a way that numba cannot. Fill an array from np.empty instead",
 }
 

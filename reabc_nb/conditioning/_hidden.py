@@ -16,7 +16,7 @@ from ..graph._graph import Graph, Node, below
 from ..graph._scalars import equal, logical_and, select
 from ..numerics._laws import GAMMA, POISSON
 
-# %% ../../nbs/5_library/05_conditioning/06_hidden.ipynb #4b5705b8
+# %% ../../nbs/5_library/05_conditioning/06_hidden.ipynb #49566219
 class _AsInputs(Copy):
     """`rows` has the input for each address. If it is `growing`, a new address is given the next."""
 
@@ -42,7 +42,7 @@ def is_smooth(weights: Sequence[Any]) -> bool:
 def as_inputs(
     graph: Graph, roots: Sequence[Any], first: int, addresses: Sequence[int] | None = None
 ) -> tuple[list[Any], list[int]]:
-    """`roots` with inputs, from the row `first` on, for the draws at some `addresses` or else for all; and those addresses."""
+    """`roots` with inputs, from the row `first` on, for the draws at `addresses`, or all; and those addresses."""
     copy = _AsInputs(graph, first, addresses or (), addresses is None)
     return list(map(copy.value, roots)), list(copy.rows)
 

@@ -55,7 +55,7 @@ def _curve(unfolding: Unfolding, output: Node, at: int) -> tuple[Node, Callable[
 
     return draw, curve
 
-# %% ../../nbs/5_library/05_conditioning/03_roots.ipynb #8028c230
+# %% ../../nbs/5_library/05_conditioning/03_roots.ipynb #7d366ee9
 def _newton(draw: Node, gap: Callable[[Any], tuple[Any, Any]], rising: Any, wanted: Any) -> Any:
     """The point of the line at which `gap` is zero. It is not looked for unless it is `wanted`."""
     kinds = [(bool, True), *[(float, False)] * 5]
@@ -70,7 +70,7 @@ def _newton(draw: Node, gap: Callable[[Any], tuple[Any, Any]], rising: Any, want
 
 
 def solve_numerically(unfolding: Unfolding, output: Node, at: int, y: Any, doubts: list[Any]) -> tuple[Node, Any, Any]:
-    """The draw with the index `at`, its value that gives the output `y`, and the log slope there; infinite if none does."""
+    """The draw with the index `at`, the value of it that gives `y`, and the log slope there, or else infinity."""
     draw, curve = _curve(unfolding, output, at)
 
     def gap(t: Any) -> tuple[Any, Any]:

@@ -235,7 +235,7 @@ class _Steps(_Intervals):
         low = whole - 0.5 * (node.op == ops.RINT) - _gap(x, whole)
         return provided(matches(whole, y), self.within(x, Interval(low, low + 1, holds, x.discrete)))
 
-# %% ../../nbs/5_library/05_conditioning/04_solving.ipynb #9919d918
+# %% ../../nbs/5_library/05_conditioning/04_solving.ipynb #b7749307
 class Solver(_Steps):
     """The same, with the rules for a point."""
 
@@ -261,7 +261,9 @@ class Solver(_Steps):
             raise Unsolvable("it has no noise of its own")
         if not is_discrete(x):  # it may yet prove discrete, once its other arguments are data
             return self._by_rule(x, y, atom)
-        self.met_atom, _ = True, type(x) is Node or self.atoms.add(x)
+        self.met_atom = True
+        if type(x) is not Node:
+            self.atoms.add(x)
         if not atom or not free:
             return NEVER if not atom else self.by_chance(x, y)
         try:
@@ -295,7 +297,7 @@ class Solver(_Steps):
             return self.stepped(node, y)
         return _RULES.get(node.op, _through_rising if node.op in _RISING else _numerically)(self, node, y, atom)
 
-# %% ../../nbs/5_library/05_conditioning/04_solving.ipynb #fc12bc0d
+# %% ../../nbs/5_library/05_conditioning/04_solving.ipynb #db12c71c
 def _back(solver: Solver, x: Any, y: Any, slope: Any, atom: bool) -> Any:
     if type(y) is not Node and not math.isfinite(y):
         return NEVER
@@ -313,7 +315,7 @@ def _at_draw(solver: Solver, draw: Node, y: Any, atom: bool) -> Any:
     log_weight = log_weight if value is y else provided(matches(value, y), log_weight)
     solver.note(draw, value)
     solver.solved.append(draw)
-    return inside(value, *old, log_weight - log_mass_between(law, *old, *shapes)) if old else log_weight
+    return inside(value, old.low, old.high, log_weight - log_mass_between(law, *old, *shapes)) if old else log_weight
 
 
 def _through_rising(solver: Solver, node: Node, y: Any, atom: bool) -> Any:
@@ -332,7 +334,7 @@ def _numerically(solver: Solver, node: Node, y: Any, atom: bool) -> Any:
     draw, root, log_slope = solve_numerically(solver, node, lead.at, y, solver.doubts)
     return provided(less(NEVER, -log_slope), _at_draw(solver, draw, root, False) - log_slope)
 
-# %% ../../nbs/5_library/05_conditioning/04_solving.ipynb #1d29a2db
+# %% ../../nbs/5_library/05_conditioning/04_solving.ipynb #a5f2eb1f
 def _through_arithmetic(solver: Solver, node: Node, y: Any, atom: bool) -> Any:
     k, other = solver.sides(node)
     if k < 0:
@@ -342,10 +344,9 @@ def _through_arithmetic(solver: Solver, node: Node, y: Any, atom: bool) -> Any:
         return back(y - other if node.op == ops.ADD else other - y if k else y + other, 1.0)
     if node.op == ops.DIVIDE and not k:
         return back(y * other, divide(1.0, other))
-    if is_discrete(other):
-        zero = equal(other, 0)
-    else:
-        zero, _ = False, solver.doubts.append(logical_and(equal(y, 0), equal(other, 0)))
+    zero = equal(other, 0) if is_discrete(other) else False
+    if not is_discrete(other):
+        solver.doubts.append(logical_and(equal(y, 0), equal(other, 0)))
     inverse = (divide(y, other), other) if node.op == ops.MULTIPLY else (divide(other, y), divide(y * y, other))
     return solver.where(zero, partial(solver.point, 0.0, y, atom), partial(back, *inverse))
 

@@ -393,7 +393,7 @@ def _time_simulation(program: Program) -> float:
             return (clock() - start) / n
         n = max(4 * n, 1 if hurried() else 2)  # the first batch is empty: it only loads the compiled code
 
-# %% ../../nbs/5_library/06_core/10_program.ipynb #c946ec0b
+# %% ../../nbs/5_library/06_core/10_program.ipynb #f113e524
 class UnrepeatableProgram(Program):
     """A plain-Python program that is taken on trust."""
 
@@ -405,7 +405,7 @@ class UnrepeatableProgram(Program):
         self.examples = examples_among(self.trial(theta, u, np.empty(0)) for theta, u in zip(*self.trial_inputs(3)))
         self.match_data(False)
         self.cautions.append(
-            "The simulator gives different results from the same seed, so this fit cannot be repeated. It is right only "
+            "The simulator gives different results from one seed, so this fit cannot be repeated. It is right only "
             "if the runs are independent: check that the simulator keeps no state from one call to the next."
         )
         return ""

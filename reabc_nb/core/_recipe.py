@@ -20,9 +20,9 @@ from ._latent import Layout
 from ._observations import Rule, calls_of
 from ._prior import Prior, traits_of
 
-# %% ../../nbs/5_library/06_core/08_recipe.ipynb #4e64ddea
+# %% ../../nbs/5_library/06_core/08_recipe.ipynb #82b52b89
 def _with_fixed(prior: Prior) -> tuple[list[str], Any, list[str], dict[str, Any]]:
-    """All the names, and which are whole; the expressions that make up such a theta, and the fixed values that they name."""
+    """All the names, and which are whole; the expressions for such a theta, and the fixed values in them."""
     traits, groups, names, integer, pieces, values = traits_of(prior), groups_of(prior.names), [], [], [], {}
     if all(value is None for value in traits.entries.values()):
         return prior.names, traits.integer, [], {}
@@ -38,7 +38,7 @@ def _with_fixed(prior: Prior) -> tuple[list[str], Any, list[str], dict[str, Any]
         pieces.append(f"theta[{own.start}:{own.stop}]" if value is None else f"_value{k}")
     return names, np.array(integer), pieces, values
 
-# %% ../../nbs/5_library/06_core/08_recipe.ipynb #81046716
+# %% ../../nbs/5_library/06_core/08_recipe.ipynb #a15c4eb5
 class Recipe(NamedTuple):
     """A model, less its data."""
 
@@ -59,7 +59,7 @@ class Recipe(NamedTuple):
                 f"args has {min(unused)!r}, but none of the model's functions takes an argument of that name"
             )
         names, integer, pieces, values = _with_fixed(self.prior)
-        ways = ways_to_call(signature, names, integer, self.source, not self.layout)
+        ways = ways_to_call(signature, names, integer, self.source, self.source == "rng")
         if values:
             ways = [way.after(f"theta = np.concatenate(({', '.join(pieces)}))", **values) for way in ways]
         return list(map(seeded, ways)) if self.source == "rng" and self.layout else ways

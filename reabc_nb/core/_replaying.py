@@ -31,7 +31,7 @@ from ..graph._graph import Unstageable
 from ..graph._staging import Stage
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/06_core/13_replaying.ipynb #145a4994
+# %% ../../nbs/5_library/06_core/13_replaying.ipynb #cbf75e16
 MOST_KEPT = 4_000_000  # numbers that a fit keeps for this: 32 MB at most
 
 
@@ -54,7 +54,7 @@ def _stacked(runs: list[dict[str, Any]]) -> dict[str, Array]:
         values = {i: np.asarray(each[name], float) for i, each in enumerate(runs) if name in each}
         table[name] = np.full((len(runs), *np.max([x.shape for x in values.values()], axis=0).astype(int)), np.nan)
         for i, x in values.items():
-            table[name][(i, *map(slice, x.shape))] = x
+            table[name][i, ...][tuple(slice(n) for n in x.shape)] = x
     return table
 
 
@@ -155,7 +155,7 @@ def _traced(
         runs.append({} if x is None or absent(x) else parts_of(x) | _kept(variables, keep))
     return _stacked(runs)
 
-# %% ../../nbs/5_library/06_core/13_replaying.ipynb #e9d8722e
+# %% ../../nbs/5_library/06_core/13_replaying.ipynb #ce2e6be9
 def replay(
     program: Program, draws: dict[str, Array], rows: Array, args: Any, keep: Sequence[str], rng: np.random.Generator
 ) -> dict[str, Array]:
@@ -173,7 +173,7 @@ def replay(
         stored: Any = lambda call, i: program.run_copy(call, theta[i].copy(), us[i], np.empty(program.out_shape))  # noqa: E731
         return _traced(program, stored, len(rows), arguments or program.arguments, keep)
     traced: TracedProgram = on_tape(program, program.kernel)
-    logs, keys = np.split(draws["draws"], np.cumsum(draws["lengths"])), rng.integers(2**62, size=len(rows))
+    logs, keys = np.split(draws["draws"], np.cumsum(draws["lengths"])), rng.integers(2**62, size=len(rows)).tolist()
     held: Any = lambda call, i: traced.rerun(call, theta[i], Replay(logs[rows[i]]), draws["nodes"], keys[i])  # noqa: E731
     return _traced(traced, held, len(rows), arguments or program.arguments, keep)
 
@@ -189,7 +189,7 @@ def _replay_conditioned(program: Program, draws: dict[str, Array], theta: Array,
         runs = [_conditioned(program, own, own["theta"], *rest) for own in each]
     return _stacked([{name: x[0] for name, x in each.items()} for each in runs])
 
-# %% ../../nbs/5_library/06_core/13_replaying.ipynb #3d36be38
+# %% ../../nbs/5_library/06_core/13_replaying.ipynb #ed533e36
 def pointwise(program: Program | None, draws: dict[str, Array], rows: Array) -> Array | None:
     """A row for each of these draws, with a column for each datum that is not a gap; None if there is no such thing."""
     if "parts" in draws:
@@ -205,7 +205,7 @@ PREDICTIVE_SECONDS = 5.0  # a slow simulator is run at as many of the draws as t
 
 
 def predictive(program: Program, theta: Array, rng: np.random.Generator) -> Array | None:
-    """A new data set at each row of `theta`, or at some evenly spaced ones. None if they are not shaped like the data."""
+    """A new data set at each row of `theta`, or at evenly spaced ones; None if not shaped like the data."""
     if isinstance(program, StagedProgram) and not program.restaged:
         code = assemble(
             [],

@@ -63,7 +63,7 @@ def as_unstageable() -> Iterator[None]:
     except Exception as error:
         raise Unstageable(f"on symbols it raises {type(error).__name__} ({str(error)[:200]})") from error
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #b9ecf95c
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #05644e85
 EXAMPLES, EXAMPLE_SECONDS = 40, 0.1  # runs from the prior, which show the form of the output
 FREE_NODES, NODES_A_NUMBER = 1_000_000, 40  # allowed to any graph, and for each datum and each parameter times it
 
@@ -95,8 +95,13 @@ class _Original(Program):
 
     def run_copy(self, run: Any, theta: Array, u: Any, out: Array) -> Any:
         outputs, rng = list[Any](), np.random.default_rng(seed := int(u[0]))
+
+        def simulate() -> Array:
+            outputs.append(native(self.original(theta, rng)))
+            return np.zeros(0)
+
         with self.calling(theta), kept_streams():
-            seeded(self.streams, seed, lambda: outputs.append(native(self.original(theta, rng))) or np.zeros(0))  # type: ignore[func-returns-value]
+            seeded(self.streams, seed, simulate)
         return outputs[0] if outputs else None
 
     def new_stage(self) -> Stage:
@@ -189,12 +194,10 @@ def _first_runs(program: _Conditioned, thetas: Array) -> Iterator[tuple[Array, S
             if (own := run or program.stage(theta)).output is not None:
                 yield theta, own
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #32a431a8
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #a0c4e914
 CHECKS, CHECK_SECONDS = 12, 0.15  # at most, once two have been made
 DOUBTED, DOUBT_NANOSECONDS = 4096, 1e8  # lanes that try each doubt, and the most that they may cost
-RESTAGING = (
-    4.0**-4
-)  # seconds that any quicker restaged run is taken to cost, so that its plan does not hang on the clock
+RESTAGING = 4.0**-4  # the least seconds that a restaged run is taken to cost, so that no plan hangs on the clock
 TURNS = 20  # that a loop of random length is taken to make
 
 
@@ -241,7 +244,7 @@ class _Checked(_Conditioned):
         """Condition the graph."""
         raise NotImplementedError
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #ffe0b23f
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #126698bc
 class _Stocked(_Checked):
     """The same, with its code."""
 
@@ -250,10 +253,10 @@ class _Stocked(_Checked):
 
     def take_stock(self, runs: list[tuple[Array, Staged]]) -> None:
         thetas = self.trial_inputs(200)[0]
-        for theta, self.run in (
-            itertools.chain(runs, _first_runs(self, thetas[len(runs) :])) if self.restaged else runs[:1]
-        ):
-            found = self.found = self.conditioned(self.run)
+        candidates = itertools.chain(runs, _first_runs(self, thetas[len(runs) :])) if self.restaged else runs[:1]
+        for theta, own in candidates:
+            self.run, found = own, self.conditioned(own)
+            self.found = found
             if IMPOSSIBLE not in found.treatments:
                 thetas = theta[None] if self.restaged else thetas
                 break
@@ -294,7 +297,7 @@ class _Stocked(_Checked):
                     "it can raise an exception, or has an output with two roots, or with noise that vanishes"
                 )
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #189abf69
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #4327c4c4
 class StagedProgram(_Stocked):
     """A model whose likelihood can be worked out, or estimated without bias."""
 
@@ -308,7 +311,7 @@ class StagedProgram(_Stocked):
         return not self.restaged
 
     def log_likelihoods(self, inputs: Array, keys: Array, size: int, control: Array = RUNNING) -> Array:
-        """A row for each row of theta and kernel widths: the log likelihood, then each output's part if it is restaged."""
+        """For each row of theta and kernel widths: the log likelihood, then each output's part if it is restaged."""
         if self.restaged:
             return np.array([self._afresh(row, key, size, control) for row, key in zip(inputs, keys)])
         if self.n_hidden:

@@ -111,7 +111,7 @@ class Replay(NamedTuple):
 
     draws: Array
 
-# %% ../../nbs/5_library/06_core/11_traced_program.ipynb #6ea9c25b
+# %% ../../nbs/5_library/06_core/11_traced_program.ipynb #f413d6f1
 class TracedProgram(Program):
     """A program whose simulator draws from a tape. Until it is reparameterised, every draw is fresh."""
 
@@ -193,7 +193,7 @@ class TracedProgram(Program):
         return other._trace(run, theta.copy(), old, **fields)[0]  # noqa: SLF001
 
     def _trace(self, run: Any, theta: Array, u: Array | Replay, **fields: Any) -> tuple[Any, Array]:
-        """One simulation from Python, or None if it made an invalid draw; and its tape, whose head has these `fields`."""
+        """One simulation from Python, or None after an invalid draw; and its tape, whose head has these `fields`."""
         z = np.zeros(3, np.float32) if isinstance(u, Replay) else u.astype(np.float32)
         tape, compiled = new_tape(self.nodes, len(z), self.compiled), self.compiled and run is self.checked
         heads, _ = tape_parts(tape)

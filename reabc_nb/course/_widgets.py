@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Controls', 'explore']
 
-# %% ../../nbs/5_library/14_course/07_widgets.ipynb #eabac049
+# %% ../../nbs/5_library/14_course/07_widgets.ipynb #bcb5deff
 import base64
 import inspect
 import io
@@ -14,13 +14,14 @@ from functools import partial
 from typing import Any
 
 from . import _chain_figures as chains
+from . import _exact_figures as exact
 from . import _inner_figures as inner
 from . import _model_figures as models
 from . import _outer_figures as outer
 from . import _plain_figures as plain
 from ._canvas import DPI, WIDTH
 
-# %% ../../nbs/5_library/14_course/07_widgets.ipynb #9ba526ed
+# %% ../../nbs/5_library/14_course/07_widgets.ipynb #72413ed8
 Controls = dict[str, tuple[str, Any, Any]]
 
 
@@ -56,6 +57,11 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], Controls]]:
         "moves": (inner.draw_moves, moves | {"n_u": sizes}),
         "populations": (outer.draw_populations, {"level": ("level", range(1, len(outer.SCHEDULE) + 1), 10)}),
         "laboratory": (outer.draw_laboratory, laboratory),
+        "conditioning": (exact.draw_conditioning, {"tolerance": ("ε", [0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 1, 1.5], 0.4)}),
+        "filter": (
+            exact.draw_filter,
+            {"particles": ("N", [4, 8, 16, 32, 64, 128, 256], 32), "noise": ("error", [0.1, 0.2, 0.5, 1, 2], 1)},
+        ),
         "network": (models.draw_network, {"p": ("p", shares, 0.6), "r": ("r", shares, 0.2)}),
         "abakaliki": (models.draw_abakaliki, {"tolerance": ("ε", models.TOLERANCES, 30)}),
     }
@@ -136,12 +142,12 @@ class _Explorer:
         display(self._box._repr_mimebundle_() | words, {"text/html": _HIDE_DEAD_CONTROLS}, raw=True)  # noqa: SLF001
         self._outputs.append(display(self.image, raw=True, display_id=True))
 
-# %% ../../nbs/5_library/14_course/07_widgets.ipynb #1db978c2
+# %% ../../nbs/5_library/14_course/07_widgets.ipynb #c8ffeb15
 def explore(name: str) -> Any:
     """An interactive figure from the course. Make it the last line of a notebook cell to show it.
 
     name: which one: "rejection", "dimension", "weights", "step", "cloud", "moves", "populations", "tolerance",
-        "noise", "coupling", "laboratory", "network" or "abakaliki".
+        "noise", "coupling", "conditioning", "filter", "laboratory", "network" or "abakaliki".
     """
     catalogue = _catalogue()
     if name not in catalogue:

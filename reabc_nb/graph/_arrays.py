@@ -19,13 +19,13 @@ from ._graph import Node, Unstageable, apply, type_of
 from ._scalars import FUNCTIONS, cast
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #03d10bbe
+# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #657e1665
 def _call_ufunc(self: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
     return elementwise(ufunc, method, inputs, options)
 
 
-def _call_function(self: Any, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-    return whole_array(function, arguments, options)
+def _call_function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    return whole_array(func, args, kwargs)
 
 
 class Symbols(np.ndarray):
@@ -194,7 +194,7 @@ def _sorted_row(row: Array) -> Array:
     whole = graph.node(ops.SORT, tuple(row), None, float, discrete)
     return objects([graph.node(ops.RANK, (whole,), k, symbols(row[:1]).kind, discrete) for k in range(len(row))])
 
-# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #eec4ac7e
+# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #a1a08a72
 def cholesky(matrix: Any) -> Array:
     """The lower triangular root of a positive definite matrix."""
     a, root = objects(matrix), np.zeros(np.shape(matrix), object)
@@ -209,7 +209,7 @@ def _round(x: Any, decimals: int = 0) -> Any:
     return each(lambda x: x if type_of(x) is int and unit >= 1 else apply(ops.RINT, x * unit) / unit, x)
 
 
-def _mean(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
+def _mean(x: Any, axis: Any = None, keepdims: Any = False) -> Any:
     total = np.add.reduce(symbols(objects(x)), axis, keepdims=keepdims)
     return total / (np.size(x) // np.size(total))
 
@@ -261,7 +261,7 @@ _WRITTEN |= {np.sum: _reduction(np.add), np.prod: _reduction(np.multiply), np.an
 _WRITTEN |= {np.all: _reduction(np.logical_and), np.max: _reduction(np.maximum), np.min: _reduction(np.minimum)}
 _WRITTEN |= {np.amax: _WRITTEN[np.max], np.amin: _WRITTEN[np.min]}
 
-# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #7ddfc0e7
+# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #9e812b2e
 def _bare(x: Any) -> Any:
     if type(x) in (list, tuple):
         return type(x)(map(_bare, x))
@@ -288,8 +288,12 @@ def whole_array(function: Any, arguments: Any, options: dict[str, Any]) -> Any:
     return _dressed(result, getattr(arguments[0], "kind", bool))
 
 
+def _as_method(function: Any) -> Callable[..., Any]:
+    return lambda *arguments, **options: function(*arguments, **options)
+
+
 for _name in "sum prod any all max min mean var std clip round cumsum cumprod dot".split():
-    setattr(Symbols, _name, lambda *arguments, _f=getattr(np, _name), **options: _f(*arguments, **options))
+    setattr(Symbols, _name, _as_method(getattr(np, _name)))
 
 # %% ../../nbs/5_library/04_graph/04_arrays.ipynb #33c6ec36
 MOST_OPTIONS = 256  # among which a random index may pick

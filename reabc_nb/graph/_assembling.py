@@ -51,13 +51,13 @@ def _as_affine(node: Node) -> tuple[Node, float, float] | None:
         return (x, -1.0, number) if first else (x, 1.0, -number)
     return (x, 1.0, number) if node.op == ops.ADD else (x, number, 0.0)
 
-# %% ../../nbs/5_library/04_graph/12_assembling.ipynb #2fd8848c
+# %% ../../nbs/5_library/04_graph/12_assembling.ipynb #281634c9
 class _Writer:
     """A row for each instruction: op, into, a, b, c, detail, segment, shared, stratified, address, gain, shift."""
 
     def __init__(self, roots: Sequence[Any]) -> None:
         self.rows, self.values, self.depth = list[list[Any]](), dict[int, int](), 0
-        self.needed = {node.index for node in below(roots, lambda node: False, _needs)} if _loops_in(roots) else None
+        self.needed = {node.index for node in below(roots, lambda node: False, _needs)} if _loops_in(roots) else set()
 
     def emit(self, op: int, args: Sequence[Any], detail: int = 0, shared: bool = False, *numbers: Any) -> int:
         """Add an instruction, and return the value that it makes."""
@@ -68,9 +68,7 @@ class _Writer:
 
     def operands(self, node: Node) -> Any:
         """Those of a node's arguments that are needed."""
-        return (
-            [x for x in node.args if x.index in self.needed or x.op == ops.LOOP] if node.op == ops.LOOP else node.args
-        )  # type: ignore[operator]
+        return node.args if node.op != ops.LOOP else [x for x in node.args if x.index in self.needed or x.op == node.op]
 
     def write(self, roots: Sequence[Any]) -> None:
         """Add the instructions for whatever of `roots` has none yet."""
@@ -87,7 +85,7 @@ class _Writer:
         return self._loop(node.info) if node.op == ops.LOOP else self.emit(node.op, node.args, node.info or 0, shared)
 
     def _loop(self, loop: Loop) -> int:
-        pairs = [(x, new) for x, new in zip(loop.carried, loop.updates) if x.index in self.needed]  # type: ignore[operator]
+        pairs = [(x, new) for x, new in zip(loop.carried, loop.updates) if x.index in self.needed]
         self.values |= {x.index: self.emit(AFFINE, x.args) for x, _ in pairs}
         self.emit(ENTER, ())
         test, self.depth = self.emit(TEST, loop.carried[:1]), self.depth + 1

@@ -183,7 +183,7 @@ def choose(flow: Flow, test: Any, first: Callable[[], Any], second: Callable[[],
         value = first() if branch.taken else second()
     return branch.values[0]
 
-# %% ../../nbs/5_library/04_graph/06_branching.ipynb #754bb8bf
+# %% ../../nbs/5_library/04_graph/06_branching.ipynb #7abf1708
 def _leaves(x: Any) -> list[Any]:
     if isinstance(x, np.ndarray | tuple | list):
         return [leaf for part in (objects(x).flat if isinstance(x, np.ndarray) else x) for leaf in _leaves(part)]
@@ -199,11 +199,11 @@ def _rebuilt(like: Any, leaves: Iterator[Any]) -> Any:
 
 
 def _kinds(old: list[tuple[type, bool]] | None, *versions: Any) -> list[tuple[type, bool]]:
-    """The type of each number in some versions of one variable, and whether it is discrete, at least as wide as `old`."""
+    """For each number in some versions of a variable: its type, and whether it is discrete; no narrower than `old`."""
     columns = [_leaves(x) for x in versions]
     if len({len(x) for x in columns}) > 1 or not all(isinstance(x, _NUMBER) for row in columns for x in row):
         raise Unstageable("a loop of random length changes the size of something, or something that is not a number")
-    kinds = []
+    kinds: list[tuple[type, bool]] = []
     for k, numbers in enumerate(zip(*columns)):
         kind, discrete = old[k] if old else (bool, True)
         types = {kind, *map(type_of, numbers)}
@@ -212,7 +212,7 @@ def _kinds(old: list[tuple[type, bool]] | None, *versions: Any) -> list[tuple[ty
         )
     return kinds
 
-# %% ../../nbs/5_library/04_graph/06_branching.ipynb #1b762809
+# %% ../../nbs/5_library/04_graph/06_branching.ipynb #07a900fe
 class _Carrying:
     """The part of a loop whose length is random. Its `variables` begin with whether it goes on."""
 
@@ -244,7 +244,11 @@ class _Carrying:
             return False
         lasts = iter(close_loop(flow.graph, _leaves([changes[name][1] for name in self.cells])))
         for cell in self.cells.values():
-            flow.put(cell, _rebuilt(cell.get(), lasts))
+            value = _rebuilt(cell.get(), lasts)
+            if cell.container is self.variables:  # these end with the loop, so no outer journal must hear of them
+                cell.set(value)
+            else:
+                flow.put(cell, value)
         return True
 
 # %% ../../nbs/5_library/04_graph/06_branching.ipynb #7e862c25

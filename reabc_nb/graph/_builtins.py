@@ -81,7 +81,7 @@ def is_family(x: Any) -> bool:
     """Whether `x` is a family such as `scipy.stats.norm`."""
     return type(x).__module__.startswith("scipy.stats") and type(x).__name__.endswith("_gen")
 
-# %% ../../nbs/5_library/04_graph/08_builtins.ipynb #97be8ed4
+# %% ../../nbs/5_library/04_graph/08_builtins.ipynb #1c524253
 def _extreme(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *values: reduce(function, values[0] if len(values) == 1 else values)
 
@@ -114,10 +114,11 @@ _WITH_NODES: dict[Any, Callable[..., Any]] = {
     np.isscalar: lambda x: type(x) is Node,
     isinstance: lambda x, kind: isinstance(np.dtype(x.type).type(0) if type(x) is Node else x, kind),
 }
-_WITH_NODES |= {round: _rounded, range: _Range, math.fsum: sum} | dict.fromkeys([np.asarray, np.asanyarray], _array)
+_WITH_NODES |= {round: _rounded, range: _Range, math.fsum: sum}
+_WITH_NODES[np.asarray] = _WITH_NODES[np.asanyarray] = _array
 _WITH_NODES |= {kind: _cast(kind_for(kind)) for kind in (bool, int, float, np.int64, np.int32, np.float64, np.float32)}
 
-# %% ../../nbs/5_library/04_graph/08_builtins.ipynb #7f3111f9
+# %% ../../nbs/5_library/04_graph/08_builtins.ipynb #c95327cc
 _MAKERS = {"zeros", "ones", "empty", "full", "array", "copy", "tile", "repeat"}
 LARGEST_MADE = 2_000_000  # elements; a larger array is left as it is
 
@@ -142,12 +143,10 @@ def _library(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
     if function in (max, min, any, all, sorted) and len(arguments) == 1:
         arguments = (list(arguments[0]),)
     if not has_nodes((arguments, keywords)):
-        if module == "builtins" or function in (np.asarray, np.asanyarray) and isinstance(arguments[0], Symbols):
-            return (
-                _WITH_NODES[function](*arguments, **keywords)
-                if module != "builtins"
-                else function(*arguments, **keywords)
-            )
+        if module == "builtins":
+            return function(*arguments, **keywords)
+        if function in (np.asarray, np.asanyarray) and isinstance(arguments[0], Symbols):
+            return _array(*arguments, **keywords)
         return _made(name, function(*known(arguments), **known(keywords)))
     if is_family(function):
         return Frozen(function, arguments, keywords)

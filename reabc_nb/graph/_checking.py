@@ -102,7 +102,7 @@ def seeded(streams: list[Any], seed: int, run: Callable[[], Array]) -> Array | N
             set_state(stream, state)
     return numbers if np.isfinite(numbers).all() else None
 
-# %% ../../nbs/5_library/04_graph/09_checking.ipynb #129645bd
+# %% ../../nbs/5_library/04_graph/09_checking.ipynb #d1ae106d
 AGREEMENT, NUDGE = 1e-6, 1e-13  # both relative
 
 
@@ -115,6 +115,13 @@ def streams_of(stage: Stage) -> list[Any]:
     return list(({id(x): x for x in (stage.real, *GLOBAL_STREAMS)} | stage.streams).values())
 
 
+def _as_staged(stage: Stage, outputs: list[Any]) -> list[Node]:
+    """The graph's nodes, without those that conditioning has added since."""
+    requests = (x for x in stage.graph.nodes if x.op == ops.REQUEST)
+    last = max((x.index for x in (*outputs, *stage.misses, *requests) if type(x) is Node), default=0)
+    return [x for x in stage.graph.nodes if x.index <= last]
+
+
 def agrees(
     stage: Stage, outputs: list[Any], original: Callable[[Array, Any], Array], theta: Array, seed: int
 ) -> bool | None:
@@ -122,7 +129,7 @@ def agrees(
     streams = streams_of(stage)
 
     def from_graph() -> Array:
-        (evaluation := _Evaluation(theta.tolist())).run(stage.graph.nodes)
+        (evaluation := _Evaluation(theta.tolist())).run(_as_staged(stage, outputs))
         return np.array(evaluation.of(outputs), float) + (np.nan if any(evaluation.of(stage.misses)) else 0)
 
     def from_original(theta: Array) -> Array | None:

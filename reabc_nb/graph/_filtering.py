@@ -64,10 +64,10 @@ def _ancestors(weights: Array, u: float, spacing: float, chosen: Array) -> None:
             j, reached = j + 1, reached + weights[j + 1]
         chosen[i] = j
 
-# %% ../../nbs/5_library/04_graph/13_filtering.ipynb #86a1f752
+# %% ../../nbs/5_library/04_graph/13_filtering.ipynb #ca57c533
 @compiled_bare
 def _filter(code: Code, lanes: Lanes, key: int, ancestors: Array, weights: Array) -> float:
-    """The log estimate. If `ancestors` has a row for each segment, they are recorded. Infinity if a loop was endless."""
+    """The log estimate; infinity if a loop was endless. `ancestors` are recorded, if each segment has a row."""
     n, start, total = len(weights), 0, 0.0
     for i in range(n):
         lanes.streams[0, i], lanes.results[0, i] = stream_of(key, i), 0.0

@@ -6,14 +6,14 @@
 __all__ = ['MOST_NODES', 'Unstageable', 'Node', 'type_of', 'is_discrete', 'same', 'Draw', 'Loop', 'Graph', 'uncollected', 'apply',
            'below', 'open_loop', 'drop_loop', 'close_loop']
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #1f1f3cfa
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #0ac01dba
 import gc
 import math
 import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, cast
 
 import numpy as np
 
@@ -25,11 +25,13 @@ from ..numerics._laws import POISSON
 class Unstageable(BaseException):
     """The simulator does something that a graph cannot hold. It is no `Exception`, so that no simulator catches it."""
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #ebb8abd9
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #2a2a01f6
 class Node:
     """An operation on its `args`, which are nodes and numbers. Tables of nodes are keyed by `index`."""
 
     __slots__ = ("graph", "op", "args", "info", "type", "discrete", "random", "index")
+    if TYPE_CHECKING:  # the operators are added with the arrays, whose broadcasting they share
+        __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __lt__ = __gt__ = cast(Any, None)
 
     def __init__(self, graph: "Graph", op: int, args: tuple[Any, ...], info: Any, kind: type, discrete: bool) -> None:
         self.graph, self.op, self.args, self.info, self.type, self.discrete = graph, op, args, info, kind, discrete
@@ -132,14 +134,15 @@ def uncollected() -> Iterator[None]:
         if was_on:
             gc.enable()
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #6e1b6545
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #b7189db7
 _KEEP_TYPE = {ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.SQUARE, ops.NON_NEGATIVE}
 _MAKE_DISCRETE = {ops.FLOOR, ops.RINT, ops.LESS, ops.EQUAL}
 
 
 def _result_type(op: int, args: tuple[Any, ...]) -> tuple[type, bool]:
     """The type of an operation's result, and whether that is discrete."""
-    kind, discrete = bool if op == ops.SELECT else int if op in _KEEP_TYPE else float, True
+    kind: type = bool if op == ops.SELECT else int if op in _KEEP_TYPE else float
+    discrete = True
     for x in args[op == ops.SELECT :]:
         own, discrete = (x.type, discrete and x.discrete) if type(x) is Node else (type(x), discrete)
         kind = own if kind is bool or own is float else kind
@@ -184,11 +187,11 @@ def apply(op: int, *args: Any) -> Any:
         return simpler
     return graph.node(op, args, None, kind, discrete)
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #0d3a115d
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #b00d2ef8
 def below(
     roots: Iterable[Any], skip: Callable[[Node], bool], operands: Callable[[Node], Any] = operator.attrgetter("args")
 ) -> Iterator[Node]:
-    """The `roots` and all that they depend on, each after its `operands`. It does not enter a node that it must `skip`."""
+    """The `roots` and all that they depend on, each after its `operands`, less what lies under a node to `skip`."""
     stack, seen = [(None, iter(roots))], set[int]()
     while stack:
         for x in stack[-1][1]:

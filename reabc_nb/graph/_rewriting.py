@@ -15,7 +15,7 @@ from typing import Any
 from ..compiler._sources import expression, hidden, source_of, template
 from ._graph import Unstageable
 
-# %% ../../nbs/5_library/04_graph/07_rewriting.ipynb #977ec175
+# %% ../../nbs/5_library/04_graph/07_rewriting.ipynb #1ec61ac2
 _OWN_SCOPE = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda, ast.ClassDef)
 _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
@@ -39,7 +39,7 @@ def _names(names: list[str], context: Any = ast.Load) -> ast.Tuple:
 
 
 def _assign(name: str, value: Any) -> ast.Assign:
-    return ast.Assign([ast.Name(name, ast.Store())], value if isinstance(value, ast.AST) else ast.Constant(value))
+    return ast.Assign([ast.Name(name, ast.Store())], value if isinstance(value, ast.expr) else ast.Constant(value))
 
 # %% ../../nbs/5_library/04_graph/07_rewriting.ipynb #e6e20b3f
 class _Expressions(ast.NodeTransformer):

@@ -133,7 +133,7 @@ def address_of(*parts: Any) -> int:
     """A number that stands for some text and numbers, in any process."""
     return int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=7).digest())
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #9397d572
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #c4d3204e
 class _Draws(_Stores):
     """The same, with draws."""
 
@@ -148,6 +148,8 @@ class _Draws(_Stores):
 
     def request(self, real: Any, stream: Any, stage: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         """Stage a call of `real`, which draws from `stream`."""
+        if (out := keywords.pop("out", None)) is not None:
+            return self.store(self.request(real, stream, stage, *arguments, **keywords | {"size": out.shape}), out, ...)
         self.streams[id(stream)], site, where = stream, self.place[0], (self.place, *self.turns)
         self.requests[where] += 1
         base = address_of(where, self.requests[where])
@@ -158,14 +160,8 @@ class _Draws(_Stores):
 
         result = stage(draws_at, arguments, keywords)
         given = _snapshot(arguments), {name: _snapshot(x) for name, x in keywords.items()}
-        Node(
-            self.graph,
-            ops.REQUEST,
-            (),
-            Request(real, *given, self.mask, objects(result).ravel().tolist()),
-            float,
-            False,
-        )
+        request = Request(real, *given, self.mask, objects(result).ravel().tolist())
+        Node(self.graph, ops.REQUEST, (), request, float, False)
         return result
 
     def method_of(self, stream: Any, name: str) -> Callable[..., Any]:
@@ -190,7 +186,7 @@ class _Draws(_Stores):
             self.fixed[id(stream)] = stream
         return stream
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #6d473589
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #46836121
 def _rvs(stage: _Draws, frozen: Frozen, *arguments: Any, **keywords: Any) -> Any:
     """A call of SciPy's `rvs`. If `frozen` has no arguments, they are among these."""
     family, own, named = frozen
@@ -201,14 +197,14 @@ def _rvs(stage: _Draws, frozen: Frozen, *arguments: Any, **keywords: Any) -> Any
     stream = stage.real if stream is stage.rng else stream
     if not isinstance(stream, STREAMS) or id(stream) in stage.fixed:
         return family.rvs(*known(arguments), **known(keywords), random_state=stream)
-    staged = partial(call_scipy, family)
-    if (name := type(family).__name__.removesuffix("_gen")) in VECTORS:
-        staged = lambda at, given, named: np.squeeze(call_numpy(name, False, at, given, _renamed(named)))  # noqa: E731
+    name = type(family).__name__.removesuffix("_gen")
+    staged = partial(_vector_rvs, name) if name in VECTORS else partial(call_scipy, family)
     return stage.request(partial(family.rvs, random_state=stream), stream, staged, *arguments, **keywords)
 
 
-def _renamed(keywords: dict[str, Any]) -> dict[str, Any]:
-    return {"pvals" if name == "p" else name: x for name, x in keywords.items()}
+def _vector_rvs(name: str, draws_at: Any, arguments: Any, keywords: dict[str, Any]) -> Any:
+    renamed = {"pvals" if key == "p" else key: x for key, x in keywords.items()}
+    return np.squeeze(call_numpy(name, False, draws_at, arguments, renamed))
 
 # %% ../../nbs/5_library/04_graph/08_staging.ipynb #b3c04c22
 class StagedGenerator(np.random.Generator):
@@ -332,7 +328,7 @@ def _calling(stage: Stage, function: Any) -> Callable[..., Any]:
         return partial(stage.staged, method, function)
     return function if function is miss else stand_in(stage, function)
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #f2d63a50
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #6c2c6ba7
 class PlainStage(Stage):
     """A run of rewritten code that really draws, from `rng`."""
 
@@ -341,4 +337,6 @@ class PlainStage(Stage):
         self.real = rng
 
     def request(self, real: Any, stream: Any, stage: Any, *arguments: Any, **keywords: Any) -> Any:
+        if (out := keywords.pop("out", None)) is not None:
+            return self.store(real(*known(arguments), **known(keywords) | {"size": out.shape}), out, ...)
         return real(*known(arguments), **known(keywords))

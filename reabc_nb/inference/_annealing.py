@@ -203,7 +203,7 @@ def _unpack(arrays: dict[str, Array], islands: Islands) -> State:
     islands.restore(arrays)
     return _state_in(arrays)
 
-# %% ../../nbs/5_library/12_inference/15_annealing.ipynb #38f6787c
+# %% ../../nbs/5_library/12_inference/15_annealing.ipynb #8a8968c6
 class Annealing(_Blocks):
     """The sampler behind `infer`."""
 
@@ -259,7 +259,7 @@ class Annealing(_Blocks):
         return State(self.mixed["theta"][None], rows=rows, misses=self.state.misses, **ends)
 
     def ended(self, reason: str) -> str:
-        """Take the `reason` for which the loop ended. A result that had passed stands, if confirming it was cut short."""
+        """Take the loop's `reason` to end. A result that had passed stands, if confirming it was cut short."""
         if self.candidate:
             self.fall_back()
             self.run.bar.reason = "posterior"

@@ -125,14 +125,11 @@ class Kept(NamedTuple):
     log_evidence: float  # of a uniform kernel
     log_density: float  # of the data; NaN if the distance is a learnt one
 
-# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #84a73c7d
+# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #b483c303
 ROUNDS, PIECES = 6, 16
 KEPT_SHARE, FEWEST_KEPT, MOST_KEPT = 0.1, 100, 4000
-COMFORTABLE, MOST_SIMULATIONS, MOST_NUMBERS = (
-    60.0,
-    2_000_000,
-    20_000_000,
-)  # seconds of one core; simulations; outputs in all
+COMFORTABLE = 60.0  # seconds of one core
+MOST_SIMULATIONS, MOST_NUMBERS = 2_000_000, 20_000_000  # the second counts their outputs
 
 
 class _Rounds(Stepper):
@@ -247,7 +244,7 @@ class BlackBox(_Rounds):
         ]
         self.meter = Meter(self.run.pool, arrays["spent"].tolist(), arrays["timings"].tolist())
 
-# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #f6b921ba
+# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #f4f9cdac
 STEADY, ENOUGH = 0.2, 100  # the change in a mean, in sd, or in a log sd, on keeping half as many; effective draws
 
 
@@ -260,21 +257,22 @@ def _judged(sampler: BlackBox) -> tuple[Array, Kept, float, str]:
         moments(adjusted(half.gaps, half.x, half.weights)[0], half.weights),
     )
     change = np.max(np.abs([(mean - other_mean) / sd, np.log(sd / other_sd)])) - 2 / math.sqrt(size)
-    faults = {
-        "the data lie outside the range of the simulations, so more would not help. Check that the simulator can make them": not among,
-        f"it has {sampler.gaps.shape[1]} outputs, too many for plain ABC, so it rests on summaries that were learnt by regression, and is "
-        "probably too wide. More simulations would help only slowly; a few summaries of your own would help more": sampler.gaps.shape[
-            1
-        ]
-        > FEW_OUTPUTS,
-        f"it is still changing as the tolerance falls, or has too few draws. Allow ten times its {len(sampler.x):,} simulations": size
-        < ENOUGH
-        or change > STEADY,
-    }
-    error = 1 / math.sqrt(size) + 3 * abs(kept.log_density - half.log_density)
-    return x, kept, error, next((fault for fault, found in faults.items() if found), "")
+    error, fault = 1 / math.sqrt(size) + 3 * abs(kept.log_density - half.log_density), ""
+    if not among:
+        fault = "the data lie outside the range of the simulations, so more would not help. "
+        fault += "Check that the simulator can make them"
+    elif (k := sampler.gaps.shape[1]) > FEW_OUTPUTS:
+        fault = (
+            f"it has {k} outputs, too many for plain ABC, so it rests on summaries that were learnt by regression, "
+            "and is probably too wide. More simulations would help only slowly; a few summaries of your own would "
+            "help more"
+        )
+    elif size < ENOUGH or change > STEADY:
+        fault = "it is still changing as the tolerance falls, or has too few draws. "
+        fault += f"Allow ten times its {len(sampler.x):,} simulations"
+    return x, kept, error, fault
 
-
+# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #457e09ff
 def report_black_box(sampler: BlackBox, reason: str) -> Fit:
     """The fit of a run that ended for this `reason`."""
     run, (p, coordinates) = sampler.run, (len(sampler.run.program.names), sampler.coordinates)

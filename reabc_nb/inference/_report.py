@@ -80,7 +80,7 @@ def _log_volume(verdict: Verdict, program: Program) -> tuple[int, float]:
     sums = np.where(widths < 1, narrow, widths * math.sqrt(2 * math.pi))  # of the kernel over the whole numbers
     return int(np.sum(~counts)), float(np.log(sums).sum() - np.log(weights[loose][~counts]).sum())
 
-# %% ../../nbs/5_library/12_inference/16_report.ipynb #8f6b1684
+# %% ../../nbs/5_library/12_inference/16_report.ipynb #f02df64a
 def _needed(annealing: Annealing) -> str:
     """A guess at what a whole run takes."""
     spent = max(int(annealing.meter.counts()[0]), 1)
@@ -123,11 +123,9 @@ def report(annealing: Annealing, ancillary: Ancillary | None, reason: str) -> Fi
     if lagging := bool(faults and state.rows and annealing.collapsed()):
         stopped, state = state.tolerance, annealing.last_mixed()
         theta, history, notes = state.paths[0], history[: len(state.rows)], {"dimension": None}
-        ess, faults = (
-            np.full(len(ess), float(limits.INTACT)),
-            [
-                f"the particles collapsed on the way to tolerance {stopped:.3g}, so this is the last population that mixed, and is too wide"
-            ],
+        ess = np.full(len(ess), float(limits.INTACT))
+        faults.append(
+            f"the particles collapsed before tolerance {stopped:.3g}, so this is the last population that mixed"
         )
     messages = misses_warning(program, *state.misses)
     if faults:

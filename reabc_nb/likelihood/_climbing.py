@@ -14,7 +14,7 @@ from ._mixtures import Mixture
 from ..numerics._jit import Array
 from ..numerics._weights import normalise
 
-# %% ../../nbs/5_library/11_likelihood/05_climbing.ipynb #d20d38ef
+# %% ../../nbs/5_library/11_likelihood/05_climbing.ipynb #8f958a6d
 Heights = Callable[[Array], Array]  # the log posterior density at each row
 STEP = 1e-6
 
@@ -23,18 +23,18 @@ def climb(heights: Heights, start: Array, most: int) -> tuple[Array, float]:
     """The highest point found from `start`, in about `most` gradients at most, and its height."""
     from scipy.optimize import minimize
 
-    best, first = [start, -np.inf], list[float]()
+    visited, found = list[Array](), list[float]()
 
     def objective(x: Array) -> tuple[float, Array]:
         here, *beside = heights(x + STEP * np.eye(len(x) + 1, len(x), -1))
-        first.append(here)
+        visited.append(x.copy())
+        found.append(here)
         if here == -np.inf:
-            return -first[0] + 1.0, np.zeros(len(x))
-        best[:] = max(best, [x.copy(), here], key=lambda pair: pair[1])
+            return -found[0] + 1.0, np.zeros(len(x))
         return -here, np.where(np.isfinite(beside), here - np.array(beside), 0) / STEP
 
     def level(intermediate_result: object) -> None:
-        if len(first) > 8 and best[1] - max(first[:-6]) < 0.01:
+        if len(found) > 8 and max(found) - max(found[:-6]) < 0.01:
             raise StopIteration
 
     with np.errstate(all="ignore"):
@@ -46,7 +46,7 @@ def climb(heights: Heights, start: Array, most: int) -> tuple[Array, float]:
             callback=level,
             options={"maxfun": most, "maxcor": 30, "ftol": 1e-13},
         )
-    return best[0], best[1]  # type: ignore[return-value]
+    return visited[int(np.argmax(found))], max(found)
 
 # %% ../../nbs/5_library/11_likelihood/05_climbing.ipynb #f72be4b4
 PASSES, STRETCHES = 4, 12

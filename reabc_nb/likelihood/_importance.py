@@ -27,7 +27,7 @@ def pareto_k(weights: Array) -> float:
     chances = normalise(m * (np.log(-slopes / shapes) - shapes - 1))[0]
     return float((m * np.log1p(-(chances @ slopes) * tail).mean() + 5) / (m + 10))  # drawn a little towards a half
 
-# %% ../../nbs/5_library/11_likelihood/03_importance.ipynb #10a43be2
+# %% ../../nbs/5_library/11_likelihood/03_importance.ipynb #1804da72
 HEAVY_TAIL, SAME_REACH = 0.7, 0.05
 MODEST = 0.005  # of the total: weights that are all under this are bounded for any practical purpose
 
@@ -57,7 +57,7 @@ class Draws(NamedTuple):
         return 1 / np.sum(weights**2) if weights.any() else 0.0
 
     def flattened(self) -> "Draws":
-        """The same, weighted for the flattened posterior. That is wider by about 1 / sqrt(d) in each of d directions."""
+        """The same, weighted for the flattened posterior. That is wider by about 1 / sqrt(d) in each direction."""
         lost = 1 - 1 / (1 + 2 / math.sqrt(self.x.shape[1]))
         return self._replace(log_weights=self.log_weights - lost * np.nan_to_num(self.log_heights, neginf=0))
 

@@ -8,7 +8,7 @@ __all__ = ['STARTS_A_PARAMETER', 'FEWEST_CLIMBS', 'MOST_CLIMBS', 'GRADIENTS', 'S
            'SURPRISE', 'DRIFT', 'DRIFT_ERRORS', 'MOST_R_HAT', 'FEWEST_ISLANDS', 'FALL', 'FINE', 'FINEST', 'STEADY',
            'REPEATS', 'CONFIRMING_SECONDS', 'r_hat_of', 'Conditioning']
 
-# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #20ffcaa5
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #62d37e2e
 import copy
 import math
 from collections.abc import Callable
@@ -28,6 +28,7 @@ from reabc_nb.likelihood._tempering import (
     DONE,
     EASY_SECONDS,
     FEWEST,
+    NOT_YET,
     POINTS_A_PARTICLE,
     RUN_ON,
     TEMPER,
@@ -42,7 +43,7 @@ from ..running._pool import Stop
 from ..smc._diagnostics import Mixing, island_mixing
 from ..smc._history import Meter, as_history, rows_of
 
-# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #1b02b901
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #9247c4c3
 STARTS_A_PARAMETER, FEWEST_CLIMBS, MOST_CLIMBS = 40, 4, 32
 GRADIENTS = 60, 10  # that a climb may take, and the more for each parameter
 SAME_TOP = 0.5  # in log height
@@ -71,7 +72,7 @@ class _Climbing(Tempering):
     def climb(self) -> None:
         """One climb; and after the last, the proposal."""
         state, d = self.next, self.target.d
-        points, k = Points(*map(np.copy, state.points)), state.climbs  # type: ignore[arg-type]
+        points, k = Points(*map(np.copy, state.points)), state.climbs
         points.x[k], height = climb(self._heights, points.x[k], GRADIENTS[0] + GRADIENTS[1] * d)
         points.log_prior[k], points.log_likelihood[k], state.points, state.climbs = 0, height, points, k + 1
         heights, spent = points.log_likelihood[: k + 1], self.meter.counts()[0]
@@ -82,7 +83,7 @@ class _Climbing(Tempering):
             state.phase, state.proposal = WEIGH, around(self._heights, points.x[: k + 1], heights)
         self.add_row(points.x[[np.argmax(heights)]], None, {"temperature": math.nan})
 
-# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #96222016
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #59b1f185
 FEWEST_ESS = 400  # the effective size to aim at
 USUAL, MOST = (1000, 1.0), (4000, 0.2)  # more than that, if so many points take only so many seconds
 BATCH, PATIENCE, MOST_ERAS = 256, 3, 12
@@ -100,9 +101,9 @@ class _Weighing(_Climbing):
 
     def begin_weighing(self) -> None:
         """Fit a proposal to the tempered particles."""
-        x, state = self.next.points.x, self.next  # type: ignore[union-attr]
+        x, state = self.next.points.x, self.next
         state.proposal = fit_mixture(x, np.full(len(x), 1 / len(x)), len(np.unique(x, axis=0)), self.rng("fit"))
-        state.phase, state.draws = WEIGH, None
+        state.phase, state.draws = WEIGH, NOT_YET
 
     def weigh(self) -> None:
         """One batch of draws, and what follows from it."""
@@ -110,7 +111,7 @@ class _Weighing(_Climbing):
         n = max(BATCH, min(self.goal() / 3, 4 * BATCH), target.d**2 / 2, len(old.x) / 8 if old else 0)
         if (n := int(min(n, target.left()))) < 1:
             raise Stop("max_simulations")
-        densities = state.proposal.logpdf(x := state.proposal.sample(rng, n))  # type: ignore[union-attr]
+        densities = state.proposal.logpdf(x := state.proposal.sample(rng, n))
         points = target.at(x, rng, densities + self._least_weight())
         heights = points.log_prior + points.log_likelihood
         log_weights, eras = heights - densities, np.full(n, state.era)
@@ -130,12 +131,12 @@ class _Weighing(_Climbing):
             (state.draws.x, state.draws.log_heights)
             if state.draws
             else (state.points.x, state.points.log_prior + state.points.log_likelihood)
-        )  # type: ignore[union-attr]
+        )
         best = np.argsort(heights)[-max(len(heights) // 20, 1) :]
         priors = self.target.prior_at(x[best])[1]
         return (
             float(np.min(heights[best] - state.proposal.logpdf(x[best])) - np.max(heights[best] - priors)) - NEGLIGIBLE
-        )  # type: ignore[union-attr]
+        )
 
     def _judge(self, draws: Draws, kept: Draws, batch: int) -> None:
         """Finish, refit, give up, or leave the proposal as it is."""
@@ -158,7 +159,7 @@ class _Weighing(_Climbing):
         weights = normalise(power_for(kept.log_weights, size) * kept.log_weights)[0]
         hoped, had = math.exp(-(d**2) / (2 * size)), own.ess() / len(own.x)  # the efficiencies of the new and the old
         new = fit_mixture(kept.x, weights, size, self.rng("fit"))
-        state.proposal, state.era = blend(new, state.proposal, hoped / (hoped + had)), state.era + 1  # type: ignore[arg-type]
+        state.proposal, state.era = blend(new, state.proposal, hoped / (hoped + had)), state.era + 1
         self.sized(own.x[self.rng("look").choice(len(own.x), BATCH, p=own.weights())] if own.ess() else own.x, 1.0)
 
     def _give_up(self) -> None:
@@ -173,7 +174,7 @@ class _Weighing(_Climbing):
         """End the run, given a sample that has passed."""
         self.next.phase = DONE
 
-# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #2f29b422
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #9cc29c78
 FEWEST_NOTES, MOST_NOTES = 4, 60  # of each chain, one after each sweep
 SURPRISE, DRIFT, DRIFT_ERRORS, MOST_R_HAT = 0.01, 0.15, 3, 1.02
 FEWEST_ISLANDS = 4
@@ -202,7 +203,7 @@ class _RunningOn(_Weighing):
     def run_on(self) -> None:
         """One sweep."""
         state, row = self.next, dict[str, Any]()
-        state.points = self.moved(state.points, 1.0, row)  # type: ignore[arg-type]
+        state.points = self.moved(state.points, 1.0, row)
         note = np.column_stack([state.points.x, state.points.keys.view(float)])[:, None]
         state.paths = np.concatenate([state.paths, note], axis=1) if state.paths.size else note
         x, mixing, r_hat = self.chains(state)
@@ -211,12 +212,9 @@ class _RunningOn(_Weighing):
         if state.paths.shape[1] >= FEWEST_NOTES and mixed:
             self.finish(x[:, :-1], np.full(len(x), 1 / len(x)), mixing.least_ess)
 
-# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #77ca2db2
-FALL, FINE, FINEST = (
-    3.0,
-    0.15,
-    1e-3,
-)  # each cut; the widths, over the noise, that are narrow enough, and not worth passing
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #a69731be
+FALL = 3.0  # of the widths, at each cut
+FINE, FINEST = 0.15, 1e-3  # the widths, over the noise, that are narrow enough, and that are not worth passing
 STEADY, REPEATS = 0.25, 64  # the change in a mean, in sd, or in a log sd; pairs of runs that measure the noise
 CONFIRMING_SECONDS = 4.0
 
@@ -258,15 +256,16 @@ class _Narrowing(_RunningOn):
         state.earlier, state.steady = now, not np.any(np.abs(changes) > STEADY + 2 * math.sqrt(2 / ess))
         narrowest = (target.widths / (noise := self.noise(some))).max()
         dear = self.joint or self.effort.points(CONFIRMING_SECONDS) < FALL ** len(noise) * PATIENCE * self.goal()
+        dear |= 2 * FALL ** len(noise) * target.size > self.effort.largest_filter()
         if state.steady and narrowest <= FINE and (dear or narrowest <= FINEST):
             return super().finish(x, weights, ess)
         if state.phase == RUN_ON:
             raise Unsuited("its outputs that cannot be conditioned on are too hard to match")
         target.widths = np.minimum(target.widths, noise) / FALL
         self.sized(some, 1.0)
-        state.proposal, state.draws, state.era = fit_mixture(x, weights, ess, self.rng("fit")), None, 0
+        state.proposal, state.draws, state.era = fit_mixture(x, weights, ess, self.rng("fit")), NOT_YET, 0
 
-# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #f69d6e96
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #064c77b1
 _PARTS: dict[str, Any] = {"points": Points, "proposal": Mixture, "draws": Draws}
 _WORDS = {CLIMB: "climbing", TEMPER: "tempering", WEIGH: "weighing", RUN_ON: "running on", DONE: "done"}
 
@@ -318,7 +317,7 @@ class Conditioning(_Narrowing):
             return self.target.theta(
                 state.draws.x[self.rng("audit").choice(len(weights), BATCH, p=weights)]
             ), lambda i: None
-        return self.target.theta(state.points.x), lambda i: None  # type: ignore[union-attr]
+        return self.target.theta(state.points.x), lambda i: None
 
     def arrays(self) -> dict[str, Array]:
         own = {x.name: getattr(self.state, x.name) for x in fields(State) if x.name != "rows"}
@@ -333,7 +332,9 @@ class Conditioning(_Narrowing):
         }
 
     def restore(self, arrays: dict[str, Array]) -> None:
-        own = {name[6:]: x if x.ndim else x.item() for name, x in arrays.items() if name.startswith("state.")}
+        own: dict[str, Any] = {
+            name[6:]: x if x.ndim else x.item() for name, x in arrays.items() if name.startswith("state.")
+        }
         for name, kind in _PARTS.items():
             own[name] = (
                 kind(*(arrays[f"{name}.{key}"] for key in kind._fields))

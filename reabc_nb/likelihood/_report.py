@@ -44,9 +44,9 @@ class Answer(NamedTuple):
 def _even(x: Array, *rest: Any, **named: Any) -> Answer:
     return Answer(x, np.full(len(x), 1 / len(x)), *rest, **named)
 
-# %% ../../nbs/5_library/11_likelihood/09_report.ipynb #272488d2
+# %% ../../nbs/5_library/11_likelihood/09_report.ipynb #ae843c40
 def _weighed(sampler: Conditioning) -> Answer:
-    draws = sampler.state.draws.efficient()  # type: ignore[union-attr]
+    draws = sampler.state.draws.efficient()
     evidence, shape, misses = draws.evidence(), pareto_k(draws.weights()), float(draws.parts[:, 0].mean())
     worth = f"its draws are worth about {draws.ess():.0f} independent ones"
     fault = (
@@ -63,7 +63,7 @@ def _weighed(sampler: Conditioning) -> Answer:
     notes = {"method": f"importance sampling (Pareto k {shape:.2f})", "misses": misses}
     return Answer(draws.x, weights, draws.sizes_for(theta), fault, evidence, r_hat_of(np.array(groups)), notes, kept)
 
-# %% ../../nbs/5_library/11_likelihood/09_report.ipynb #77c7e8c8
+# %% ../../nbs/5_library/11_likelihood/09_report.ipynb #bb9831e6
 def _chained(sampler: Conditioning) -> Answer:
     state, (x, mixing, r_hat) = sampler.state, sampler.chains(sampler.state)
     levels = [row for row in state.rows if "survival" in row and row["survival"] == row["survival"]]
@@ -82,7 +82,8 @@ def _chained(sampler: Conditioning) -> Answer:
         or r_hat.max() > 2 * MOST_R_HAT - 1
         or state.paths.shape[1] < FEWEST_NOTES
     )
-    fault = f"the chains have not mixed (they are worth about {mixing.least_ess:.0f} independent draws, and R-hat is {r_hat.max():.2f})"
+    worth = f"they are worth about {mixing.least_ess:.0f} independent draws, and R-hat is {r_hat.max():.2f}"
+    fault = f"the chains have not mixed ({worth})"
     ess, d = np.full(len(r_hat), mixing.least_ess), sampler.target.coordinates.d
     ess[sampler.target.coordinates.free] = mixing.ess
     kept = (
@@ -90,18 +91,18 @@ def _chained(sampler: Conditioning) -> Answer:
     )
     notes = {"method": "Hamiltonian Monte Carlo on the hidden draws too" if sampler.joint else "Markov chains"}
     kept = {"scores": x[:, d:-1]} if sampler.joint else kept
-    return _even(x[:, :-1], ess, fault * poor, (log_evidence, float(error)), r_hat, notes, kept)
+    return _even(x[:, :-1], ess, fault * bool(poor), (log_evidence, float(error)), r_hat, notes, kept)
 
-# %% ../../nbs/5_library/11_likelihood/09_report.ipynb #1f8fe860
+# %% ../../nbs/5_library/11_likelihood/09_report.ipynb #88cd7d36
 def _answer(sampler: Conditioning) -> Answer:
     state, target, rng = sampler.state, sampler.target, sampler.rng("report")
     if state.paths.size:
         return _chained(sampler)
     if state.draws and state.draws.efficient().ess() >= USABLE:
         return _weighed(sampler)
-    if state.temperature > 0 and (distinct := len(np.unique(state.points.x, axis=0))) >= USABLE:  # type: ignore[union-attr]
+    if state.temperature > 0 and (distinct := len(np.unique(state.points.x, axis=0))) >= USABLE:
         wide = f"the data have only {state.temperature:.2g} of their weight so far, so it is too wide"
-        return _even(state.points.x, distinct, wide if state.temperature < 1 else "the last checks could not be made")  # type: ignore[union-attr]
+        return _even(state.points.x, distinct, wide if state.temperature < 1 else "the last checks could not be made")
     if state.proposal:
         x = state.proposal._replace(roots=2 * state.proposal.roots).sample(rng, 2000)
         return _even(x[target.prior_at(x)[1] > -np.inf], 1.0, "it is only a normal approximation, at twice its width")
@@ -118,9 +119,10 @@ def _needed(sampler: Conditioning) -> str:
         else 500 * target.d
     )
     total = max(size * (exploring + 5 * FEWEST_ESS), 2 * spent)
-    return f" A whole run would take roughly {float(f'{total:.1g}'):,.0f} simulations, or {total / max(spent, 1):.0f} times as many."
+    roughly, times = float(f"{total:.1g}"), total / max(spent, 1)
+    return f" A whole run would take roughly {roughly:,.0f} simulations, or {times:.0f} times as many."
 
-# %% ../../nbs/5_library/11_likelihood/09_report.ipynb #4ac9d781
+# %% ../../nbs/5_library/11_likelihood/09_report.ipynb #354fadda
 _ENDS = EARLY_ENDS | {
     "unmixed": "the chains showed no sign of mixing, so more time is unlikely to help. The posterior may have separate "
     "modes or a funnel; try narrower priors, or other parameters"
@@ -136,9 +138,8 @@ def report(sampler: Conditioning, reason: str) -> Fit:
     )
     if fault:
         more = _needed(sampler) * reason.startswith("max_")
-        messages.append(
-            f"This may not be the true posterior: {fault}. The run stopped because {_ENDS.get(reason, _ENDS['unmixed'])}.{more}"
-        )
+        ending = _ENDS.get(reason, _ENDS["unmixed"])
+        messages.append(f"This may not be the true posterior: {fault}. The run stopped because {ending}.{more}")
     if (misses := answer.notes.get("misses", 0)) > MANY_MISSES:
         messages.append(
             f"{misses:.0%} of the simulations near the posterior gave NaN or infinity, and count as misses."

@@ -53,13 +53,13 @@ def _evaluate(worker: Worker, code: Code | None, inputs: Array, keys: Array, siz
     worker.sim.work[SIMULATIONS] += len(inputs) * size
     return program.log_likelihoods(inputs, keys, size, control) if code is None else run(code, inputs, control=control)
 
-# %% ../../nbs/5_library/11_likelihood/04_target.ipynb #7c2bd250
+# %% ../../nbs/5_library/11_likelihood/04_target.ipynb #bd3b2267
 PIECE_SECONDS, PIECES = 3e-4, 8  # the least that is worth a task; the most tasks for each worker
 FEWEST_PARTICLES = 16  # in a filter
 
 
 class Target:
-    """The posterior of theta, in its coordinates. If there are hidden draws, a filter of `size` particles sums them out."""
+    """The posterior of theta, in its coordinates. A filter of `size` particles sums out any hidden draws."""
 
     code: Code | None = None  # if it is not the program's own
 
@@ -118,7 +118,7 @@ class Target:
             return 1 + self.code.n_results
         return 1 + len(self.program.treatments) * (self.program.restaged and not self.noisy)
 
-# %% ../../nbs/5_library/11_likelihood/04_target.ipynb #00eb230f
+# %% ../../nbs/5_library/11_likelihood/04_target.ipynb #9e8cf152
 def differentiable(program: StagedProgram) -> bool:
     """Whether the likelihood is a smooth function of theta and of the hidden draws' scores."""
     return not (program.restaged or traits_of(program.prior).integer.any()) and is_smooth(program.found.weights)
@@ -145,7 +145,7 @@ class JointTarget(Target):
         return np.hstack([inputs, z]), heights - 0.5 * np.sum(z**2 + math.log(2 * math.pi), axis=1)
 
     def gradient(self, points: Points, temperature: float) -> Array:
-        """That of the log of prior times likelihood to this power. The part in theta's coordinates is by differences."""
+        """That of the log of prior times likelihood to this power. Theta's coordinates take differences."""
         (n, d), p, step = (len(points.x), self.coordinates.d), len(self.program.names), 1e-6
         shifted = (points.x[:, None, :d] + step * np.eye(d + 1, d, -1)).reshape(-1, d)
         theta, heights = (x.reshape(n, d + 1, -1) for x in self.coordinates.log_prior(shifted))

@@ -14,10 +14,10 @@ from ._jit import compiled_bare, compiled_inline_unfused
 from ._laws import BINOMIAL, GAMMA, LEAST_REJECTED, POISSON, fresh, log_density, valid
 from ._random import branch, uniform
 
-# %% ../../nbs/5_library/01_numerics/06_counts.ipynb #961e29cc
+# %% ../../nbs/5_library/01_numerics/06_counts.ipynb #adcd6c98
 @compiled_inline_unfused
 def _walk(u: float, mass: float, alpha: float, beta: float) -> float:
-    """The count at which the chances, starting from `mass`, add up to `u`. Each is (alpha + beta k) / (k + 1) times the last."""
+    """Where the chances add up to `u`. The first is `mass`, and each is (alpha + beta k) / (k + 1) times the last."""
     k = 0.0
     while u > mass and mass > 0:
         u, mass, k = u - mass, mass * (alpha + beta * k) / (k + 1), k + 1

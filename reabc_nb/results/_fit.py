@@ -83,7 +83,7 @@ class _Record(Sample):
         """The scale of each compared number, or None. Pass it as `scale=` to give another model the same scales."""
         return None if self._origin.get("scale") is None else np.array(self._origin["scale"])
 
-# %% ../../nbs/5_library/07_results/05_fit.ipynb #6170b93f
+# %% ../../nbs/5_library/07_results/05_fit.ipynb #15212f09
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _Drawable(_Record):
     """The same, with draws by name."""
@@ -136,7 +136,7 @@ def _program_for(fit: _Record, model: Model | None) -> Any:
     draws, origin, own = (getattr(fit, name) for name in ("_draws", "_origin", "_program"))
     if not draws:
         raise ValueError(
-            "this fit has no draws to replay. They are kept by infer, smc2 and joint_smc, unless the run was cut short, "
+            "this fit has no draws to replay. infer, smc2 and joint_smc keep them, unless the run was cut short, "
             "the simulator is a black box, or an earlier release saved the file. posterior_predictive needs none."
         )
     if model is None and own is None:
@@ -267,14 +267,14 @@ def _evidence_and_cost(fit: Fit) -> list[str]:
         lines.append(f"variance of the log-likelihood estimate {variances[~np.isnan(variances)][-1]:.2g}")
     return lines
 
-# %% ../../nbs/5_library/07_results/05_fit.ipynb #57a6317e
+# %% ../../nbs/5_library/07_results/05_fit.ipynb #e2e76d15
 def _notes(fit: Fit) -> list[str]:
     """The last lines under the table."""
     origin, notes = origin_of(fit), []
     given = "the data" if origin.get("raw") else "what the summary or the distance keeps of the data"
     if origin.get("black_box"):
         notes.append(
-            f"The simulator is a black box, so this is ABC with a regression adjustment: near the posterior given {given}."
+            f"The simulator is a black box, so this is regression-adjusted ABC: near the posterior given {given}."
         )
     elif fit.stop_reason == "posterior":
         notes.append(f"Every check passed: this is the posterior given {given}, to within mcse.")

@@ -27,7 +27,7 @@ def _markup(share: float | None, colour: str) -> str:
     value = "" if share is None else f' value="{share:.2f}"'
     return f'<progress{value} style="accent-color: {colour}; margin-right: 1em; vertical-align: middle"></progress>'
 
-# %% ../../nbs/5_library/08_running/04_progress.ipynb #773abcfc
+# %% ../../nbs/5_library/08_running/04_progress.ipynb #d55900e1
 REDRAW = 0.1  # seconds
 
 
@@ -65,7 +65,7 @@ class Bar:
             share = share_done(self._first, tolerance, self._target)
         self._share, self._state = (
             share or 0.0,
-            f"ε={tolerance:.4g}, " * (tolerance > 0 or self._target is not None) + text,
+            f"ε={tolerance:.4g}, " * bool(tolerance > 0 or self._target is not None) + text,
         )
         if time.monotonic() > self._drawn + REDRAW:
             self._draw(self._state)

@@ -19,7 +19,7 @@ from ..running._tuning import Tuning
 from ._adaptation import move_until_renewed
 from ._proposals import Proposal
 
-# %% ../../nbs/5_library/09_smc/07_population.ipynb #9b869f83
+# %% ../../nbs/5_library/09_smc/07_population.ipynb #34feaa12
 class Population(ABC):
     """Parameter particles, with whatever each one owns."""
 
@@ -76,7 +76,7 @@ class Population(ABC):
         return None
 
     def stored(self, rows: Array, columns: Array) -> Array | None:
-        """The stored normals of these inner particles of these particles, whose `rows` are in order; if it keeps any."""
+        """Any stored normals of these inner particles of these particles, whose `rows` are in order."""
         return None
 
     def arrays(self) -> dict[str, Array]:

@@ -84,7 +84,7 @@ def _simulated(model: Model, thetas: Array, rng: np.random.Generator) -> Any:
     parts = tuple(map(_stack, zip(*draws)))
     return parts if keys == list(range(len(keys))) else dict(zip(keys, parts))
 
-# %% ../../nbs/5_library/15_tools/01_predictive.ipynb #bc883cc8
+# %% ../../nbs/5_library/15_tools/01_predictive.ipynb #a627527f
 def _draw_bands(
     ax: Any, draws: Sequence[Array], observed: Array, axes: tuple[Any, ...], sort: bool, x: Any, joined: bool
 ) -> None:
@@ -110,7 +110,7 @@ def _draw_bands(
         if joined and len(index) > 1
         else [(i + np.array([-0.3, 0.3]), np.c_[band, band]) for i, band in zip(index, bands.T)]
     )
-    [draw_fan(ax, *piece, "C0") for piece in pieces][0].set_label("predictive")
+    [draw_fan(ax, at, own, "C0") for at, own in pieces][0].set_label("predictive")
     ax.plot(places[: np.size(observed)], arrange(observed), "k.", label="observed")
     ax.set(xlabel="rank" if sort else "index" if x is None else plain(getattr(x, "name", None) or ""))
     if x is not None:
