@@ -47,11 +47,21 @@ def test_a_softened_run_gives_the_local_bits(sampler, client):
     assert_same(remote, local)
 
 
-def test_infer_gives_the_local_bits(client):
+@pytest.mark.parametrize("route", [{}, {"condition": False, "max_simulations": 1e6}], ids=["conditioning", "annealing"])
+def test_infer_gives_the_local_bits(route, client):
     model = Model.from_simulator(
         lambda theta, rng: {"x": rng.normal(theta["mu"], 1, 3)}, prior=PRIOR, observed={"x": Y}
     )
-    assert_same(*(infer(model, seed=1, progress=False, max_simulations=1e6, client=where) for where in (client, None)))
+    assert_same(*(infer(model, seed=1, progress=False, client=where, **route) for where in (client, None)))
+
+
+@pytest.mark.parametrize("restaged", [False, True], ids=["a filter", "run afresh"])
+def test_the_other_conditioned_routes_give_the_local_bits(restaged, client):
+    def simulator(mu, rng):
+        return rng.normal(np.interp(mu, [-99, 99], [-99, 99]) if restaged else rng.normal(mu), 1, 3)
+
+    options = {"prior": PRIOR, "observed": Y, "seed": 1, "progress": False, "workers": 1}
+    assert_same(*(infer(simulator, client=where, **options) for where in (client, None)))
 
 
 @pytest.mark.parametrize("sampler", ["smc2", "joint_smc"])

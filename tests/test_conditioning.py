@@ -71,7 +71,7 @@ def by_intervals(a, rng):
 
 
 def first_success(a, rng):
-    for tries in range(1, 6):
+    for tries in range(1, 6):  # noqa: B007
         if rng.random() < a:
             break
     return tries
@@ -130,15 +130,35 @@ EXACT = {  # the simulator, the data and the likelihood
     "a corner": (folded_only_in_a_corner, 0.5, norm.pdf(0.5, 0.2) + norm.pdf(-0.5, 0.2)),
     "zero-inflated": (lambda a, rng: rng.binomial(1, a, 2) * rng.exponential(2, 2), [0, 1], 0.3 * A * np.exp(-0.5) / 2),
     "zero-inflated count": (lambda a, rng: (rng.random() < a) * rng.poisson(2), 0, 0.3 + A * np.exp(-2)),
-    "larger of two": (lambda a, rng: max(rng.normal(a), rng.normal()), 1, norm.pdf(1, A) * norm.cdf(1) + norm.pdf(1) * norm.cdf(1, A)),
-    "mixture": (lambda a, rng: rng.normal([0, 3, 5][rng.choice(3, p=[a, 0.05, 0.95 - a])]), 2, norm.pdf(2, [0, 3, 5]) @ [A, 0.05, 0.25]),
+    "larger of two": (
+        lambda a, rng: max(rng.normal(a), rng.normal()),
+        1,
+        norm.pdf(1, A) * norm.cdf(1) + norm.pdf(1) * norm.cdf(1, A),
+    ),
+    "mixture": (
+        lambda a, rng: rng.normal([0, 3, 5][rng.choice(3, p=[a, 0.05, 0.95 - a])]),
+        2,
+        norm.pdf(2, [0, 3, 5]) @ [A, 0.05, 0.25],
+    ),
     "category": (lambda a, rng: rng.choice([10, 20, 40], 2, p=[a, 0.05, 0.95 - a]), [40, 10], 0.25 * A),
     "intervals": (by_intervals, 1, A),
     "first success": (first_success, 3, 0.3**2 * A),
     "proportion": (lambda a, rng: rng.binomial(7, a) / 7, np.float32(3 / 7), stats.binom.pmf(3, 7, A)),
-    "multinomial": (lambda a, rng: rng.multinomial(6, [a, 0.05, 0.95 - a]), [3, 1, 2], stats.multinomial(6, [A, 0.05, 0.25]).pmf([3, 1, 2])),
-    "dirichlet": (lambda a, rng: rng.dirichlet([a, 2, 3]), [0.2, 0.3, 0.5], stats.dirichlet([A, 2, 3]).pdf([0.2, 0.3, 0.5])),
-    "correlated": (lambda a, rng: rng.multivariate_normal([0, a], a * COVARIANCE), [1, 2], stats.multivariate_normal([0, A], A * COVARIANCE).pdf([1, 2])),
+    "multinomial": (
+        lambda a, rng: rng.multinomial(6, [a, 0.05, 0.95 - a]),
+        [3, 1, 2],
+        stats.multinomial(6, [A, 0.05, 0.25]).pmf([3, 1, 2]),
+    ),
+    "dirichlet": (
+        lambda a, rng: rng.dirichlet([a, 2, 3]),
+        [0.2, 0.3, 0.5],
+        stats.dirichlet([A, 2, 3]).pdf([0.2, 0.3, 0.5]),
+    ),
+    "correlated": (
+        lambda a, rng: rng.multivariate_normal([0, a], a * COVARIANCE),
+        [1, 2],
+        stats.multivariate_normal([0, A], A * COVARIANCE).pdf([1, 2]),
+    ),
     "shocks ahead": (shocks_ahead, [1, 2, 0], norm.pdf([1, 2 - A, -A * (2 - A)]).prod()),
     "running sum": (lambda a, rng: rng.exponential(a, 2).cumsum(), [1, 3], np.exp(-3 / A) / A**2),
     "threshold": (threshold, [1, -1, 2], norm.pdf([1, -1, 2], [0, A, 0], [2, 1, 2]).prod()),
@@ -146,12 +166,20 @@ EXACT = {  # the simulator, the data and the likelihood
     "sorted counts": (lambda a, rng: np.sort(rng.poisson(a, 3)), [0, 0, 2], 3 * stats.poisson.pmf([0, 0, 2], A).prod()),
     "gap": (lambda a, rng: rng.normal(a, 1, 2), [np.nan, 1], norm.pdf(1, A)),
     "miss": (missed_when_negative, 1.1, norm.pdf(1.21, A) * 2.2),
-    "global streams": (lambda a: [random.gauss(a, 1), np.random.exponential(a)], [1, 2], norm.pdf(1, A) * np.exp(-2 / A) / A),
+    "global streams": (
+        lambda a: [random.gauss(a, 1), np.random.exponential(a)],
+        [1, 2],
+        norm.pdf(1, A) * np.exp(-2 / A) / A,
+    ),
     "own generator": (own_generator, [6, 7], norm.pdf([1, 2], A).prod()),
     "object": (Scaled(2.0), {"y": [1, 2]}, norm.pdf([1, 2], A, 2).prod()),
-    "SciPy": (lambda a, rng: stats.t(4, loc=a, scale=2).rvs(2, random_state=rng), [1, 2], stats.t(4, A, 2).pdf([1, 2]).prod()),
+    "SciPy": (
+        lambda a, rng: stats.t(4, loc=a, scale=2).rvs(2, random_state=rng),
+        [1, 2],
+        stats.t(4, A, 2).pdf([1, 2]).prod(),
+    ),
     "solver": (solved, [4, 3], stats.poisson.pmf([4, 3], 9 * np.exp([-A, -2 * A])).prod()),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("kind", EXACT)
@@ -190,15 +218,23 @@ def compound(a, rng):
 
 K = np.arange(60)
 HIDDEN = {
-    "levels": (lambda a, rng: rng.normal(rng.normal(a), 1, 2), [1, 2], stats.multivariate_normal([A, A], 1 + np.eye(2)).pdf([1, 2])),
+    "levels": (
+        lambda a, rng: rng.normal(rng.normal(a), 1, 2),
+        [1, 2],
+        stats.multivariate_normal([A, A], 1 + np.eye(2)).pdf([1, 2]),
+    ),
     "thinned": (lambda a, rng: rng.binomial(rng.poisson(5), a), 3, stats.poisson.pmf(3, 5 * A)),
     "sum of counts": (lambda a, rng: rng.poisson(a) + rng.poisson(2), 3, stats.poisson.pmf(3, 2 + A)),
-    "censored, then used": (censored_then_used, [0, 1], integrate.quad(lambda x: norm.pdf(x, A) * norm.pdf(1, x), -9, 0)[0]),
+    "censored, then used": (
+        censored_then_used,
+        [0, 1],
+        integrate.quad(lambda x: norm.pdf(x, A) * norm.pdf(1, x), -9, 0)[0],
+    ),
     "folded, then used": (folded_then_used, [0.5, 1], norm.pdf([0.5, -0.5], A) @ norm.pdf(1, [0.5, -0.5])),
     "events": (events, 3, stats.poisson.pmf(3, 4 * A)),
     "compound": (compound, 2.0, stats.poisson.pmf(K, A) @ norm.pdf(2, K, np.sqrt(1 + K))),
     "gap in a walk": (lambda a, rng: rng.normal(a, 1, 2).cumsum(), [np.nan, 1], norm.pdf(1, 2 * A, 2**0.5)),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("kind", HIDDEN)
@@ -229,7 +265,7 @@ REFUSED = {
     "no noise": (lambda a, rng: [a, rng.normal(a)], [0.5, 1]),
     "code that cannot be read": (behind_a_wall, 0.0),
     "state": (stateful, 3.0),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("kind", REFUSED)

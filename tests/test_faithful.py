@@ -184,8 +184,8 @@ def handled(mu, rng):
 
 
 def test_the_simulators_own_handler_runs():
-    with pytest.warns(ABCWarning, match="`try`"):
-        program = build(handled, 2)
+    program = build(handled, 2)
+    assert "`try`" in program.refusal
     assert_mean(program, [-1.0], 5)
     assert np.isfinite(program.distances(np.array([[-1.0]]), np.ones((1, 3), np.float32))).all()
 

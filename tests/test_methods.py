@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from support import PRIOR, from_text, slow
 
-from reabc_nb import ABCWarning, Model
+from reabc_nb import Model
 from reabc_nb.core._model import program_of
 from reabc_nb.trace._draws import entrances
 from reabc_nb.trace._generator import Lease
@@ -177,8 +177,7 @@ def test_arguments_that_only_numpy_refuses_are_not_let_through(plain):
 
 
 def test_arguments_that_only_the_tape_refuses_are_left_to_numpy():
-    with pytest.warns(ABCWarning, match="plain Python"):
-        model = Model.from_simulator(
-            lambda mu, rng: rng.random() * 0.1 + mu * rng.weibull(0.0, 2), prior=PRIOR, observed=np.zeros(2)
-        )
+    model = Model.from_simulator(
+        lambda mu, rng: rng.random() * 0.1 + mu * rng.weibull(0.0, 2), prior=PRIOR, observed=np.zeros(2)
+    )
     assert program_of(model).simulate([1.5], program_of(model).fresh_u(0)).max() < 0.1

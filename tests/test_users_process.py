@@ -107,17 +107,18 @@ def test_ctrl_c_ends_it_too_and_leaves_no_thread_behind(monkeypatch):
     assert not threads[0].is_alive()
 
 
+@pytest.mark.parametrize("condition", [True, False])
 @pytest.mark.parametrize("pause", [0.1, 1.5])
-def test_the_budget_covers_the_set_up(pause, plain):
+def test_the_budget_covers_the_set_up(pause, condition, plain):
     """Calls are counted, and not timed: each takes at least its pause."""
     calls = []
 
     def slow(mu, rng):
-        calls.append(time.sleep(pause))
+        calls.append(time.sleep(pause + 0 * np.sinc(mu)))  # no symbol can stand for mu here
         return rng.normal(mu, 1, 3)
 
     with pytest.warns(ABCWarning, match="draws from the prior.*max_seconds"):
-        fit = infer(slow, prior=PRIOR, observed=Y, max_seconds=2, workers=1, **QUIET)
+        fit = infer(slow, prior=PRIOR, observed=Y, max_seconds=2, workers=1, condition=condition, **QUIET)
     assert fit.stop_reason == "max_seconds" and len(calls) * pause <= 2.6 and fit.seconds >= 2
     assert "max_seconds" in fit.summary()
 

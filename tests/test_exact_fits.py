@@ -1,0 +1,246 @@
+"""Each route of `infer` that has a likelihood gives the true posterior and evidence, or warns and is wide."""
+
+import pickle
+import warnings
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import integrate, optimize, stats
+from support import PRIOR, Y, assert_centred, assert_same, assert_true, on_grid
+
+from reabc_nb import ABCWarning, Fit, Model, Prior, infer, tools
+from reabc_nb.likelihood._phases import Conditioning
+
+QUIET = {"seed": 1, "progress": False}
+RNG = np.random.default_rng(0)
+
+
+def assert_evidence(fit, exact):
+    assert fit.log_evidence_error < 0.5 and abs(fit.log_evidence_density - exact) < 4 * fit.log_evidence_error
+
+
+def regression(n, p, spread=3.0):
+    """A simulator, its prior and data, and the exact mean, sd and log evidence."""
+    rng = np.random.default_rng(p)
+    x = rng.normal(size=(n, p)) + rng.normal(size=(n, 1))
+    y, covariance = x @ rng.normal(size=p) + rng.normal(size=n), np.linalg.inv(x.T @ x + np.eye(p) / spread**2)
+    log_evidence = stats.multivariate_normal(cov=spread**2 * x @ x.T + np.eye(n)).logpdf(y)
+    problem = {"simulator": lambda beta, rng: rng.normal(x @ beta), "prior": {"beta": stats.norm(np.zeros(p), spread)}}
+    return problem | {"observed": y}, covariance @ x.T @ y, np.sqrt(np.diag(covariance)), log_evidence
+
+
+@cache
+def small_fit():
+    return infer(**regression(30, 2)[0], **QUIET)
+
+
+@pytest.mark.parametrize("budget", [None, 2000], ids=["tempering", "climbing"])
+def test_the_stated_errors_are_honest(budget):
+    problem, mean, sd, log_evidence = regression(30, 2)
+    fits = [infer(**problem, seed=seed, max_simulations=budget, progress=False) for seed in range(16)]
+    errors = np.array(
+        [
+            [*(fit.mean() - mean) / fit.mcse(), (fit.log_evidence - log_evidence) / fit.log_evidence_error]
+            for fit in fits
+        ]
+    )
+    assert_centred(errors, 0.5, "a mean or the evidence")
+    assert np.all(np.sum(errors**2, axis=0) < stats.chi2.isf(1e-4, 16))
+    assert_centred([fit.std() / sd - 1 for fit in fits], 0.02, "the standard deviation")
+    assert all(
+        fit.tolerance == 0 and fit.r_hat.max() < 1.02 and "conditioned on exactly" in fit.summary() for fit in fits
+    )
+
+
+def test_fifty_parameters():
+    problem, mean, sd, log_evidence = regression(150, 50)
+    assert_true(fit := infer(**problem, **QUIET), mean, sd)
+    assert_evidence(fit, log_evidence)
+
+
+def test_a_simulator_that_calls_a_solver_takes_few_simulations():
+    def decay(rate, rng):
+        return integrate.odeint(lambda x, t: -rate * x, 5.0, np.arange(11))[1:, 0] + rng.normal(0, 0.1, 10)
+
+    y, rates = decay(0.3, np.random.default_rng(1)), np.arange(0.0005, 1, 0.001)
+    heights = stats.norm.pdf(y, 5 * np.exp(-np.outer(rates, np.arange(1, 11))), 0.1).prod(axis=1)
+    mean, sd, log_evidence = on_grid(rates, 0.001 * heights)
+    assert_true(fit := infer(decay, prior={"rate": stats.uniform()}, observed=y, workers=1, **QUIET), mean, sd)
+    assert_evidence(fit, log_evidence)
+    assert fit.n_simulations < 3000 and "run afresh" in fit.summary()
+    np.testing.assert_array_equal(fit.simulate(3)["output"], [y] * 3)
+    assert fit.to_arviz().log_likelihood["observed"].shape[2:] == (10,)
+
+
+def test_modes_of_unequal_mass_and_a_whole_number():
+    prior = {"a": stats.norm(1, 2), "k": stats.randint(1, 6)}
+    fit = infer(lambda a, k, rng: [rng.normal(a**2, 0.05), rng.binomial(k, 0.5)], prior=prior, observed=[4, 2], **QUIET)
+    left, chances = 1 / (1 + np.exp(1)), stats.binom.pmf(2, np.arange(1, 6), 0.5)
+    assert abs(fit.weights @ (fit.theta[:, 0] < 0) - left) < 5 * 0.5 / np.sqrt(fit.ess.min())
+    assert abs(fit.mean()[1] - chances @ np.arange(1, 6) / chances.sum()) < 5 * fit.mcse()[1]
+    assert fit["k"].dtype.kind == "i"
+
+
+def test_the_evidence_under_a_prior_that_is_not_normalised():
+    prior = Prior(names=["mu"], sample=lambda rng, n: rng.normal(0, 2, (n, 1)), logpdf=lambda t: -(t[:, 0] ** 2) / 8)
+    fit = infer(lambda mu, rng: rng.normal(mu, 1, 3), prior=prior, observed=Y, **QUIET)
+    assert_evidence(fit, stats.multivariate_normal(cov=4 + np.eye(3)).logpdf(Y))
+
+
+def gaussian_exact(y, covariance_at, grid, prior):
+    heights = [stats.multivariate_normal(cov=covariance_at(x)).logpdf(y) for x in grid]
+    mean, sd, log_total = on_grid(grid, np.exp(heights - np.max(heights)) * prior.pdf(grid) * (grid[1] - grid[0]))
+    return mean, sd, log_total + np.max(heights)
+
+
+def test_groups_with_hidden_levels():
+    group, prior = np.repeat(np.arange(12), 4), stats.halfnorm(0, 2)
+
+    def readings(between, rng):
+        level = rng.normal(0, between, 12)
+        return rng.normal(level[group], 1)
+
+    y, same = readings(1.2, np.random.default_rng(2)), group[:, None] == group
+    mean, sd, log_evidence = gaussian_exact(y, lambda x: x**2 * same + np.eye(48), np.arange(0.005, 5, 0.01), prior)
+    assert_true(fit := infer(readings, prior={"between": prior}, observed=y, **QUIET), mean, sd)
+    assert_evidence(fit, log_evidence)
+    runs = fit.simulate(2000, keep=["level"], seed=0)
+    precision = 4 + runs["between"][:, None] ** -2.0
+    scores = (runs["level"] - y.reshape(12, 4).sum(axis=1) / precision) * np.sqrt(precision)
+    assert np.abs(scores.mean(axis=0)).max() < 0.12 and abs(scores.std() - 1) < 0.03  # five standard errors
+
+
+def test_hidden_draws_that_no_filter_can_follow_are_moved_by_their_gradient():
+    mixing, prior = np.random.default_rng(3).normal(size=(30, 12)), stats.halfnorm(0, 2)
+
+    def factors(size, rng):
+        z = size * rng.standard_normal(12)
+        return rng.normal(mixing @ z, 0.5)
+
+    y = factors(1.0, np.random.default_rng(4))
+    exact = gaussian_exact(y, lambda x: x**2 * mixing @ mixing.T + np.eye(30) / 4, np.arange(0.005, 5, 0.01), prior)
+    assert_true(fit := infer(factors, prior={"size": prior}, observed=y, **QUIET), *exact[:2])
+    assert_evidence(fit, exact[2])
+    assert "Hamiltonian" in fit.summary()
+    z = fit.simulate(500, keep=["z"], seed=0)["z"]
+    assert np.abs(z.mean(axis=0) - np.linalg.lstsq(mixing, y, rcond=None)[0]).max() < 0.1
+
+
+def test_an_output_that_cannot_be_solved_keeps_the_kernel_beside_the_rest():
+    def partly(mu, rng):
+        return [*rng.normal(mu, 2, 2), np.sort(rng.normal(mu, 1, 3))[1]]
+
+    y, mu = [0.5, 2.0, -0.3], np.arange(-9.999, 10, 0.002)
+    median = 6 * stats.norm.pdf(y[2], mu) * stats.norm.cdf(y[2], mu) * stats.norm.sf(y[2], mu)
+    exact = on_grid(
+        mu, 0.002 * PRIOR["mu"].pdf(mu) * stats.norm.pdf(y[0], mu, 2) * stats.norm.pdf(y[1], mu, 2) * median
+    )
+    assert_true(fit := infer(partly, prior=PRIOR, observed=y, **QUIET), *exact[:2])
+    assert_evidence(fit, exact[2])
+    assert 0 < fit.tolerance < 0.2 and "2 output(s) are conditioned" in fit.summary()
+    assert "1 output(s) keep the ABC kernel, such as the output at index 2" in fit.summary()
+
+
+def test_a_likelihood_with_cliffs():
+    y = np.array([0.3, 1.7, 0.9, 1.2])
+    fit = infer(
+        lambda top, rng: rng.uniform(0, top, 4),
+        prior={"top": stats.pareto(2)},
+        observed=y,
+        max_simulations=6000,
+        **QUIET,
+    )
+    assert_true(fit, 1.7 * 6 / 5, stats.pareto(6, scale=1.7).std())
+
+
+def test_the_sorted_g_and_k_sample():
+    def quantile(z, g):
+        return (1 + 0.8 * np.tanh(g * z / 2)) * (1 + z**2) ** 0.5 * z
+
+    y, grid = np.sort(quantile(RNG.standard_normal(20), 1.0)), np.arange(0.01, 4, 0.02)
+    z = np.array([[optimize.brentq(lambda z, g=g, x=x: quantile(z, g) - x, -9, 9) for x in y] for g in grid])
+    slopes = (quantile(z + 1e-6, grid[:, None]) - quantile(z - 1e-6, grid[:, None])) / 2e-6
+    fit = infer(
+        lambda g, rng: np.sort(quantile(rng.standard_normal(20), g)),
+        prior={"g": stats.uniform(0, 4)},
+        observed=y,
+        **QUIET,
+    )
+    assert_true(fit, *on_grid(grid, np.prod(stats.norm.pdf(z) / slopes, axis=1))[:2])
+
+
+@pytest.mark.parametrize("budget", [10, 150, 250])
+def test_a_short_budget_gives_a_wide_answer_and_says_what_is_needed(budget):
+    problem, _, sd, _ = regression(30, 4)
+    with pytest.warns(ABCWarning, match="may not be the true posterior.*max_simulations ran out.*times as many"):
+        fit = infer(**problem, max_simulations=budget, **QUIET)
+    assert fit.n_simulations <= budget and np.all(fit.std() > 0.7 * sd) and "Every check" not in fit.summary()
+
+
+def walk(step, rng):
+    return rng.normal(0, step, 8).cumsum() + rng.normal(size=8)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        regression(30, 2)[0],
+        regression(30, 2)[0] | {"max_simulations": 3000},
+        {"simulator": walk, "prior": {"step": stats.expon()}, "observed": np.arange(8.0)},
+    ],
+    ids=["tempering", "climbing", "filtering"],
+)
+def test_the_seed_alone_decides_the_bits_and_a_checkpoint_resumes_to_them(problem, tmp_path, monkeypatch):
+    whole = infer(**problem, workers=3, **QUIET)
+    assert_same(infer(**problem, workers=1, **QUIET), whole)
+    step, steps = Conditioning.step, iter(range(10**6))
+
+    def interrupted(sampler):
+        if next(steps) in (1, len(whole.history)):
+            raise KeyboardInterrupt
+        step(sampler)
+
+    monkeypatch.setattr(Conditioning, "step", interrupted)
+    for _ in range(2):
+        with warnings.catch_warnings(action="ignore", category=ABCWarning):
+            infer(**problem, checkpoint=tmp_path / "run", **QUIET)
+    resumed = infer(**problem, checkpoint=tmp_path / "run", **QUIET)
+    assert "max_simulations" in problem or resumed.theta.tobytes() == whole.theta.tobytes()
+    assert resumed.history["mean"][:3].tobytes() == whole.history["mean"][:3].tobytes()
+    with pytest.raises(ValueError, match="another run"):
+        infer(**problem | {"observed": problem["observed"] + 1}, checkpoint=tmp_path / "run", **QUIET)
+
+
+def test_the_summary_and_describe_say_why_abc_was_used():
+    def waves(mu, rng):
+        return np.sin(rng.normal(mu, 3.0))
+
+    model = Model.from_simulator(waves, prior=PRIOR, observed=0.5)
+    assert "Every output keeps the ABC kernel, because" in model.describe()
+    with pytest.warns(ABCWarning, match="max_simulations"):
+        assert "ABC was used, because" in infer(model, max_simulations=100, **QUIET).summary()
+
+
+def test_arviz_gets_predictions_and_the_pointwise_likelihood():
+    import arviz
+
+    (problem, *_), data = regression(30, 2), small_fit().to_arviz()
+    beta, y = data.posterior["beta"].values[0], data.observed_data["observed"].values
+    centres = np.array([problem["simulator"](b, type("Mean", (), {"normal": lambda _, x: x})()) for b in beta])
+    np.testing.assert_allclose(data.log_likelihood["observed"].values[0], stats.norm.logpdf(y, centres))
+    assert stats.kstest((data.posterior_predictive["observed"].values[0] - centres).ravel(), "norm").pvalue > 1e-4
+    loo = arviz.loo(data)
+    assert 1 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 4
+
+
+def test_the_tools_take_a_conditioned_fit(tmp_path, capsys):
+    fit = small_fit()
+    assert tools.plot_schedule(fit).get_ylabel() == "temperature"
+    assert tools.plot_convergence(fit)[0].get_xlabel() == tools.plot_diagnostics(fit)[0].get_xlabel() == "simulations"
+    fit.save(tmp_path / "fit")
+    assert Fit.load(tmp_path / "fit").summary() == pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
+    (problem, _, _, exact), other = regression(30, 2, spread=30.0), regression(30, 2)[3]
+    comparison = tools.compare_models([fit, infer(**problem, seed=1)])
+    assert comparison.log_bayes_factors[1] == pytest.approx(exact - other, abs=0.1)
+    assert "the true posterior" in capsys.readouterr().err
