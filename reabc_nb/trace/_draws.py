@@ -6,7 +6,7 @@
 __all__ = ['AFFINE', 'RUNNING', 'THRESHOLD', 'CUTS', 'DEFERRED', 'DONE', 'WAITING', 'SETTLED', 'LARGEST_JUMP', 'GRACE_FACTOR',
            'GRACE_DRAWS', 'ENDED', 'residual_of', 'refuse', 'Entrances', 'entrances']
 
-# %% ../../nbs/5_library/03_trace/02_draws.ipynb #f00a751e
+# %% ../../nbs/5_library/03_trace/02_draws.ipynb #0f98f3dd
 import math
 from functools import cache
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..compiler._addresses import view
+from ..numerics._counts import count_at
 from ..numerics._jit import c_function, inner, inner_inline
 from reabc_nb.numerics._laws import (
     FLAT,
@@ -208,7 +209,7 @@ def _begin_request(tape: int, index: int, law: int, n: int) -> bool:
         head.fault, head.fault_node = INVALID if head.nans else ENDLESS, index
     return head.drawn + n <= head.limit
 
-# %% ../../nbs/5_library/03_trace/02_draws.ipynb #a130325f
+# %% ../../nbs/5_library/03_trace/02_draws.ipynb #4b334abe
 @inner
 def _one(
     tape: int, index: int, i: int, law: int, form: int,
@@ -226,7 +227,8 @@ def _one(
     if i >= head.kept:
         e, head.unplaced = _unheld(head, law, s, t), head.unplaced + 1
     elif head.mode == STORED:
-        e = quantile(law, np.float64(view(head.normals, (head.first + i + 1,), np.float32)[head.first + i]), s, t)
+        z = np.float64(view(head.normals, (head.first + i + 1,), np.float32)[head.first + i])
+        e = count_at(law, z, s, t) if law >= POISSON and not head.log_size else quantile(law, z, s, t)
     else:
         a, b = shift + gain * loc, gain * scale
         if form == THRESHOLD:
