@@ -250,7 +250,7 @@ def _headline(fit: Fit) -> str:
     reached = "conditioned on the data exactly" if "conditioned" in origin_of(fit) and not fit.tolerance else reached
     return f"{fit.sampler}: {size}, {reached} (stop reason: {fit.stop_reason})"
 
-# %% ../../nbs/5_library/07_results/05_fit.ipynb #638d9856
+# %% ../../nbs/5_library/07_results/05_fit.ipynb #cf03a6db
 def _evidence_and_cost(fit: Fit) -> list[str]:
     """The first lines under the table."""
     origin, variances = origin_of(fit), fit.history["log_likelihood_variance"]
@@ -265,6 +265,7 @@ def _evidence_and_cost(fit: Fit) -> list[str]:
         lines.insert(0, f"log evidence {fit.log_evidence:.2f}{density}{error}")
     if not np.isnan(variances).all():
         lines.append(f"variance of the log-likelihood estimate {variances[~np.isnan(variances)][-1]:.2g}")
+        lines[-1] += f", with n_u={origin['sizes']['n_u']}" if "n_u" in origin.get("sizes", {}) else ""
     return lines
 
 # %% ../../nbs/5_library/07_results/05_fit.ipynb #e2e76d15

@@ -62,7 +62,7 @@ def _particles_hold(program: Program, arrays: dict[str, Array]) -> bool:
     z = arrays["z"].reshape(*arrays["distances"].shape, -1)[at]
     return _agree(arrays["distances"][at], program.distances(arrays["theta"][rows], z))
 
-# %% ../../nbs/5_library/08_running/05_checkpoints.ipynb #5f1682fa
+# %% ../../nbs/5_library/08_running/05_checkpoints.ipynb #155396ff
 class Checkpoint:
     """The file at `path`, for this run and no other."""
 
@@ -83,6 +83,7 @@ class Checkpoint:
                 program.layout.n_smooth,
                 program.layout.n_moved,
             ],
+            "twin": bool(program.way.twin),
             **settings,
             **{f"tuning.{name}": value for name, value in asdict(run.tuning).items()},
         }
@@ -103,7 +104,7 @@ class Checkpoint:
 
     def load(self) -> dict[str, Array] | None:
         """The saved arrays, if the file exists. A run without a seed of its own takes the saved one."""
-        if not self.path.exists() or self._run.overreached:
+        if not self.path.exists() or self._run.restarted:
             return None
         header, arrays = read_archive(self.path, "checkpoint")
         try:

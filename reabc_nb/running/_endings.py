@@ -68,8 +68,8 @@ def publish(run: Run, simulations: int, messages: list[str], notes: dict[str, An
         _program=program,
     )
 
-# %% ../../nbs/5_library/08_running/07_endings.ipynb #312a3273
-def finish(run: Run, counts: Array, doubts: list[str], **parts: Any) -> Fit:
+# %% ../../nbs/5_library/08_running/07_endings.ipynb #b98405a0
+def finish(run: Run, counts: Array, doubts: list[str], notes: dict[str, Any] | None = None, **parts: Any) -> Fit:
     """`publish`, with a warning of the misses, of an early end, and for each doubt."""
     messages, reason = misses_warning(run.program, *counts), parts["stop_reason"]
     short = not parts["chains"] if run.target is None else parts["tolerance"] > run.target
@@ -77,4 +77,4 @@ def finish(run: Run, counts: Array, doubts: list[str], **parts: Any) -> Fit:
         goal = ", before the posterior had settled," if run.target is None else f", short of {run.target:g},"
         where = f"at tolerance {parts['tolerance']:.6g}{goal if short else ''}"
         messages.append(f"The run stopped {where} because {EARLY_ENDS[reason]}.")
-    return publish(run, int(counts[0]), messages + doubts, {}, **parts)
+    return publish(run, int(counts[0]), messages + doubts, notes or {}, **parts)

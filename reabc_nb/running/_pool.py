@@ -72,12 +72,12 @@ def _may_handle_ctrl_c() -> bool:
     main = threading.current_thread() is threading.main_thread()
     return main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
-# %% ../../nbs/5_library/08_running/02_pool.ipynb #c98dbec8
+# %% ../../nbs/5_library/08_running/02_pool.ipynb #8ce476d4
 POLL = 0.05  # seconds between looks at the clock and at Ctrl-C: too short for a person to notice
 
 
-class Pool:
-    """Runs tasks on this machine's threads, within a budget. Use it in a `with` block."""
+class _Budget:
+    """Holds the threads, and watches the budget and Ctrl-C."""
 
     refusal = ""  # why processes could not be used, if they would have helped
     remote = False  # whether the tasks run in other processes, with stores of their own
@@ -129,6 +129,10 @@ class Pool:
     def _patience(self) -> float:
         """The seconds to wait before the next `check`."""
         return min(POLL, max(self.max_seconds - self.clock(), 0.001))
+
+# %% ../../nbs/5_library/08_running/02_pool.ipynb #286012ba
+class Pool(_Budget):
+    """Runs tasks on this machine's threads, within a budget. Use it in a `with` block."""
 
     def map(
         self, task: Callable[..., Any], items: Sequence[Sequence[Any]], homes: Sequence[int] | None = None

@@ -66,9 +66,9 @@ def _for_lagging(moves: int, usual: float) -> int:
     excess = max(moves / max(usual, 1) / USUAL_MEMORY, 1)
     return round(moves * np.log(excess**-2) / np.log(FINAL_THETA_GOAL))
 
-# %% ../../nbs/5_library/10_samplers/09_joint_smc.ipynb #3322f360
-class JointPopulation(Population):
-    """Each particle owns one u."""
+# %% ../../nbs/5_library/10_samplers/09_joint_smc.ipynb #46ee6d12
+class _Pairs(Population):
+    """Holds the pairs, and sweeps them."""
 
     owned = (*Population.owned, "z")
     joint = True
@@ -99,6 +99,16 @@ class JointPopulation(Population):
                 whole[at] = part
         outcome = max(outcomes) if plan.kind == SLICE else round(sum(outcomes) / tries, 9)
         return outcome, sum(accepted) / (tries * plan.theta_moves), np.concatenate(norms)
+
+    def stored(self, rows: Array, columns: Array) -> Array:
+        return self.z[rows]
+
+    def randomness(self, i: int) -> Array | None:
+        return self.program.layout.decode(self.z[i])
+
+# %% ../../nbs/5_library/10_samplers/09_joint_smc.ipynb #f25bd0b3
+class JointPopulation(_Pairs):
+    """Each particle owns one u."""
 
     def move(self, tolerance: float, proposal: Proposal, final: bool, key: int) -> dict[str, float]:
         kind, apart, done, record = KINDS[self.tuning.inner_move], self.pattern is not None, 0, dict[str, float]()
@@ -135,12 +145,6 @@ class JointPopulation(Population):
         inner_sets = self.z[:, None], self.distances, self.inner_weights
         items = [(tuple(part[at] for part in inner_sets), self.theta[at], plan, at.start) for at in self._pieces]
         return np.concatenate(self.pool.map(look, items))
-
-    def stored(self, rows: Array, columns: Array) -> Array:
-        return self.z[rows]
-
-    def randomness(self, i: int) -> Array | None:
-        return self.program.layout.decode(self.z[i])
 
     def arrays(self) -> dict[str, Array]:
         return super().arrays() | {"steps": np.array([self.step, self.scale, self.guess])}

@@ -73,11 +73,12 @@ class FeynmanKac(ABC):
         self.move(step)
         self.record(step)
 
-# %% ../../nbs/5_library/09_smc/06_loop.ipynb #faed2809
+# %% ../../nbs/5_library/09_smc/06_loop.ipynb #6e75447f
 class Stepper(ABC):
     """Whatever a `Run` takes forward a step at a time."""
 
     saves_start = True  # whether the first particles are worth a checkpoint
+    review: Callable[[str | None], None] | None = None  # is told any reason to stop, before each step and at the end
 
     def __init__(self, run: Run, identity: dict[str, Any]) -> None:
         self.run, self.identity, self.meter = run, identity, Meter(run.pool)  # a checkpoint must match `identity`
@@ -157,10 +158,10 @@ def _resume(sampler: Stepper, checkpoint: Checkpoint) -> bool:
         raise damaged(checkpoint.path, "checkpoint", error) from error
     return True
 
-# %% ../../nbs/5_library/09_smc/06_loop.ipynb #d3a762fd
+# %% ../../nbs/5_library/09_smc/06_loop.ipynb #3b507188
 def run_smc(sampler: Stepper) -> str:
     """Take steps until there is a reason to stop, and return the reason. The run must have been entered."""
-    run = sampler.run
+    run, review = sampler.run, sampler.review or (lambda reason: None)
     checkpoint = None if run.checkpoint is None else Checkpoint(run.checkpoint, run, sampler.identity)
     resumed, watchers = checkpoint and _resume(sampler, checkpoint), _watchers(sampler, checkpoint)
     try:
@@ -170,11 +171,13 @@ def run_smc(sampler: Stepper) -> str:
         elif checkpoint and not sampler.still_holds():
             checkpoint.refuse()
         while not (reason := sampler.reason_to_stop()):
+            review(None)
             sampler.step()
             for watch in watchers:
                 watch()
     except (Stop, KeyboardInterrupt) as stop:
         reason = reason_for(stop)
+    review(reason)
     run.bar.reason = reason
     if sampler.rows and reason != "interrupted":
         audit_particles(run, *sampler.audited())

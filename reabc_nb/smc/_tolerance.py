@@ -169,7 +169,7 @@ class FallingTolerance(_Levels):
         self.meter = Meter(run.pool, arrays["counts"].tolist(), arrays["timings"].tolist())
         self.level = Level(arrays["theta"].copy(), arrays["weights"], arrays["families"], reached[0], reached[1], rows)
 
-# %% ../../nbs/5_library/09_smc/08_falling_tolerance.ipynb #92f6d546
+# %% ../../nbs/5_library/09_smc/08_falling_tolerance.ipynb #a6d8497f
 MOST_REPLAYED = 2000  # pairs of theta and u that a fit keeps
 
 
@@ -210,4 +210,13 @@ def sample(sampler: FallingTolerance) -> Fit:
         draws = _for_replay(sampler) if reason in ("tolerance", "settled", "unreachable") else {}
     doubts, parts = fit_parts(sampler)
     seconds = max([pool.clock(), *sampler.meter.timings])
-    return finish(sampler.run, counts, doubts, **parts, stop_reason=reason, seconds=seconds, _draws=draws)
+    return finish(
+        sampler.run,
+        counts,
+        doubts,
+        {"sizes": sampler.population.sizes},
+        **parts,
+        stop_reason=reason,
+        seconds=seconds,
+        _draws=draws,
+    )
