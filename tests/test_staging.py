@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
-from scipy import stats
+from scipy import special, stats
 from simulators import simulators
 from support import from_text
 from test_generated import sized
@@ -175,7 +175,23 @@ def views(a, rng):
     return [*table.max(axis=0), np.std(z), np.sort(z)[1], np.dot(z, row)]
 
 
-@pytest.mark.parametrize("simulator", [nested_loops, recorded_on_a_grid, reactions, objects_and_tables, views])
+def searches(a, rng):
+    z, steps, u = rng.normal(a, 1, 4), np.full(4, a), rng.random()
+    steps[1 : rng.integers(-2, 4)] = 3.0
+    places = [
+        np.digitize(z[0], [0, a]),
+        np.searchsorted([0, a], z[1]),
+        z.argmax(),
+        np.argmin(z),
+        np.argmax(u < steps / 4),
+    ]
+    summaries = [np.median(z), *np.percentile(z, [10, 80]), np.interp(z[2], [0, 1, 2], [a, 3, -1])]
+    return [*places, *summaries, *steps, *special.softmax(z)[:2], special.logsumexp(z)]
+
+
+@pytest.mark.parametrize(
+    "simulator", [nested_loops, recorded_on_a_grid, reactions, objects_and_tables, views, searches]
+)
 def test_random_branches_and_loops(simulator):
     stage, outputs = staged(simulator)
     with np.errstate(all="ignore"):

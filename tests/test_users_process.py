@@ -10,7 +10,7 @@ import warnings
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 from support import PRIOR, Y, assert_same, run
 
 from reabc_nb import ABCWarning, Model, Tuning, abc_smc, infer, smc2
@@ -114,7 +114,7 @@ def test_the_budget_covers_the_set_up(pause, condition, plain):
     calls = []
 
     def slow(mu, rng):
-        calls.append(time.sleep(pause + 0 * np.sinc(mu)))  # no symbol can stand for mu here
+        calls.append(time.sleep(pause + 0 * special.j0(mu)))  # no symbol can stand for mu here
         return rng.normal(mu, 1, 3)
 
     with pytest.warns(ABCWarning, match="draws from the prior.*max_seconds"):

@@ -194,7 +194,7 @@ def clashes(function: Any, names: Sequence[str]) -> list[str]:
         }
     )
 
-# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #11cd8976
+# %% ../../nbs/5_library/02_compiler/08_calling.ipynb #f833526d
 class Way(NamedTuple):
     """One way to run a simulator."""
 
@@ -206,6 +206,7 @@ class Way(NamedTuple):
     rewritten: bool = False  # whether it takes the source ahead of its own arguments too
     outline: Any = None  # of its draws, if they are traced
     original: Any = None  # the function as the user wrote it, if it is handed a tracer
+    twin: Any = None  # the graph that its function runs, if that is not the user's own
     kept: tuple[str, ...] = ()  # the labelled parts of its output that have data, if others do not
 
     def after(self, *lines: str, **scope: Any) -> "Way":

@@ -6,7 +6,7 @@
 __all__ = ['SCALING', 'WITNESSES', 'WITNESS_SECONDS', 'TRIALS', 'TRIAL_NORMALS', 'AUDIT_SECONDS', 'ENOUGH_SIMULATIONS',
            'ENOUGH_SECONDS', 'LONG_SECONDS', 'Program', 'why_slow', 'UnrepeatableProgram']
 
-# %% ../../nbs/5_library/06_core/10_program.ipynb #2dcb2602
+# %% ../../nbs/5_library/06_core/10_program.ipynb #542fc41a
 import copy
 import re
 import time
@@ -29,57 +29,33 @@ from ..compiler._watching import global_streams, hurried, kept_streams
 from ._checks import warn
 from ._data import Data, parts_with_data
 from ._observations import Observations, labelled_data
-from ._prior import traits_of
+from ._prior import Prior, traits_of
 from ._recipe import Recipe
 from ._runner import SPOILT, BatchRunner, ending
 from ._scales import automatic_scale, read_scale
 from ..numerics._jit import Array
 from ..numerics._random import normals
 
-# %% ../../nbs/5_library/06_core/10_program.ipynb #b4e22928
+# %% ../../nbs/5_library/06_core/10_program.ipynb #114f0b39
 SCALING = {True: 400, False: 40}  # simulations behind an automatic scale, compiled and not
 
 
-class Program(BatchRunner):
-    """A model, checked and ready to run."""
+class _Matched(BatchRunner):
+    """Matches the simulator's output with the data, and weighs each output."""
 
     unfaithful = ""  # how compiled or traced code differed from the user's Python, if it did
     hidden_outputs: tuple[str, ...] = ()  # the labels of the parts that have no data
     twinned = True  # whether it can be compared with that Python
     examples: list[Any]  # a few outputs, with which the data are matched
     witnesses: tuple[Any, list[Any]]  # the program as it was built, and a few triples of theta, u and outcome
+    recipe: Recipe
+    prior: Prior
 
-    def __init__(self, recipe: Recipe, observed: Data, args: dict[str, Any], ways: list[Way] | None = None) -> None:
-        self.recipe, self.prior, self.names, self.kernel = recipe, recipe.prior, recipe.prior.names, recipe.kernel
-        self.observed, self.arguments, self.layout = observed, Arguments.of(args), self._first_layout()
-        self.cautions = recipe.cautions()  # warnings that every fit repeats
-        with ending(), np.errstate(all="ignore"):
-            self.refusal = _choose_way(self, ways or list(self._ways()))  # why the best way failed, if it did
-        self.cautions += self.observations.cautions
-
-    def _first_layout(self) -> Any:
-        return self.recipe.layout
-
-    def _ways(self) -> Iterable[Way]:
-        return self.recipe.ways(self.arguments)
-
-    def trial_inputs(self, n: int) -> tuple[Array, list[Array]]:
-        """The same `n` pairs of theta and u at every call."""
-        return self.prior.sample(np.random.default_rng(1), n), [self.fresh_u(i) for i in range(n)]
-
-    def try_way(self, way: Way) -> str:
-        """Take a way, and check it. Returns the reason if it is compiled and will not do."""
-        self._take(way)
-        self.uses_streams, before = False, digest(global_streams())
-        reason = _check_way(self, way)
-        self.uses_streams = before != digest(global_streams())
-        return reason
-
-    def way_with(self, arguments: Arguments) -> Way:
-        """The present way, for other `args`."""
-        old, new = self.recipe.ways(self.arguments), self.recipe.ways(arguments)
-        like = new[next(k for k, way in enumerate(old) if way.binding == self.way.binding)]
-        return self.way._replace(binding=like.binding, scope=self.way.scope | like.scope)
+    def way_with(self, arguments: Arguments, way: Way | None = None) -> Way:
+        """A `way`, or the present one, for other `args`."""
+        old, new, way = self.recipe.ways(self.arguments), self.recipe.ways(arguments), way or self.way
+        like = new[next(k for k, own in enumerate(old) if own.binding == way.binding)]
+        return way._replace(binding=like.binding, scope=way.scope | like.scope)
 
     def hide_outputs(self) -> bool:
         """Leave out the labelled parts of the examples that have no data. Returns whether there were any."""
@@ -89,10 +65,6 @@ class Program(BatchRunner):
             self.hidden_outputs = hidden_outputs
         return bool(hidden_outputs)
 
-    def as_written(self) -> Any:
-        """Glue that stands for the user's own Python, if it is not that which the samplers run."""
-        return plain_twin(self.glue) if self.compiled else None
-
     def match_data(self, as_arrays: bool) -> None:
         """Match the data with the examples. If `as_arrays`, a summary or a distance gets plain arrays."""
         rule, self._as_arrays = self.recipe.rule, as_arrays
@@ -101,30 +73,6 @@ class Program(BatchRunner):
         self.scale: Array | None = None
         if rule.scale is not None:
             self.rescale(rule.scale)
-
-    def audit(self, cases: Iterable[tuple[Array, Any]], seconds: float) -> None:
-        """Raise an error if compiled or traced code misbehaves on these pairs of theta and u."""
-        with ending():
-            fault = _disagreement(self, cases, seconds)
-        if fault and "traced" in fault:
-            raise RuntimeError(
-                f"the traced model does not do what your function does: {fault}. Give any call that changes an "
-                "argument in place a statement of its own, or pass trace=False."
-            )
-        if fault:
-            raise RuntimeError(
-                f"the compiled model does not do what your Python does: {fault}. Use floats where a whole number can "
-                "overflow, and copy a slice that overlaps its target; or set NUMBA_DISABLE_JIT=1 to run plain Python."
-            )
-
-    def verify(self) -> None:
-        """Raise an error if a plain-Python model no longer does what it did when it was built."""
-        built, witnesses = self.witnesses
-        if not self.compiled and not all(_repeats(built, *x) for x in witnesses[: 1 if hurried() else None]):
-            raise RuntimeError(
-                "the model no longer gives the simulations that it gave when it was built. Something that it "
-                "reads has changed, or differs in this process. Pass that in args=, or build the model again."
-            )
 
     def rescale(self, scale: Any) -> None:
         """Divide the differences by these scales, or by "auto" ones."""
@@ -152,14 +100,9 @@ class Program(BatchRunner):
             other.match_data(self._as_arrays)
         return other
 
-    def reparameterised(self) -> Self:
-        """The program for a sampler that moves its randomness."""
-        return self
-
-    @cached_property
-    def seconds(self) -> float:
-        """The time that a simulation from the prior takes."""
-        return _time_simulation(self)
+# %% ../../nbs/5_library/06_core/10_program.ipynb #3bd479cd
+class _Described(_Matched):
+    """Also says what it is, for fits and for messages."""
 
     def origin(self) -> dict[str, Any]:
         """What a fit records of its model."""
@@ -192,6 +135,73 @@ class Program(BatchRunner):
         for block in self.layout.blocks:
             how = moves.get((block.frozen, block.redraw or hasattr(block, "p")), "kept or redrawn whole")
             yield [self.recipe.source, type(block).__name__, str(block.n), how]
+
+# %% ../../nbs/5_library/06_core/10_program.ipynb #6909e116
+class Program(_Described):
+    """A model, checked and ready to run."""
+
+    def __init__(self, recipe: Recipe, observed: Data, args: dict[str, Any], ways: list[Way] | None = None) -> None:
+        self.recipe, self.prior, self.names, self.kernel = recipe, recipe.prior, recipe.prior.names, recipe.kernel
+        self.observed, self.arguments, self.layout = observed, Arguments.of(args), self._first_layout()
+        self.cautions = recipe.cautions()  # warnings that every fit repeats
+        with ending(), np.errstate(all="ignore"):
+            self.refusal = _choose_way(self, ways or self._ways())  # why the best way failed, if it did
+        self.cautions += self.observations.cautions
+
+    def _first_layout(self) -> Any:
+        return self.recipe.layout
+
+    def _ways(self) -> Iterable[Way]:
+        return self.recipe.ways(self.arguments)
+
+    def trial_inputs(self, n: int) -> tuple[Array, list[Array]]:
+        """The same `n` pairs of theta and u at every call."""
+        return self.prior.sample(np.random.default_rng(1), n), [self.fresh_u(i) for i in range(n)]
+
+    def try_way(self, way: Way) -> str:
+        """Take a way, and check it. Returns the reason if it is compiled and will not do."""
+        self._take(way)
+        self.uses_streams, before = False, digest(global_streams())
+        reason = _check_way(self, way)
+        self.uses_streams = before != digest(global_streams())
+        return reason
+
+    def as_written(self) -> Any:
+        """Glue that stands for the user's own Python, if it is not that which the samplers run."""
+        return plain_twin(self.glue) if self.compiled else None
+
+    def audit(self, cases: Iterable[tuple[Array, Any]], seconds: float) -> None:
+        """Raise an error if compiled or traced code misbehaves on these pairs of theta and u."""
+        with ending():
+            fault = _disagreement(self, cases, seconds)
+        if fault and "traced" in fault:
+            raise RuntimeError(
+                f"the traced model does not do what your function does: {fault}. Give any call that changes an "
+                "argument in place a statement of its own, or pass trace=False."
+            )
+        if fault:
+            raise RuntimeError(
+                f"the compiled model does not do what your Python does: {fault}. Use floats where a whole number can "
+                "overflow, and copy a slice that overlaps its target; or set NUMBA_DISABLE_JIT=1 to run plain Python."
+            )
+
+    def verify(self) -> None:
+        """Raise an error if a plain-Python model no longer does what it did when it was built."""
+        built, witnesses = self.witnesses
+        if not self.compiled and not all(_repeats(built, *x) for x in witnesses[: 1 if hurried() else None]):
+            raise RuntimeError(
+                "the model no longer gives the simulations that it gave when it was built. Something that it "
+                "reads has changed, or differs in this process. Pass that in args=, or build the model again."
+            )
+
+    def reparameterised(self) -> Self:
+        """The program for a sampler that moves its randomness."""
+        return self
+
+    @cached_property
+    def seconds(self) -> float:
+        """The time that a simulation from the prior takes."""
+        return _time_simulation(self)
 
 # %% ../../nbs/5_library/06_core/10_program.ipynb #564f9aa8
 def _probe(program: Program, thetas: Array, us: list[Array]) -> dict[int, Any]:
@@ -336,14 +346,15 @@ def _check_way(program: Program, way: Way) -> str:
     _check_randomness(program, thetas, us, outputs)
     return ""
 
-# %% ../../nbs/5_library/06_core/10_program.ipynb #65cb6e83
+# %% ../../nbs/5_library/06_core/10_program.ipynb #6f65ab80
 _WANTS_AN_ARRAY = r"subscriptable|scalar|len\(\)|unpack|iterable|has no attribute"
 
 
-def _choose_way(program: Program, ways: list[Way]) -> str:
+def _choose_way(program: Program, ways: Iterable[Way]) -> str:
     """Leave `program` with the first way that works. Returns why the best was refused; empty if it was not."""
-    refusals, never_ran = list[str](), None
+    refusals, never_ran, last = list[str](), None, None
     for way in ways:
+        last = None  # the error of the last way
         if way.compiled and (program.unfaithful or never_ran):  # another compiled way could only hide the fault
             continue
         try:
@@ -354,14 +365,19 @@ def _choose_way(program: Program, ways: list[Way]) -> str:
             if way.binding.out not in ("", "out"):
                 advice = f"If {way.binding.out} is not an array to fill, pass args={{{way.binding.out!r}: ...}}."
                 error.args = (f"{error} {advice}",)
-            if way is not ways[-1] and re.search(_WANTS_AN_ARRAY, str(error)):
+            last = error
+            if way.twin or re.search(_WANTS_AN_ARRAY, str(error)):
                 continue
             never_ran = never_ran or error
-            if way is ways[-1] or not (way.original and isinstance(error, NeverRan)):
+            if not (way.original and isinstance(error, NeverRan)):
                 raise never_ran from never_ran.__cause__
     else:
+        if last:
+            raise never_ran or last
         raise RuntimeError(f"no way of running the simulator does what it does by itself: {program.unfaithful}")
-    refusal = program.unfaithful or str(never_ran or "") or refusals[0]
+    refusal = (
+        program.unfaithful or str(never_ran or "") or (refusals[-2:] if way.twin and not way.compiled else refusals)[0]
+    )
     if program.unfaithful and not program.compiled:  # a mere refusal is told only if a run proves slow
         warn(why_slow(program, refusal))
     return refusal

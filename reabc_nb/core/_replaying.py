@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['MOST_KEPT', 'PREDICTIVE_SECONDS', 'parts_of', 'arguments_with', 'replay', 'pointwise', 'predictive']
 
-# %% ../../nbs/5_library/06_core/13_replaying.ipynb #17656984
+# %% ../../nbs/5_library/06_core/13_replaying.ipynb #bcefc2ef
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from ._recipe import read_args
 from ._staged import StagedProgram
 from ._staging import parameters, staged
 from ._traced import Replay, TracedProgram, on_tape
+from ._twin import Twin
 from ..graph._assembling import assemble
 from ..graph._filtering import path_streams, run
 from ..graph._graph import Unstageable
@@ -75,7 +76,15 @@ def arguments_with(program: Program, args: Any) -> Arguments:
         raise TypeError(f"args has {unknown[0]!r}, but the simulator takes no argument of that name")
     return arguments
 
-# %% ../../nbs/5_library/06_core/13_replaying.ipynb #fb3a9852
+# %% ../../nbs/5_library/06_core/13_replaying.ipynb #c090c33c
+@contextmanager
+def _as_scenario() -> Iterator[None]:
+    try:
+        yield
+    except Unstageable as error:
+        raise ValueError(f"this scenario cannot be run on the fit's draws, because {error}") from None
+
+
 def _scenario(program: StagedProgram, theta: Array, arguments: Arguments | None, keep: Sequence[str]) -> Any:
     """The fitted weights, the scenario's numbers, and the places of its parts among them; None for a miss."""
     first = second = program.stage(theta, tuple(keep))
@@ -119,7 +128,7 @@ def _conditioned(
         table[rows] = run(code, inputs[rows], np.hstack([paths, streams[rows]]), size)[:, 1:]
     return {name: table[:, np.asarray(at, int)] for name, at in places.items()}
 
-# %% ../../nbs/5_library/06_core/13_replaying.ipynb #c69f80e9
+# %% ../../nbs/5_library/06_core/13_replaying.ipynb #2f318cf6
 @contextmanager
 def _watching(function: Any, variables: dict[str, Any]) -> Iterator[None]:
     """A context in which `variables` are set to those of `function` whenever it returns."""
@@ -140,22 +149,25 @@ def _watching(function: Any, variables: dict[str, Any]) -> Iterator[None]:
 def _traced(
     program: Program, runner: Callable[[Any, int], Any], n: int, arguments: Arguments, keep: Sequence[str]
 ) -> dict[str, Array]:
-    glue, runs = plain_twin(program.way_with(arguments)._replace(kept=()).glue()), []
+    variables, runs = dict[str, Any](), []
+    if twin := program.way.twin:
+        with _as_scenario():
+            new = Twin(program.way_with(arguments, twin.way), twin.prior, arguments, keep)
+            way = program.way._replace(function=new.function(program.way.outline, variables))
+    glue = plain_twin((way if twin else program.way_with(arguments))._replace(kept=()).glue())
+
+    def call(theta: Array, source: Any, out: Any, _: Any) -> Any:
+        with _watching(program.recipe.simulate, variables) if keep and not twin else nullcontext():
+            return glue(theta, source, out, arguments.data)
+
     for i in range(n):
-        variables = dict[str, Any]()
-
-        def call(theta: Array, source: Any, out: Any, _: Any, variables: Any = variables) -> Any:
-            if not keep:
-                return glue(theta, source, out, arguments.data)
-            with _watching(program.recipe.simulate, variables):
-                return glue(theta, source, out, arguments.data)
-
+        variables.clear()
         with np.errstate(all="ignore"):
             x = runner(call, i)
         runs.append({} if x is None or absent(x) else parts_of(x) | _kept(variables, keep))
     return _stacked(runs)
 
-# %% ../../nbs/5_library/06_core/13_replaying.ipynb #ce2e6be9
+# %% ../../nbs/5_library/06_core/13_replaying.ipynb #4fd0917c
 def replay(
     program: Program, draws: dict[str, Array], rows: Array, args: Any, keep: Sequence[str], rng: np.random.Generator
 ) -> dict[str, Array]:
@@ -163,10 +175,8 @@ def replay(
     theta, arguments = draws["theta"][rows], arguments_with(program, args) if args else None
     if "widths" in draws:
         own = {name: x if name in ("widths", "addresses") else x[rows] for name, x in draws.items()}
-        try:
+        with _as_scenario():
             return _replay_conditioned(program, own, theta, arguments, keep, rng)
-        except Unstageable as error:
-            raise ValueError(f"this scenario cannot be run on the fit's draws, because {error}") from None
     if "z" in draws:
         program = program if program.layout.n_z == draws["z"].shape[1] else program.reparameterised()
         us = [program.layout.decode(z) for z in draws["z"][rows]]

@@ -60,9 +60,9 @@ def ending() -> Iterator[None]:
     except Endless as endless:
         raise RuntimeError(*endless.args) from None
 
-# %% ../../nbs/5_library/06_core/09_runner.ipynb #3f78b1aa
-class Runner:
-    """Runs a model's functions from Python."""
+# %% ../../nbs/5_library/06_core/09_runner.ipynb #64305ac8
+class _Copies:
+    """Holds the copies of a model's functions that Python calls."""
 
     names: list[str]  # of the parameters
     layout: Layout
@@ -105,6 +105,10 @@ class Runner:
     def fresh_u(self, key: int) -> Array:
         """A draw of `u`, which is the same whenever `key` is."""
         return self.layout.decode(normals(key, 1, self.layout.n_z)[0])
+
+# %% ../../nbs/5_library/06_core/09_runner.ipynb #8aa9c7fb
+class Runner(_Copies):
+    """Runs a model's functions from Python."""
 
     @contextmanager
     def calling(self, theta: Array) -> Iterator[None]:
@@ -161,9 +165,9 @@ SPOILT = "the model writes into the data or into one of its args, which it must 
 class Overreach(Exception):
     """A shortcut, such as moving draws apart or softening the kernel, has proved unsound for this model."""
 
-# %% ../../nbs/5_library/06_core/09_runner.ipynb #7e41a221
-class BatchRunner(Runner):
-    """Also runs the model in batches, as samplers do."""
+# %% ../../nbs/5_library/06_core/09_runner.ipynb #7b786822
+class _Batches(Runner):
+    """Also builds the batch function, and each thread's handle on it."""
 
     kernel: str
     make_loop = staticmethod(latent_loop)
@@ -205,6 +209,10 @@ class BatchRunner(Runner):
         sizes = layout.n_z, layout.n_smooth, layout.n_moved, layout.switches, tile_rows(layout.n_z)
         misfits = self.plan.views(work)[3][MISFITS]
         return Simulator(address_of(self.batch()), work, control, self.kernel == "gaussian", *sizes, misfits)
+
+# %% ../../nbs/5_library/06_core/09_runner.ipynb #51505460
+class BatchRunner(_Batches):
+    """Also runs the model in batches, as samplers do."""
 
     def distances(self, thetas: Array, zs: Array) -> Array:
         """The distance at each row of theta and stored normals, as a sampler finds it; NaN for an exception."""

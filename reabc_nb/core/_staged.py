@@ -4,23 +4,24 @@
 
 # %% auto #0
 __all__ = ['EXAMPLES', 'EXAMPLE_SECONDS', 'FREE_NODES', 'NODES_A_NUMBER', 'CHANGING', 'CHECKS', 'CHECK_SECONDS', 'DOUBTED',
-           'DOUBT_NANOSECONDS', 'RESTAGING', 'TURNS', 'Impossible', 'why_not_staged', 'as_unstageable', 'StagedProgram',
-           'account_of', 'treatment_of']
+           'DOUBT_NANOSECONDS', 'RESTAGING', 'TURNS', 'Impossible', 'why_not_staged', 'StagedProgram', 'account_of',
+           'treatment_of']
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #795927e4
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #7b7ce02a
 import itertools
 import math
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ..compiler._calling import Way
 from ..compiler._freezing import digest
+from ..compiler._generator import seeded_generator
 from ..compiler._labels import native
 from ..compiler._measuring import absent
 from ..compiler._probe import examples_among, name_values, simulator_error
@@ -30,7 +31,7 @@ from ._latent import Layout, Seed
 from ._prior import traits_of
 from ._program import Program
 from ._recipe import Recipe
-from ._staging import Staged, call_on, latent_draws, parameters, staged
+from ._staging import Staged, as_unstageable, call_on, latent_draws, leaving_streams, parameters, staged
 from ..graph._arrays import known
 from ..graph._assembling import Code, assemble, nanoseconds_of
 from ..graph._checking import agrees, seeded, streams_of
@@ -42,7 +43,7 @@ from ..graph._staging import PlainStage, Stage
 from ..graph._templates import Template, template_of
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #783cb3fd
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #668d5446
 class Impossible(Unstageable):
     """Some datum cannot occur. The argument names it."""
 
@@ -53,17 +54,7 @@ def why_not_staged(recipe: Recipe) -> str:
         return f"it has a {'summary' if recipe.rule.summary else 'distance'} of its own"
     return "trace=False was given" if recipe.source == "rng" and recipe.layout else ""
 
-
-@contextmanager
-def as_unstageable() -> Iterator[None]:
-    """Any error here is left for the ABC route to find, and to put in words."""
-    try:
-        with np.errstate(all="ignore"), kept_streams():
-            yield
-    except Exception as error:
-        raise Unstageable(f"on symbols it raises {type(error).__name__} ({str(error)[:200]})") from error
-
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #05644e85
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #e18cb1cb
 EXAMPLES, EXAMPLE_SECONDS = 40, 0.1  # runs from the prior, which show the form of the output
 FREE_NODES, NODES_A_NUMBER = 1_000_000, 40  # allowed to any graph, and for each datum and each parameter times it
 
@@ -94,7 +85,7 @@ class _Original(Program):
         return self.checked(theta.copy(), rng, np.empty(self.out_shape), self.arguments.data)
 
     def run_copy(self, run: Any, theta: Array, u: Any, out: Array) -> Any:
-        outputs, rng = list[Any](), np.random.default_rng(seed := int(u[0]))
+        outputs, rng = list[Any](), seeded_generator(seed := int(u[0]))
 
         def simulate() -> Array:
             outputs.append(native(self.original(theta, rng)))
@@ -172,7 +163,7 @@ class _Conditioned(_Original):
         """The `j`-th output that has a datum, for a message."""
         return self.output_name(int(np.flatnonzero(self.weights)[j]))
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #110ab8c4
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #eeaf16b7
 CHANGING = "the way in which its outputs follow from its draws depends on the parameters"
 
 
@@ -188,10 +179,10 @@ def _doubts(own: Staged, found: Observed) -> Code | None:
 
 def _first_runs(program: _Conditioned, thetas: Array) -> Iterator[tuple[Array, Staged]]:
     """Each theta at which a run is no miss, with that run."""
-    run = None if program.restaged else program.stage(None)
+    run = None if program.restaged else leaving_streams(partial(program.stage, None))
     for theta in thetas:
         with suppress(ArithmeticError, ValueError):
-            if (own := run or program.stage(theta)).output is not None:
+            if (own := run or leaving_streams(partial(program.stage, theta))).output is not None:
                 yield theta, own
 
 # %% ../../nbs/5_library/06_core/11_staged_program.ipynb #a0c4e914
@@ -297,18 +288,11 @@ class _Stocked(_Checked):
                     "it can raise an exception, or has an output with two roots, or with noise that vanishes"
                 )
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #4327c4c4
-class StagedProgram(_Stocked):
-    """A model whose likelihood can be worked out, or estimated without bias."""
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #e247b441
+class _Estimating(_Stocked):
+    """The same, with its likelihood."""
 
-    def __init__(self, recipe: Recipe, observed: Any, args: dict[str, Any]) -> None:
-        super().__init__(recipe, observed, args)
-        self.refusal = self.why_restaged if self.restaged else ""
-        self.n_hidden = len(self.code.draws())
-
-    @property
-    def threaded(self) -> bool:
-        return not self.restaged
+    n_hidden: int
 
     def log_likelihoods(self, inputs: Array, keys: Array, size: int, control: Array = RUNNING) -> Array:
         """For each row of theta and kernel widths: the log likelihood, then each output's part if it is restaged."""
@@ -351,6 +335,19 @@ class StagedProgram(_Stocked):
                 return None
             raise simulator_error(self.names, theta, error) from error
         return None if own.output is None else own
+
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #9cb7ce46
+class StagedProgram(_Estimating):
+    """A model whose likelihood can be worked out, or estimated without bias."""
+
+    def __init__(self, recipe: Recipe, observed: Any, args: dict[str, Any]) -> None:
+        super().__init__(recipe, observed, args)
+        self.refusal = self.why_restaged if self.restaged else ""
+        self.n_hidden = len(self.code.draws())
+
+    @property
+    def threaded(self) -> bool:
+        return not self.restaged
 
     def distances(self, thetas: Array, zs: Array) -> Array:
         """For a checkpoint's witnesses, the log likelihood stands for the distance."""

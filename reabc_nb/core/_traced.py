@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['STORED_HEADROOM', 'SURVEYED', 'SURVEYED_DRAWS', 'SEED', 'Survey', 'Replay', 'TracedProgram', 'on_tape']
 
-# %% ../../nbs/5_library/06_core/11_traced_program.ipynb #4cbcabf2
+# %% ../../nbs/5_library/06_core/11_traced_program.ipynb #ff435371
 import copy
 import time
 from collections.abc import Iterable, Iterator
@@ -23,6 +23,8 @@ from ..compiler._watching import Endless, hurried
 from ._latent import Layout, Normal, Seed
 from ._program import Program
 from ._runner import ending, endless_at
+from ._twin import ways_of_twin
+from ..graph._graph import Unstageable
 from ..numerics._jit import Array
 from ..numerics._laws import GAMMA, LAW_NAMES, OPAQUE
 from ..numerics._random import normals
@@ -111,61 +113,18 @@ class Replay(NamedTuple):
 
     draws: Array
 
-# %% ../../nbs/5_library/06_core/11_traced_program.ipynb #f413d6f1
-class TracedProgram(Program):
-    """A program whose simulator draws from a tape. Until it is reparameterised, every draw is fresh."""
+# %% ../../nbs/5_library/06_core/11_traced_program.ipynb #9011f52e
+class _Running(Program):
+    """Runs its simulator on a tape."""
 
     always_weighted = True
     make_loop = staticmethod(traced_loop)
     out_shape = ()
 
-    def _first_layout(self) -> Layout:
-        return Layout(SEED)
-
-    def _ways(self) -> Iterable[Way]:
-        return ways_to_trace(self.recipe.ways(self.arguments))
-
     def _take(self, way: Way) -> None:
         super()._take(way)
         self.outline, self.nodes = way.outline, np.zeros(len(way.outline.parents), NODE)
         self.nodes["parent"], self._surveys = way.outline.parents, list[Survey]()
-
-    def try_way(self, way: Way) -> str:
-        """Take a way and check it; again with the global streams seeded, if it does not repeat itself."""
-        try:
-            return super().try_way(way)
-        except Irreproducible:
-            return super().try_way(reseeded(way))
-
-    def as_written(self) -> Any:
-        return as_written(self.way) if self.way.original else super().as_written()
-
-    def survey(self) -> Survey:
-        """The survey, which is made on first need and shared with copies of this program."""
-        if not self._surveys:
-            visits, drawn = [], 0
-            for theta, u in zip(*self.trial_inputs(SURVEYED[self.compiled])):
-                with ending(), suppress(Exception), np.errstate(all="ignore"):
-                    if drawn < SURVEYED_DRAWS and (found := self._trace(self.checked, theta, u))[0] is not None:
-                        visits.append(tape_parts(found[1])[1])
-                        drawn += visits[-1]["count"].sum()
-                if visits and hurried():  # too small a survey to keep
-                    return _survey_of(self.outline, np.array(visits))
-            self._surveys.append(_survey_of(self.outline, np.array(visits or [self.nodes])))
-        return self._surveys[0]
-
-    def reparameterised(self) -> Self:
-        """The same, with stored normals for the draws: first those that can be nudged, then the opaque ones."""
-        (nodes, laws, counts), other = self.survey(), copy.copy(self)
-        opaque, sizes, other.nodes = laws == OPAQUE, nodes["capacity"], nodes.copy()
-        order = np.argsort(opaque, kind="stable")
-        other.nodes["offset"][order] = np.cumsum(sizes[order]) - sizes[order]
-        smooth, redrawn = int(sizes[~opaque].sum()), int(sizes[opaque].sum())
-        if not smooth and redrawn < 2:  # a black box
-            return self
-        blocks = ([Normal(smooth)] if smooth else []) + ([Normal(redrawn, redraw=True)] if redrawn else [])
-        other.layout = Layout(blocks + [SEED] * bool(np.ptp(counts, axis=0).any() or smooth < 3))
-        return other
 
     @property
     def plan(self) -> Plan:
@@ -223,6 +182,10 @@ class TracedProgram(Program):
             raise ValueError(_invalid(self.outline, tape))
         return np.full(1, np.nan) if x is None else x
 
+# %% ../../nbs/5_library/06_core/11_traced_program.ipynb #e8d5f25b
+class _OnTape(_Running):
+    """Also explains its failures."""
+
     def _suspects(self, u: Array) -> Iterator[Array]:
         """The draws of the failed run are gone, so we try others for a second."""
         deadline = time.monotonic() + 1
@@ -245,6 +208,37 @@ class TracedProgram(Program):
                     return f" At {name_values(self.names, theta)}, {_invalid(self.outline, tape)}."
         return ""
 
+# %% ../../nbs/5_library/06_core/11_traced_program.ipynb #da8cee36
+class _Surveyed(_OnTape):
+    """Also knows what it draws, and can be given stored normals."""
+
+    def survey(self) -> Survey:
+        """The survey, which is made on first need and shared with copies of this program."""
+        if not self._surveys:
+            visits, drawn = [], 0
+            for theta, u in zip(*self.trial_inputs(SURVEYED[self.compiled])):
+                with ending(), suppress(Exception), np.errstate(all="ignore"):
+                    if drawn < SURVEYED_DRAWS and (found := self._trace(self.checked, theta, u))[0] is not None:
+                        visits.append(tape_parts(found[1])[1])
+                        drawn += visits[-1]["count"].sum()
+                if visits and hurried():  # too small a survey to keep
+                    return _survey_of(self.outline, np.array(visits))
+            self._surveys.append(_survey_of(self.outline, np.array(visits or [self.nodes])))
+        return self._surveys[0]
+
+    def reparameterised(self) -> Self:
+        """The same, with stored normals for the draws: first those that can be nudged, then the opaque ones."""
+        (nodes, laws, counts), other = self.survey(), copy.copy(self)
+        opaque, sizes, other.nodes = laws == OPAQUE, nodes["capacity"], nodes.copy()
+        order = np.argsort(opaque, kind="stable")
+        other.nodes["offset"][order] = np.cumsum(sizes[order]) - sizes[order]
+        smooth, redrawn = int(sizes[~opaque].sum()), int(sizes[opaque].sum())
+        if not smooth and redrawn < 2:  # a black box
+            return self
+        blocks = ([Normal(smooth)] if smooth else []) + ([Normal(redrawn, redraw=True)] if redrawn else [])
+        other.layout = Layout(blocks + [SEED] * bool(np.ptp(counts, axis=0).any() or smooth < 3))
+        return other
+
     def places(self) -> Iterator[list[str]]:
         """A row for each place that draws."""
         return _places(self.outline, *self.survey()[1:])
@@ -252,6 +246,46 @@ class TracedProgram(Program):
     def black_box(self) -> Program:
         """The same model with `trace=False`."""
         return Program(self.recipe._replace(layout=Layout(Seed())), self.observed, self.arguments.values)
+
+# %% ../../nbs/5_library/06_core/11_traced_program.ipynb #66923699
+class TracedProgram(_Surveyed):
+    """A program whose simulator draws from a tape. Until it is reparameterised, every draw is fresh."""
+
+    def _first_layout(self) -> Layout:
+        return Layout(SEED)
+
+    def _ways(self) -> Iterable[Way]:
+        """The user's function compiled; then its staged twin; then the function in plain Python."""
+        ways = self.recipe.ways(self.arguments)
+        traced, plain = list(ways_to_trace(ways)), [way for way in ways if not way.compiled]
+        yield from (way for way in traced if way.compiled)
+        if len(plain) < len(ways) and not self.unfaithful:
+            yield from ways_of_twin(plain, self.prior, self.arguments, self.trial_inputs(50)[0])
+        yield from (way for way in traced if not way.compiled)
+
+    def try_way(self, way: Way) -> str:
+        """Take a way and check it; again with the global streams seeded, if it does not repeat itself."""
+        try:
+            return super().try_way(way)
+        except Irreproducible:
+            return super().try_way(reseeded(way))
+
+    def audit(self, cases: Iterable[tuple[Array, Any]], seconds: float) -> None:
+        if self.way.twin:
+            cases = list(cases)
+            try:
+                self.way.twin.check([theta for theta, _ in cases], seconds)
+            except Unstageable as fault:
+                raise RuntimeError(f"the simulator cannot be staged after all: {fault}. Pass trace=False.") from None
+        super().audit(cases, seconds)
+
+    def without_twin(self) -> "TracedProgram":
+        """The same model, with the user's own function run."""
+        ways = list(ways_to_trace(self.recipe.ways(self.arguments)))
+        return TracedProgram(self.recipe, self.observed, self.arguments.values, ways) if self.way.twin else self
+
+    def as_written(self) -> Any:
+        return as_written(self.way) if self.way.original else super().as_written()
 
 # %% ../../nbs/5_library/06_core/11_traced_program.ipynb #189583a1
 def on_tape(program: Program, kernel: str) -> TracedProgram:

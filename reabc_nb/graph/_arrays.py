@@ -224,7 +224,7 @@ def _clip(x: Any, low: Any = None, high: Any = None, **named: Any) -> Any:
     x = x if low is None else each(scalars.maximum, x, low)
     return x if high is None else each(scalars.minimum, x, high)
 
-# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #40505ecf
+# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #10b33383
 def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
     return lambda x, axis=None, **options: ufunc.reduce(symbols(objects(x)), axis, **options)
 
@@ -241,7 +241,51 @@ def _filled(value: Any) -> Callable[..., Any]:
 
     return like
 
+# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #a354a9da
+def _first_true(tests: list[Any], values: list[Any]) -> Any:
+    """The value beside the first test that holds; the last value if none does."""
+    return reduce(lambda later, k: scalars.select(tests[k], values[k], later), range(len(tests))[::-1], values[-1])
 
+
+def _search(a: Any, v: Any, side: str = "left") -> Any:
+    edges = objects(a).tolist()
+
+    def place(x: Any) -> Any:
+        tests = [scalars.less(x, edge) if side == "right" else FUNCTIONS["less_equal"](x, edge) for edge in edges]
+        return _first_true(tests, list(range(len(edges) + 1)))
+
+    return each(place, v)
+
+
+def _interpolate(x: Any, xp: Any, fp: Any) -> Any:
+    knots, heights = objects(xp).tolist(), objects(fp).tolist()
+
+    def height(x: Any) -> Any:
+        lines = [y + (x - a) * ((z - y) / (b - a)) for a, b, y, z in zip(knots, knots[1:], heights, heights[1:])]
+        return _first_true([scalars.less(x, knot) for knot in knots], [heights[0], *lines, heights[-1]])
+
+    return each(height, x)
+
+
+def _place_of(sign: int, x: Any, axis: Any = None) -> Any:
+    """`argmax`, or with a `sign` of -1, `argmin`."""
+
+    def place(row: Array) -> Any:
+        if all(type_of(x) is bool for x in row) and sign > 0:
+            return objects(_first_true(row.tolist(), [*range(len(row)), 0]))
+        best = reduce(scalars.maximum, signed := [sign * x for x in row])
+        return objects(_first_true([scalars.equal(x, best) for x in signed[:-1]], list(range(len(row)))))
+
+    return np.apply_along_axis(place, axis or 0, objects(x).ravel() if axis is None else objects(x))[()]
+
+
+def _quantile(x: Any, q: Any, axis: Any = None) -> Any:
+    ordered = np.moveaxis(np.sort(symbols(objects(x).ravel() if axis is None else objects(x)), axis or 0), axis or 0, 0)
+    at = np.asarray(known(q), float) * (len(ordered) - 1)
+    rows = [ordered[int(k)] * (1 - k % 1) + ordered[int(np.ceil(k))] * (k % 1) for k in at.flat]
+    return objects(rows).reshape(at.shape + ordered.shape[1:])[()]
+
+# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #1c94b8fd
 _WRITTEN: dict[Any, Callable[..., Any]] = {
     np.where: lambda test, a, b: each(lambda test, a, b: scalars.select(scalars.truth(test), a, b), test, a, b),
     np.sort: lambda x, axis=-1, kind=None: np.apply_along_axis(_sorted_row, axis, objects(x)),
@@ -259,9 +303,19 @@ _WRITTEN |= {
 _WRITTEN |= {np.linalg.cholesky: cholesky, np.cumsum: _running(np.add), np.cumprod: _running(np.multiply)}
 _WRITTEN |= {np.sum: _reduction(np.add), np.prod: _reduction(np.multiply), np.any: _reduction(np.logical_or)}
 _WRITTEN |= {np.all: _reduction(np.logical_and), np.max: _reduction(np.maximum), np.min: _reduction(np.minimum)}
+_WRITTEN |= {
+    np.searchsorted: _search,
+    np.digitize: lambda x, bins, right=False: _search(bins, x, "left" if right else "right"),
+}
+_WRITTEN |= {np.argmax: partial(_place_of, 1), np.argmin: partial(_place_of, -1), np.interp: _interpolate}
+_WRITTEN |= {
+    np.quantile: _quantile,
+    np.percentile: lambda x, q, axis=None: _quantile(x, np.divide(known(q), 100), axis),
+}
+_WRITTEN |= {np.median: lambda x, axis=None: _quantile(x, 0.5, axis)}
 _WRITTEN |= {np.amax: _WRITTEN[np.max], np.amin: _WRITTEN[np.min]}
 
-# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #9e812b2e
+# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #8c9ac2e7
 def _bare(x: Any) -> Any:
     if type(x) in (list, tuple):
         return type(x)(map(_bare, x))
@@ -292,7 +346,7 @@ def _as_method(function: Any) -> Callable[..., Any]:
     return lambda *arguments, **options: function(*arguments, **options)
 
 
-for _name in "sum prod any all max min mean var std clip round cumsum cumprod dot".split():
+for _name in "sum prod any all max min mean var std clip round cumsum cumprod dot argmax argmin searchsorted".split():
     setattr(Symbols, _name, _as_method(getattr(np, _name)))
 
 # %% ../../nbs/5_library/04_graph/04_arrays.ipynb #33c6ec36

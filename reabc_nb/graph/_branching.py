@@ -84,7 +84,7 @@ def cells_of(container: Any, index: Any) -> Iterator[Cell]:
     else:
         raise Unstageable(f"a random test decides whether a {type(container).__name__} is changed")
 
-# %% ../../nbs/5_library/04_graph/06_branching.ipynb #a347739a
+# %% ../../nbs/5_library/04_graph/06_branching.ipynb #5b22ece8
 Journal = dict[Any, tuple[Cell, Any]]  # by each cell's name, the cell and a value
 
 
@@ -96,6 +96,7 @@ class Flow:
         self.changed: Journal = {}  # outside any of them
         self.mask: Any = True  # whether a run comes here
         self.turns: list[int] = []  # of each loop around us
+        self.effort = 0  # the calls and the turns of loops so far, as a measure of the time that Python takes
         self.misses: list[Any] = []  # tests under which the simulator returns NaN, or raises an exception
         self.faults: list[Any] = []  # those of them under which it raises one
 
@@ -251,7 +252,7 @@ class _Carrying:
                 flow.put(cell, value)
         return True
 
-# %% ../../nbs/5_library/04_graph/06_branching.ipynb #7e862c25
+# %% ../../nbs/5_library/04_graph/06_branching.ipynb #5239b890
 MOST_ATTEMPTS = 12
 
 
@@ -268,6 +269,7 @@ class Turning:
         """Take the variables as they now are, and say whether a turn is to be run."""
         turns, self.values = self.flow.turns, values
         del turns[self.depth :]
+        self.flow.effort += 1
         if self.carrying:
             going, self.attempts = not self.carrying.end(values), self.attempts + 1
             if self.attempts > MOST_ATTEMPTS:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FEW_TURNS', 'LARGEST_MADE', 'Items', 'Frozen', 'is_family', 'stand_in']
 
-# %% ../../nbs/5_library/04_graph/08_builtins.ipynb #4fc0aed1
+# %% ../../nbs/5_library/04_graph/08_builtins.ipynb #ff95e533
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -13,6 +13,7 @@ from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from . import _scalars as scalars
 from ._arrays import Symbols, has_nodes, kind_for, known, load, objects, symbols
@@ -81,7 +82,7 @@ def is_family(x: Any) -> bool:
     """Whether `x` is a family such as `scipy.stats.norm`."""
     return type(x).__module__.startswith("scipy.stats") and type(x).__name__.endswith("_gen")
 
-# %% ../../nbs/5_library/04_graph/08_builtins.ipynb #1c524253
+# %% ../../nbs/5_library/04_graph/08_builtins.ipynb #0e278f7d
 def _extreme(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *values: reduce(function, values[0] if len(values) == 1 else values)
 
@@ -100,6 +101,10 @@ def _cast(kind: type) -> Callable[[Any], Any]:
     return lambda x: cast(objects(x).item(), kind)
 
 
+def _log_sum_exp(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
+    return np.logaddexp.reduce(_array(x), axis, keepdims=keepdims)
+
+
 _WITH_NODES: dict[Any, Callable[..., Any]] = {
     max: _extreme(scalars.maximum),
     min: _extreme(scalars.minimum),
@@ -115,6 +120,9 @@ _WITH_NODES: dict[Any, Callable[..., Any]] = {
     isinstance: lambda x, kind: isinstance(np.dtype(x.type).type(0) if type(x) is Node else x, kind),
 }
 _WITH_NODES |= {round: _rounded, range: _Range, math.fsum: sum}
+_WITH_NODES[special.logsumexp] = _log_sum_exp
+_WITH_NODES[special.log_softmax] = lambda x, axis=None: _array(x) - _log_sum_exp(x, axis, True)
+_WITH_NODES[special.softmax] = lambda x, axis=None: np.exp(_array(x) - _log_sum_exp(x, axis, True))
 _WITH_NODES[np.asarray] = _WITH_NODES[np.asanyarray] = _array
 _WITH_NODES |= {kind: _cast(kind_for(kind)) for kind in (bool, int, float, np.int64, np.int32, np.float64, np.float32)}
 
@@ -156,7 +164,7 @@ def _library(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         arguments = tuple(map(_gathered, arguments))
     return function(*arguments, **keywords)
 
-# %% ../../nbs/5_library/04_graph/08_builtins.ipynb #dcffec3f
+# %% ../../nbs/5_library/04_graph/08_builtins.ipynb #fde10398
 _CHANGING = set("append extend insert pop remove clear sort reverse update setdefault add fill put popitem".split())
 _CHANGING |= {"setattr", "next", "copyto", "putmask", "place", "fill_diagonal", "at", "heappush", "heappop", "popleft"}
 
@@ -175,8 +183,6 @@ def stand_in(flow: Flow, function: Any) -> Callable[..., Any]:
     if isinstance(owner, list | dict | Symbols) or function is np.fill_diagonal:
         return function
     if is_family(owner) and owner.name == "norm" and name in ("cdf", "ppf"):  # type: ignore[union-attr]
-        from scipy import special
-
         if name == "cdf":
             return lambda x, loc=0, scale=1: special.ndtr((_gathered(x) - loc) / scale)
         return lambda q, loc=0, scale=1: loc + scale * special.ndtri(_gathered(q))

@@ -6,14 +6,14 @@
 __all__ = ['CONSTANT', 'AFFINE', 'ENTER', 'TEST', 'REPEAT', 'WEIGH', 'RESULT', 'INSTRUCTION', 'DEEPEST', 'NUMBERED', 'MOST_TURNS',
            'Lanes', 'stream_of', 'execute', 'new_lanes']
 
-# %% ../../nbs/5_library/04_graph/11_machine.ipynb #6365460e
+# %% ../../nbs/5_library/04_graph/11_machine.ipynb #82c6dd99
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import _operations as ops
-from ..numerics._counts import quick
+from ..numerics._counts import count_at, quick
 from ..numerics._jit import Array, compiled_bare, inner, inner_inline
 from ..numerics._laws import GAUSSIAN, POISSON, quantile, special_function, standard_normal, valid
 from ..numerics._random import branch, uniform
@@ -122,7 +122,7 @@ def _function(op: int, a: float, b: float, c: float) -> float:
         return a + math.log(2) if a == b else max(a, b) + math.log1p(math.exp(-abs(a - b)))
     return math.lgamma(a) if op == ops.LGAMMA else _special(op, a, b, c)
 
-# %% ../../nbs/5_library/04_graph/11_machine.ipynb #16fcb64d
+# %% ../../nbs/5_library/04_graph/11_machine.ipynb #b2f1938b
 NUMBERED = 2**20  # the most particles that a key can number
 
 
@@ -136,7 +136,7 @@ def stream_of(key: int, particle: int) -> int:
 def _at_rank(law: int, z: float, s: float, t: float) -> float:
     if not (valid(law, s, t) and z == z):
         return np.nan
-    return np.floor(quantile(law, z, s, t) + 0.5) if law >= POISSON else quantile(law, z, s, t)
+    return count_at(law, z, s, t) if law >= POISSON else quantile(law, z, s, t)
 
 
 @inner_inline

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['STREAMS', 'GLOBAL_STREAMS', 'Request', 'address_of', 'StagedGenerator', 'Stage', 'PlainStage']
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #bc0a4ec2
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #134d3bfa
 import hashlib
 import operator
 import random
@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..compiler._generator import seeded_generator
 from ..compiler._labels import miss
 from ..compiler._measuring import absent
 from ..compiler._sources import from_library, hidden, users_function, words_of
@@ -29,7 +30,7 @@ from ._builtins import Frozen, Items, is_family, stand_in
 from ._distributions import LEGACY, PYTHON, VECTORS, call_numpy, call_scipy
 from ._graph import Draw, Graph, Node, Unstageable
 from ._rewriting import rewritten
-from ._scalars import logical_not, logical_or
+from ._scalars import logical_not, logical_or, select
 
 # %% ../../nbs/5_library/04_graph/08_staging.ipynb #3aba51e1
 _OPERATORS = "Add add Sub sub Mult mul Div truediv FloorDiv floordiv Mod mod Pow pow MatMult matmul BitAnd and BitOr or"
@@ -68,7 +69,7 @@ class _Statements(Flow):
             self.note(Cell(vars(owner), name))
         setattr(owner, name, value)
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #3b73d206
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #cfe2584d
 class _Stores(_Statements):
     """The same, with stores into containers."""
 
@@ -89,6 +90,11 @@ class _Stores(_Statements):
     def _store_somewhere(self, value: Any, container: Any, index: Any) -> None:
         if getattr(index, "kind", int) is bool and not np.ndim(value):
             self.store(np.where(index, value, container), container, ...)
+            return
+        if type(index) is slice and index.step is None and np.ndim(value) < np.ndim(container) == 1:
+            at, ends = np.arange(n := len(container)), (index.start, index.stop)
+            low, high = (edge if x is None else select(x < 0, x + n, x) for x, edge in zip(ends, (0, n)))
+            self.store(np.where((low <= at) & (at < high), value, container), container, ...)
             return
         first, *rest = index if type(index) is tuple else (index,)
         if type(first) is not Node:
@@ -133,7 +139,7 @@ def address_of(*parts: Any) -> int:
     """A number that stands for some text and numbers, in any process."""
     return int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=7).digest())
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #c4d3204e
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #78c5d541
 class _Draws(_Stores):
     """The same, with draws."""
 
@@ -142,7 +148,7 @@ class _Draws(_Stores):
         self.streams: dict[int, Any] = {}  # the generators that were drawn from, by their ids
         self.fixed: dict[int, Any] = {}  # those that the simulator seeded itself, which are not random
         self.unseeded = False  # whether it made one with no seed
-        self.real = np.random.default_rng(0)  # for which `rng` stands, as does any that has no seed
+        self.real = seeded_generator(0)  # for which `rng` stands, as does any that has no seed
         self.rng: Any = StagedGenerator(self)
         self.requests, self.place = Counter[Any](), ("the simulator", 0)
 
@@ -170,7 +176,8 @@ class _Draws(_Stores):
         if id(stream) in self.fixed:
             return lambda *arguments, **keywords: real(*known(arguments), **known(keywords))
         if not isinstance(stream, random.Random):
-            return partial(self.request, real, stream, partial(call_numpy, name, isinstance(stream, STREAMS[1])))
+            legacy = isinstance(stream, np.random.RandomState) or not hasattr(np.random.Generator, name)
+            return partial(self.request, real, stream, partial(call_numpy, name, legacy))
         if name not in PYTHON:
             raise Unstageable(f"it calls random.{name}, whose draws cannot be read")
         return partial(self.request, real, stream, lambda at, given, named: PYTHON[name](at(()), *given, **named))
@@ -186,7 +193,7 @@ class _Draws(_Stores):
             self.fixed[id(stream)] = stream
         return stream
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #46836121
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #f3937c89
 def _rvs(stage: _Draws, frozen: Frozen, *arguments: Any, **keywords: Any) -> Any:
     """A call of SciPy's `rvs`. If `frozen` has no arguments, they are among these."""
     family, own, named = frozen
@@ -204,9 +211,11 @@ def _rvs(stage: _Draws, frozen: Frozen, *arguments: Any, **keywords: Any) -> Any
 
 def _vector_rvs(name: str, draws_at: Any, arguments: Any, keywords: dict[str, Any]) -> Any:
     renamed = {"pvals" if key == "p" else key: x for key, x in keywords.items()}
+    if name == "multivariate_normal" and not arguments:
+        renamed.setdefault("mean", np.zeros(len(renamed["cov"])))
     return np.squeeze(call_numpy(name, False, draws_at, arguments, renamed))
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #b3c04c22
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #ed4501b7
 class StagedGenerator(np.random.Generator):
     """The `rng` of a staged run. It also has the legacy methods, such as `randn`."""
 
@@ -219,7 +228,7 @@ class StagedGenerator(np.random.Generator):
             return super().__getattribute__(name)
         if name == "bit_generator":
             raise Unstageable("it uses the generator's bits")
-        return self.stage.method_of(self if hasattr(np.random.Generator, name) else GLOBAL_STREAMS[0], name)
+        return self.stage.method_of(self, name)
 
 # %% ../../nbs/5_library/04_graph/08_staging.ipynb #d3d31894
 _CODE: Any = weakref.WeakKeyDictionary()  # by a function's code: that for staging it, and whether it may draw
@@ -239,7 +248,7 @@ def _is_plain(x: Any) -> bool:
         return all(map(_is_plain, x.values() if type(x) is dict else x))
     return isinstance(x, int | float | str | np.generic | None) or (type(x) is np.ndarray and x.dtype != object)
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #2120d705
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #f34e2de2
 class Stage(_Draws):
     """A run of a simulator on symbols. If `exact`, the parameters are numbers, and only the draws are symbols."""
 
@@ -283,6 +292,7 @@ class Stage(_Draws):
 
     def call(self, function: Any, place: tuple[str, int] = ("the simulator", 0)) -> Callable[..., Any]:
         """What to call in place of `function`."""
+        self.effort += 1
         return partial(self._at, place, drawing) if (drawing := _drawing(self, function)) else _calling(self, function)
 
     def _at(self, place: tuple[str, int], function: Any, /, *arguments: Any, **keywords: Any) -> Any:

@@ -203,9 +203,9 @@ def _unpack(arrays: dict[str, Array], islands: Islands) -> State:
     islands.restore(arrays)
     return _state_in(arrays)
 
-# %% ../../nbs/5_library/12_inference/15_annealing.ipynb #8a8968c6
-class Annealing(_Blocks):
-    """The sampler behind `infer`."""
+# %% ../../nbs/5_library/12_inference/15_annealing.ipynb #cdb54236
+class _Remembering(_Blocks):
+    """The same, with a fallback, and the last population that mixed."""
 
     saves_start = False
 
@@ -218,17 +218,6 @@ class Annealing(_Blocks):
             "rows": np.zeros(0),
         }  # the last population that mixed, and a 0 for each level to it
         self.impossible: list[int] = []  # the outputs whose data were found not to occur
-
-    def start(self) -> None:
-        islands, state = self.islands, self.state
-        pilot = islands.from_prior(FEWEST, 0, self._key("pilot"))
-        state.rate = self.effort.rate(self.run.program.seconds, draws := float(np.mean(pilot.lengths)))
-        n = self.effort.particles(state.rate)
-        self.run.pool.reserve(32.0 * n * (draws + pilot.misfits.shape[1]), 0, "Draw fewer numbers.")
-        drawn = _enough_from_prior(islands, pilot, n, self._key("prior"), state.misses)
-        finite = np.isfinite(drawn.distances)
-        islands.settle(drawn.take(np.flatnonzero(finite)[:n]), 4 if n < MANY_PARTICLES else 8)
-        state.log_evidence, state.particles = math.log(finite.mean()), islands.particles
 
     def _keep(self, fallback: dict[str, Array]) -> None:
         self.fallback, self.candidate = fallback, None
@@ -257,6 +246,52 @@ class Annealing(_Blocks):
         rows = self.rows[: len(self.mixed["rows"])]
         ends = {name: rows[-1][name] for name in ("tolerance", "log_evidence")} if rows else {}
         return State(self.mixed["theta"][None], rows=rows, misses=self.state.misses, **ends)
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        return self.state.rows
+
+    def status(self) -> str:
+        sampling = self.state.blocks > 0
+        return (
+            f"checking, ESS={self.verdict().mixing.least_ess:.0f}"
+            if sampling
+            else f"level {len(self.rows)}" + ", confirming" * bool(self.candidate)
+        )
+
+    def audited(self) -> tuple[Array, Callable[[int], Any]]:
+        particles = self.state.particles
+        return particles.theta, lambda i: Replay(particles.take(np.array([i])).draws)
+
+    def arrays(self) -> dict[str, Array]:
+        spent = {"spent": np.array([self.meter.counts()[0], self.meter.timings[-1]])}
+        fallback = {_FALLBACK + name: array for name, array in self.fallback.items()}
+        fallback |= {f"mixed.{name}": array for name, array in self.mixed.items()}
+        return _pack(self.state, self.islands) | fallback | spent | {"timings": np.array(self.meter.timings)}
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        self.state = _unpack(arrays, self.islands)
+        self.mixed = {name: arrays.get(f"mixed.{name}", x) for name, x in self.mixed.items()}
+        self._keep({name.removeprefix(_FALLBACK): x for name, x in arrays.items() if name.startswith(_FALLBACK)})
+        self.meter = Meter(self.run.pool, (arrays["spent"][0], 0), arrays["timings"].tolist())
+
+    def still_holds(self) -> bool:
+        return self.islands.still_hold(self.state.tolerance)
+
+# %% ../../nbs/5_library/12_inference/15_annealing.ipynb #69f3b587
+class Annealing(_Remembering):
+    """The sampler behind `infer`."""
+
+    def start(self) -> None:
+        islands, state = self.islands, self.state
+        pilot = islands.from_prior(FEWEST, 0, self._key("pilot"))
+        state.rate = self.effort.rate(self.run.program.seconds, draws := float(np.mean(pilot.lengths)))
+        n = self.effort.particles(state.rate)
+        self.run.pool.reserve(32.0 * n * (draws + pilot.misfits.shape[1]), 0, "Draw fewer numbers.")
+        drawn = _enough_from_prior(islands, pilot, n, self._key("prior"), state.misses)
+        finite = np.isfinite(drawn.distances)
+        islands.settle(drawn.take(np.flatnonzero(finite)[:n]), 4 if n < MANY_PARTICLES else 8)
+        state.log_evidence, state.particles = math.log(finite.mean()), islands.particles
 
     def ended(self, reason: str) -> str:
         """Take the loop's `reason` to end. A result that had passed stands, if confirming it was cut short."""
@@ -298,34 +333,3 @@ class Annealing(_Blocks):
         unbroken = len(self.mixed["rows"]) >= len(self.rows) - 1 - limits.FORGIVEN and not self.islands.resettled[0]
         if self.verdict().mixed(limits.ENOUGH) or (unbroken and self._intact()):
             self.mixed = {"theta": self.state.sample().copy(), "rows": np.zeros(len(self.rows))}
-
-    @property
-    def rows(self) -> list[dict[str, Any]]:
-        return self.state.rows
-
-    def status(self) -> str:
-        sampling = self.state.blocks > 0
-        return (
-            f"checking, ESS={self.verdict().mixing.least_ess:.0f}"
-            if sampling
-            else f"level {len(self.rows)}" + ", confirming" * bool(self.candidate)
-        )
-
-    def audited(self) -> tuple[Array, Callable[[int], Any]]:
-        particles = self.state.particles
-        return particles.theta, lambda i: Replay(particles.take(np.array([i])).draws)
-
-    def arrays(self) -> dict[str, Array]:
-        spent = {"spent": np.array([self.meter.counts()[0], self.meter.timings[-1]])}
-        fallback = {_FALLBACK + name: array for name, array in self.fallback.items()}
-        fallback |= {f"mixed.{name}": array for name, array in self.mixed.items()}
-        return _pack(self.state, self.islands) | fallback | spent | {"timings": np.array(self.meter.timings)}
-
-    def restore(self, arrays: dict[str, Array]) -> None:
-        self.state = _unpack(arrays, self.islands)
-        self.mixed = {name: arrays.get(f"mixed.{name}", x) for name, x in self.mixed.items()}
-        self._keep({name.removeprefix(_FALLBACK): x for name, x in arrays.items() if name.startswith(_FALLBACK)})
-        self.meter = Meter(self.run.pool, (arrays["spent"][0], 0), arrays["timings"].tolist())
-
-    def still_holds(self) -> bool:
-        return self.islands.still_hold(self.state.tolerance)

@@ -38,13 +38,13 @@ def _outgrown(nodes: Array, snug: Array) -> bool:
     short = (snug["capacity"] > nodes["capacity"]) | ((snug["width"] > nodes["width"]) & (nodes["width"] > 0))
     return bool(short.any() or nodes["capacity"].sum() > 4 * snug["capacity"].sum() + 100)
 
-# %% ../../nbs/5_library/12_inference/08_islands.ipynb #4c0628c3
+# %% ../../nbs/5_library/12_inference/08_islands.ipynb #55a8be2d
 PIECES = 8  # tasks in a sweep, whatever the number of threads, so that results do not depend on it
 SURVEYED = 4  # particles in a survey of the sparsity pattern
 
 
-class Islands:
-    """Particles on islands of equal size, with all that has been learnt about moving them."""
+class _Moving:
+    """Holds the particles, and moves them."""
 
     particles: Particles
     _KEPT = "nodes laws offered pairs dense log_evidence resettled".split()
@@ -80,6 +80,32 @@ class Islands:
         chosen, self.log_evidence, lost = resample_islands(log_weights, self.log_evidence, key)
         self.particles, self.resettled = self.particles.take(chosen), self.resettled + lost
 
+    def _kernels(self, sample: Array, key: int) -> Kernels:
+        proposal = fit_proposal(sample, np.full(len(sample), 1 / len(sample)), self.program.prior, False, key)
+        scales = self.slots.scales[:, 0].copy()
+        slots = (self.offered, self.slots.centres, scales, np.where(self.slots.strides > 0, self.slots.strides, scales))
+        shared = self.slots.slopes, sample.mean(axis=0), self.pattern, proposal
+        return Kernels(self.mixture.moves, self.mixture.masks, *slots, *shared)
+
+    def move(self, tolerance: float, n_moves: int, n_notes: int, sample: Array, key: int) -> tuple[Array, float]:
+        """A sweep, with proposals shaped by `sample`. Returns theta at `n_notes` times, and the acceptance rate."""
+        old, moves, n = self.particles, self.mixture, len(self.particles.theta)
+        kernels = self._kernels(sample, key)
+        setting, pieces = self._setting(tolerance, old.lengths.max()), np.array_split(np.arange(n), PIECES)
+        items = [(setting, kernels, old.take(at), n_moves, n_notes, derive(key, i)) for i, at in enumerate(pieces)]
+        results, paths, tallies = zip(*self.pool.map(sweep, items))
+        self.particles, tally = joined(list(results)), Tally(*(np.sum(parts, axis=0) for parts in zip(*tallies)))
+        with np.errstate(all="ignore"):
+            self.slots.learn_spreads(tally, kernels.strides, self.nodes)
+            self.slots.learn_slopes(tally, kernels.origin, self.nodes, self.particles.theta)
+            variances = np.append(sample.var(axis=0), np.var(self.particles.distances**2))
+            moves.learn(tally, variances, self.pattern.observed)
+        return np.concatenate(paths), tally.effort[:, 1].sum() / max(tally.effort[:, 0].sum(), 1)
+
+# %% ../../nbs/5_library/12_inference/08_islands.ipynb #bacf9291
+class Islands(_Moving):
+    """Particles on islands of equal size, with all that has been learnt about moving them."""
+
     def outgrown(self) -> bool:
         """Whether the tape's layout no longer suits the particles."""
         return _outgrown(self.nodes, _layout(self.program, self.particles.visits, SNUG))
@@ -104,28 +130,6 @@ class Islands:
         self.pattern = term_pattern(self.pairs, self.dense, self.nodes, self.particles.misfits.shape[1])
         self.mixture.offer(self.nodes, self.laws, self.slots.used, self.pattern, len(self.program.names))
         self.offered = self.slots.used
-
-    def _kernels(self, sample: Array, key: int) -> Kernels:
-        proposal = fit_proposal(sample, np.full(len(sample), 1 / len(sample)), self.program.prior, False, key)
-        scales = self.slots.scales[:, 0].copy()
-        slots = (self.offered, self.slots.centres, scales, np.where(self.slots.strides > 0, self.slots.strides, scales))
-        shared = self.slots.slopes, sample.mean(axis=0), self.pattern, proposal
-        return Kernels(self.mixture.moves, self.mixture.masks, *slots, *shared)
-
-    def move(self, tolerance: float, n_moves: int, n_notes: int, sample: Array, key: int) -> tuple[Array, float]:
-        """A sweep, with proposals shaped by `sample`. Returns theta at `n_notes` times, and the acceptance rate."""
-        old, moves, n = self.particles, self.mixture, len(self.particles.theta)
-        kernels = self._kernels(sample, key)
-        setting, pieces = self._setting(tolerance, old.lengths.max()), np.array_split(np.arange(n), PIECES)
-        items = [(setting, kernels, old.take(at), n_moves, n_notes, derive(key, i)) for i, at in enumerate(pieces)]
-        results, paths, tallies = zip(*self.pool.map(sweep, items))
-        self.particles, tally = joined(list(results)), Tally(*(np.sum(parts, axis=0) for parts in zip(*tallies)))
-        with np.errstate(all="ignore"):
-            self.slots.learn_spreads(tally, kernels.strides, self.nodes)
-            self.slots.learn_slopes(tally, kernels.origin, self.nodes, self.particles.theta)
-            variances = np.append(sample.var(axis=0), np.var(self.particles.distances**2))
-            moves.learn(tally, variances, self.pattern.observed)
-        return np.concatenate(paths), tally.effort[:, 1].sum() / max(tally.effort[:, 0].sum(), 1)
 
     def still_hold(self, tolerance: float) -> bool:
         """Whether replaying the particles gives the distances that they have."""

@@ -50,11 +50,11 @@ def after_block(verdict: Verdict, target: float | None) -> Phase:
         return Phase.SAMPLE
     return Phase.POSTERIOR if converged else Phase.FLOOR
 
-# %% ../../nbs/5_library/12_inference/14_phases.ipynb #75e35420
+# %% ../../nbs/5_library/12_inference/14_phases.ipynb #53f2c0a5
 def at_dead_end(verdict: Verdict, target: float | None) -> bool:
     """Whether the tolerance has stalled, has left the particles behind, or has come down to rounding."""
     tolerances, evidences = ([row[name] for row in verdict.state.rows] for name in ("tolerance", "log_evidence"))
-    hopeless = limits.HOPELESS * (1 if verdict.euclidean else verdict.n_outputs)
+    hopeless = limits.HOPELESS * (1 if verdict.program.euclidean else verdict.n_outputs)
     if creeping(tolerances, evidences, target or 0) or verdict.closeness.mean_square > hopeless:
         return True
     return target is None and verdict.state.tolerance < max(verdict.rounding.max(), limits.FINEST * tolerances[0])
@@ -68,19 +68,21 @@ class Finding(Enum):
     OVERTURNED = auto()  # the posterior is different down here, so the run goes on as if it had never passed
     IMPOSSIBLE = auto()  # some datum cannot occur
 
-# %% ../../nbs/5_library/12_inference/14_phases.ipynb #58015b48
+# %% ../../nbs/5_library/12_inference/14_phases.ipynb #73312afc
 def impossible_outputs(lower: Verdict, candidate: Verdict) -> list[int]:
     """The outputs whose data lie in a gap between the values that they can take."""
     sizes = np.abs(lower.misfits)
     gaps, least = sizes.min(axis=0), max(limits.UNMATCHED**0.5 * lower.width, limits.GAP * candidate.width)
-    return np.flatnonzero((gaps > least) & np.isclose(sizes.max(axis=0), gaps, 1e-9, 0) & lower.euclidean).tolist()
+    return np.flatnonzero(
+        (gaps > least) & np.isclose(sizes.max(axis=0), gaps, 1e-9, 0) & lower.program.euclidean
+    ).tolist()
 
-# %% ../../nbs/5_library/12_inference/14_phases.ipynb #59ee8563
+# %% ../../nbs/5_library/12_inference/14_phases.ipynb #31ded3f2
 def finding(lower: Verdict, candidate: Verdict) -> Finding:
     """What the level that `lower` judges says of the `candidate`."""
     now, then = lower.state, candidate.state
     fall, loose = then.tolerance / now.tolerance if now.tolerance else math.inf, ~candidate.closeness.exact
-    dimension = np.count_nonzero(lower.program.weights[loose]) if lower.euclidean else lower.n_outputs
+    dimension = np.count_nonzero(lower.program.weights[loose]) if lower.program.euclidean else lower.n_outputs
     if impossible_outputs(lower, candidate):
         return Finding.IMPOSSIBLE
     if now.log_evidence + dimension * math.log(fall) < then.log_evidence - limits.LOST or at_dead_end(lower, None):

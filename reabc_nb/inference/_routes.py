@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Settings', 'Call', 'by_conditioning', 'by_abc']
 
-# %% ../../nbs/5_library/12_inference/17_routes.ipynb #99ff8c97
+# %% ../../nbs/5_library/12_inference/17_routes.ipynb #cb0016cc
 import copy
 import math
 from collections.abc import Callable
@@ -35,7 +35,7 @@ from ..likelihood._report import report as report_conditioned
 from ..likelihood._target import JointTarget, Target, Unsuited, differentiable
 from ..results._files import peek
 from ..results._fit import Fit, origin_of
-from ..running._run import Run, watch_for
+from ..running._run import Run, as_saved, watch_for
 from ..running._tuning import Tuning
 from ..smc._loop import run_smc
 
@@ -75,7 +75,7 @@ def _given(simulator: Callable[..., Any] | Model, kernel: str, options: dict[str
         raise TypeError(f"infer() needs {' and '.join(name + '=' for name in lacking)} with a simulator")
     return given | {"missing": given.get("missing") or "auto"}
 
-# %% ../../nbs/5_library/12_inference/17_routes.ipynb #0e5376fd
+# %% ../../nbs/5_library/12_inference/17_routes.ipynb #48937a95
 _Result = TypeVar("_Result")
 
 
@@ -112,7 +112,7 @@ class Call:
         most = self.settings.max_simulations
         settings = self.settings._replace(max_simulations=max(most - self.spent, 1) if self.spent and most else most)
         run = Run("infer", model_of(program), *settings, reparameterise=False)
-        run.wasted, run.overreached, run.kernel = self.spent, self.abandoned, self.kernel
+        run.wasted, run.restarted, run.kernel = self.spent, self.abandoned, self.kernel
         run.program.cautions = run.program.cautions + _unread(run.tuning) + self.cautions
         return run
 
@@ -181,7 +181,7 @@ def _weigh_outputs(program: Program, budget: float) -> Ancillary | None:
         program.leave_out(ancillary.outputs)
     return ancillary
 
-# %% ../../nbs/5_library/12_inference/17_routes.ipynb #efb88a07
+# %% ../../nbs/5_library/12_inference/17_routes.ipynb #c8237d9a
 def _abc_program(call: Call) -> Program:
     if isinstance(call.simulator, Model):
         return program_of(call.simulator)
@@ -198,7 +198,10 @@ def by_abc(call: Call) -> Fit:
     """The fit by ABC."""
 
     def prepare() -> tuple[Annealing | BlackBox, Ancillary | None]:
-        program, resumed = _abc_program(call), call.saved.get("method", "annealing" if call.saved else "")
+        program, resumed = (
+            as_saved(_abc_program(call), call.saved),
+            call.saved.get("method", "annealing" if call.saved else ""),
+        )
         free = program.euclidean and call.settings.tolerance is None
         if resumed == "black box" or (free and resumed != "annealing" and is_black_box(program)):
             run = call.new_run(copy.copy(program))

@@ -79,12 +79,12 @@ def _noise(program: Program, theta: Array) -> Array:
     noise = np.sqrt(np.sum(np.where(finite, changes, 0) ** 2, axis=0) / np.maximum(2 * finite.sum(axis=0), 1))
     return np.where(noise > 0, noise, np.inf)
 
-# %% ../../nbs/5_library/12_inference/13_verdict.ipynb #e215f337
+# %% ../../nbs/5_library/12_inference/13_verdict.ipynb #a2f84452
 class Verdict:
     """The checks, on one state of a run."""
 
     def __init__(self, state: State, program: Program, n_islands: int) -> None:
-        self.state, self.program, self.euclidean, self.n_islands = state, program, program.euclidean, n_islands
+        self.state, self.program, self.n_islands = state, program, n_islands
         self.n_outputs, self.rounding = (
             int(np.count_nonzero(program.weights)),
             rounding_of(program, state.particles.misfits),
@@ -96,7 +96,7 @@ class Verdict:
     def closeness(self) -> Closeness:
         """Whether the outputs are matched, and resolved."""
         found, (factor, more) = closeness(self.misfits, self._exact, self.width or 1.0), limits.UNMATCHED_DISTANCE
-        if self.euclidean:
+        if self.program.euclidean:
             return found
         square = np.mean(self.state.particles.distances**2)
         return found._replace(matched=bool(square <= factor * (self.n_outputs + more) * self.width**2))
@@ -126,7 +126,9 @@ class Verdict:
         theta, loose = self.state.particles.theta, ~self.closeness.exact
         if blur(theta, self.misfits / (self.width or 1.0), self.n_islands, errors) > most:
             return False
-        return not self.euclidean or bool(np.all(self.width <= limits.WIDEST * _noise(self.program, theta)[loose]))
+        return not self.program.euclidean or bool(
+            np.all(self.width <= limits.WIDEST * _noise(self.program, theta)[loose])
+        )
 
     def mixed(self, standard: limits.Mixed) -> bool:
         """Whether the sampling phase has reached an effective size and a memory."""

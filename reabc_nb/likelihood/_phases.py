@@ -83,21 +83,61 @@ class _Climbing(Tempering):
             state.phase, state.proposal = WEIGH, around(self._heights, points.x[: k + 1], heights)
         self.add_row(points.x[[np.argmax(heights)]], None, {"temperature": math.nan})
 
-# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #59b1f185
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #41b6d4c2
 FEWEST_ESS = 400  # the effective size to aim at
 USUAL, MOST = (1000, 1.0), (4000, 0.2)  # more than that, if so many points take only so many seconds
 BATCH, PATIENCE, MOST_ERAS = 256, 3, 12
 NEGLIGIBLE = 10.0  # in the log of a weight, beside those of the highest draws
 MOST_DRAWS = 200_000  # after which importance sampling has failed
 
-
-class _Weighing(_Climbing):
-    """The same, with importance sampling."""
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #d3fe47db
+class _Judging(_Climbing):
+    """The same, with the rules for a proposal that is being tried."""
 
     def goal(self) -> float:
         """The effective size that is wanted."""
         least = 0.75 * FEWEST_ESS if self.target.noisy else np.clip(self.effort.points(USUAL[1]), FEWEST_ESS, USUAL[0])
         return float(np.clip(self.effort.points(MOST[1]), least, MOST[0]))
+
+    def _judge(self, draws: Draws, kept: Draws, batch: int) -> None:
+        """Finish, refit, give up, or leave the proposal as it is."""
+        era, own = self.next.era, draws.take(draws.eras == self.next.era)
+        settled, enough = (
+            era > (self.next.temperature < 1 and self.target.d > 1) and draws.reaches(era - 1),
+            kept.ess() >= self.goal(),
+        )
+        if settled and enough and kept.trusted():
+            return self.finish(kept.x, kept.weights(), kept.ess())
+        wanted = math.inf if enough else (self.goal() - kept.ess()) / max(own.ess(), 1) * len(own.x)
+        if era >= MOST_ERAS:
+            return self._give_up() if not settled or wanted > MOST_DRAWS / 10 or len(draws.x) > MOST_DRAWS else None
+        if (wanted > PATIENCE * len(own.x) or not settled) and len(own.x) >= batch * (1 + era // 4):
+            self._refit(max(kept.flattened(), draws.flattened(), key=Draws.ess), own)
+
+    def _refit(self, kept: Draws, own: Draws) -> None:
+        state, d = self.next, self.target.d
+        size = max(kept.ess(), min(10 + 5 * d, len(kept.x) / 4))
+        weights = normalise(power_for(kept.log_weights, size) * kept.log_weights)[0]
+        hoped, had = math.exp(-(d**2) / (2 * size)), own.ess() / len(own.x)  # the efficiencies of the new and the old
+        new = fit_mixture(kept.x, weights, size, self.rng("fit"))
+        state.proposal, state.era = blend(new, state.proposal, hoped / (hoped + had)), state.era + 1
+        self.sized(own.x[self.rng("look").choice(len(own.x), BATCH, p=own.weights())] if own.ess() else own.x, 1.0)
+
+    def _give_up(self) -> None:
+        state = self.next
+        if state.temperature < 1:
+            state.era = 0
+            self.begin_tempering()
+        else:
+            state.phase = RUN_ON
+
+    def finish(self, x: Array, weights: Array, ess: float) -> None:
+        """End the run, given a sample that has passed."""
+        self.next.phase = DONE
+
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #d78c0e41
+class _Weighing(_Judging):
+    """The same, with importance sampling."""
 
     def begin_weighing(self) -> None:
         """Fit a proposal to the tempered particles."""
@@ -137,42 +177,6 @@ class _Weighing(_Climbing):
         return (
             float(np.min(heights[best] - state.proposal.logpdf(x[best])) - np.max(heights[best] - priors)) - NEGLIGIBLE
         )
-
-    def _judge(self, draws: Draws, kept: Draws, batch: int) -> None:
-        """Finish, refit, give up, or leave the proposal as it is."""
-        era, own = self.next.era, draws.take(draws.eras == self.next.era)
-        settled, enough = (
-            era > (self.next.temperature < 1 and self.target.d > 1) and draws.reaches(era - 1),
-            kept.ess() >= self.goal(),
-        )
-        if settled and enough and kept.trusted():
-            return self.finish(kept.x, kept.weights(), kept.ess())
-        wanted = math.inf if enough else (self.goal() - kept.ess()) / max(own.ess(), 1) * len(own.x)
-        if era >= MOST_ERAS:
-            return self._give_up() if not settled or wanted > MOST_DRAWS / 10 or len(draws.x) > MOST_DRAWS else None
-        if (wanted > PATIENCE * len(own.x) or not settled) and len(own.x) >= batch * (1 + era // 4):
-            self._refit(max(kept.flattened(), draws.flattened(), key=Draws.ess), own)
-
-    def _refit(self, kept: Draws, own: Draws) -> None:
-        state, d = self.next, self.target.d
-        size = max(kept.ess(), min(10 + 5 * d, len(kept.x) / 4))
-        weights = normalise(power_for(kept.log_weights, size) * kept.log_weights)[0]
-        hoped, had = math.exp(-(d**2) / (2 * size)), own.ess() / len(own.x)  # the efficiencies of the new and the old
-        new = fit_mixture(kept.x, weights, size, self.rng("fit"))
-        state.proposal, state.era = blend(new, state.proposal, hoped / (hoped + had)), state.era + 1
-        self.sized(own.x[self.rng("look").choice(len(own.x), BATCH, p=own.weights())] if own.ess() else own.x, 1.0)
-
-    def _give_up(self) -> None:
-        state = self.next
-        if state.temperature < 1:
-            state.era = 0
-            self.begin_tempering()
-        else:
-            state.phase = RUN_ON
-
-    def finish(self, x: Array, weights: Array, ess: float) -> None:
-        """End the run, given a sample that has passed."""
-        self.next.phase = DONE
 
 # %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #9cc29c78
 FEWEST_NOTES, MOST_NOTES = 4, 60  # of each chain, one after each sweep
