@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['KEPT_PROGRAMS', 'BUDGET_SLACK', 'MEMORY_SHARE', 'COUNT_WORKERS_EVERY', 'WAIT_FOR_WORKERS', 'KILLED', 'ClusterPool']
 
-# %% ../../nbs/5_library/08_running/03_cluster.ipynb #10841741
+# %% ../../nbs/5_library/08_running/03_cluster.ipynb #b98940cd
 import hashlib
 import math
 import pickle
@@ -24,6 +24,7 @@ from ..core._checks import require_memory
 from ..core._program import Program
 from ..numerics._jit import Array
 from ._pool import POLL, Pool, Stop, Worker, new_control, thread_libraries
+from ._shipping import shipped
 
 # %% ../../nbs/5_library/08_running/03_cluster.ipynb #b66fdcc6
 @dataclass
@@ -108,7 +109,7 @@ KILLED = (
     "A dead worker cannot say which: to have it named, run the same call on this machine, without client=."
 )
 
-# %% ../../nbs/5_library/08_running/03_cluster.ipynb #9f135b89
+# %% ../../nbs/5_library/08_running/03_cluster.ipynb #333def3f
 class _Connected(Pool):
     """Holds a client, and the program that is sent to its workers."""
 
@@ -117,15 +118,14 @@ class _Connected(Pool):
     def __init__(self, program: Program, client: Any, max_seconds: float | None, max_simulations: int | None) -> None:
         if not all(hasattr(client, part) for part in ("submit", "nthreads", "gather", "run")):
             raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}")
-        import cloudpickle
 
         super().__init__(program, 1, max_seconds, max_simulations)
         self._client, self._token, self._budget = client, uuid.uuid4().hex, max_simulations
         self._slots = _slots_of(client, program.threaded)
-        self.threads, self._counts, self._dumps = len(self._slots), np.zeros(2, np.int64), cloudpickle.dumps
+        self.threads, self._counts = len(self._slots), np.zeros(2, np.int64)
         self._homes: dict[int, str] = {}
         try:
-            self._pickled = cloudpickle.dumps(program)
+            self._pickled = shipped(program)
         except Exception as error:
             message = f"the model cannot be sent to the workers, because it cannot be pickled: {error}"
             raise ValueError(message) from error
@@ -157,7 +157,7 @@ class _Connected(Pool):
         limit = MEMORY_SHARE * sum(worker["memory_limit"] or math.inf for worker in workers)
         require_memory(with_workers, f"{remedy} Or add workers.", limit)
 
-# %% ../../nbs/5_library/08_running/03_cluster.ipynb #774fe184
+# %% ../../nbs/5_library/08_running/03_cluster.ipynb #03afcb63
 class ClusterPool(_Connected):
     """Runs tasks on the workers of a `dask.distributed.Client`."""
 
@@ -184,7 +184,7 @@ class ClusterPool(_Connected):
         for i, item in enumerate(items):
             home = None if homes is None else self._homes.get(homes[i], self._slots[homes[i] % self.threads])
             place = {} if home is None else {"workers": [home], "allow_other_workers": True}
-            arguments = (self._token, self._shipped, allowance, self._dumps((task, item)))
+            arguments = (self._token, self._shipped, allowance, shipped((task, item)))
             futures.append(self._client.submit(_work, *arguments, pure=False, **place))
         try:
             results, counts, halts, addresses = zip(*self._gather(futures))

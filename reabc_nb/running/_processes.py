@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['GRACE', 'SLOW_SIMULATION', 'LONG_BUDGET', 'ProcessPool', 'local_pool']
 
-# %% ../../nbs/5_library/08_running/03_processes.ipynb #bfc8cb6d
+# %% ../../nbs/5_library/08_running/03_processes.ipynb #2ad664ae
 import os
 import pickle
 import signal
@@ -26,6 +26,7 @@ from ..compiler._probe import name_values
 from ..core._program import Program
 from ..numerics._jit import Array, Clock
 from ._pool import Pool, Worker, thread_libraries
+from ._shipping import shipped
 
 # %% ../../nbs/5_library/08_running/03_processes.ipynb #45f212a2
 class _Flag(Clock):
@@ -96,7 +97,7 @@ def _a_process() -> Any:
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_IDLE.clear)
 
-# %% ../../nbs/5_library/08_running/03_processes.ipynb #946091b6
+# %% ../../nbs/5_library/08_running/03_processes.ipynb #68740dcb
 GRACE = 0.3  # seconds for a process to come free at the end of a run; after that it is killed
 
 
@@ -106,12 +107,10 @@ class ProcessPool(Pool):
     remote = True
 
     def __init__(self, program: Program, n: int, max_seconds: float | None, max_simulations: int | None) -> None:
-        import cloudpickle
-
         super().__init__(program, 1, max_seconds, max_simulations)
-        self._folder, self._dumps = tempfile.TemporaryDirectory(ignore_cleanup_errors=True), cloudpickle.dumps
+        self._folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         folder, self.threads, self._waiting = self._folder.name, n, False
-        Path(folder, "program").write_bytes(cloudpickle.dumps(program))
+        Path(folder, "program").write_bytes(shipped(program))
         self._control.tofile(Path(folder, "control"))
         for k in range(n):
             self._workers[0].sim.work.tofile(Path(folder, f"work{k}"))
@@ -171,7 +170,7 @@ class ProcessPool(Pool):
         def drain(k: int) -> None:
             for i in queue if homes is None else [i for i, home in enumerate(homes) if home % self.threads == k]:
                 if not self._control[HALT]:
-                    results[i] = self._in_process(k, self._dumps((task, items[i])))
+                    results[i] = self._in_process(k, shipped((task, items[i])))
 
         self._await([self._executor.submit(drain, k) for k in range(self.threads)])
         return results
