@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['STARTS_A_PARAMETER', 'FEWEST_CLIMBS', 'MOST_CLIMBS', 'GRADIENTS', 'SAME_TOP', 'MOST_TEMPERED', 'FEWEST_ESS', 'USUAL',
-           'MOST', 'BATCH', 'PATIENCE', 'MOST_ERAS', 'NEGLIGIBLE', 'MOST_DRAWS', 'FEWEST_NOTES', 'MOST_NOTES',
-           'SURPRISE', 'DRIFT', 'DRIFT_ERRORS', 'MOST_R_HAT', 'FEWEST_ISLANDS', 'FALL', 'FINE', 'FINEST', 'STEADY',
-           'REPEATS', 'CONFIRMING_SECONDS', 'r_hat_of', 'Conditioning']
+           'MOST', 'BATCH', 'PATIENCE', 'MOST_ERAS', 'NEGLIGIBLE', 'LAGGING', 'MOST_DRAWS', 'FEWEST_NOTES',
+           'MOST_NOTES', 'SURPRISE', 'DRIFT', 'DRIFT_ERRORS', 'MOST_R_HAT', 'FEWEST_ISLANDS', 'FALL', 'FINE', 'FINEST',
+           'STEADY', 'REPEATS', 'CONFIRMING_SECONDS', 'r_hat_of', 'Conditioning']
 
 # %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #62d37e2e
 import copy
@@ -43,7 +43,7 @@ from ..running._pool import Stop
 from ..smc._diagnostics import Mixing, island_mixing
 from ..smc._history import Meter, as_history, rows_of
 
-# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #9247c4c3
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #a2c16fdd
 STARTS_A_PARAMETER, FEWEST_CLIMBS, MOST_CLIMBS = 40, 4, 32
 GRADIENTS = 60, 10  # that a climb may take, and the more for each parameter
 SAME_TOP = 0.5  # in log height
@@ -53,11 +53,16 @@ MOST_TEMPERED = 12  # parameters, beyond which climbing is tried first
 class _Climbing(Tempering):
     """Tempering, or climbing. While it climbs, the first of its `points` are the tops, and the rest are starts."""
 
+    @property
+    def climbable(self) -> bool:
+        """Whether the likelihood is exact, and every parameter is continuous."""
+        return not (self.target.noisy or self.joint or self.target.coordinates.integer.any())
+
     def begin(self) -> None:
         """Choose the first phase."""
         target = self.target
         cheap = self.effort.points(EASY_SECONDS) >= 4 * FEWEST * POINTS_A_PARTICLE and target.d <= MOST_TEMPERED
-        if cheap or target.noisy or self.joint or target.coordinates.integer.any():
+        if cheap or not self.climbable:
             return self.begin_tempering()
         points = self.from_prior(
             int(max(min(STARTS_A_PARAMETER * target.d, self.effort.points(math.inf) / 5), MOST_CLIMBS))
@@ -83,14 +88,15 @@ class _Climbing(Tempering):
             state.phase, state.proposal = WEIGH, around(self._heights, points.x[: k + 1], heights)
         self.add_row(points.x[[np.argmax(heights)]], None, {"temperature": math.nan})
 
-# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #41b6d4c2
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #dc7f5ae4
 FEWEST_ESS = 400  # the effective size to aim at
 USUAL, MOST = (1000, 1.0), (4000, 0.2)  # more than that, if so many points take only so many seconds
 BATCH, PATIENCE, MOST_ERAS = 256, 3, 12
 NEGLIGIBLE = 10.0  # in the log of a weight, beside those of the highest draws
+LAGGING = 0.02  # the efficiency under which the tempered particles are taken to have lagged
 MOST_DRAWS = 200_000  # after which importance sampling has failed
 
-# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #d3fe47db
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #11742be8
 class _Judging(_Climbing):
     """The same, with the rules for a proposal that is being tried."""
 
@@ -121,6 +127,9 @@ class _Judging(_Climbing):
         hoped, had = math.exp(-(d**2) / (2 * size)), own.ess() / len(own.x)  # the efficiencies of the new and the old
         new = fit_mixture(kept.x, weights, size, self.rng("fit"))
         state.proposal, state.era = blend(new, state.proposal, hoped / (hoped + had)), state.era + 1
+        if state.era == 1 and state.temperature == 1 and self.climbable and had < LAGGING:
+            top, height = climb(self._heights, own.x[np.argmax(own.log_heights)], GRADIENTS[0] + GRADIENTS[1] * d)
+            state.proposal = blend(around(self._heights, top[None], np.array([height])), state.proposal, 0.7)
         self.sized(own.x[self.rng("look").choice(len(own.x), BATCH, p=own.weights())] if own.ess() else own.x, 1.0)
 
     def _give_up(self) -> None:

@@ -4,10 +4,10 @@
 
 # %% auto #0
 __all__ = ['CLIMB', 'TEMPER', 'WEIGH', 'RUN_ON', 'DONE', 'NOT_YET', 'LARGEST_GAP', 'PAIRS', 'VARIANCE', 'CHEAP_VARIANCE', 'CHEAP',
-           'CORES', 'DEFAULT_SECONDS', 'EASY_SECONDS', 'POINTS_A_PARTICLE', 'FEWEST', 'MOST', 'MOST_WITH_FILTERS',
-           'FEWEST_FILTERS', 'HOPELESS_VARIANCE', 'WITH_AN_ALTERNATIVE', 'KEPT', 'LOOSENED', 'MOST_MOVES',
-           'MOST_FILTER_MOVES', 'LONGEST_TRAJECTORY', 'HOPELESS', 'State', 'variance_at', 'grow_filter', 'Effort',
-           'Tempering']
+           'CORES', 'DEFAULT_SECONDS', 'EASY_SECONDS', 'POINTS_A_PARTICLE', 'FEW_PARAMETERS', 'FEWEST', 'MOST',
+           'MOST_WITH_FILTERS', 'FEWEST_FILTERS', 'HOPELESS_VARIANCE', 'WITH_AN_ALTERNATIVE', 'KEPT', 'LOOSENED',
+           'MOST_MOVES', 'MOST_FILTER_MOVES', 'LONGEST_TRAJECTORY', 'HOPELESS', 'State', 'variance_at', 'grow_filter',
+           'Effort', 'Tempering']
 
 # %% ../../nbs/5_library/11_likelihood/07_tempering.ipynb #89bbf740
 import math
@@ -81,10 +81,10 @@ def grow_filter(target: Target, x: Array, temperature: float, most: float, rng: 
             return variance
         target.size = int(min(8 * math.ceil(target.size * min(variance / goal, 4) / 8), most))
 
-# %% ../../nbs/5_library/11_likelihood/07_tempering.ipynb #405a9481
+# %% ../../nbs/5_library/11_likelihood/07_tempering.ipynb #09bd79ef
 CORES, DEFAULT_SECONDS = 2, 600.0
 EASY_SECONDS = 1.5  # that safety may cost, or a twentieth of a budget that was given
-POINTS_A_PARTICLE = 60  # that tempering usually takes
+POINTS_A_PARTICLE, FEW_PARAMETERS = 60, 4  # that tempering usually takes, up to so many parameters
 FEWEST, MOST, MOST_WITH_FILTERS = 64, 1024, 256  # particles
 FEWEST_FILTERS, HOPELESS_VARIANCE = 3000, 3.0  # that a fit takes; beyond which the largest filter will not do
 WITH_AN_ALTERNATIVE = 2048  # the largest filter
@@ -107,6 +107,7 @@ class Effort:
         """How many to temper."""
         target, joint = self.target, isinstance(self.target, JointTarget)
         wanted = self.points(EASY_SECONDS / (8 if target.noisy else 1)) / POINTS_A_PARTICLE
+        wanted /= 1 if target.noisy or joint else max(target.d / FEW_PARAMETERS, 1)
         least = FEWEST * (4 if joint else 1 if target.noisy and target.d < 5 else 2)
         most = MOST_WITH_FILTERS if target.noisy or joint else MOST
         return int(np.clip(2 ** int(math.log2(max(wanted, 1))), least, most))
