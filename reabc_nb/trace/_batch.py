@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ways_to_trace', 'reseeded', 'latent_way', 'tracer_at', 'traced_loop']
 
-# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #ba2caf0a
+# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #1fbb3195
 import copy
 import random
 from collections.abc import Callable, Iterator
@@ -26,8 +26,8 @@ from ..numerics._jit import Array
 from ._draws import AFFINE, entrances
 from ._generator import Lease, seed_from
 from ._rewriting import Outline, Site, rewrite, seeds_a_global_stream
-from ._tape import HEAD, INVALID, ROOT, head_at
-from ._tracer import Tracer, placed
+from ._tape import INVALID, ROOT, head_at
+from ._tracer import Tracer, head_of, placed
 
 # %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #567f4ad0
 def _drawing_first(way: Way, text: str, kind: str, *lines: str, **scope: Any) -> Way:
@@ -75,21 +75,21 @@ def tracer_at(tape: int, compiled: bool) -> Any:
     """A context that gives the `rng` for a simulator that is called from Python."""
     return nullcontext(Tracer(tape, -1, AFFINE, 0.0, 1.0, 0.0)) if compiled else Lease(tape)
 
-# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #fc9b500a
+# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #41044cc8
 def _attempt(functions: Functions, compiling: bool) -> Callable[..., float]:
     """A function that makes one simulation and returns its distance; compiled, it returns -1 for an exception."""
     run, measure, _ = functions
 
     def in_python(theta: Array, tape: int, cutoff: float, side: Array, args: Any, target: Any) -> float:
-        head = python_view(tape, (1,), HEAD)[0]
+        head = head_of(tape)
         try:
             with Lease(tape) as rng:
                 x = run(theta, rng, None, args)
         except Exception:
-            if head["fault"] == INVALID or head["ratio"] == -np.inf:
+            if head.fault == INVALID or head.ratio == -np.inf:
                 return np.inf
             raise
-        return np.inf if head["fault"] else measure(x, cutoff, side, args, target)
+        return np.inf if head.fault else measure(x, cutoff, side, args, target)
 
     def once(theta: Array, tape: int, cutoff: float, side: Array, args: Any, target: Any) -> float:
         x = run(theta, Tracer(np.int64(tape), -1, AFFINE, 0.0, 1.0, 0.0), None, args)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ask_numpy', 'Lease', 'Handle', 'PCG64', 'TracedGenerator', 'seed_from', 'generator_by_name', 'rvs']
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #1043e886
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #a9c8cdd5
 import inspect
 from collections.abc import Callable
 from functools import cache
@@ -13,13 +13,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..compiler._addresses import python_view
 from ..compiler._generator import seeded_generator, twin_generator
 from ..numerics._jit import compile_as
 from ._draws import AFFINE, GRACE_DRAWS, THRESHOLD
 from ._methods import COMPILED_OPAQUE, METHODS, opaque_seed
-from ._tape import HEAD, INVALID
-from ._tracer import EndlessDraws, PythonTracer, number
+from ._tape import INVALID
+from ._tracer import EndlessDraws, PythonTracer, head_of, number
 
 # %% ../../nbs/5_library/03_trace/05_generator.ipynb #6efee0e1
 def ask_numpy(generator: Any, name: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
@@ -48,7 +47,7 @@ def _ask_tape(tracer: PythonTracer, name: str, arguments: tuple[Any, ...], keywo
         return np.asarray(x)
     return x.item() if isinstance(x, np.generic) and name not in ("choice", "integers") else x
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #802fcfc4
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #068fe73d
 class Lease:
     """One run's use of a tape. Entering it gives the `rng`."""
 
@@ -63,17 +62,17 @@ class Lease:
 
     def answer(self, rng: "Handle", name: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         """The result of calling a method."""
-        head, refused = python_view(rng.tape, (1,), HEAD)[0], self.refused
-        limit, tracer = head["limit"], PythonTracer.at(rng, rng.node, rng.form, rng.shift, rng.gain, rng.start)
+        head, refused = head_of(rng.tape), self.refused
+        limit, tracer = head.limit, PythonTracer.at(rng, rng.node, rng.form, rng.shift, rng.gain, rng.start)
         try:
             x = _ask_tape(tracer, name, arguments, keywords)
-            if head["fault"] != INVALID or head["nans"] >= GRACE_DRAWS:
+            if head.fault != INVALID or head.nans >= GRACE_DRAWS:
                 return x
         except EndlessDraws:
             raise
         except Exception:  # NumPy will say what is wrong, if anything is
             pass
-        self.refused, head["fault"], head["limit"] = refused or head["fault"] == INVALID, 0, limit
+        self.refused, head.fault, head.limit = refused or head.fault == INVALID, 0, limit
         x = ask_numpy(seeded_generator(opaque_seed(PythonTracer(rng.tape))), name, arguments, keywords)
         self.refused = refused
         return x
@@ -83,8 +82,8 @@ class Lease:
 
     def __exit__(self, kind: Any, *_: Any) -> None:
         if kind and issubclass(kind, Exception) and self.rng.tape:
-            head = python_view(self.rng.tape, (1,), HEAD)[0]
-            head["fault"] = INVALID if self.refused or head["nans"] else head["fault"]
+            head = head_of(self.rng.tape)
+            head.fault = INVALID if self.refused or head.nans else head.fault
         self.rng.tape, self.real = 0, self.real or _FRESH
 
 # %% ../../nbs/5_library/03_trace/05_generator.ipynb #2bea8c83
