@@ -6,7 +6,7 @@
 __all__ = ['MOST_OPTIONS', 'Symbols', 'kind_for', 'objects', 'each', 'symbols', 'has_nodes', 'known', 'elementwise',
            'sorting_network', 'cholesky', 'whole_array', 'picked', 'load']
 
-# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #cce84ef6
+# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #396993fb
 from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from typing import Any
@@ -15,7 +15,7 @@ import numpy as np
 
 from . import _operations as ops
 from . import _scalars as scalars
-from ._graph import Node, Unstageable, apply, type_of
+from ._graph import MOST_NODES, Node, Unstageable, apply, type_of
 from ._scalars import FUNCTIONS, cast
 from ..numerics._jit import Array
 
@@ -101,7 +101,7 @@ def known(x: Any) -> Any:
             return dict(zip(x, parts)) if type(x) is dict else type(x)(parts)
     return x
 
-# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #5fd6334d
+# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #4cb5b3db
 def _reduced(function: Callable[..., Any], identity: Any, x: Array, axis: Any, keepdims: bool) -> Any:
     axes = np.arange(x.ndim) if axis is None or not x.ndim else np.atleast_1d(axis) % x.ndim
     rows = np.moveaxis(x, tuple(axes), range(-len(axes), 0))
@@ -114,6 +114,8 @@ def _reduced(function: Callable[..., Any], identity: Any, x: Array, axis: Any, k
 
 def _by_method(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]) -> Any:
     if ufunc is np.matmul:
+        if (steps := max(map(np.size, inputs))) > MOST_NODES / 2:  # at once, and not after minutes
+            raise Unstageable(f"one product of matrices takes {2 * steps:,} operations")
         return np.matmul(*map(objects, inputs))
     if (function := FUNCTIONS.get(ufunc.__name__)) is None or method == "at" or options.get("where", True) is not True:
         raise Unstageable(f"it calls {ufunc.__name__}, which cannot be read")

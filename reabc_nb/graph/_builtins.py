@@ -82,7 +82,7 @@ def is_family(x: Any) -> bool:
     """Whether `x` is a family such as `scipy.stats.norm`."""
     return type(x).__module__.startswith("scipy.stats") and type(x).__name__.endswith("_gen")
 
-# %% ../../nbs/5_library/04_graph/08_builtins.ipynb #0e278f7d
+# %% ../../nbs/5_library/04_graph/08_builtins.ipynb #55023372
 def _extreme(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *values: reduce(function, values[0] if len(values) == 1 else values)
 
@@ -102,7 +102,7 @@ def _cast(kind: type) -> Callable[[Any], Any]:
 
 
 def _log_sum_exp(x: Any, axis: Any = None, keepdims: bool = False) -> Any:
-    return np.logaddexp.reduce(_array(x), axis, keepdims=keepdims)
+    return np.logaddexp.reduce(_array(x), axis, **dict[str, Any](keepdims=keepdims))
 
 
 _WITH_NODES: dict[Any, Callable[..., Any]] = {
