@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['LEAST_SHARE', 'MOST_THETA_MOVES', 'NOISE_REPEATS', 'USUAL_N_THETA', 'USUAL_N_U', 'SMALL_N_U', 'SMALL_VARIANCE',
-           'GROWTH', 'MOST_N_U', 'MOST_NORMALS', 'log_variance', 'InnerRecipes', 'NestedPopulation',
+           'FAIR_VARIANCE', 'GROWTH', 'MOST_N_U', 'MOST_NORMALS', 'log_variance', 'InnerRecipes', 'NestedPopulation',
            'pays_in_inner_smc', 'smc2']
 
 # %% ../../nbs/5_library/10_samplers/06_smc2.ipynb #58fcd089
@@ -211,10 +211,11 @@ class NestedPopulation(_InnerSets):
         saved = InnerParticles(arrays["z"], self.distances.copy(), self.inner_weights.copy()) if "z" in arrays else None
         self.shards.settle(resumed=True, saved=saved)
 
-# %% ../../nbs/5_library/10_samplers/06_smc2.ipynb #e0b3d4b4
+# %% ../../nbs/5_library/10_samplers/06_smc2.ipynb #580b06a2
 USUAL_N_THETA, USUAL_N_U = 250, {"uniform": 64, "gaussian": 12}
 SMALL_N_U, SMALL_VARIANCE = 8, 1.0  # the first size under the uniform kernel, and the variance that it may have
-GROWTH, MOST_N_U, MOST_NORMALS = 4, 256, 250_000_000  # beyond the usual size; the most; the most stored in all
+FAIR_VARIANCE = 2.0  # that a larger one may have, twice running, while it is under the usual size
+GROWTH, MOST_N_U, MOST_NORMALS = 4, 256, 250_000_000  # at each new start; the most; the most stored in all
 
 
 def pays_in_inner_smc(run: Run) -> bool:
@@ -228,7 +229,7 @@ def _sizes(run: Run, n_theta: int | None, n_u: int | None, kernel: str, small: b
     inner = min(inner, SMALL_N_U) if small and kernel == "uniform" else inner
     return chosen_size(run, "n_theta", n_theta, outer, 2), chosen_size(run, "n_u", n_u, inner)
 
-# %% ../../nbs/5_library/10_samplers/06_smc2.ipynb #85d978bb
+# %% ../../nbs/5_library/10_samplers/06_smc2.ipynb #60b949fe
 class _Outgrown(Exception):
     """The argument is the `n_u` with which to start again."""
 
@@ -237,10 +238,12 @@ def _grow(sampler: FallingTolerance, reason: str | None) -> None:
     """Start again with a larger size, if one is needed and possible. `reason` is any that the run has to stop."""
     n, m, run, pool = sampler.population.n, sampler.population.m, sampler.run, sampler.run.pool
     found = [x for row in sampler.rows if (x := row.get("log_likelihood_variance", np.nan)) == x]
-    if m < (usual := USUAL_N_U[run.program.kernel]):
-        new, needed = usual, reason in ("stalled", "collapsed") or max(found[-1:], default=0) > SMALL_VARIANCE
+    usual, lasting = USUAL_N_U[run.program.kernel], min(found[-2:]) if len(found) > 1 else 0.0
+    if m < usual:
+        noisy = max(found[-1:], default=0) > SMALL_VARIANCE if m <= SMALL_N_U else lasting > FAIR_VARIANCE
+        new, needed = min(GROWTH * m, usual), noisy or reason in ("stalled", "collapsed")
     else:
-        new, needed = GROWTH * m, len(found) > 1 and min(found[-2:]) > MOST_VARIANCE
+        new, needed = GROWTH * m, lasting > MOST_VARIANCE
     fits, times = new <= MOST_N_U and n * new * run.program.layout.n_z <= MOST_NORMALS, 1 + 2 * new / m
     paid = times * pool.clock() < pool.max_seconds and times * sampler.meter.counts()[0] < pool.max_simulations
     if needed and fits and paid and reason not in ("interrupted", "no_workers", "unreachable"):
