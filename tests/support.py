@@ -85,6 +85,8 @@ def assert_exact(sampler, model, exact, **options):
     assert_centred([fit.weights @ ((fit.theta - mean) / sd) ** 2 - 1 for fit in fits], 0.1, "the variance")
     if sampler in SMC:
         assert_centred([np.expm1(fit.log_evidence - log_evidence) for fit in fits], 0.1, "the evidence")
+        misses = [(fit.log_evidence - log_evidence) / fit.log_evidence_error for fit in fits]
+        assert np.sum(np.square(misses)) < 2**2 * stats.chi2.isf(1e-3, 16), "its error is not good to a factor of two"
     return fits
 
 

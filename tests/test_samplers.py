@@ -1,5 +1,6 @@
 """One statistical test for every sampler, on targets with exact answers."""
 
+import re
 from functools import cache
 
 import arviz
@@ -24,7 +25,7 @@ from support import (
     slow,
 )
 
-from reabc_nb import Model, Normal
+from reabc_nb import Model, Normal, Tuning
 from reabc_nb.models import half_normal, half_normal_posterior
 from reabc_nb.samplers import _walk
 
@@ -172,3 +173,31 @@ def test_chain_diagnostics_agree_with_arviz():
     data = fit.to_arviz()
     assert fit.ess[0] == pytest.approx(float(arviz.ess(data)["mu"]), rel=0.05)
     assert fit.r_hat[0] == pytest.approx(float(arviz.rhat(data, method="z_scale")["mu"]), abs=0.002)
+
+
+def test_smc2_enlarges_its_inner_sets_only_when_it_must(tmp_path):
+    def sized(model, tolerance, **options):
+        fit = run("smc2", model, tolerance=tolerance, n_theta=100, n_u=None, tuning=Tuning(soften=False), **options)
+        return fit, int(re.search(r"n_u=(\d+)", str(fit.summary()))[1])
+
+    y = 3 * np.abs(np.random.default_rng(1).standard_normal(15))
+    (fit, n_u), exact = sized(half_normal(y), 1.5), half_normal_posterior(y, tolerance=1.5)
+    assert sized(normal_mean(), 2)[1] == 8 < n_u
+    assert abs(fit.mean() - exact.mean) < 5 * fit.mcse()
+    assert abs(fit.log_evidence - exact.log_evidence) < 5 * fit.log_evidence_error
+    assert sized(half_normal(y), 12, checkpoint=tmp_path / "run")[1] == 8
+    assert sized(half_normal(y), 1.5, checkpoint=tmp_path / "run")[1] > 8
+
+
+@pytest.mark.slow
+def test_the_evidence_of_joint_smc_owns_up_to_a_lag():
+    """As the tolerance passes 2, the posterior leaps from small scales to large, and the particles follow late."""
+    y, scales = 2 * np.random.default_rng(0).normal(size=150), np.arange(0.005, 5, 0.01)
+    centring = np.eye(150) - 1 / 150
+    prior = {"scale": stats.uniform(0, 5)}
+    model = Model(lambda t, u: t[0] * (u - u.mean()), prior=prior, observed=y, latent=150, kernel="gaussian")
+    heights = -149 / 2 * np.log1p(scales**2) - y @ centring @ y / 2 / (1 + scales**2) - 75 * y.mean() ** 2
+    exact = np.logaddexp.reduce(heights) + np.log(0.01 / 5)
+    for seed in range(4):
+        fit = run("joint_smc", model, tolerance=1, n_theta=1500, seed=seed)
+        assert abs(fit.log_evidence - exact) < 3 * fit.log_evidence_error

@@ -66,7 +66,7 @@ def _for_lagging(moves: int, usual: float) -> int:
     excess = max(moves / max(usual, 1) / USUAL_MEMORY, 1)
     return round(moves * np.log(excess**-2) / np.log(FINAL_THETA_GOAL))
 
-# %% ../../nbs/5_library/10_samplers/09_joint_smc.ipynb #46ee6d12
+# %% ../../nbs/5_library/10_samplers/09_joint_smc.ipynb #3b7c2774
 class _Pairs(Population):
     """Holds the pairs, and sweeps them."""
 
@@ -79,6 +79,7 @@ class _Pairs(Population):
         n_z, self.pattern = self.program.layout.n_z, pattern
         self.pool.reserve(n_theta * (8 * n_z + 64 * len(self.program.names) + 200), 0, "Lower n_theta.")
         self.step, self.scale, self.guess, self._extra = 1.0, 1.0, 1.0, SOFT_EXTRA * run.soft
+        self.moved_at = np.inf  # the tolerance of the latest moves
         if (self.cess, self.resample_below) == (Tuning.cess, Tuning.resample_below) and pattern:
             self.cess, self.resample_below = APART_CESS[self.program.kernel], 1.0
         tile = tile_rows(n_z)  # pieces are whole tiles, so the random streams do not depend on their size
@@ -100,13 +101,19 @@ class _Pairs(Population):
         outcome = max(outcomes) if plan.kind == SLICE else round(sum(outcomes) / tries, 9)
         return outcome, sum(accepted) / (tries * plan.theta_moves), np.concatenate(norms)
 
+    def _note_drift(self, tolerance: float, before: Array) -> None:
+        """Add to `lag`, given the distances as they were before a level's moves."""
+        if self.gaussian:
+            self.lag += (tolerance**-2 - self.moved_at**-2) * np.mean(before**2 - self.distances[:, 0] ** 2) / 4
+        self.moved_at = tolerance
+
     def stored(self, rows: Array, columns: Array) -> Array:
         return self.z[rows]
 
     def randomness(self, i: int) -> Array | None:
         return self.program.layout.decode(self.z[i])
 
-# %% ../../nbs/5_library/10_samplers/09_joint_smc.ipynb #f25bd0b3
+# %% ../../nbs/5_library/10_samplers/09_joint_smc.ipynb #fb2393d7
 class JointPopulation(_Pairs):
     """Each particle owns one u."""
 
@@ -138,6 +145,7 @@ class JointPopulation(_Pairs):
             if more > 0:
                 batch(more)
         self.guess = guess
+        self._note_drift(tolerance, before[0])
         return record | {"theta_moves": done, "inner_moves": done}
 
     def look(self, n: int, width: float, tolerance: float, key: int) -> Array:
@@ -147,11 +155,15 @@ class JointPopulation(_Pairs):
         return np.concatenate(self.pool.map(look, items))
 
     def arrays(self) -> dict[str, Array]:
-        return super().arrays() | {"steps": np.array([self.step, self.scale, self.guess])}
+        return super().arrays() | {
+            "steps": np.array([self.step, self.scale, self.guess]),
+            "lag": np.array([self.lag, self.moved_at]),
+        }
 
     def restore(self, arrays: dict[str, Array]) -> None:
         super().restore(arrays)
         self.step, self.scale, self.guess = arrays["steps"].tolist()
+        self.lag, self.moved_at = arrays["lag"].tolist() if "lag" in arrays else (0.0, np.inf)
 
 # %% ../../nbs/5_library/10_samplers/09_joint_smc.ipynb #d572f4df
 USUAL = {"uniform": 4096, "gaussian": 2048}  # particles that give the log evidence to about 0.15, up to SHORT points

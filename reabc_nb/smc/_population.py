@@ -19,13 +19,14 @@ from ..running._tuning import Tuning
 from ._adaptation import move_until_renewed
 from ._proposals import Proposal
 
-# %% ../../nbs/5_library/09_smc/07_population.ipynb #34feaa12
+# %% ../../nbs/5_library/09_smc/07_population.ipynb #499f08da
 class Population(ABC):
     """Parameter particles, with whatever each one owns."""
 
     owned: tuple[str, ...] = ("theta", "distances", "inner_weights", "log_likelihood")  # arrays with a row a particle
     survival_floor = 0.0
     joint = False
+    lag = 0.0  # by how much the log evidence seems to be too low, if the population can tell
     pattern: Any = None  # if its draws are moved apart
     theta: Array  # (n, p)
     distances: Array  # (n, m)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOST_REPLAYED', 'Level', 'FallingTolerance', 'fit_parts', 'sample']
 
-# %% ../../nbs/5_library/09_smc/08_falling_tolerance.ipynb #26d9e6df
+# %% ../../nbs/5_library/09_smc/08_falling_tolerance.ipynb #d8e5f162
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -24,7 +24,7 @@ from ..running._endings import finish, misses_warning
 from ..running._pool import Stop
 from ..running._run import Run
 from ._adaptation import next_tolerance
-from ._diagnostics import doubts_about
+from ._diagnostics import doubts_about, evidence_error
 from ._history import Meter, as_history, describe_level, rows_of
 from ._loop import Sampler, Step, run_smc
 from ._population import Population
@@ -169,7 +169,7 @@ class FallingTolerance(_Levels):
         self.meter = Meter(run.pool, arrays["counts"].tolist(), arrays["timings"].tolist())
         self.level = Level(arrays["theta"].copy(), arrays["weights"], arrays["families"], reached[0], reached[1], rows)
 
-# %% ../../nbs/5_library/09_smc/08_falling_tolerance.ipynb #a6d8497f
+# %% ../../nbs/5_library/09_smc/08_falling_tolerance.ipynb #fbec1537
 MOST_REPLAYED = 2000  # pairs of theta and u that a fit keeps
 
 
@@ -210,13 +210,10 @@ def sample(sampler: FallingTolerance) -> Fit:
         draws = _for_replay(sampler) if reason in ("tolerance", "settled", "unreachable") else {}
     doubts, parts = fit_parts(sampler)
     seconds = max([pool.clock(), *sampler.meter.timings])
-    return finish(
-        sampler.run,
-        counts,
-        doubts,
-        {"sizes": sampler.population.sizes},
-        **parts,
-        stop_reason=reason,
-        seconds=seconds,
-        _draws=draws,
-    )
+    n, reading = len(parts["weights"]), sampler.level.reading
+    variance = evidence_error(parts["history"], n) ** 2 + (0 if reading is None else max(reading @ reading - 1 / n, 0))
+    notes = {
+        "sizes": sampler.population.sizes,
+        "evidence_error": float(np.sqrt(variance) + abs(sampler.population.lag)),
+    }
+    return finish(sampler.run, counts, doubts, notes, **parts, stop_reason=reason, seconds=seconds, _draws=draws)
