@@ -46,7 +46,7 @@ def is_black_box(program: Program) -> bool:
     small, large = (np.nansum(np.abs(x - first), axis=1) for x in (near, far))
     return bool(np.sum(small > 0.1 * large) > np.sum(large > 0) / 2)
 
-# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #e7dd0e56
+# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #96c5251d
 FEW_OUTPUTS, POINTS_A_FEATURE = 6, 20
 
 
@@ -60,8 +60,14 @@ def _quadratic(gaps: Array) -> Array:
     return np.hstack([gaps, gaps[:, i] * gaps[:, j]])
 
 
-def _regress(features: Array, x: Array, weights: Array, penalty: float) -> tuple[Array, Array, bool]:
-    """The estimate where the features are 0, the left-out residuals, and whether that place is among the points."""
+class _Regression(NamedTuple):
+    centre: Array  # the estimate where the features are 0
+    residuals: Array
+    among: bool  # whether that place is among the points
+    influence: Array  # each point's weight in that estimate
+
+
+def _regress(features: Array, x: Array, weights: Array, penalty: float) -> _Regression:
     centre, spread = moments(features, weights)
     design = np.column_stack(
         [np.ones(len(x) + 1), (np.vstack([features, 0 * centre]) - centre) / np.where(spread > 0, spread, 1)]
@@ -70,20 +76,21 @@ def _regress(features: Array, x: Array, weights: Array, penalty: float) -> tuple
     solved = np.linalg.solve(gram + np.diag([0.0, *[penalty] * features.shape[1]]), design.T)
     fitted, leverage = design @ (solved[:, :-1] * weights @ x), np.sum(design * solved.T, axis=1)
     residuals = (x - fitted[:-1]) / np.maximum(1 - weights * leverage[:-1], 0.1)[:, None]
-    return fitted[-1], residuals, bool(leverage[-1] <= leverage[:-1].max())
+    among = bool(leverage[-1] <= leverage[:-1].max())
+    return _Regression(fitted[-1], residuals, among, design[-1] @ solved[:, :-1] * weights)
 
 
-def adjusted(gaps: Array, x: Array, weights: Array) -> tuple[Array, bool]:
-    """`x`, as it would be if the `gaps` were 0; and whether the data are within the range of the outputs."""
+def adjusted(gaps: Array, x: Array, weights: Array) -> tuple[Array, bool, Array]:
+    """`x`, as it would be if the `gaps` were 0; whether the data are among the outputs; and each point's influence."""
     gaps, size = gaps[:, np.ptp(gaps, axis=0) > 0], 1 / np.sum(weights**2)
     if not gaps.size or size < POINTS_A_FEATURE * gaps.shape[1] / 4:
-        return x, True
+        return x, True, weights
     features = _quadratic(gaps) if size >= POINTS_A_FEATURE * _quadratic(gaps[:1]).size else gaps
-    centre, residuals, among = _regress(features, x, weights, 1e-6)
+    centre, residuals, among, influence = _regress(features, x, weights, 1e-6)
     among &= bool(np.all((gaps.min(axis=0) <= 0) & (gaps.max(axis=0) >= 0)))
-    return centre + residuals if among else x, among
+    return (centre + residuals, True, influence) if among else (x, False, weights)
 
-# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #18b1fac3
+# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #43e410fa
 QUANTILES, PENALTIES = np.linspace(0, 1, 21), (1e-3, 0.03, 1.0)
 
 
@@ -96,7 +103,7 @@ def _learnt(gaps: Array, data: Array, x: Array) -> Array:
     ]
     features = np.arcsinh(((features := np.hstack(parts)) - np.median(features, axis=0)) / _scales(features))
     fits = [_regress(features[:-1] - features[-1], x, np.full(len(x), 1 / len(x)), penalty) for penalty in PENALTIES]
-    centre, residuals, _ = min(fits, key=lambda fit: np.sum(np.log(fit[1].var(axis=0))))
+    centre, residuals, *_ = min(fits, key=lambda fit: np.sum(np.log(fit[1].var(axis=0))))
     return x - residuals - centre
 
 # %% ../../nbs/5_library/12_inference/16_black_box.ipynb #cc8fa126
@@ -244,14 +251,14 @@ class BlackBox(_Rounds):
         ]
         self.meter = Meter(self.run.pool, arrays["spent"].tolist(), arrays["timings"].tolist())
 
-# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #f4f9cdac
+# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #cf907150
 STEADY, ENOUGH = 0.2, 100  # the change in a mean, in sd, or in a log sd, on keeping half as many; effective draws
 
 
-def _judged(sampler: BlackBox) -> tuple[Array, Kept, float, str]:
-    """The adjusted draws, what was kept, the error of the log evidence, and any fault."""
+def _judged(sampler: BlackBox) -> tuple[Array, Array, Kept, float, str]:
+    """The adjusted draws, their influence, what was kept, the error of the log evidence, and any fault."""
     kept, half = sampler.kept(), sampler.kept(0.5)
-    (x, among), size = adjusted(kept.gaps, kept.x, kept.weights), 1 / np.sum(kept.weights**2)
+    (x, among, influence), size = adjusted(kept.gaps, kept.x, kept.weights), 1 / np.sum(kept.weights**2)
     (mean, sd), (other_mean, other_sd) = (
         moments(x, kept.weights),
         moments(adjusted(half.gaps, half.x, half.weights)[0], half.weights),
@@ -270,15 +277,15 @@ def _judged(sampler: BlackBox) -> tuple[Array, Kept, float, str]:
     elif size < ENOUGH or change > STEADY:
         fault = "it is still changing as the tolerance falls, or has too few draws. "
         fault += f"Allow ten times its {len(sampler.x):,} simulations"
-    return x, kept, error, fault
+    return x, influence, kept, error, fault
 
-# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #457e09ff
+# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #99d3ea0e
 def report_black_box(sampler: BlackBox, reason: str) -> Fit:
     """The fit of a run that ended for this `reason`."""
     run, (p, coordinates) = sampler.run, (len(sampler.run.program.names), sampler.coordinates)
     notes: dict[str, Any] = {"black_box": True, "dimension": None}
     if sampler.sizes:
-        x, kept, error, fault = _judged(sampler)
+        x, influence, kept, error, fault = _judged(sampler)
         theta, heights = coordinates.log_prior(x)
         theta = np.where((heights > -np.inf)[:, None], theta, coordinates.back(kept.x)[0])
         weights, tolerance, log_evidence = kept.weights, kept.tolerance, kept.log_evidence
@@ -294,12 +301,15 @@ def report_black_box(sampler: BlackBox, reason: str) -> Fit:
             np.full(1000, 1e-3),
             "these are draws from the prior",
         )
-        tolerance, log_evidence = math.inf, 0.0
+        tolerance, log_evidence, influence = math.inf, 0.0, weights
+    squares = (theta - weights @ theta) ** 2
+    with np.errstate(invalid="ignore"):
+        ess = np.fmin(weights @ squares / (influence**2 @ squares), 1 / np.sum(weights**2))
     ending = f" The run stopped because {EARLY_ENDS[reason]}." if reason in EARLY_ENDS else ""
     messages = misses_warning(run.program, *sampler.meter.counts()) if sampler.sizes else []
     messages += [f"This may not be the true posterior of this black box: {fault}.{ending}"] * bool(fault)
     parts: dict[str, Any] = {"theta": theta, "weights": weights, "history": as_history(sampler.rows, p), "chains": 0}
-    parts |= {"ess": np.full(p, 1 / np.sum(weights**2)), "r_hat": np.full(p, np.nan), "tolerance": tolerance}
+    parts |= {"ess": ess, "r_hat": np.full(p, np.nan), "tolerance": tolerance}
     parts |= {
         "log_evidence": log_evidence,
         "timings": np.array(sampler.meter.timings),

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Settings', 'Call', 'by_conditioning', 'by_abc']
 
-# %% ../../nbs/5_library/12_inference/17_routes.ipynb #cb0016cc
+# %% ../../nbs/5_library/12_inference/17_routes.ipynb #d1b606cd
 import copy
 import math
 from collections.abc import Callable
@@ -24,7 +24,7 @@ from ..core._recipe import Recipe, new_recipe, read_args
 from ..core._scales import worth_scaling
 from ..core._staged import Impossible, StagedProgram, why_not_staged
 from ..core._status import setting_up
-from ..core._traced import on_tape
+from ..core._traced import TracedProgram, on_tape
 from ..graph._graph import Unstageable
 from ._ancillary import Ancillary, find_ancillary
 from ._annealing import Annealing
@@ -181,7 +181,7 @@ def _weigh_outputs(program: Program, budget: float) -> Ancillary | None:
         program.leave_out(ancillary.outputs)
     return ancillary
 
-# %% ../../nbs/5_library/12_inference/17_routes.ipynb #c8237d9a
+# %% ../../nbs/5_library/12_inference/17_routes.ipynb #063fb61a
 def _abc_program(call: Call) -> Program:
     if isinstance(call.simulator, Model):
         return program_of(call.simulator)
@@ -204,7 +204,8 @@ def by_abc(call: Call) -> Fit:
         )
         free = program.euclidean and call.settings.tolerance is None
         if resumed == "black box" or (free and resumed != "annealing" and is_black_box(program)):
-            run = call.new_run(copy.copy(program))
+            as_it_is = isinstance(program, TracedProgram) and not program.compiled  # tracing would only slow it
+            run = call.new_run(program.black_box() if as_it_is else copy.copy(program))  # type: ignore[attr-defined]
             run.kernel = "uniform"
             return BlackBox(run), None
         program = on_tape(program, call.kernel)

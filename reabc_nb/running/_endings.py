@@ -44,7 +44,7 @@ def misses_warning(program: Program, simulations: int, misses: int) -> list[str]
         )
     return [f"{misses} of {simulations} simulations gave NaN or infinity, and count as misses.{why}"]
 
-# %% ../../nbs/5_library/08_running/07_endings.ipynb #140c9e92
+# %% ../../nbs/5_library/08_running/07_endings.ipynb #c554123b
 SLOW_RUN = 10.0  # seconds, beyond which it is worth saying why a model did not compile
 
 
@@ -56,7 +56,7 @@ def publish(run: Run, simulations: int, messages: list[str], notes: dict[str, An
     if (
         parts["seconds"] > SLOW_RUN
         and program.refusal
-        and not (program.compiled or program.unfaithful or "conditioned" in notes)
+        and not (program.compiled or program.unfaithful or notes.keys() & {"conditioned", "black_box"})
     ):
         warn(why_slow(program, program.refusal))
     parts |= {"names": list(program.names), "sampler": run.sampler, "kernel": run.kernel, "seed": run.seed}
