@@ -98,3 +98,38 @@ def test_a_checkpoint_of_infer_is_refused_in_words_when_the_same_draws_are_made_
     path = shutil.copy(FORMATS / "v2_checkpoint_infer.npz", tmp_path)
     with pytest.raises(ValueError, match="different places for its draws"):
         infer(in_a_loop, prior=PRIOR, observed=Y, checkpoint=path, progress=False)
+
+
+def walk(mu, rng, n):
+    level = mu + np.cumsum(rng.normal(0, 0.5, n))
+    return {"y": rng.normal(level), "level": level}
+
+
+WALK = {"simulator": walk, "prior": PRIOR, "observed": {"y": Y}, "args": {"n": 3}}
+LEVELS = 4 + 0.25 * np.minimum.outer([1, 2, 3], [1, 2, 3])  # their prior covariance
+GAIN = np.linalg.inv(LEVELS + np.eye(3))
+WALK_POSTERIOR = 4 * GAIN.sum(axis=0) @ Y, np.sqrt(4 - 16 * GAIN.sum())
+
+
+def test_a_version_3_fit_opens_with_its_hidden_draws():
+    assert_true(fit := Fit.load(FORMATS / "v3_fit.npz"), *WALK_POSTERIOR)
+    runs = fit.simulate(1000, args={"n": 4}, seed=0, model=Model.from_simulator(**WALK))
+    np.testing.assert_allclose(runs["y"][:, :3], [Y] * 1000)
+    assert np.all(np.abs(runs["level"][:, :3].mean(axis=0) - LEVELS @ GAIN @ Y) < 5 * 0.7 / np.sqrt(300))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_fit_says_that_it_has_no_draws(version):
+    with pytest.raises(ValueError, match="no draws to replay"):
+        Fit.load(FORMATS / f"v{version}_fit.npz").simulate(1, model=normal_mean())
+
+
+@pytest.mark.parametrize("route", ["filter", "climbing"])
+def test_a_version_3_checkpoint_of_a_conditioned_fit_resumes(route, tmp_path):
+    path = shutil.copy(FORMATS / f"v3_checkpoint_{route}.npz", tmp_path)
+    with np.load(path) as raw:
+        means = raw["history"]["mean"]
+    plain = {"simulator": lambda theta, rng: rng.normal(theta[0], 1, 3), "prior": PRIOR, "observed": Y}
+    problem, exact = (WALK, WALK_POSTERIOR) if route == "filter" else (plain, (Y.sum() / 3.25, 3.25**-0.5))
+    assert_true(fit := infer(**problem, checkpoint=path, progress=False), *exact)
+    assert len(means) and np.array_equal(fit.history["mean"][: len(means)], means)
