@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import support
 from dask.distributed import Client, LocalCluster
+from scipy import optimize
 from support import PRIOR, SMC, Y, assert_same, normal_mean, run, slow
 
 from reabc_nb import ABCWarning, Model, Tuning, infer
@@ -58,7 +59,7 @@ def test_infer_gives_the_local_bits(route, client):
 @pytest.mark.parametrize("restaged", [False, True], ids=["a filter", "run afresh"])
 def test_the_other_conditioned_routes_give_the_local_bits(restaged, client):
     def simulator(mu, rng):
-        return rng.normal(np.interp(mu, [-99, 99], [-99, 99]) if restaged else rng.normal(mu), 1, 3)
+        return rng.normal(optimize.brentq(lambda x: x - mu, -999, 999) if restaged else rng.normal(mu), 1, 3)
 
     options = {"prior": PRIOR, "observed": Y, "seed": 1, "progress": False, "workers": 1}
     assert_same(*(infer(simulator, client=where, **options) for where in (client, None)))

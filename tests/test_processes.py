@@ -1,5 +1,6 @@
 """A slow plain-Python simulator runs in other processes, with the same result."""
 
+import linecache
 import os
 import subprocess
 import sys
@@ -7,9 +8,11 @@ import time
 from pathlib import Path
 
 import pytest
+from scipy import optimize
 from support import PRIOR, SAMPLERS, SMC, Y, assert_same, run
 
-from reabc_nb import ABCWarning, Model, Tuning, rare_event_smc
+from reabc_nb import ABCWarning, Model, Tuning, infer, rare_event_smc
+from reabc_nb.core._model import model_of
 from reabc_nb.running._processes import ProcessPool
 from reabc_nb.running._run import Run
 
@@ -77,3 +80,16 @@ def test_a_softened_run(sampler, sizes):
     one, two = (run(sampler, model, tolerance=4, n_theta=30, tuning=tuning, workers=n, **sizes) for n in (1, 2))
     assert_same(one, two)
     assert uses_processes(model) and len(set(one.weights)) > 2  # the uniform kernel's own would be equal
+
+
+def test_a_simulator_that_is_run_afresh_keeps_its_source_there():
+    """Its branch on a draw can be staged only from its text, which is in no file."""
+    text = """def simulator(mu, rng):
+    centre = optimize.brentq(lambda x: x - mu, -999, 999)
+    return [rng.normal(centre) if rng.random() < 0.5 else rng.normal(centre, 2) for _ in range(3)]"""
+    linecache.cache["a cell"] = (0, None, text.splitlines(True), "a cell")
+    exec(compile(text, "a cell", "exec"), scope := {"optimize": optimize, "__name__": "__main__"})
+    options = {"prior": PRIOR, "observed": Y, "seed": 1, "progress": False, "max_simulations": 2000}
+    one, two = (infer(scope["simulator"], workers=n, **options) for n in (1, 2))
+    assert_same(one, two)
+    assert "run afresh" in two.summary() and uses_processes(model_of(two._program))

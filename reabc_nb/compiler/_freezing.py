@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Copier', 'is_settings', 'freeze', 'digest', 'digests_of_reads', 'has_side_effects']
 
-# %% ../../nbs/5_library/02_compiler/05_freezing.ipynb #39241475
+# %% ../../nbs/5_library/02_compiler/05_freezing.ipynb #746e78f4
 import copy
 import dataclasses
 import hashlib
@@ -28,6 +28,7 @@ from reabc_nb.compiler._sources import (
     from_library,
     give_source,
     hidden,
+    is_installed,
     own_words,
     scope_of,
     source_of,
@@ -125,7 +126,7 @@ def is_settings(value: Any) -> bool:
 def _is_table(value: Any) -> bool:
     return isinstance(value, np.ndarray) or (type(value).__module__.startswith("pandas") and hasattr(value, "isna"))
 
-# %% ../../nbs/5_library/02_compiler/05_freezing.ipynb #9402d6b3
+# %% ../../nbs/5_library/02_compiler/05_freezing.ipynb #faf5c474
 class _Freezer(Copier):
     """Copies functions together with their data. `simulator` is the function whose NaNs mean a miss, if any."""
 
@@ -150,8 +151,7 @@ class _Freezer(Copier):
 
     def value(self, value: Any, reader: FunctionType) -> Any:
         if plain := users_function(value):
-            installed = "-packages" in plain.__code__.co_filename
-            return value if installed or assigns_outside(plain.__code__) else self.function(value)
+            return value if is_installed(plain) or assigns_outside(plain.__code__) else self.function(value)
         if isinstance(value, DUFunc):
             signatures = list(value._dispatcher.overloads) if value._frozen else []
             return numba.vectorize(signatures)(self.value(value._dispatcher.py_func, reader))
@@ -239,11 +239,12 @@ def digests_of_reads(function: Callable[..., Any] | None) -> dict[str, str]:
     reads = {name: x for name, x in scope_of(plain).items() if name not in shared}
     return {name: digest(_attributes(x, plain) if _is_users_module(x) else x) for name, x in reads.items()}
 
-# %% ../../nbs/5_library/02_compiler/05_freezing.ipynb #ea2e66ab
+# %% ../../nbs/5_library/02_compiler/05_freezing.ipynb #5c3f8f41
 def has_side_effects(function: Any) -> bool:
-    """Whether a function or a helper of it changes something outside itself, as far as can be seen."""
+    """Whether a function or a helper of it changes something outside itself, other than an installed package."""
     function = getattr(function, "func", function)
     if method := users_function(getattr(function, "__func__", None) or type(function).__call__):
         steps = steps_of(method.__code__)
         return any(x.opname == "STORE_ATTR" or x.argval == "append" for x in steps) or has_side_effects(method)
-    return any(assigns_outside(plain.__code__) or _written(plain) for plain in with_helpers(function))
+    own = [plain for k, plain in enumerate(with_helpers(function)) if not (k and is_installed(plain))]
+    return any(assigns_outside(plain.__code__) or _written(plain) for plain in own)

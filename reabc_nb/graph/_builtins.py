@@ -126,7 +126,7 @@ _WITH_NODES[special.softmax] = lambda x, axis=None: np.exp(_array(x) - _log_sum_
 _WITH_NODES[np.asarray] = _WITH_NODES[np.asanyarray] = _array
 _WITH_NODES |= {kind: _cast(kind_for(kind)) for kind in (bool, int, float, np.int64, np.int32, np.float64, np.float32)}
 
-# %% ../../nbs/5_library/04_graph/08_builtins.ipynb #c95327cc
+# %% ../../nbs/5_library/04_graph/08_builtins.ipynb #11a4a92f
 _MAKERS = {"zeros", "ones", "empty", "full", "array", "copy", "tile", "repeat"}
 LARGEST_MADE = 2_000_000  # elements; a larger array is left as it is
 
@@ -146,6 +146,13 @@ def _gathered(x: Any) -> Any:
     return symbols(objects(parts)) if len({np.shape(part) for part in parts}) == 1 else type(x)(parts)
 
 
+def _for_pandas(x: Any) -> Any:
+    """Arguments whose symbols own up to being objects, or pandas would turn them into floats."""
+    if type(x) in (list, tuple, dict):
+        return dict(zip(x, map(_for_pandas, x.values()))) if type(x) is dict else type(x)(map(_for_pandas, x))
+    return (objects(x) if has_nodes(x) else known(x)) if isinstance(x, Symbols) else x
+
+
 def _library(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
     name, module = getattr(function, "__name__", ""), getattr(function, "__module__", None) or ""
     if function in (max, min, any, all, sorted) and len(arguments) == 1:
@@ -162,6 +169,8 @@ def _library(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         return written(*arguments, **keywords)
     if module.startswith("numpy") or isinstance(function, np.ufunc):
         arguments = tuple(map(_gathered, arguments))
+    if module.startswith("pandas"):
+        arguments, keywords = _for_pandas((arguments, keywords))
     return function(*arguments, **keywords)
 
 # %% ../../nbs/5_library/04_graph/08_builtins.ipynb #fde10398

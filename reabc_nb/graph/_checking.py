@@ -19,7 +19,7 @@ from ._graph import Node
 from ._staging import GLOBAL_STREAMS, Request, Stage
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_graph/09_checking.ipynb #168b319f
+# %% ../../nbs/5_library/04_graph/09_checking.ipynb #3e38ed14
 class _Evaluation:
     """The value of every node in one run, by its index."""
 
@@ -60,6 +60,8 @@ class _Evaluation:
             for node, value in zip(request.results, np.ravel(drawn).tolist(), strict=True):
                 if type(node) is Node and node.random:
                     self.values[node.index] = float(value)
+                    if node.op == ops.EXP:  # the logarithm of such a draw is staged as the exponent itself
+                        self.values[node.args[0].index] = float(np.log(value))
 
     def _loop(self, loop: Any) -> list[float]:
         state = [self.of(x.args[0]) for x in loop.carried]

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['STREAMS', 'GLOBAL_STREAMS', 'Request', 'address_of', 'StagedGenerator', 'Stage', 'PlainStage']
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #134d3bfa
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #2e5f8677
 import hashlib
 import operator
 import random
@@ -22,7 +22,7 @@ import numpy as np
 from ..compiler._generator import seeded_generator
 from ..compiler._labels import miss
 from ..compiler._measuring import absent
-from ..compiler._sources import from_library, hidden, users_function, words_of
+from ..compiler._sources import from_library, hidden, is_installed, users_function, words_of
 from . import _operations as ops
 from ._arrays import Symbols, has_nodes, known, load, objects, symbols
 from ._branching import UNSET, Branch, Cell, DeadEnd, Flow, Turning, cells_of, choose
@@ -248,7 +248,7 @@ def _is_plain(x: Any) -> bool:
         return all(map(_is_plain, x.values() if type(x) is dict else x))
     return isinstance(x, int | float | str | np.generic | None) or (type(x) is np.ndarray and x.dtype != object)
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #f34e2de2
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #7c273522
 class Stage(_Draws):
     """A run of a simulator on symbols. If `exact`, the parameters are numbers, and only the draws are symbols."""
 
@@ -260,6 +260,8 @@ class Stage(_Draws):
     def staged(self, function: Any, *arguments: Any, **keywords: Any) -> Any:
         """Call a function of the user's."""
         plain: Any = users_function(function)
+        if is_installed(plain) and has_nodes([keywords.get(name) for name in ("seed", "random_seed", "random_state")]):
+            raise Unstageable(f"its randomness is a seed for {plain.__name__}")
         code, draws = _read(plain)
         if self.depth and not (draws or plain.__closure__ or self.journals) and _is_plain((arguments, keywords)):
             return function(*arguments, **keywords)
