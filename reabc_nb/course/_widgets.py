@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Controls', 'explore']
 
-# %% ../../nbs/5_library/14_course/07_widgets.ipynb #bcb5deff
+# %% ../../nbs/5_library/14_course/07_widgets.ipynb #ededaf75
 import base64
 import inspect
 import io
@@ -16,12 +16,13 @@ from typing import Any
 from . import _chain_figures as chains
 from . import _exact_figures as exact
 from . import _inner_figures as inner
+from . import _joint_figures as joint
 from . import _model_figures as models
 from . import _outer_figures as outer
 from . import _plain_figures as plain
 from ._canvas import DPI, WIDTH
 
-# %% ../../nbs/5_library/14_course/07_widgets.ipynb #72413ed8
+# %% ../../nbs/5_library/14_course/07_widgets.ipynb #ab9f56b7
 Controls = dict[str, tuple[str, Any, Any]]
 
 
@@ -57,6 +58,15 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], Controls]]:
         "moves": (inner.draw_moves, moves | {"n_u": sizes}),
         "populations": (outer.draw_populations, {"level": ("level", range(1, len(outer.SCHEDULE) + 1), 10)}),
         "laboratory": (outer.draw_laboratory, laboratory),
+        "holding": (joint.draw_holding, {"tolerance": ("ε", [0.02, 0.05, 0.1, 0.2, 0.5, 1], 0.5)}),
+        "evidence": (
+            joint.draw_evidence,
+            {
+                "tolerance": ("ε", [0.05, 0.2, 0.5, 1, 2, 3], 0.5),
+                "widest": ("prior's end", [10, 30, 100, 1000, 10_000], 10),
+            },
+        ),
+        "colours": (joint.draw_colours, {"length": ("d", [10, 30, 100, 300, 1000], 30)}),
         "conditioning": (exact.draw_conditioning, {"tolerance": ("ε", [0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 1, 1.5], 0.4)}),
         "filter": (
             exact.draw_filter,
@@ -142,12 +152,13 @@ class _Explorer:
         display(self._box._repr_mimebundle_() | words, {"text/html": _HIDE_DEAD_CONTROLS}, raw=True)  # noqa: SLF001
         self._outputs.append(display(self.image, raw=True, display_id=True))
 
-# %% ../../nbs/5_library/14_course/07_widgets.ipynb #c8ffeb15
+# %% ../../nbs/5_library/14_course/07_widgets.ipynb #be0ce009
 def explore(name: str) -> Any:
     """An interactive figure from the course. Make it the last line of a notebook cell to show it.
 
     name: which one: "rejection", "dimension", "weights", "step", "cloud", "moves", "populations", "tolerance",
-        "noise", "coupling", "conditioning", "filter", "laboratory", "network" or "abakaliki".
+        "noise", "coupling", "holding", "evidence", "colours", "conditioning", "filter", "laboratory",
+        "network" or "abakaliki".
     """
     catalogue = _catalogue()
     if name not in catalogue:

@@ -14,7 +14,7 @@ from typing import Any
 
 import cloudpickle
 
-# %% ../../nbs/5_library/08_running/02_shipping.ipynb #6bbbc808
+# %% ../../nbs/5_library/08_running/02_shipping.ipynb #cca1dfc4
 def _with_source(marshalled: bytes, lines: list[str]) -> CodeType:
     code = marshal.loads(marshalled)
     if lines:
@@ -24,7 +24,7 @@ def _with_source(marshalled: bytes, lines: list[str]) -> CodeType:
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
-        if type(value) is CodeType:
+        if type(value) is CodeType and value is not _with_source.__code__:  # which travels too, in this notebook
             return _with_source, (marshal.dumps(value, 2), linecache.getlines(value.co_filename))
         return super().reducer_override(value)
 
