@@ -1,9 +1,14 @@
 name: test
-on: [push, pull_request]
+on:
+  push:
+  pull_request:
+  schedule:
+    - cron: "17 3 * * 1" # weekly, for the slow tests
 permissions:
   contents: read
 jobs:
   test:
+    if: github.event_name != 'schedule'
     name: Python ${{ matrix.python }}${{ matrix.lowest && ', lowest versions' || '' }}
     runs-on: ubuntu-latest
     timeout-minutes: 40
@@ -23,3 +28,13 @@ jobs:
       - run: make test LOWEST=${{ matrix.lowest }}
         env:
           REQUIRE_BROWSER: "1"
+  slow:
+    if: github.event_name == 'schedule'
+    runs-on: ubuntu-latest
+    timeout-minutes: 180
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: make test-slow
