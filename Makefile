@@ -3,7 +3,7 @@ BIN := $(CURDIR)/.venv/bin
 COMMA := ,
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo lab test test-slow lint pytest nbdev-test export paper bench sbibm peers calibration
+.PHONY: demo lab test test-slow lint pytest nbdev-test export paper bench sbibm peers likelihoods calibration
 
 demo: .venv/has-core
 	$(BIN)/python -c "from reabc_nb.course._demo import demo; demo(); print('Saved demo.png')"
@@ -58,7 +58,7 @@ paper: .venv/has-dev
 	$(call measure,gaussian* cost* network*,0*.ipynb)
 
 bench: .venv/has-dev .venv/has-bench
-	$(call measure,bench_*,10_* 11_* 12_* 13_*)
+	$(call measure,bench_*,10_* 11_* 12_* 13_* 14_*)
 
 sbibm: .venv/has-dev .venv/has-bench
 	$(BIN)/pip install -q --no-deps sbibm==1.1.0
@@ -66,6 +66,12 @@ sbibm: .venv/has-dev .venv/has-bench
 
 peers: .venv/has-dev .venv/has-bench
 	$(call measure,peers*,19_* 21_*)
+
+# particles needs NumPy 1, so it gets an environment of its own.
+likelihoods: .venv/has-dev
+	$(BIN)/pip install -q numpyro
+	$(PYTHON) -m venv .venv/particles && .venv/particles/bin/pip install -q particles==0.4
+	$(call measure,likelihoods*,23_*)
 
 calibration: .venv/has-dev
 	$(call measure,calibration*,22_*)
