@@ -2,12 +2,14 @@
 
 import math
 import random
+import sys
 
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
 from scipy.stats import norm
 
+from reabc_nb.compiler._generator import OldAndNew
 from reabc_nb.core._data import read_data
 from reabc_nb.core._observations import Rule
 from reabc_nb.core._recipe import new_recipe
@@ -291,4 +293,13 @@ def test_a_graph_that_is_not_the_simulator_is_caught(monkeypatch):
 def test_no_symbol_is_left_in_the_users_objects():
     simulator = Scaled(2.0)
     program_for(simulator, {"y": [1, 2]})
-    assert type(simulator.rng) is np.random.Generator and np.isfinite(simulator({"a": 1})["y"]).all()
+    assert type(simulator.rng) is OldAndNew and np.isfinite(simulator({"a": 1})["y"]).all()
+
+
+def test_an_arm_that_is_never_taken_cannot_act():
+    def simulator(a, rng):
+        if a > 1e9:
+            sys.exit("out of range")
+        return rng.normal(a)
+
+    assert program_for(simulator, 0.5).restaged

@@ -129,7 +129,10 @@ def test_a_tuning_that_infer_does_not_read_is_named():
 
 
 def napping(mu, rng):
-    time.sleep(2e-4)
+    try:  # which keeps it from being staged
+        time.sleep(2e-4)
+    except OSError:
+        pass
     return rng.normal(mu, 1, 3)
 
 

@@ -346,7 +346,7 @@ def _check_way(program: Program, way: Way) -> str:
     _check_randomness(program, thetas, us, outputs)
     return ""
 
-# %% ../../nbs/5_library/06_core/10_program.ipynb #f11357ac
+# %% ../../nbs/5_library/06_core/10_program.ipynb #2c26e17d
 _WANTS_AN_ARRAY = r"subscriptable|scalar|len\(\)|unpack|iterable|has no attribute"
 
 
@@ -375,7 +375,7 @@ def _choose_way(program: Program, ways: Iterable[Way]) -> str:
         if last:
             raise never_ran or last
         raise RuntimeError(f"no way of running the simulator does what it does by itself: {program.unfaithful}")
-    of_the_twin = way.twin and not way.compiled and "_form" not in refusals[-2]  # which is more use, unless it is ours
+    of_the_twin = way.twin and not way.compiled and len(refusals) > 1 and "_form" not in refusals[-2]
     refusal = program.unfaithful or str(never_ran or "") or refusals[-2 if of_the_twin else 0]
     if program.unfaithful and not program.compiled:  # a mere refusal is told only if a run proves slow
         warn(why_slow(program, refusal))

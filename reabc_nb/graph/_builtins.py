@@ -173,9 +173,10 @@ def _library(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         arguments, keywords = _for_pandas((arguments, keywords))
     return function(*arguments, **keywords)
 
-# %% ../../nbs/5_library/04_graph/08_builtins.ipynb #fde10398
+# %% ../../nbs/5_library/04_graph/08_builtins.ipynb #9b3b76c2
 _CHANGING = set("append extend insert pop remove clear sort reverse update setdefault add fill put popitem".split())
 _CHANGING |= {"setattr", "next", "copyto", "putmask", "place", "fill_diagonal", "at", "heappush", "heappop", "popleft"}
+_OUTSIDE = set("os posix nt sys _sitebuiltins subprocess shutil pathlib io _io signal".split())  # modules that act
 
 
 def stand_in(flow: Flow, function: Any) -> Callable[..., Any]:
@@ -187,7 +188,8 @@ def stand_in(flow: Flow, function: Any) -> Callable[..., Any]:
         return lambda *x, **how: owner.__setitem__(..., x[0] if name == "fill" else np.sort(owner, *x, **how))
     if type(owner) is list and name == "append":
         return lambda x: flow.put(Cell(owner, len(owner)), x)
-    if name in _CHANGING and flow.journals and not isinstance(function, np.ufunc):
+    outside = (getattr(function, "__module__", None) or type(function).__module__).partition(".")[0] in _OUTSIDE
+    if (name in _CHANGING or outside) and flow.journals and not isinstance(function, np.ufunc):
         raise Unstageable(f"a random test decides whether {name} is called")
     if isinstance(owner, list | dict | Symbols) or function is np.fill_diagonal:
         return function

@@ -30,7 +30,10 @@ def ask_numpy(generator: Any, name: str, arguments: tuple[Any, ...], keywords: d
         generator = np.random.RandomState(generator.bit_generator) if hasattr(generator, "spawn") else generator
     return getattr(generator, name)(*arguments, **keywords)
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #454e203d
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #5c3a202e
+_WITH_EDGES = {"rayleigh", "geometric", "multivariate_normal"}  # whose arithmetic may pass through infinity or NaN
+
+
 @cache
 def _place_of_size(name: str) -> int | None:
     names = list(inspect.signature(getattr(PythonTracer, name)).parameters)[1:]
@@ -42,7 +45,8 @@ def _ask_tape(tracer: PythonTracer, name: str, arguments: tuple[Any, ...], keywo
     if (out := keywords.get("out")) is not None and keywords.keys() <= {"out"} and not arguments and out.dtype == float:
         out[...] = getattr(tracer, name)(size=out.shape)
         return out
-    x, at = getattr(tracer, name)(*arguments, **keywords), _place_of_size(name)
+    method = np.errstate(all="ignore")(getattr(tracer, name)) if name in _WITH_EDGES else getattr(tracer, name)
+    x, at = method(*arguments, **keywords), _place_of_size(name)
     if at is not None and (arguments[at] if len(arguments) > at else keywords.get("size")) is not None:
         return np.asarray(x)
     return x.item() if isinstance(x, np.generic) and name not in ("choice", "integers") else x
