@@ -11,6 +11,8 @@ demo: .venv/has-core
 lab: .venv/has-dev
 	$(BIN)/jupyter lab nbs/index.ipynb
 
+# The tests fill both cores with processes, so BLAS gets no threads of its own.
+test test-slow: export OMP_NUM_THREADS := 1
 test: .venv/has-dev
 	$(MAKE) -j2 engine-infer engine-smc2 engine-joint_smc engine-graph lint
 	$(MAKE) -j2 pytest nbdev-test
@@ -23,7 +25,7 @@ lint: .venv/has-dev
 
 # Fills numba's cache once, or each process of the tests would compile the engine for itself.
 engine-%: .venv/has-dev
-	$(BIN)/python -c "import reabc_nb as r, scipy.stats as s; m = r.Model(lambda t, u: t + u, prior={'t': s.norm()}, observed=0, latent=1); r.$*(m, seed=1, progress=False$(if $(filter infer,$*),$(COMMA) condition=False))"
+	$(BIN)/python -c "import reabc_nb as r, scipy.stats as s; m = r.Model(lambda t, u: t + u, prior={'t': s.norm()}, observed=0, latent=1); r.$*(m, seed=1, progress=False$(if $(filter infer,$*),$(COMMA) condition=False,$(COMMA) tolerance=0.5))"
 
 engine-graph: .venv/has-dev
 	$(BIN)/python -c "import reabc_nb as r, scipy.stats as s; r.infer(lambda t, rng: rng.normal(rng.normal(t)), prior={'t': s.norm()}, observed=0, progress=False).simulate(1)"

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import PRIOR, assert_same
+from support import PRIOR, assert_same, slow
 
 from reabc_nb import ABCWarning, infer
 
@@ -58,7 +58,7 @@ def test_data_beyond_the_simulations_are_not_extrapolated_to(plain):
 
 
 @pytest.mark.parametrize("options", [{"trace": False}, {"condition": False}], ids=["black box", "annealing"])
-@pytest.mark.parametrize("budget", [1000, 20_000])
+@pytest.mark.parametrize("budget", [1000, slow(20_000)])
 def test_a_starved_fit_is_never_narrow(options, budget):
     def walk(mu, rng):
         return np.cumsum(rng.normal(mu, 1, 60)) + rng.normal(0, 0.01, 60)

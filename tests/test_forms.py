@@ -104,7 +104,7 @@ def test_every_form_is_the_same_model(form, plain, tmp_path):
     assert_is_the_model(model_in(tmp_path / "form.py", *form))
 
 
-@pytest.mark.parametrize("form", [*COMPILED[:4], *map(slow, COMPILED[4:12])], ids=lambda form: "-".join(form))
+@pytest.mark.parametrize("form", [*COMPILED[:3], *map(slow, COMPILED[3:12])], ids=lambda form: "-".join(form))
 def test_every_form_compiles_to_the_same_posterior(form, tmp_path):
     model = model_in(tmp_path / "form.py", *form)
     assert model.compiled and not program_of(model).refusal

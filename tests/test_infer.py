@@ -65,6 +65,7 @@ def test_a_random_walk_seen_through_noise():
     assert_true(fit, *on_grid(drift, likelihood)[:2])
 
 
+@pytest.mark.slow
 def test_models_of_counts_are_compared_by_their_marginal_likelihoods():
     fits, exact, rate = [], [], np.arange(0.005, 30, 0.01)
     for prior in (stats.gamma(2), stats.gamma(8, scale=0.5)):

@@ -88,7 +88,8 @@ def test_the_readme_example(site, root, tmp_path, request):
     """A fresh install must compile everything first, so that case is slow."""
     example = "".join(re.findall(r"```python\n(.*?)```", (root / "README.md").read_text(), re.S))
     check = "assert rough.tolerance == 80 and not rough.warnings\n"
-    check += "assert forecast.shape == (1000, 21) and (forecast[:, :14] == in_bed).all()\nfit.save('fit')\nnp.save('data', in_bed)"
+    check += "assert forecast.shape == (1000, 21) and (forecast[:, :14] == in_bed).all()\n"
+    check += "fit.save('fit')\nnp.save('data', in_bed)"
     printed, fit = run_from(request.getfixturevalue(site), example + check, tmp_path)
     mean, sd = true_posterior(fit, np.load(tmp_path / "data.npy"))
     assert "infection" in printed

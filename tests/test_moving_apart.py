@@ -37,7 +37,7 @@ def shifted(kernel):
 
 
 @pytest.mark.parametrize("sampler", ["joint_smc", "smc2"])
-@pytest.mark.parametrize(("kernel", "tolerance"), [("uniform", 3.5), ("gaussian", 0.7)])
+@pytest.mark.parametrize(("kernel", "tolerance"), [slow("uniform", 3.5), ("gaussian", 0.7)])
 def test_independent_outputs(sampler, kernel, tolerance, restarts):
     assert find_pattern(program_of(shifted(kernel)).reparameterised())
     assert_exact(sampler, shifted(kernel), exact(tolerance, kernel), tolerance=tolerance, tuning=APART, n_theta=300)
@@ -62,7 +62,7 @@ def rotated(theta, u, low, high):
     return theta[0] + (0.6 * u + 0.8 * u[::-1] * np.sign(np.arange(16) - 7.5) if low < theta[0] < high else u)
 
 
-@pytest.mark.parametrize("sampler", ["joint_smc", "smc2"])
+@pytest.mark.parametrize("sampler", ["joint_smc", slow("smc2")])
 @pytest.mark.parametrize("between", [slow((2.3, 9.0)), (2.8, 2.85)], ids=["the posterior", "a sliver of it"])
 def test_a_reach_that_the_survey_missed(sampler, between, restarts):
     args = dict(zip(("low", "high"), between))

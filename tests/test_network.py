@@ -42,7 +42,7 @@ def model(frozen=False):
     [
         slow("smc2", False, None),
         slow("smc2", True, "paper"),
-        ("joint_smc", False, None),
+        slow("joint_smc", False, None),
         slow("joint_smc", True, None),
         slow("joint_smc", False, Tuning(inner_move="slice", inner_moves=20)),
         ("abc_smc", True, None),

@@ -23,6 +23,7 @@ def check(simulator, low, high, y, log_likelihood):
         assert_true(fit, *on_grid(grid, np.exp(logs - logs.max()))[:2])
 
 
+@pytest.mark.slow
 def test_a_lattice_under_a_little_noise():
     def charges(x, rng):
         return x * rng.poisson(20.0, 12) + rng.normal(0.0, 0.1, 12)

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import stats
-from support import PRIOR, assert_centred, assert_exact, assert_same, normal_likelihood, on_grid, run, slow
+from support import PRIOR, assert_centred, assert_exact, assert_same, normal_likelihood, on_grid, run
 
 import reabc_nb
 from reabc_nb import ABCWarning, Model, Tuning
@@ -45,7 +45,8 @@ def test_the_posterior_is_the_uniform_kernels(sampler, tolerance, events):
     assert all(np.all(np.diff(fit.history["tolerance"]) <= 0) for fit in fits)
 
 
-@pytest.mark.parametrize("sampler", ["joint_smc", slow("smc2")])
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["joint_smc", "smc2"])
 def test_counts_on_a_lattice(sampler, events):
     y, rate = np.array([3, 1, 4, 1, 5, 2, 2, 6, 5, 3, 5, 3, 0, 4, 2, 3]), np.arange(0.005, 10, 0.01)
     within = np.eye(10)[[0] * len(rate)]  # the chance of each squared distance up to 9
