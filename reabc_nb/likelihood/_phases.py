@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['STARTS_A_PARAMETER', 'FEWEST_CLIMBS', 'MOST_CLIMBS', 'GRADIENTS', 'SAME_TOP', 'MOST_TEMPERED', 'FEWEST_ESS', 'USUAL',
-           'MOST', 'BATCH', 'PATIENCE', 'MOST_ERAS', 'NEGLIGIBLE', 'LAGGING', 'MOST_DRAWS', 'FEWEST_NOTES',
-           'MOST_NOTES', 'SURPRISE', 'DRIFT', 'DRIFT_ERRORS', 'MOST_R_HAT', 'FEWEST_ISLANDS', 'FALL', 'FINE', 'FINEST',
-           'STEADY', 'REPEATS', 'CONFIRMING_SECONDS', 'r_hat_of', 'Conditioning']
+           'MOST', 'BATCH', 'PATIENCE', 'MOST_ERAS', 'NEGLIGIBLE', 'LAGGING', 'FOR_A_START', 'MOST_DRAWS',
+           'FEWEST_NOTES', 'MOST_NOTES', 'SURPRISE', 'DRIFT', 'DRIFT_ERRORS', 'MOST_R_HAT', 'FEWEST_ISLANDS', 'FALL',
+           'FINE', 'FINEST', 'STEADY', 'REPEATS', 'CONFIRMING_SECONDS', 'r_hat_of', 'Conditioning']
 
 # %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #62d37e2e
 import copy
@@ -88,15 +88,16 @@ class _Climbing(Tempering):
             state.phase, state.proposal = WEIGH, around(self._heights, points.x[: k + 1], heights)
         self.add_row(points.x[[np.argmax(heights)]], None, {"temperature": math.nan})
 
-# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #dc7f5ae4
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #5d63bac2
 FEWEST_ESS = 400  # the effective size to aim at
 USUAL, MOST = (1000, 1.0), (4000, 0.2)  # more than that, if so many points take only so many seconds
 BATCH, PATIENCE, MOST_ERAS = 256, 3, 12
 NEGLIGIBLE = 10.0  # in the log of a weight, beside those of the highest draws
 LAGGING = 0.02  # the efficiency under which the tempered particles are taken to have lagged
+FOR_A_START = 50  # the effective size of draws that fall short, but from which chains can start
 MOST_DRAWS = 200_000  # after which importance sampling has failed
 
-# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #11742be8
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #8a4197aa
 class _Judging(_Climbing):
     """The same, with the rules for a proposal that is being tried."""
 
@@ -115,6 +116,8 @@ class _Judging(_Climbing):
         if settled and enough and kept.trusted():
             return self.finish(kept.x, kept.weights(), kept.ess())
         wanted = math.inf if enough else (self.goal() - kept.ess()) / max(own.ess(), 1) * len(own.x)
+        if era >= MOST_ERAS and settled and kept.ess() >= FEWEST_ESS and kept.trusted():
+            return self.finish(kept.x, kept.weights(), kept.ess())
         if era >= MOST_ERAS:
             return self._give_up() if not settled or wanted > MOST_DRAWS / 10 or len(draws.x) > MOST_DRAWS else None
         if (wanted > PATIENCE * len(own.x) or not settled) and len(own.x) >= batch * (1 + era // 4):
@@ -137,8 +140,12 @@ class _Judging(_Climbing):
         if state.temperature < 1:
             state.era = 0
             self.begin_tempering()
-        else:
-            state.phase = RUN_ON
+            return
+        state.phase, n = RUN_ON, len(state.points.x)
+        if (kept := state.draws.efficient()).ess() >= FOR_A_START:  # the tempered particles may have lagged
+            kept = kept.take(np.sort(self.rng("start").choice(len(kept.x), n, p=kept.weights())))
+            priors = self.target.prior_at(kept.x)[1]
+            state.points = Points(kept.x, priors, kept.log_heights - priors, kept.keys, kept.parts)
 
     def finish(self, x: Array, weights: Array, ess: float) -> None:
         """End the run, given a sample that has passed."""
@@ -187,7 +194,7 @@ class _Weighing(_Judging):
             float(np.min(heights[best] - state.proposal.logpdf(x[best])) - np.max(heights[best] - priors)) - NEGLIGIBLE
         )
 
-# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #9cc29c78
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #afbbc20a
 FEWEST_NOTES, MOST_NOTES = 4, 60  # of each chain, one after each sweep
 SURPRISE, DRIFT, DRIFT_ERRORS, MOST_R_HAT = 0.01, 0.15, 3, 1.02
 FEWEST_ISLANDS = 4
@@ -209,6 +216,11 @@ class _RunningOn(_Weighing):
         r_hat, mixing = (
             np.ones(len(self.target.program.names)),
             island_mixing(own, n_islands, SURPRISE, DRIFT, DRIFT_ERRORS),
+        )
+        early, late = state.paths[:, [(state.paths.shape[1] - 1) // 4, -1], : own.shape[2]].transpose(1, 0, 2)
+        allowed = late.std(axis=0) * max(DRIFT, DRIFT_ERRORS * math.sqrt(2 / len(late)))
+        mixing = mixing._replace(
+            drifting=mixing.drifting or bool(np.any(np.abs((late - early).mean(axis=0)) > allowed))
         )
         r_hat[self.target.coordinates.free] = r_hat_of(own.reshape(n_islands, -1, own.shape[2]))
         return kept.reshape(-1, kept.shape[2]), mixing, r_hat

@@ -63,7 +63,7 @@ def _weighed(sampler: Conditioning) -> Answer:
     notes = {"method": f"importance sampling (Pareto k {shape:.2f})", "misses": misses}
     return Answer(draws.x, weights, draws.sizes_for(theta), fault, evidence, r_hat_of(np.array(groups)), notes, kept)
 
-# %% ../../nbs/5_library/11_likelihood/09_report.ipynb #bb9831e6
+# %% ../../nbs/5_library/11_likelihood/09_report.ipynb #24086930
 def _chained(sampler: Conditioning) -> Answer:
     state, (x, mixing, r_hat) = sampler.state, sampler.chains(sampler.state)
     levels = [row for row in state.rows if "survival" in row and row["survival"] == row["survival"]]
@@ -76,6 +76,13 @@ def _chained(sampler: Conditioning) -> Answer:
         error = (
             spread / math.sqrt(len(state.islands)) + spread**2 / 4 + state.resettled + LAG_ERROR * np.sum(lags.clip(0))
         )
+        if state.draws and (draws := state.draws.efficient()).ess() >= USABLE:  # these cannot lag, but may be wild
+            log_evidence, error = (
+                draws.evidence()[0],
+                3 * draws.evidence()[1] + 0.2 * abs(draws.evidence()[0] - log_evidence),
+            )
+        elif state.draws and draws.ess():
+            error += max(draws.evidence()[0] - log_evidence, 0)
     poor = (
         mixing.least_ess < ENOUGH
         or mixing.drifting
