@@ -8,9 +8,14 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 from support import PRIOR, Y, assert_centred, assert_same, assert_true, on_grid
+from test_conditioning import program_for
 
 from reabc_nb import ABCWarning, Fit, Model, Prior, infer, tools
+from reabc_nb.graph._graph import Unstageable
+from reabc_nb.likelihood import _phases
+from reabc_nb.likelihood._importance import Draws
 from reabc_nb.likelihood._phases import Conditioning
+from studies.sbibm_tasks import tasks
 
 QUIET = {"seed": 1, "progress": False}
 RNG = np.random.default_rng(0)
@@ -244,3 +249,32 @@ def test_the_tools_take_a_conditioned_fit(tmp_path, capsys):
     comparison = tools.compare_models([fit, infer(**problem, seed=1)])
     assert comparison.log_bayes_factors[1] == pytest.approx(exact - other, abs=0.1)
     assert "the true posterior" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("ending", ["weights", "chains from the weights", "chains from the tempering"])
+def test_a_thin_ridge_that_tempering_reaches_late(ending, monkeypatch):
+    """SLCP on sbibm's first observation (Lueckmann et al., 2021), whose reference has theta[4] at 2.40 ± 0.52."""
+    if ending != "weights":
+        monkeypatch.setattr(Draws, "trusted", lambda draws: False)
+        monkeypatch.setattr(_phases, "FOR_A_START", 50 if "weights" in ending else np.inf)
+    simulator, prior, *_ = tasks()["slcp"]
+    y = [2.3718784, 0.49947417, 9.931435, 1.7136912, -10.436423, -1.9067793, -1.2343777, -0.09735]
+    with warnings.catch_warnings(action="ignore", category=ABCWarning):
+        fit = infer(simulator, prior=prior, observed=y, **QUIET)
+    assert not fit.warnings or "tempering" in ending
+    assert fit.warnings or abs(fit.mean()[4] - 2.40) < 0.35 * 0.52
+
+
+def test_a_choice_of_scale_that_several_outputs_share():
+    simulator, prior, *_ = tasks()["gaussian_mixture"]
+    assert_true(fit := infer(simulator, prior=prior, observed=[1.0, 2.0], **QUIET), [1, 2], 0.505**0.5)
+    assert_evidence(fit, -np.log(400))
+    assert fit.tolerance == 0
+
+
+def test_many_outputs_that_the_parameters_do_not_reach_are_left_to_abc():
+    def simulator(mu, rng):
+        return np.append(rng.normal(mu), np.sort(np.cumsum(rng.normal(size=8))))
+
+    with pytest.raises(Unstageable, match="seem not to depend"):
+        program_for(simulator, np.arange(9.0))

@@ -334,7 +334,14 @@ def _numerically(solver: Solver, node: Node, y: Any, atom: bool) -> Any:
     draw, root, log_slope = solve_numerically(solver, node, lead.at, y, solver.doubts)
     return provided(less(NEVER, -log_slope), _at_draw(solver, draw, root, False) - log_slope)
 
-# %% ../../nbs/5_library/05_conditioning/04_solving.ipynb #a5f2eb1f
+# %% ../../nbs/5_library/05_conditioning/04_solving.ipynb #6f3fcea9
+def _never_zero(x: Any) -> bool:
+    """Whether `x` is a choice among numbers, none of which is 0."""
+    if type(x) is not Node:
+        return x != 0
+    return x.op in (ops.SELECT, ops.NON_NEGATIVE) and all(map(_never_zero, x.args[x.op == ops.SELECT :]))
+
+
 def _through_arithmetic(solver: Solver, node: Node, y: Any, atom: bool) -> Any:
     k, other = solver.sides(node)
     if k < 0:
@@ -344,7 +351,7 @@ def _through_arithmetic(solver: Solver, node: Node, y: Any, atom: bool) -> Any:
         return back(y - other if node.op == ops.ADD else other - y if k else y + other, 1.0)
     if node.op == ops.DIVIDE and not k:
         return back(y * other, divide(1.0, other))
-    zero = equal(other, 0) if is_discrete(other) else False
+    zero = equal(other, 0) if is_discrete(other) and not _never_zero(other) else False
     if not is_discrete(other):
         solver.doubts.append(logical_and(equal(y, 0), equal(other, 0)))
     inverse = (divide(y, other), other) if node.op == ops.MULTIPLY else (divide(other, y), divide(y * y, other))

@@ -4,10 +4,10 @@
 
 # %% auto #0
 __all__ = ['EXAMPLES', 'EXAMPLE_SECONDS', 'FREE_NODES', 'NODES_A_NUMBER', 'CHANGING', 'CHECKS', 'CHECK_SECONDS', 'DOUBTED',
-           'DOUBT_NANOSECONDS', 'RESTAGING', 'TURNS', 'Impossible', 'why_not_staged', 'StagedProgram', 'account_of',
-           'treatment_of']
+           'DOUBT_NANOSECONDS', 'RESTAGING', 'TURNS', 'FEW_LOOSE', 'Impossible', 'why_not_staged', 'StagedProgram',
+           'account_of', 'treatment_of']
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #7b7ce02a
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #4435a649
 import itertools
 import math
 import time
@@ -32,12 +32,13 @@ from ._prior import traits_of
 from ._program import Program
 from ._recipe import Recipe
 from ._staging import Staged, as_unstageable, call_on, latent_draws, leaving_streams, parameters, staged
+from ..graph import _operations as ops
 from ..graph._arrays import known
 from ..graph._assembling import Code, assemble, nanoseconds_of
 from ..graph._checking import agrees, seeded, streams_of
 from ..graph._filtering import RUNNING, log_estimates
 from ..graph._filtering import run as run_code
-from ..graph._graph import Graph, Node, Unstageable, same
+from ..graph._graph import Graph, Node, Unstageable, below, same
 from ..graph._scalars import log
 from ..graph._staging import PlainStage, Stage
 from ..graph._templates import Template, template_of
@@ -235,7 +236,10 @@ class _Checked(_Conditioned):
         """Condition the graph."""
         raise NotImplementedError
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #126698bc
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #72c100a8
+FEW_LOOSE = 6  # outputs; more, if they may be ancillary, are better left to ABC, which can leave them out
+
+
 class _Stocked(_Checked):
     """The same, with its code."""
 
@@ -258,6 +262,9 @@ class _Stocked(_Checked):
         if fixed or len(found.loose) == len(found.treatments):
             j = next(iter(fixed or found.loose))
             raise Unstageable(f"{self.name_of(j)} cannot be solved for a draw, since {found.treatments[j]}")
+        many = list(found.loose.values()) if len(found.loose) > FEW_LOOSE and not self.restaged else []
+        if many and not any(x.op == ops.INPUT for x in below(many, lambda node: False)):
+            raise Unstageable(f"{len(many)} outputs cannot be solved for, and seem not to depend on the parameters")
         self.treatments, self.outline, self.sites = found.treatments, _outline(found), found.sites
         self.code, self.n_loose, self.doubts = assemble(found.weights), len(found.loose), _doubts(self.run, found)
         self.doubt(self.doubts, thetas)
