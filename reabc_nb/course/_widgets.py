@@ -22,7 +22,7 @@ from . import _outer_figures as outer
 from . import _plain_figures as plain
 from ._canvas import DPI, WIDTH
 
-# %% ../../nbs/5_library/14_course/07_widgets.ipynb #ab9f56b7
+# %% ../../nbs/5_library/14_course/07_widgets.ipynb #df7dd3a0
 Controls = dict[str, tuple[str, Any, Any]]
 
 
@@ -66,7 +66,7 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], Controls]]:
                 "widest": ("prior's end", [10, 30, 100, 1000, 10_000], 10),
             },
         ),
-        "colours": (joint.draw_colours, {"length": ("d", [10, 30, 100, 300, 1000], 30)}),
+        "colours": (joint.draw_colours, {"length": ("d", [30, 100, 300, 1000, 3000], 300)}),
         "conditioning": (exact.draw_conditioning, {"tolerance": ("ε", [0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 1, 1.5], 0.4)}),
         "filter": (
             exact.draw_filter,
