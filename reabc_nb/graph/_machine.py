@@ -122,7 +122,7 @@ def _function(op: int, a: float, b: float, c: float) -> float:
         return a + math.log(2) if a == b else max(a, b) + math.log1p(math.exp(-abs(a - b)))
     return math.lgamma(a) if op == ops.LGAMMA else _special(op, a, b, c)
 
-# %% ../../nbs/5_library/04_graph/11_machine.ipynb #b2f1938b
+# %% ../../nbs/5_library/04_graph/11_machine.ipynb #a5be174a
 NUMBERED = 2**20  # the most particles that a key can number
 
 
@@ -141,7 +141,8 @@ def _at_rank(law: int, z: float, s: float, t: float) -> float:
 
 @inner_inline
 def _draws(step: Any, lanes: Lanes, salt: int, n: int, y: Array, s: Array, t: Array, active: Array) -> None:
-    law, index, keys = step.detail, step.address + salt, lanes.streams[min(step.segment, len(lanes.streams) - 1)]
+    law = np.int64(step.detail)  # the type for which the tape compiles the laws
+    index, keys = step.address + salt, lanes.streams[min(step.segment, len(lanes.streams) - 1)]
     if step.stratified:
         for i in range(n):
             rank = ((keys[i] & (NUMBERED - 1)) + uniform(keys[i], index)) / lanes.size
@@ -153,7 +154,7 @@ def _draws(step: Any, lanes: Lanes, salt: int, n: int, y: Array, s: Array, t: Ar
         for i in range(n):
             y[i] = quick(law, s[i], t[i], keys[i], index) if active[i] == 1 else 0.0
 
-# %% ../../nbs/5_library/04_graph/11_machine.ipynb #f95a07ad
+# %% ../../nbs/5_library/04_graph/11_machine.ipynb #d531c765
 @inner_inline
 def _compute(step: Any, lanes: Lanes, salt: int, n: int) -> None:
     registers, op = lanes.registers, step.op
@@ -173,7 +174,7 @@ def _compute(step: Any, lanes: Lanes, salt: int, n: int) -> None:
         _draws(step, lanes, salt, n, y, a, b, c)
     elif op == ops.QUANTILE:
         for i in range(n):
-            y[i] = _at_rank(step.detail, a[i], b[i], c[i])
+            y[i] = _at_rank(np.int64(step.detail), a[i], b[i], c[i])
     else:
         for i in range(n):
             y[i] = lanes.inputs[step.detail, i] if op == ops.INPUT else step.shift

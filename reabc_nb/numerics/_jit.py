@@ -6,11 +6,13 @@
 __all__ = ['Array', 'DEBUGGING', 'OptimiseLater', 'compiled', 'compiled_inline', 'compiled_bare', 'compiled_inline_unfused',
            'compiled_sum', 'inner', 'inner_inline', 'c_function', 'compile_as', 'either', 'copy_row', 'Clock']
 
-# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #4b2fb0f8
+# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #bc323cb4
+import gc
 import hashlib
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -52,12 +54,16 @@ def _source_digest(package: Path) -> str:
         b"".join(text for text in sources if re.search(b"@(compiled|inner|intrinsic)", text))
     ).hexdigest()[:8]
 
-# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #0c96cfe7
+# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #85ce5eaf
+def _is_ours(function: Callable[..., Any]) -> bool:
+    return function.__module__.startswith("reabc_nb.")  # a notebook cell has no file to cache beside
+
+
 @global_compiler_lock
 def _cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
     """Apply one of numba's decorators, with a cache on disk if possible."""
     options["error_model"] = "numpy"
-    if not function.__module__.startswith("reabc_nb."):  # a notebook cell has no file to cache beside
+    if not _is_ours(function):
         return decorator(**options)(function)
     function.__qualname__ += "_" + _source_digest(
         Path(function.__code__.co_filename).parents[function.__module__.count(".") - 1]
@@ -67,25 +73,69 @@ def _cached(decorator: Callable[..., Any], function: Callable[..., Any], **optio
     except RuntimeError:  # nowhere to write a cache
         return decorator(**options)(function)
 
-# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #ae3b5fd1
+# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #c8adab81
 def _by_type(dispatcher: Any) -> Any:
     """Make a numba function compile once for each type of argument, and not for each constant."""
     resolve = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(unliteral, args)), kws)
     return dispatcher
 
-
-def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    return _by_type(_cached(numba.njit, function, nogil=True, no_cfunc_wrapper=True, **options))
-
-# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #25dbe4d9
-class OptimiseLater(compiler.Compiler):
-    """numba's compiler, without the last optimisation."""
+# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #17b1fcf7
+class _Part(compiler.Compiler):
+    """numba's compiler, which makes no machine code for a function that Python cannot call."""
 
     def define_pipelines(self) -> Any:
-        self.state.library = self.state.targetctx.codegen().create_library("inlined")
-        self.state.library._optimize_final_module = lambda: None
+        library = self.state.library = self.state.targetctx.codegen().create_library("part")
+        finalise = library._finalize_final_module
+
+        def without_machine_code() -> None:
+            library._finalized = True
+            library._get_module_for_linking()  # keeps a copy
+            for function in library._final_module.functions:
+                if not function.is_declaration:
+                    function.linkage = "available_externally"
+            finalise()
+
+        if self.state.flags.no_cpython_wrapper:
+            library._finalize_final_module = without_machine_code
         return super().define_pipelines()
+
+# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #bd1d3038
+class OptimiseLater(_Part):
+    """The same, without the last optimisation."""
+
+    def define_pipelines(self) -> Any:
+        pipelines = super().define_pipelines()
+        self.state.library._optimize_final_module = lambda: None
+        return pipelines
+
+# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #5c55beff
+_INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+_FOR_CACHE: list[bool] = []  # for each cached function under way: whether the collector was on
+
+
+@contextmanager
+def _for_the_cache() -> Iterator[None]:
+    """Compiling a function that will be cached. Hold numba's compiler lock."""
+    _FOR_CACHE.append(gc.isenabled())
+    gc.disable()
+    try:
+        yield
+    finally:
+        if _FOR_CACHE.pop():
+            gc.enable()
+
+
+@global_compiler_lock
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    whole = _by_type(_cached(numba.njit, function, nogil=True, no_cfunc_wrapper=True, **options))
+    if _is_ours(function):
+        part = _by_type(numba.njit(pipeline_class=_Part, **_INNER, **options)(function))
+        template, code = whole.get_call_template, whole.get_overload
+        whole.get_call_template = lambda *call: (part.get_call_template if _FOR_CACHE else template)(*call)
+        whole.get_overload = lambda types: (part.get_overload if _FOR_CACHE else code)(types)
+        whole._compiler.compile = _for_the_cache()(whole._compiler.compile)
+    return whole
 
 # %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #831bf460
 def compiled(function: Callable[..., Any]) -> Any:
@@ -118,14 +168,11 @@ def compiled_sum(function: Callable[..., Any]) -> Any:
     """As `compiled_inline`, for a function whose sums may be reordered into vector instructions."""
     return _compile(function, fastmath={"contract", "reassoc"}, forceinline=True, _nrt=False)
 
-# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #30789ba8
-_INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-
-
+# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #94261c2f
 @global_compiler_lock
 def inner(function: Callable[..., Any]) -> Any:
     """As `compiled_bare`, for a function that only compiled code calls. It is cached as a part of its callers."""
-    return _by_type(numba.njit(_nrt=False, **_INNER)(function))
+    return _by_type(numba.njit(_nrt=False, pipeline_class=_Part, **_INNER)(function))
 
 
 @global_compiler_lock
@@ -133,12 +180,13 @@ def inner_inline(function: Callable[..., Any]) -> Any:
     """As `inner`, for a small function that must be inlined into its caller."""
     return _by_type(numba.njit(_nrt=False, pipeline_class=OptimiseLater, forceinline=True, **_INNER)(function))
 
-# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #d25ce7d8
+# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #c448e66b
 def c_function(function: Callable[..., float]) -> Any:
     """Compile a function of annotated ints and floats now, as a ctypes object that compiled code can also call."""
     kinds = {int: numba.int64, float: numba.float64}
     *arguments, result = (kinds[kind] for kind in function.__annotations__.values())
-    built = _cached(partial(numba.cfunc, result(*arguments)), function, _nrt=False)
+    with global_compiler_lock, _for_the_cache():
+        built = _cached(partial(numba.cfunc, result(*arguments)), function, _nrt=False)
     built.ctypes.owner = built
     return built.ctypes
 
