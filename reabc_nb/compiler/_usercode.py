@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['LONGEST_TUPLE', 'REFUSALS', 'inline', 'compiled_copy', 'Uncompiler', 'plain_twin', 'from_python', 'why_refused']
 
-# %% ../../nbs/5_library/02_compiler/06_user_code.ipynb #61c28d28
+# %% ../../nbs/5_library/02_compiler/06_user_code.ipynb #7cd5ce14
 import inspect
 import linecache
+import os
 import re
 from collections import namedtuple
 from collections.abc import Callable
@@ -121,7 +122,7 @@ def from_python(function: Any, compiled: bool) -> Callable[..., Any]:
     """`function`, with bounds checks if it is `compiled`, as one that takes and returns Python's own values."""
     return _Boxed(compiled_copy(function, True)) if compiled else function
 
-# %% ../../nbs/5_library/02_compiler/06_user_code.ipynb #777717c6
+# %% ../../nbs/5_library/02_compiler/06_user_code.ipynb #f6628400
 REFUSALS = (numba.core.errors.NumbaError, numba.core.errors.UnsupportedBytecodeError)
 
 
@@ -154,7 +155,10 @@ def why_refused(error: Exception) -> str:
     places = [
         (file, line) for file, line in places if not any(part in str(Path(file).resolve()) + file for part in ours)
     ]
-    where = f"at line {places[0][1]}, `{linecache.getline(*places[0]).strip()}`, " if places else ""
+    where = ""
+    for file, line in places[:1]:  # numba shortens the name under which a notebook keeps its cell
+        source = (linecache.getline(file, line) or linecache.getline(os.path.abspath(file), line)).strip()
+        where = f"at line {line}, " + f"`{source}`, " * bool(source)
     found = ((remedy, re.search(pattern, text)) for pattern, remedy in _REMEDIES.items())
     remedies = (remedy.format(*match.groups()) for remedy, match in found if match)
     return where + next(remedies, "it does something that numba cannot. Use only numbers, NumPy arrays and loops")
