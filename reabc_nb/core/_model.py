@@ -45,12 +45,12 @@ def _warn_if_stale(program: Program, reads: tuple[tuple[Any, dict[str, str]], ..
         program.cautions = [*program.cautions, caution]
         warn(caution)
 
-# %% ../../nbs/5_library/06_core/12_model.ipynb #a5d804b1
+# %% ../../nbs/5_library/06_core/12_model.ipynb #2b66517c
 def _describe(program: Program, title: str) -> Summary:
     """The table that `Model.describe` returns."""
     above = [f"{title}: {'compiled' if program.compiled else 'plain Python, not compiled'}"]
-    label = "Run from its graph" if program.way.twin else "Not traced" if program.compiled else "Not compiled"
-    below = [f"{label}: {program.refusal}"] * bool(program.refusal)
+    refusal = f"{'Not traced' if program.compiled else 'Not compiled'}: {program.refusal}"
+    below = ["Run from its graph, which needs no compiling." if program.way.twin else refusal] * bool(program.refusal)
     if unread := getattr(program.way.outline, "unread", None):
         below.append(f"No source text for {', '.join(unread)}, whose draws are told apart by law and order alone.")
     if program.observations.n_gaps:
