@@ -68,3 +68,9 @@ def test_a_starved_fit_is_never_narrow(options, budget):
             walk, prior=PRIOR, observed=walk(1.0, np.random.default_rng(0)), max_simulations=budget, **options, **QUIET
         )
     assert fit.std()[0] > 0.7 * 60**-0.5
+
+
+def test_a_limit_of_time_does_not_cut_the_simulations_that_were_asked_for(plain, monkeypatch):
+    monkeypatch.setattr("reabc_nb.inference._black_box.COMFORTABLE", 0.01)
+    fit = infer(by_seed, prior=PRIOR, observed=[1.2, 900], max_simulations=8000, max_seconds=600, workers=1, **QUIET)
+    assert 7000 < fit.n_simulations <= 8000

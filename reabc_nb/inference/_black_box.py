@@ -132,7 +132,7 @@ class Kept(NamedTuple):
     log_evidence: float  # of a uniform kernel
     log_density: float  # of the data; NaN if the distance is a learnt one
 
-# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #b483c303
+# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #84fc9b1a
 ROUNDS, PIECES = 6, 16
 KEPT_SHARE, FEWEST_KEPT, MOST_KEPT = 0.1, 100, 4000
 COMFORTABLE = 60.0  # seconds of one core
@@ -156,9 +156,8 @@ class _Rounds(Stepper):
         self.sizes, self.proposals, pool = list[int](), list[Mixture](), run.pool
         pool.max_seconds = DEFAULT_SECONDS if pool.max_seconds == pool.max_simulations == math.inf else pool.max_seconds
         seconds = max(4.0 ** round(math.log(run.program.seconds, 4)), COMFORTABLE / MOST_SIMULATIONS * 4)
-        in_time = min(max(COMFORTABLE, 5000 * seconds), pool.max_seconds) / seconds
-        in_time = math.inf if pool.max_seconds == math.inf else in_time
-        self.total = int(min(in_time, pool.max_simulations, MOST_SIMULATIONS, MOST_NUMBERS / self.used.sum()))
+        wanted = pool.max_simulations if pool.max_simulations < math.inf else max(COMFORTABLE / seconds, 5000)
+        self.total = int(min(wanted, pool.max_seconds / seconds, MOST_SIMULATIONS, MOST_NUMBERS / self.used.sum()))
 
     def log_weights(self) -> Array:
         """Of every simulation."""
@@ -251,7 +250,7 @@ class BlackBox(_Rounds):
         ]
         self.meter = Meter(self.run.pool, arrays["spent"].tolist(), arrays["timings"].tolist())
 
-# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #cf907150
+# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #bb879a60
 STEADY, ENOUGH = 0.2, 100  # the change in a mean, in sd, or in a log sd, on keeping half as many; effective draws
 
 
@@ -276,7 +275,7 @@ def _judged(sampler: BlackBox) -> tuple[Array, Array, Kept, float, str]:
         )
     elif size < ENOUGH or change > STEADY:
         fault = "it is still changing as the tolerance falls, or has too few draws. "
-        fault += f"Allow ten times its {len(sampler.x):,} simulations"
+        fault += f"Allow ten times its {len(sampler.x):,} simulations, by max_simulations, and the time for them"
     return x, influence, kept, error, fault
 
 # %% ../../nbs/5_library/12_inference/16_black_box.ipynb #99d3ea0e
