@@ -20,7 +20,7 @@ from ..results._fit import Fit
 from ..running._run import Tolerance, with_shared_help
 from ..running._tuning import Tuning
 
-# %% ../../nbs/5_library/12_inference/18_infer.ipynb #d3358d3b
+# %% ../../nbs/5_library/12_inference/18_infer.ipynb #5881b2d3
 @with_shared_help
 def infer(
     simulator: Callable[..., Any] | Model,
@@ -72,7 +72,8 @@ def infer(
     condition: False uses ABC even where the data could be conditioned on exactly.
     tolerance: a floor at which ABC is to stop. By default there is none.
     tuning: a `Tuning`, of which only `inner_moves` and `max_inner_moves` are read.
-    max_seconds: a budget for this whole call, not counting compiling. With no budget, it stops within ten minutes.
+    max_seconds: a budget for this whole call, not counting compiling. With no budget, it stops within ten minutes,
+        or up to an hour when it conditions a slow simulator.
     """
     options = {"prior": prior, "observed": observed, "distance": distance, "summary": summary, "args": args}
     options |= {"missing": missing, "scale": scale, "trace": None if trace else False}
