@@ -36,7 +36,8 @@ pytest: .venv/has-dev
 
 test-slow: .venv/has-dev
 	$(BIN)/pytest -n 2 --dist loadfile -m slow
-	MPLBACKEND=agg $(BIN)/nbdev_test --path nbs/3_models --file_re '^1' --flags slow --n_workers 0
+	grep -rl --include='*.ipynb' --exclude-dir='.*' --exclude-dir=4_experiments '"#| slow' nbs \
+		| MPLBACKEND=agg xargs -P 2 -n 1 $(BIN)/nbdev_test --flags slow --n_workers 0 --path
 
 nbdev-test: .venv/has-dev
 	MPLBACKEND=agg $(BIN)/nbdev_test --n_workers 2

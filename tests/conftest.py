@@ -1,3 +1,4 @@
+import gc
 import shutil
 import subprocess
 from pathlib import Path
@@ -5,6 +6,7 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+gc.set_threshold(50_000)  # numba makes so many objects that the usual collections slow its compiling
 matplotlib.use("agg")
 pytest.register_assert_rewrite("support")
 

@@ -37,7 +37,7 @@ def sometimes_not_finite(theta, u):
 
 
 @at_length
-@pytest.mark.parametrize("kernel", ["uniform", "gaussian"])
+@pytest.mark.parametrize("kernel", ["uniform", slow("gaussian")])
 def test_non_finite_simulations_are_counted_misses(sampler, kernel):
     exact = normal_exact(1, kernel, lambda mu: (mu > -1) & (mu < 1.5))
     with pytest.warns(ABCWarning, match=r"\d+ of \d+ simulations gave NaN") as caught:
@@ -155,6 +155,7 @@ def test_a_collapse_returns_the_level_before(sampler):
     assert (fit.stop_reason, fit.tolerance) == ("collapsed", 3) and "no particle survived" in str(caught[0].message)
 
 
+@pytest.mark.slow
 def test_too_few_inner_moves_warns_though_the_answer_would_repeat():
     y = np.convolve(np.random.default_rng(2).standard_normal(102), [1, -0.6, 0.4], "valid")
     with pytest.warns(ABCWarning) as caught:

@@ -32,6 +32,7 @@ def test_a_seed_is_recognised_and_the_answer_is_adjusted(plain, tmp_path):
         fit.simulate(1)
 
 
+@pytest.mark.slow
 def test_the_evidence_of_a_black_box_is_within_its_error():
     fit = infer(
         lambda mu, rng: rng.normal(mu, 1, 10).mean(),
@@ -57,7 +58,7 @@ def test_data_beyond_the_simulations_are_not_extrapolated_to(plain):
         infer(by_seed, prior=PRIOR, observed=[1.2, 9000], max_simulations=3000, workers=1, **QUIET)
 
 
-@pytest.mark.parametrize("options", [{"trace": False}, {"condition": False}], ids=["black box", "annealing"])
+@pytest.mark.parametrize("options", [{"trace": False}, slow({"condition": False})], ids=["black box", "annealing"])
 @pytest.mark.parametrize("budget", [1000, slow(20_000)])
 def test_a_starved_fit_is_never_narrow(options, budget):
     def walk(mu, rng):

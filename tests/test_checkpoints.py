@@ -74,7 +74,7 @@ def test_resuming_after_a_kill_during_a_save(sampler, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
 
 
-@every_smc
+@pytest.mark.parametrize("sampler", ["smc2", slow("abc_smc"), slow("joint_smc")])
 def test_a_finished_run_goes_on_to_a_lower_tolerance(sampler, tmp_path, monkeypatch):
     def in_two_parts(sampler, model, seed):
         first = resume(sampler, tmp_path / str(seed), tolerance=1.5, seed=seed)

@@ -39,7 +39,7 @@ def test_a_notebook_model_gives_the_local_bits(sampler, client):
     assert remote.n_simulations == local.n_simulations
 
 
-@pytest.mark.parametrize("sampler", ["smc2", "joint_smc"])
+@pytest.mark.parametrize("sampler", [slow("smc2"), "joint_smc"])
 def test_a_softened_run_gives_the_local_bits(sampler, client):
     model = Model(lambda theta, u: theta[0] + u, prior=PRIOR, observed=np.linspace(-1, 2, 8), latent=8)
     options = {"tolerance": 2, "tuning": Tuning(soften=True)}
@@ -48,7 +48,9 @@ def test_a_softened_run_gives_the_local_bits(sampler, client):
     assert_same(remote, local)
 
 
-@pytest.mark.parametrize("route", [{}, {"condition": False, "max_simulations": 1e6}], ids=["conditioning", "annealing"])
+@pytest.mark.parametrize(
+    "route", [{}, slow({"condition": False, "max_simulations": 1e6})], ids=["conditioning", "annealing"]
+)
 def test_infer_gives_the_local_bits(route, client):
     model = Model.from_simulator(
         lambda theta, rng: {"x": rng.normal(theta["mu"], 1, 3)}, prior=PRIOR, observed={"x": Y}

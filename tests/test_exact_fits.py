@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
-from support import PRIOR, Y, assert_centred, assert_same, assert_true, on_grid
+from support import PRIOR, Y, assert_centred, assert_same, assert_true, on_grid, slow
 from test_conditioning import program_for
 
 from reabc_nb import ABCWarning, Fit, Model, Prior, infer, tools
@@ -251,7 +251,7 @@ def test_the_tools_take_a_conditioned_fit(tmp_path, capsys):
     assert "the true posterior" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("ending", ["weights", "chains from the weights", "chains from the tempering"])
+@pytest.mark.parametrize("ending", [slow("weights"), "chains from the weights", slow("chains from the tempering")])
 def test_a_thin_ridge_that_tempering_reaches_late(ending, monkeypatch):
     """SLCP on sbibm's first observation (Lueckmann et al., 2021), whose reference has theta[4] at 2.40 ± 0.52."""
     if ending != "weights":

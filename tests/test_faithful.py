@@ -31,6 +31,7 @@ def _single(dose, rate):
     return dose * np.exp(-rate)
 
 
+@pytest.mark.slow
 def test_a_helper_may_have_one_of_our_names():
     y = [0.9, 1.1, 1.0, 0.95, 1.05]
     prior = {"dose": stats.uniform(0, 10)}
@@ -190,6 +191,7 @@ def test_the_simulators_own_handler_runs():
     assert np.isfinite(program.distances(np.array([[-1.0]]), np.ones((1, 3), np.float32))).all()
 
 
+@pytest.mark.slow
 def test_a_missing_covariate_and_its_datum_are_skipped():
     x, y = np.array([1.0, np.nan, 2.0]), [1.2, np.nan, 1.9]
     fit = infer(lambda mu, rng, x: rng.normal(mu * x, 1), prior=PRIOR, observed=y, args={"x": x}, **QUIET)
@@ -246,6 +248,7 @@ def categories(k, rng):
     return rng.normal(rng.choice(k, size=6, p=np.ones(k) / k).mean(), 2.0)
 
 
+@pytest.mark.slow
 def test_a_number_of_categories_that_is_a_parameter():
     ks, masses = np.arange(2, 31), []
     for k in ks:

@@ -104,7 +104,7 @@ def test_every_form_is_the_same_model(form, plain, tmp_path):
     assert_is_the_model(model_in(tmp_path / "form.py", *form))
 
 
-@pytest.mark.parametrize("form", [*COMPILED[:3], *map(slow, COMPILED[3:12])], ids=lambda form: "-".join(form))
+@pytest.mark.parametrize("form", [*COMPILED[:2], *map(slow, COMPILED[2:12])], ids=lambda form: "-".join(form))
 def test_every_form_compiles_to_the_same_posterior(form, tmp_path):
     model = model_in(tmp_path / "form.py", *form)
     assert model.compiled and not program_of(model).refusal
@@ -194,6 +194,7 @@ def wide_and_narrow(theta, u):
     return np.array([1e4 * (theta[0] + u[0]), theta[1] + u[1]])
 
 
+@pytest.mark.slow
 def test_parts_of_different_lengths_with_a_summary_and_a_distance_that_take_args():
     def simulate(n, u, power):
         return {"row": n * u[:2] ** power, "count": n, "one": u[2]}

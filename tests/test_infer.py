@@ -54,6 +54,7 @@ def test_arviz_is_told_the_effective_size_and_the_warnings():
     assert f"{len(fit.theta):,} draws" in fit.summary()
 
 
+@pytest.mark.slow
 def test_a_random_walk_seen_through_noise():
     def river(theta, rng):
         return np.cumsum(rng.normal(0, theta["drift"], 15)) + rng.normal(0, 1, 15)
@@ -86,6 +87,7 @@ def test_the_uniform_kernel():
     assert_true(infer(normal_model(), kernel="uniform", **QUIET), VARIANCE * Y.sum(), VARIANCE**0.5)
 
 
+@pytest.mark.slow
 def test_a_simulator_that_numba_cannot_compile():
     def through_scipy(theta, rng):
         return stats.poisson.rvs(theta[0], size=2, random_state=rng)

@@ -152,7 +152,7 @@ def chosen(valid, names):
     return [f"rng.{call.format(2)}" for call in calls(valid) if call.startswith(names)]
 
 
-QUICK = ("integers", "choice", "gamma")
+QUICK = ("integers", "gamma")
 
 
 @pytest.mark.parametrize("names", [QUICK, slow(tuple(TABLE.keys() - QUICK))], ids=["awkward", "others"])

@@ -36,7 +36,7 @@ def shifted(kernel):
     return Model.from_simulator(lambda mu, rng: rng.normal(mu, 1, 16), prior=PRIOR, observed=Y, kernel=kernel)
 
 
-@pytest.mark.parametrize("sampler", ["joint_smc", "smc2"])
+@pytest.mark.parametrize("sampler", ["joint_smc", slow("smc2")])
 @pytest.mark.parametrize(("kernel", "tolerance"), [slow("uniform", 3.5), ("gaussian", 0.7)])
 def test_independent_outputs(sampler, kernel, tolerance, restarts):
     assert find_pattern(program_of(shifted(kernel)).reparameterised())

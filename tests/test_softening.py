@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import stats
-from support import PRIOR, assert_centred, assert_exact, assert_same, normal_likelihood, on_grid, run
+from support import PRIOR, assert_centred, assert_exact, assert_same, normal_likelihood, on_grid, run, slow
 
 import reabc_nb
 from reabc_nb import ABCWarning, Model, Tuning
@@ -104,7 +104,7 @@ def test_a_run_that_jumps_past_the_tolerance_starts_again(sampler, events):
     )
 
 
-@both
+@pytest.mark.parametrize("sampler", [slow("joint_smc"), "smc2"])
 def test_only_a_long_way_with_the_usual_tuning_is_softened(sampler, events):
     y = 3 * np.abs(np.random.default_rng(1).standard_normal(60))
     fit = getattr(reabc_nb, sampler)(half_normal(y), tolerance=4, seed=1, progress=False)
