@@ -2,7 +2,7 @@
 
 `particles` needs NumPy 1, so this runs in an environment of its own, and imports nothing of ours:
 
-    .venv/particles/bin/python -m studies.by_particles flu 1
+    .venv/particles/bin/python -m studies.by_particles flu 1 50
 """
 
 import json
@@ -57,13 +57,13 @@ class Ricker(state_space_models.StateSpaceModel):
         return dists.Poisson(self.effort * np.exp(x) + 1e-300)
 
 
-def fit(name: str, seed: int) -> dict:
-    """Waste-free SMC², which is its default, with 50 chains of 10 steps and filters of 100 particles."""
+def fit(name: str, seed: int, chains: int) -> dict:
+    """Waste-free SMC², which is its default, with chains of 10 steps and filters of 100 particles."""
     np.random.seed(seed)
     _, prior, _, y = problems()[name]
     laws = dists.StructDist({key: dists.Uniform(*law.support()) for key, law in prior.items()})
     target = smc_samplers.SMC2(ssm_cls={"flu": Flu, "ricker": Ricker}[name], prior=laws, data=y, init_Nx=100)
-    run, start = particles.SMC(fk=target, N=50), time.perf_counter()
+    run, start = particles.SMC(fk=target, N=chains), time.perf_counter()
     run.run()
     theta = np.column_stack([run.X.theta[key] for key in prior])
     mean, seconds = run.W @ theta, time.perf_counter() - start
@@ -71,4 +71,4 @@ def fit(name: str, seed: int) -> dict:
 
 
 if __name__ == "__main__":
-    print(json.dumps(fit(sys.argv[1], int(sys.argv[2]))))
+    print(json.dumps(fit(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]))))
