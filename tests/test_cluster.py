@@ -39,7 +39,8 @@ def test_a_notebook_model_gives_the_local_bits(sampler, client):
     assert remote.n_simulations == local.n_simulations
 
 
-@pytest.mark.parametrize("sampler", [slow("smc2"), "joint_smc"])
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["smc2", "joint_smc"])
 def test_a_softened_run_gives_the_local_bits(sampler, client):
     model = Model(lambda theta, u: theta[0] + u, prior=PRIOR, observed=np.linspace(-1, 2, 8), latent=8)
     options = {"tolerance": 2, "tuning": Tuning(soften=True)}
