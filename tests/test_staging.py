@@ -202,6 +202,34 @@ def test_random_branches_and_loops(simulator):
     assert_same_law(simulator)
 
 
+ALIASING = """
+def simulator(a, rng):
+    v, w = np.zeros(3), np.ones(3)
+    {test} rng.random() < 0.001:
+        w = {alias}
+    {store}
+    return {result}
+"""
+
+
+@pytest.mark.parametrize("test", ["if", "while"])
+@pytest.mark.parametrize("alias", ["v", "v[::-1]"])
+@pytest.mark.parametrize(
+    ("store", "stale", "fresh"), [("rng.random(out=w)", "v", "w"), ("v[0] = a", "w", "v"), ("w += a", "v", "w")]
+)
+@pytest.mark.parametrize("use", ["rng.normal({})", "2 * {}[0]", "np.exp({})", "{}.sum()"])
+def test_a_store_through_a_name_that_is_rarely_an_alias(test, alias, store, stale, fresh, use, tmp_path):
+    """No check by sampling would see this, so staging itself must refuse; but only if the other name is read."""
+
+    def reading(name):
+        text = ALIASING.format(test=test, alias=alias, store=store, result=use.format(name))
+        return staged(from_text(text, tmp_path / f"staged{next(FILES)}.py"))
+
+    assert reading(fresh)[1]
+    with pytest.raises(Unstageable, match="which object a name stands for"):
+        reading(stale)
+
+
 @sized(100, 3000)
 def test_the_graph_of_a_generated_simulator_returns_what_it_does(size, tmp_path):
     outcomes = []

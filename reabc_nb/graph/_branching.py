@@ -5,18 +5,18 @@
 # %% auto #0
 __all__ = ['UNSET', 'Journal', 'MOST_ATTEMPTS', 'merged', 'Cell', 'cells_of', 'Flow', 'DeadEnd', 'Branch', 'choose', 'Turning']
 
-# %% ../../nbs/5_library/04_graph/06_branching.ipynb #d237f0cf
+# %% ../../nbs/5_library/04_graph/06_branching.ipynb #027456e2
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ..compiler._watching import pulse
-from ._arrays import Symbols, each, known, objects, symbols
+from ._arrays import Ambiguous, Symbols, each, known, link_aliases, objects, symbols
 from ._graph import Graph, Node, Unstageable, close_loop, drop_loop, is_discrete, open_loop, type_of
 from ._scalars import logical_and, logical_not, select, truth
 
-# %% ../../nbs/5_library/04_graph/06_branching.ipynb #a35d87f9
+# %% ../../nbs/5_library/04_graph/06_branching.ipynb #b87fb817
 UNSET: Any = type("Unset", (), {"__repr__": lambda _: "a variable that was never set"})()
 _NUMBER = Node | int | float | np.number | np.bool_
 
@@ -28,23 +28,15 @@ def merged(test: Any, a: Any, b: Any) -> Any:
     if isinstance(a, _NUMBER) and isinstance(b, _NUMBER):
         return select(test, a, b)
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and a.shape == b.shape:
-        return symbols(each(lambda a, b: select(test, a, b), a, b))
+        link_aliases(a, b, either := symbols(each(lambda a, b: select(test, a, b), a, b)))
+        return either
     if type(a) is type(b) and isinstance(a, tuple | list) and len(a) == len(b):
         return getattr(a, "_make", type(a))(merged(test, *pair) for pair in zip(a, b))
     if type(a) is type(b) is dict and a.keys() == b.keys():
         return {key: merged(test, a[key], b[key]) for key in a}
     if isinstance(a, str) and isinstance(b, str) and a == b:
         return a
-    return _Ambiguous()
-
-# %% ../../nbs/5_library/04_graph/06_branching.ipynb #50b59315
-class _Ambiguous:
-    """One of two things that are not numbers, according to a random test."""
-
-    def _refuse(self, *_: Any) -> Any:
-        raise Unstageable("a random test decides the size of something, or which object a name stands for")
-
-    __getattr__ = __bool__ = __eq__ = __hash__ = __iter__ = __len__ = __getitem__ = __call__ = _refuse
+    return Ambiguous()
 
 # %% ../../nbs/5_library/04_graph/06_branching.ipynb #81447874
 class Cell:
@@ -184,7 +176,7 @@ def choose(flow: Flow, test: Any, first: Callable[[], Any], second: Callable[[],
         value = first() if branch.taken else second()
     return branch.values[0]
 
-# %% ../../nbs/5_library/04_graph/06_branching.ipynb #7abf1708
+# %% ../../nbs/5_library/04_graph/06_branching.ipynb #7b0a00ff
 def _leaves(x: Any) -> list[Any]:
     if isinstance(x, np.ndarray | tuple | list):
         return [leaf for part in (objects(x).flat if isinstance(x, np.ndarray) else x) for leaf in _leaves(part)]
@@ -193,7 +185,8 @@ def _leaves(x: Any) -> list[Any]:
 
 def _rebuilt(like: Any, leaves: Iterator[Any]) -> Any:
     if isinstance(like, np.ndarray):
-        return symbols(objects([next(leaves) for _ in range(like.size)]).reshape(like.shape))
+        link_aliases(like, carried := symbols(objects([next(leaves) for _ in range(like.size)]).reshape(like.shape)))
+        return carried
     if isinstance(like, tuple | list):
         return getattr(like, "_make", type(like))([_rebuilt(part, leaves) for part in like])
     return next(leaves)
@@ -213,7 +206,7 @@ def _kinds(old: list[tuple[type, bool]] | None, *versions: Any) -> list[tuple[ty
         )
     return kinds
 
-# %% ../../nbs/5_library/04_graph/06_branching.ipynb #07a900fe
+# %% ../../nbs/5_library/04_graph/06_branching.ipynb #9326c509
 class _Carrying:
     """The part of a loop whose length is random. Its `variables` begin with whether it goes on."""
 
@@ -240,6 +233,7 @@ class _Carrying:
         changes, flow.mask = flow.undo(), self.outer
         for name, (cell, value) in changes.items():
             self.cells[name], self.kinds[name] = cell, _kinds(self.kinds.get(name), cell.get(), value)
+            link_aliases(cell.get(), value)
         if self.kinds != before:
             drop_loop(flow.graph)
             return False
