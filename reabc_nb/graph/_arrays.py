@@ -69,7 +69,7 @@ class Ambiguous:
 _OUTDATED = np.empty((), object)
 _OUTDATED[()] = Ambiguous()
 
-# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #c4ce6943
+# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #e7e2d8bd
 def _whole(x: Any) -> Any:
     return _whole(x.base) if type(x.base) is Symbols else x
 
@@ -86,7 +86,7 @@ def link_aliases(*arrays: Any) -> None:
 def _outdate_aliases(changed: Symbols) -> None:
     for other in (changed.aliases or {}).values():
         if other is not changed:
-            np.asarray(other)[...] = _OUTDATED
+            objects(other)[...] = _OUTDATED
 
 # %% ../../nbs/5_library/04_graph/04_arrays.ipynb #df527af6
 def kind_for(dtype: Any) -> type:
