@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['STREAMS', 'GLOBAL_STREAMS', 'Request', 'address_of', 'StagedGenerator', 'Stage', 'PlainStage']
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #2e5f8677
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #540d292d
 import hashlib
 import operator
 import random
@@ -22,9 +22,17 @@ import numpy as np
 from ..compiler._generator import seeded_generator
 from ..compiler._labels import miss
 from ..compiler._measuring import absent
-from ..compiler._sources import from_library, hidden, is_installed, users_function, words_of
+from reabc_nb.compiler._sources import (
+    assigns_outside,
+    from_library,
+    global_names,
+    hidden,
+    is_installed,
+    users_function,
+    words_of,
+)
 from . import _operations as ops
-from ._arrays import Symbols, has_nodes, known, load, objects, symbols
+from ._arrays import Symbols, each, has_nodes, known, load, objects, symbols
 from ._branching import UNSET, Branch, Cell, DeadEnd, Flow, Turning, cells_of, choose
 from ._builtins import Frozen, Items, is_family, stand_in
 from ._distributions import LEGACY, PYTHON, VECTORS, call_numpy, call_scipy
@@ -230,7 +238,7 @@ class StagedGenerator(np.random.Generator):
             raise Unstageable("it uses the generator's bits")
         return self.stage.method_of(self, name)
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #d3d31894
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #6e289bbb
 _CODE: Any = weakref.WeakKeyDictionary()  # by a function's code: that for staging it, and whether it may draw
 _RANDOM_WORDS = {*LEGACY, *PYTHON, *VECTORS, "rvs", "rand", "randn", "default_rng", "RandomState"} - {"power", "gamma"}
 
@@ -248,7 +256,19 @@ def _is_plain(x: Any) -> bool:
         return all(map(_is_plain, x.values() if type(x) is dict else x))
     return isinstance(x, int | float | str | np.generic | None) or (type(x) is np.ndarray and x.dtype != object)
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #7c273522
+
+def _uncompiled(stage: "Stage", function: FunctionType) -> FunctionType:
+    """A function that cannot be rewritten, with a staged call in place of each helper that numba compiles."""
+    scope = function.__globals__
+    read = {name: scope.get(name) for name in global_names(function.__code__)}
+    helpers = {name: stage.call(x) for name, x in read.items() if users_function(x) and type(x) is not FunctionType}
+    if not helpers or assigns_outside(function.__code__):
+        return function
+    new = FunctionType(function.__code__, scope | helpers, None, function.__defaults__, function.__closure__)
+    new.__kwdefaults__ = function.__kwdefaults__
+    return new
+
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #80450b01
 class Stage(_Draws):
     """A run of a simulator on symbols. If `exact`, the parameters are numbers, and only the draws are symbols."""
 
@@ -268,7 +288,7 @@ class Stage(_Draws):
         if code is None:
             if self.journals:
                 raise Unstageable(f"a random test decides whether {plain.__name__} is called, which cannot be read")
-            return plain(*arguments, **keywords)
+            return _uncompiled(self, plain)(*arguments, **keywords)
         cells = dict(zip(plain.__code__.co_freevars, plain.__closure__ or ())) | {hidden("stage"): CellType(self)}
         new = FunctionType(code, plain.__globals__, None, plain.__defaults__, tuple(map(cells.get, code.co_freevars)))  # type: ignore[arg-type]
         new.__kwdefaults__, self.depth, turns = plain.__kwdefaults__, self.depth + 1, len(self.turns)
@@ -277,6 +297,8 @@ class Stage(_Draws):
         finally:
             self.depth -= 1
             del self.turns[turns:]
+            if function is not plain and any(id(stream) in self.streams for stream in GLOBAL_STREAMS):
+                self.unseeded = True  # compiled, it draws from numba's own generator, which the check cannot seed
 
     def returning(self, value: Any) -> Any:
         if self.depth == 1 and self.journals and not has_nodes(value) and absent(known(value)):
@@ -301,7 +323,7 @@ class Stage(_Draws):
         self.place = place
         return function(*arguments, **keywords)
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #2dbd746e
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #f5746ac7
 def _drawing(stage: Stage, function: Any) -> Callable[..., Any] | None:
     """What stands for `function` if it draws, or makes something that does."""
     owner, name = getattr(function, "__self__", None), getattr(function, "__name__", "")
@@ -333,6 +355,10 @@ def _calling(stage: Stage, function: Any) -> Callable[..., Any]:
         return partial(stage.staged, function.__func__, function.__self__)
     if type(function) is partial:
         return partial(stage.call(function.func), *function.args, **function.keywords)
+    if hasattr(function, "nin") and users_function(kernel := getattr(function, "__wrapped__", None)):  # numba.vectorize
+        return lambda *x: symbols(each(stage.call(kernel), *x)) if has_nodes(x) else function(*known(x))
+    if function is map:
+        return lambda mapped, *sources, **options: map(stage.call(mapped), *sources, **options)
     if isinstance(function, type) and not from_library(function.__module__):
         simple = function.__new__ is object.__new__ and users_function(function.__init__)  # type: ignore[misc]
         return partial(_construct, stage, function) if simple else function
