@@ -6,8 +6,8 @@
 __all__ = ['CLIMB', 'TEMPER', 'WEIGH', 'RUN_ON', 'DONE', 'NOT_YET', 'LARGEST_GAP', 'PAIRS', 'VARIANCE', 'CHEAP_VARIANCE', 'CHEAP',
            'CORES', 'DEFAULT_SECONDS', 'EASY_SECONDS', 'POINTS_A_PARTICLE', 'FEW_PARAMETERS', 'FEWEST', 'MOST',
            'MOST_WITH_FILTERS', 'FEWEST_FILTERS', 'HOPELESS_VARIANCE', 'WITH_AN_ALTERNATIVE', 'KEPT', 'LOOSENED',
-           'MOST_MOVES', 'MOST_FILTER_MOVES', 'LONGEST_TRAJECTORY', 'HOPELESS', 'State', 'variance_at', 'grow_filter',
-           'Effort', 'Tempering']
+           'MOST_MOVES', 'MOST_FILTER_MOVES', 'LONGEST_TRAJECTORY', 'HOPELESS', 'LARGEST_LOG', 'State', 'variance_at',
+           'grow_filter', 'Effort', 'Tempering']
 
 # %% ../../nbs/5_library/11_likelihood/07_tempering.ipynb #89bbf740
 import math
@@ -118,10 +118,11 @@ class Effort:
         most = min(self.target.size * seconds / self.target.seconds, NUMBERED // 8)
         return max(int(min(most, WITH_AN_ALTERNATIVE) if self.alternative else most), 64)
 
-# %% ../../nbs/5_library/11_likelihood/07_tempering.ipynb #5a7c0bb3
+# %% ../../nbs/5_library/11_likelihood/07_tempering.ipynb #c60998f7
 KEPT, LOOSENED = 0.5, 0.4  # of the effective size; the correlation that ends a level's moves
 MOST_MOVES, MOST_FILTER_MOVES, LONGEST_TRAJECTORY = 20, 3, 64
 HOPELESS = 20_000  # draws from the prior, none with any likelihood
+LARGEST_LOG = 700.0  # whose exponential is still a float
 
 
 class _Moving(Sampler):
@@ -189,7 +190,7 @@ class _Moving(Sampler):
 
         return move
 
-# %% ../../nbs/5_library/11_likelihood/07_tempering.ipynb #58684997
+# %% ../../nbs/5_library/11_likelihood/07_tempering.ipynb #0a45c521
 class Tempering(_Moving):
     """The same, as a sequence of targets."""
 
@@ -245,9 +246,8 @@ class Tempering(_Moving):
             step.target,
             float(np.logaddexp.reduce(state.islands) - math.log(len(state.islands))),
         )
-        self.add_row(
-            state.points.x, None, step.row | {"survival": math.exp(step.log_survival), "log_evidence": log_evidence}
-        )
+        survival = math.exp(min(step.log_survival, LARGEST_LOG))  # a density, unlike a kernel, can be far above 1
+        self.add_row(state.points.x, None, step.row | {"survival": survival, "log_evidence": log_evidence})
 
     def add_row(self, x: Array, weights: Array | None, row: dict[str, Any]) -> None:
         """Add a row to the history."""
