@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['TABULATED', 'Score', 'MOST_LOST', 'Block', 'as_prior']
 
-# %% ../../nbs/5_library/06_core/03_scipy_priors.ipynb #a88d6662
+# %% ../../nbs/5_library/06_core/03_scipy_priors.ipynb #8b6a35db
 import math
 from collections.abc import Callable, Mapping
 from functools import partial, reduce
@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from ..compiler._labels import element_names
-from ._prior import Prior, Product, Traits, traits_of
+from ._prior import TRIAL_DRAWS, Prior, Product, Traits, find_ties, traits_of
 from ..numerics._jit import Array, compiled
 
 # %% ../../nbs/5_library/06_core/03_scipy_priors.ipynb #297d2cd3
@@ -80,7 +80,7 @@ def _scorer(distribution: Any) -> Callable[[Array], Array]:
         return distribution.logpdf
     return lambda values: _family_logpdf(np.ascontiguousarray(values, dtype=np.float64), form)
 
-# %% ../../nbs/5_library/06_core/03_scipy_priors.ipynb #5176d86a
+# %% ../../nbs/5_library/06_core/03_scipy_priors.ipynb #e65e3e75
 Score = Callable[[Array], Array]
 
 
@@ -93,6 +93,7 @@ class Block(NamedTuple):
     factors: list[Score] | None  # as in `Traits`, if the density has that form
     whitening: Array | None = None  # as in `Traits`, for a multivariate normal
     joint: Score | None = None  # the density, if there are no factors
+    dependent: bool = False  # whether its elements depend on one another
 
     def logpdf(self, x: Array) -> Array:
         """The log density of each row of `x`."""
@@ -137,7 +138,7 @@ def _newer_block(distribution: Any) -> Block:
     factors: list[Score] = [partial(score, j) for j in range(len(middle))]
     return Block(shape, lambda rng, n: distribution.sample((n,), rng=rng), distribution.support(), factors)
 
-# %% ../../nbs/5_library/06_core/03_scipy_priors.ipynb #941db040
+# %% ../../nbs/5_library/06_core/03_scipy_priors.ipynb #090ab7be
 def _power(exponent: float, constant: float, x: Array) -> Array:
     """One factor of a Dirichlet's log density."""
     return np.where((x > 0) & (x <= 1), constant + exponent * np.log(x), -np.inf)
@@ -146,7 +147,9 @@ def _power(exponent: float, constant: float, x: Array) -> Array:
 def _multivariate_block(name: str, distribution: Any) -> Block:
     """From one of SciPy's multivariate distributions."""
     kind, shape = type(distribution).__name__, np.shape(distribution.rvs(size=2, random_state=0))[1:]
-    block = Block(shape, lambda rng, n: distribution.rvs(size=n, random_state=rng), (-np.inf, np.inf), None)
+    block = Block(
+        shape, lambda rng, n: distribution.rvs(size=n, random_state=rng), (-np.inf, np.inf), None, dependent=True
+    )
     if kind == "dirichlet_frozen":
         alpha = np.asarray(distribution.alpha, float)
         constant = (gammaln(alpha.sum()) - gammaln(alpha).sum()) / len(alpha)
@@ -192,10 +195,15 @@ def _draw(name: str, block: Block, rng: np.random.Generator, n: int) -> Array:
         draws[lost] = np.reshape(block.sample(rng, int(lost.sum())), (lost.sum(), -1))
     return draws
 
-# %% ../../nbs/5_library/06_core/03_scipy_priors.ipynb #eb1af381
+# %% ../../nbs/5_library/06_core/03_scipy_priors.ipynb #270026c0
 def _add_traits(traits: Traits, blocks: dict[str, Block], spans: list[tuple[Block, slice]]) -> None:
     """Add what the blocks know to `traits`. `spans` pairs each block with its columns of theta."""
-    for block, at in spans:
+    for name, (block, at) in zip(blocks, spans):
+        if block.dependent:
+            with np.errstate(all="ignore"):
+                ties = find_ties(_draw(name, block, np.random.default_rng(0), TRIAL_DRAWS))
+            traits.ties[at] = np.where(np.isnan(ties[:, :1]), np.nan, 0)
+            traits.ties[at, np.r_[at, -1]] = ties
         traits.bounds[:, at] = [np.ravel(np.broadcast_to(end, block.shape)) for end in block.bounds]
         if block.whitening is not None:
             traits.whitening.append(np.zeros((len(block.whitening), len(traits.spread) + 1)))
