@@ -179,7 +179,7 @@ def _compute(step: Any, lanes: Lanes, salt: int, n: int) -> None:
         for i in range(n):
             y[i] = lanes.inputs[step.detail, i] if op == ops.INPUT else step.shift
 
-# %% ../../nbs/5_library/04_graph/11_machine.ipynb #cb96a88d
+# %% ../../nbs/5_library/04_graph/11_machine.ipynb #33f926e3
 MOST_TURNS = 2_000_000  # of one loop; the lanes that would go on are taken to be endless
 
 
@@ -201,7 +201,8 @@ def execute(code: Array, start: int, stop: int, lanes: Lanes, n: int) -> bool:
             for i in range(n):
                 row[i] = row[i] + a[i] if keep else a[i]
         elif step.op == ENTER:
-            depth, loops[depth + 1, 0] = depth + 1, 0
+            depth += 1
+            loops[depth, 0] = 0
         elif step.op == REPEAT:
             at = step.detail
         else:
