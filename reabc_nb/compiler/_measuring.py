@@ -80,9 +80,11 @@ def flat(x: Any) -> Array:
 def _flat(x: Any) -> Any:
     return (lambda x: x) if isinstance(x, types.Array) and x.ndim == 1 else lambda x: np.asarray(x).ravel()
 
-# %% ../../nbs/5_library/02_compiler/07_measuring.ipynb #d001b2e7
+# %% ../../nbs/5_library/02_compiler/07_measuring.ipynb #79304051
 def absent(x: Any) -> bool:
     """Whether an output, or a part, is nothing but NaN."""
+    if hasattr(x, "columns"):
+        return bool(x.size and x.isna().all(axis=None))
     numeric = isinstance(x, float) or hasattr(x, "shape")
     return bool(numeric and np.size(x) and (values := flat(x))[0] != values[0] and np.isnan(values).all())
 
