@@ -4,31 +4,33 @@
 
 # %% auto #0
 __all__ = ['WATCH', 'CHECKING_SHARE', 'POLL', 'GRACE', 'ENDLESS_TURNS', 'ENDLESS_SECONDS', 'SUSPECT_TURNS', 'GUARD_SCOPE',
-           'global_streams', 'kept_streams', 'Watch', 'Abandoned', 'hurried', 'go_on', 'Interrupted', 'OutOfTime',
-           'watched', 'guard_loops', 'Endless', 'why_ended', 'LoopEnded', 'pulse']
+           'global_streams', 'kept_streams', 'Watch', 'Abandoned', 'hurried', 'go_on', 'Interrupted', 'Unfinished',
+           'OutOfTime', 'watched', 'guard_loops', 'Endless', 'why_ended', 'LoopEnded', 'pulse']
 
-# %% ../../nbs/5_library/02_compiler/04_watching.ipynb #4ae0ac88
+# %% ../../nbs/5_library/02_compiler/04_watching.ipynb #c9070f5e
 import ast
 import contextvars
 import ctypes
+import importlib
 import math
 import random
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-import numba
 import numpy as np
+from numba.core.errors import WarningsFixer  # type: ignore[attr-defined]
 
 from ._sources import hidden, template
+from ..numerics._ctrl_c import ctrl_c_held
 from ..numerics._jit import Clock, compile_as
 
-# %% ../../nbs/5_library/02_compiler/04_watching.ipynb #fd7ddd06
-_helperlib: Any = vars(numba)["_helperlib"]
+# %% ../../nbs/5_library/02_compiler/04_watching.ipynb #ba587998
+_helperlib = importlib.import_module("numba._helperlib")
 
 
 def global_streams() -> tuple[Any, ...]:
@@ -51,7 +53,7 @@ def kept_streams() -> Iterator[None]:
         random.setstate(pythons)
         _helperlib.rnd_set_state(_numba_stream(), numbas)
 
-# %% ../../nbs/5_library/02_compiler/04_watching.ipynb #987e4402
+# %% ../../nbs/5_library/02_compiler/04_watching.ipynb #30fd5a6c
 @dataclass
 class Watch:
     """The time that some work has, and whether anybody is still waiting for it."""
@@ -60,6 +62,7 @@ class Watch:
     seconds: float = math.inf
     abandoned: Callable[[], bool] = lambda: False
     messages: list[str] | None = None  # warnings, kept for the waiting thread to give
+    task: str = "checking the model"  # in words, for the user
 
 
 WATCH = contextvars.ContextVar[Watch | None]("watch", default=None)  # of the work that this thread is doing
@@ -82,7 +85,19 @@ def go_on() -> None:
     if (watch := WATCH.get()) is not None and watch.abandoned():
         raise Abandoned
 
-# %% ../../nbs/5_library/02_compiler/04_watching.ipynb #d59efe41
+# %% ../../nbs/5_library/02_compiler/04_watching.ipynb #73719492
+_collect_warnings = WarningsFixer.catch_warnings
+
+
+def _collect_unless_watched(
+    fixer: WarningsFixer, filename: str | None = None, lineno: int | None = None
+) -> AbstractContextManager[None]:
+    return _collect_warnings(fixer, filename, lineno) if WATCH.get() is None else nullcontext()
+
+
+WarningsFixer.catch_warnings = _collect_unless_watched
+
+# %% ../../nbs/5_library/02_compiler/04_watching.ipynb #4b12082a
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C, before there was anything to return."""
 
@@ -90,10 +105,17 @@ class Interrupted(KeyboardInterrupt):
         return [f"Interrupted {self.args[0]}."]
 
 
+class Unfinished(ValueError):
+    """A fit was interrupted before it had what is now asked of it."""
+
+    def _render_traceback_(self) -> list[str]:
+        return [f"ValueError: {self}"]
+
+
 class OutOfTime(Exception):
     """The budget ended before the model was ready."""
 
-# %% ../../nbs/5_library/02_compiler/04_watching.ipynb #6eb0c7cb
+# %% ../../nbs/5_library/02_compiler/04_watching.ipynb #bc26fe1c
 POLL, GRACE = 0.05, 0.5  # seconds
 _Result = TypeVar("_Result")
 
@@ -111,14 +133,16 @@ def watched(work: Callable[[], _Result], watch: Watch, show: Callable[[], Any], 
             result.set_exception(error)
 
     try:
-        with kept_streams(), watch.clock.listening():
+        with ctrl_c_held() as ctrl_c, kept_streams(), watch.clock.listening():
             threading.Thread(target=contextvars.copy_context().run, args=[perform], daemon=True).start()
-            while not wait([result], POLL).done:
+            while not (wait([result], POLL).done or ctrl_c.pressed):
                 show()
                 if watch.clock() > deadline + GRACE:
                     raise OutOfTime
+        if ctrl_c.pressed:
+            raise KeyboardInterrupt
     except KeyboardInterrupt:
-        raise Interrupted("while compiling" if watch.clock.stopped else "while checking the model") from None
+        raise Interrupted("while compiling" if watch.clock.stopped else f"while {watch.task}") from None
     finally:
         left.set()
     return result.result()

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['infer']
 
-# %% ../../nbs/5_library/12_inference/18_infer.ipynb #382c868a
+# %% ../../nbs/5_library/12_inference/18_infer.ipynb #5f1a34b3
 import secrets
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -15,12 +15,13 @@ from ..core._families import as_prior
 from ..core._model import Model
 from ._report import report_unstarted
 from ._routes import Call, Settings, by_abc, by_conditioning
+from ..numerics._ctrl_c import ctrl_c_held
 from ..results._files import PathLike
 from ..results._fit import Fit
 from ..running._run import Tolerance, with_shared_help
 from ..running._tuning import Tuning
 
-# %% ../../nbs/5_library/12_inference/18_infer.ipynb #5881b2d3
+# %% ../../nbs/5_library/12_inference/18_infer.ipynb #283b4a81
 @with_shared_help
 def infer(
     simulator: Callable[..., Any] | Model,
@@ -80,7 +81,8 @@ def infer(
     settings = Settings(tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, checkpoint, client)
     call = Call(simulator, kernel or "gaussian", options, settings)
     try:
-        return (condition and by_conditioning(call)) or by_abc(call)
+        with ctrl_c_held():
+            return (condition and by_conditioning(call)) or by_abc(call)
     except OutOfTime:
         known = simulator.prior if isinstance(simulator, Model) else as_prior(prior)
         return report_unstarted(known, call.kernel, secrets.randbits(32) if seed is None else seed, call.watch.clock())

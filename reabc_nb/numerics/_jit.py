@@ -6,7 +6,7 @@
 __all__ = ['Array', 'DEBUGGING', 'OptimiseLater', 'compiled', 'compiled_inline', 'compiled_bare', 'compiled_inline_unfused',
            'compiled_sum', 'inner', 'inner_inline', 'c_function', 'compile_as', 'either', 'copy_row', 'Clock']
 
-# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #bc323cb4
+# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #0c29557a
 import gc
 import hashlib
 import re
@@ -23,6 +23,8 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.types.misc import unliteral
 from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
+
+from ._ctrl_c import ctrl_c_deferred
 
 Array = NDArray[Any]
 
@@ -109,7 +111,7 @@ class OptimiseLater(_Part):
         self.state.library._optimize_final_module = lambda: None
         return pipelines
 
-# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #5c55beff
+# %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #9e8b0955
 _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
 _FOR_CACHE: list[bool] = []  # for each cached function under way: whether the collector was on
 
@@ -135,6 +137,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
         whole.get_call_template = lambda *call: (part.get_call_template if _FOR_CACHE else template)(*call)
         whole.get_overload = lambda types: (part.get_overload if _FOR_CACHE else code)(types)
         whole._compiler.compile = _for_the_cache()(whole._compiler.compile)
+        whole.compile = ctrl_c_deferred()(whole.compile)
     return whole
 
 # %% ../../nbs/5_library/01_numerics/01_compiling.ipynb #831bf460

@@ -5,10 +5,8 @@
 # %% auto #0
 __all__ = ['POLL', 'Stop', 'Worker', 'new_control', 'thread_libraries', 'spans', 'Pool']
 
-# %% ../../nbs/5_library/08_running/02_pool.ipynb #024db036
+# %% ../../nbs/5_library/08_running/02_pool.ipynb #260ca8ff
 import math
-import signal
-import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
@@ -22,6 +20,7 @@ from ..compiler._batch import ALLOWANCE, HALT, LIMITED, MISSES, SIMULATIONS, Sim
 from ..compiler._watching import WATCH, Watch, kept_streams
 from ..core._checks import require_memory
 from ..core._program import Program
+from ..numerics._ctrl_c import CtrlC, ctrl_c_held
 from ..numerics._jit import Array, Clock
 
 # %% ../../nbs/5_library/08_running/02_pool.ipynb #39c3288a
@@ -66,13 +65,7 @@ def spans(n: int, size: int) -> list[slice]:
     """`range(n)` in consecutive pieces of at most `size`."""
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
-# %% ../../nbs/5_library/08_running/02_pool.ipynb #b6ebfa7d
-def _may_handle_ctrl_c() -> bool:
-    """Whether this is the main thread, and Ctrl-C still has Python's own handler."""
-    main = threading.current_thread() is threading.main_thread()
-    return main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-
-# %% ../../nbs/5_library/08_running/02_pool.ipynb #8ce476d4
+# %% ../../nbs/5_library/08_running/02_pool.ipynb #54269fa3
 POLL = 0.05  # seconds between looks at the clock and at Ctrl-C: too short for a person to notice
 
 
@@ -89,28 +82,24 @@ class _Budget:
         self.max_seconds, self.max_simulations = max_seconds or math.inf, max_simulations or math.inf
         self.threads = threads if program.threaded else 1  # plain Python holds the GIL
         self.store: dict[Any, Any] = {}
-        self._control, self._interrupted, self._exits = new_control(max_simulations), False, ExitStack()
+        self._control = new_control(max_simulations)
+        self._interrupt = CtrlC()
+        self._exits = ExitStack()
         self._workers = [Worker(program, program.simulator(self._control), self.store) for _ in range(self.threads)]
 
     def __enter__(self) -> Self:
+        self._interrupt = self._exits.enter_context(ctrl_c_held())
         self._executor = ThreadPoolExecutor(self.threads, "reabc_nb")
         self._exits.callback(self._executor.shutdown, wait=False, cancel_futures=True)
         self._exits.enter_context(thread_libraries().limit(limits=1))
         self._exits.enter_context(self.clock.listening())
         if not self.program.compiled:
             self._exits.enter_context(kept_streams())
-        if _may_handle_ctrl_c():
-            self._exits.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, self._interrupt))
         return self
 
     def __exit__(self, *_: Any) -> None:
         self._control[HALT] = 1
         self._exits.close()
-
-    def _interrupt(self, *_: Any) -> None:
-        if self._interrupted:
-            raise KeyboardInterrupt
-        self._interrupted = True
 
     def counts(self) -> Array:
         """The simulations run so far, and how many of them were not finite."""
@@ -122,9 +111,9 @@ class _Budget:
 
     def check(self) -> None:
         """Raise `Stop` after Ctrl-C, or if the time is up."""
-        if self._interrupted or self.clock() >= self.max_seconds:
+        if self._interrupt.pressed or self.clock() >= self.max_seconds:
             self._control[HALT] = 1
-            raise Stop("interrupted" if self._interrupted else "max_seconds")
+            raise Stop("interrupted" if self._interrupt.pressed else "max_seconds")
 
     def _patience(self) -> float:
         """The seconds to wait before the next `check`."""

@@ -6,7 +6,7 @@
 __all__ = ['MOST_DRAWS', 'MOST_LAPS', 'LEGS', 'GUESSED_RATE', 'WANTED_ESS', 'WANTED_R_HAT', 'LEAST_ESS', 'MOST_R_HAT',
            'sample_chains']
 
-# %% ../../nbs/5_library/10_samplers/07_chains.ipynb #5e488f00
+# %% ../../nbs/5_library/10_samplers/07_chains.ipynb #5b472675
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +15,7 @@ import numpy as np
 
 from ..compiler._batch import halted
 from ..core._checks import whole_number
+from ..numerics._ctrl_c import holds_ctrl_c
 from ..numerics._jit import Array
 from ..numerics._random import derive, generator
 from ..results._fit import Fit
@@ -118,7 +119,8 @@ def _chain_parts(draws: Array) -> tuple[list[str], dict[str, Any]]:
         "chains": chains,
     }
 
-# %% ../../nbs/5_library/10_samplers/07_chains.ipynb #d6642dad
+# %% ../../nbs/5_library/10_samplers/07_chains.ipynb #0a37173d
+@holds_ctrl_c
 def sample_chains(
     run: Run,
     population: Population,  # for the warm-up

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOST_REPLAYED', 'Level', 'FallingTolerance', 'fit_parts', 'sample']
 
-# %% ../../nbs/5_library/09_smc/08_falling_tolerance.ipynb #d8e5f162
+# %% ../../nbs/5_library/09_smc/08_falling_tolerance.ipynb #6adfd35c
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..core._replaying import MOST_KEPT
+from ..numerics._ctrl_c import holds_ctrl_c
 from ..numerics._jit import Array
 from ..numerics._random import derive, generator
 from ..numerics._weights import draw_indices, normalise, resample, reweigh_rows
@@ -169,7 +170,7 @@ class FallingTolerance(_Levels):
         self.meter = Meter(run.pool, arrays["counts"].tolist(), arrays["timings"].tolist())
         self.level = Level(arrays["theta"].copy(), arrays["weights"], arrays["families"], reached[0], reached[1], rows)
 
-# %% ../../nbs/5_library/09_smc/08_falling_tolerance.ipynb #fbec1537
+# %% ../../nbs/5_library/09_smc/08_falling_tolerance.ipynb #a7033694
 MOST_REPLAYED = 2000  # pairs of theta and u that a fit keeps
 
 
@@ -203,6 +204,7 @@ def _for_replay(sampler: FallingTolerance) -> dict[str, Array]:
     return {}
 
 
+@holds_ctrl_c
 def sample(sampler: FallingTolerance) -> Fit:
     """Run an SMC sampler from start to finish."""
     with sampler.run as pool:
