@@ -134,7 +134,7 @@ class _Settings:
         """Set the seed, and the key that descends from it."""
         self.seed, self.key = seed, root_key(seed)
 
-# %% ../../nbs/5_library/08_running/04_run.ipynb #0f62ecd7
+# %% ../../nbs/5_library/08_running/04_run.ipynb #9df58e21
 class Run(_Settings):
     """The checked settings of one call to a sampler. Entering it gives the pool."""
 
@@ -176,8 +176,8 @@ class Run(_Settings):
             self._exits = exits.pop_all()
         return self.pool
 
-    def __exit__(self, *_: Any) -> None:
-        self._exits.close()
+    def __exit__(self, *error: Any) -> None:
+        self._exits.__exit__(*error)  # the bar must know of it
 
 # %% ../../nbs/5_library/08_running/04_run.ipynb #d60af219
 def attempt(run: Run, work: Callable[[], Fit]) -> Fit:
