@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Fit', 'origin_of']
 
-# %% ../../nbs/5_library/07_results/05_fit.ipynb #312ca6d9
+# %% ../../nbs/5_library/07_results/05_fit.ipynb #61a771fb
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,9 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler._watching import Unfinished
 from ..core._checks import whole_number
 from ..core._model import Model, program_of
 from ..core._replaying import replay
+from ..core._status import simulating
 from ..core._tables import Summary, tabulate
 from ..numerics._jit import Array
 from ..numerics._weights import draw_indices
@@ -83,7 +85,7 @@ class _Record(Sample):
         """The scale of each compared number, or None. Pass it as `scale=` to give another model the same scales."""
         return None if self._origin.get("scale") is None else np.array(self._origin["scale"])
 
-# %% ../../nbs/5_library/07_results/05_fit.ipynb #15212f09
+# %% ../../nbs/5_library/07_results/05_fit.ipynb #8d1d10ff
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _Drawable(_Record):
     """The same, with draws by name."""
@@ -128,12 +130,16 @@ class _Drawable(_Record):
         program, draws = _program_for(self, model), {"theta": self.theta, "weights": self.weights} | self._draws
         rng, keep = np.random.default_rng(seed), [keep] if isinstance(keep, str) else list(keep)
         rows = rng.permutation(draw_indices(draws["weights"], whole_number(n, "n"), int(rng.integers(2**62))))
-        return self._parameters(draws["theta"][rows]) | replay(program, draws, rows, args, keep, rng)
+        return self._parameters(draws["theta"][rows]) | simulating(
+            lambda: replay(program, draws, rows, args, keep, rng)
+        )
 
 
 def _program_for(fit: _Record, model: Model | None) -> Any:
     """The program on which to replay a fit's draws."""
     draws, origin, own = (getattr(fit, name) for name in ("_draws", "_origin", "_program"))
+    if not draws and fit.stop_reason == "interrupted":
+        raise Unfinished("this fit has no draws to replay, because it was interrupted. Run it again to its end.")
     if not draws:
         raise ValueError(
             "this fit has no draws to replay. infer, smc2 and joint_smc keep them, unless the run was cut short, "
