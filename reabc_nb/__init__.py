@@ -6,20 +6,27 @@
 __all__ = ['Model', 'Prior', 'Normal', 'Uniform', 'Bernoulli', 'Seed', 'seeded_generator', 'Fit', 'Tuning', 'ABCWarning', 'infer',
            'smc2', 'joint_smc', 'abc_smc', 'abc_mcmc', 're_abc_mcmc', 'rare_event_smc']
 
-# %% ../nbs/5_library/13_public/01_exports.ipynb #5dda9174
-from .compiler._generator import seeded_generator  # noqa: F401
-from .core._checks import ABCWarning  # noqa: F401
-from .core._latent import Bernoulli, Normal, Seed, Uniform  # noqa: F401
-from .core._model import Model  # noqa: F401
-from .core._prior import Prior  # noqa: F401
-from .inference._infer import infer  # noqa: F401
-from .results._fit import Fit  # noqa: F401
-from .running._tuning import Tuning  # noqa: F401
-from .samplers._abc_smc import abc_smc  # noqa: F401
-from .samplers._joint import joint_smc  # noqa: F401
-from .samplers._likelihood import rare_event_smc  # noqa: F401
-from .samplers._mcmc import abc_mcmc, re_abc_mcmc  # noqa: F401
-from .samplers._nested import smc2  # noqa: F401
+# %% ../nbs/5_library/13_public/01_exports.ipynb #750c4300
+from .numerics._ctrl_c import ctrl_c_deferred
+
+# %% ../nbs/5_library/13_public/01_exports.ipynb #ff05507b
+with ctrl_c_deferred():
+    from reabc_nb.compiler._generator import seeded_generator  # noqa: F401
+    from reabc_nb.core._checks import ABCWarning  # noqa: F401
+    from reabc_nb.core._latent import Bernoulli, Normal, Seed, Uniform  # noqa: F401
+    from reabc_nb.core._model import Model  # noqa: F401
+    from reabc_nb.core._prior import Prior  # noqa: F401
+    from reabc_nb.core._shell import adapt_shell
+    from reabc_nb.inference._infer import infer  # noqa: F401
+    from reabc_nb.results._fit import Fit  # noqa: F401
+    from reabc_nb.running._tuning import Tuning  # noqa: F401
+    from reabc_nb.samplers._abc_smc import abc_smc  # noqa: F401
+    from reabc_nb.samplers._joint import joint_smc  # noqa: F401
+    from reabc_nb.samplers._likelihood import rare_event_smc  # noqa: F401
+    from reabc_nb.samplers._mcmc import abc_mcmc, re_abc_mcmc  # noqa: F401
+    from reabc_nb.samplers._nested import smc2  # noqa: F401
+
+    adapt_shell()
 
 # %% ../nbs/5_library/13_public/01_exports.ipynb #43d3f8c1
 _all_ = [

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['WIDTH', 'DPI', 'panels', 'example_data', 'example_model', 'example_posterior', 'beside_exact', 'circle']
 
-# %% ../../nbs/5_library/14_course/01_canvas.ipynb #270e3817
+# %% ../../nbs/5_library/14_course/01_canvas.ipynb #07b6891a
 from functools import cache
 from typing import Any
 
@@ -14,15 +14,17 @@ import numpy as np
 from ..core._model import Model
 from ..models._exact import ExactPosterior
 from ..models._half_normal import half_normal, half_normal_posterior
+from ..numerics._ctrl_c import ctrl_c_deferred
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/14_course/01_canvas.ipynb #7f295fbf
+# %% ../../nbs/5_library/14_course/01_canvas.ipynb #923e2318
 WIDTH, DPI = 11.5, 88  # inches, and dots to the inch
 
 
 def panels(n: int = 1, height: float = 3.4, **options: Any) -> Any:
     """The axes of a new figure with `n` panels in a row."""
-    import matplotlib.pyplot as plt
+    with ctrl_c_deferred():
+        import matplotlib.pyplot as plt
 
     return plt.subplots(1, n, figsize=(WIDTH, height), dpi=DPI, layout="constrained", **options)[1]
 

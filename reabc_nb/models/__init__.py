@@ -7,16 +7,19 @@ __all__ = ['ExactPosterior', 'half_normal', 'half_normal_log_likelihood', 'half_
            'moving_average_log_likelihood', 'moving_average_posterior', 'abakaliki', 'sir', 'sir_posterior',
            'duplication_divergence', 'grow_network']
 
-# %% ../../nbs/3_models/99_exports.ipynb #dfabeda2
-from ._exact import ExactPosterior  # noqa: F401
-from ._half_normal import half_normal, half_normal_log_likelihood, half_normal_posterior  # noqa: F401
-from reabc_nb.models._moving_average import (  # noqa: F401
-    moving_average,
-    moving_average_log_likelihood,
-    moving_average_posterior,
-)
-from ._network import duplication_divergence, grow_network  # noqa: F401
-from ._sir import abakaliki, sir, sir_posterior  # noqa: F401
+# %% ../../nbs/3_models/99_exports.ipynb #bd54f24a
+from ..numerics._ctrl_c import ctrl_c_deferred
+
+with ctrl_c_deferred():  # SciPy must not be left half loaded
+    from reabc_nb.models._exact import ExactPosterior  # noqa: F401
+    from reabc_nb.models._half_normal import half_normal, half_normal_log_likelihood, half_normal_posterior  # noqa: F401
+    from reabc_nb.models._moving_average import (  # noqa: F401
+        moving_average,
+        moving_average_log_likelihood,
+        moving_average_posterior,
+    )
+    from reabc_nb.models._network import duplication_divergence, grow_network  # noqa: F401
+    from reabc_nb.models._sir import abakaliki, sir, sir_posterior  # noqa: F401
 
 # %% ../../nbs/3_models/99_exports.ipynb #eca36773
 _all_ = [

@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['plain', 'legend', 'grid_of', 'marginal', 'plot_posterior']
 
-# %% ../../nbs/5_library/07_results/03_drawing.ipynb #6afc2e48
+# %% ../../nbs/5_library/07_results/03_drawing.ipynb #ad32d005
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ..numerics._ctrl_c import ctrl_c_deferred
 from ..numerics._jit import Array
 from ._sample import Sample
 
@@ -25,11 +26,12 @@ def legend(ax: Any, handles: Sequence[Any], labels: Sequence[str]) -> None:
     for text, label in zip(ax.legend(handles, ["x"] * len(handles), fontsize="small").get_texts(), labels):
         text.set_text(plain(label))
 
-# %% ../../nbs/5_library/07_results/03_drawing.ipynb #f1c14d86
+# %% ../../nbs/5_library/07_results/03_drawing.ipynb #0cc102d1
 def grid_of(axes: Any, *shape: int, size: tuple[float, float] = (3.4, 2.6)) -> Any:
     """`axes` as an array of `shape`, or new axes if it is None."""
     if axes is None:
-        import matplotlib.pyplot as plt
+        with ctrl_c_deferred():
+            import matplotlib.pyplot as plt
 
         rows, columns = shape if len(shape) == 2 else (-(-shape[0] // 4), min(shape[0], 4))
         _, made = plt.subplots(rows, columns, figsize=(size[0] * columns, size[1] * rows), dpi=80, layout="constrained")

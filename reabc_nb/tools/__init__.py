@@ -6,13 +6,16 @@
 __all__ = ['plot_fits', 'plot_schedule', 'plot_convergence', 'plot_diagnostics', 'posterior_predictive', 'plot_predictive',
            'plot_simulated', 'calibrate', 'Calibration', 'compare_models', 'Comparison', 'explore']
 
-# %% ../../nbs/5_library/15_tools/99_exports.ipynb #c9f592e6
-from ..course._widgets import explore  # noqa: F401
-from ..results._plots import plot_convergence, plot_diagnostics, plot_fits, plot_schedule  # noqa: F401
-from ._calibration import Calibration, calibrate  # noqa: F401
-from ._fans import plot_simulated  # noqa: F401
-from ._model_choice import Comparison, compare_models  # noqa: F401
-from ._predictive import plot_predictive, posterior_predictive  # noqa: F401
+# %% ../../nbs/5_library/15_tools/99_exports.ipynb #75529133
+from ..numerics._ctrl_c import ctrl_c_deferred
+
+with ctrl_c_deferred():  # SciPy must not be left half loaded
+    from reabc_nb.course._widgets import explore  # noqa: F401
+    from reabc_nb.results._plots import plot_convergence, plot_diagnostics, plot_fits, plot_schedule  # noqa: F401
+    from reabc_nb.tools._calibration import Calibration, calibrate  # noqa: F401
+    from reabc_nb.tools._fans import plot_simulated  # noqa: F401
+    from reabc_nb.tools._model_choice import Comparison, compare_models  # noqa: F401
+    from reabc_nb.tools._predictive import plot_predictive, posterior_predictive  # noqa: F401
 
 # %% ../../nbs/5_library/15_tools/99_exports.ipynb #a85351d9
 _all_ = [
