@@ -60,4 +60,4 @@ def test_an_interrupt_while_compiling_gives_one_line_and_the_next_try_works(kern
 
 def test_a_bar_says_that_the_budget_ran_out(kernel):
     texts, traceback = run(kernel[1], "fit = infer(counts, max_simulations=3000, **options)")
-    assert not traceback and "stopped: the simulations ran out" in texts[-1] and "#f9a825" in texts[-1]
+    assert not traceback and "stopped: the simulations ran out" in texts[-1] and "#b26a00" in texts[-1]

@@ -17,10 +17,10 @@ def share_done(first: float, tolerance: float, target: float) -> float:
     """The share of the way from the `first` tolerance to the `target`."""
     return 1.0 if tolerance <= target else math.log(first / tolerance) / math.log(first / target)
 
-# %% ../../nbs/5_library/08_running/04_progress.ipynb #6c911ea4
+# %% ../../nbs/5_library/08_running/04_progress.ipynb #aa36771b
 _DONE = {"posterior": "the true posterior", "settled": "settled", "tolerance": "done", "n_steps": "done", "": "done"}
 _SHORT = {"max_seconds": "the time ran out", "max_simulations": "the simulations ran out"}
-BLUE, GREEN, AMBER = "#1976d2", "#388e3c", "#f9a825"
+BLUE, GREEN, AMBER = "#1976d2", "#388e3c", "#b26a00"  # a browser draws a paler colour on a dark track, which looks full
 MOST_UNFINISHED = 0.9  # of the bar
 
 
