@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Controls', 'explore']
 
-# %% ../../nbs/5_library/14_course/07_widgets.ipynb #ededaf75
+# %% ../../nbs/5_library/14_course/07_widgets.ipynb #a2f610a0
 import base64
 import inspect
 import io
@@ -21,6 +21,7 @@ from . import _model_figures as models
 from . import _outer_figures as outer
 from . import _plain_figures as plain
 from ._canvas import DPI, WIDTH
+from ..numerics._ctrl_c import ctrl_c_deferred
 
 # %% ../../nbs/5_library/14_course/07_widgets.ipynb #df7dd3a0
 Controls = dict[str, tuple[str, Any, Any]]
@@ -76,13 +77,16 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], Controls]]:
         "abakaliki": (models.draw_abakaliki, {"tolerance": ("ε", models.TOLERANCES, 30)}),
     }
 
-# %% ../../nbs/5_library/14_course/07_widgets.ipynb #faf00538
-_HIDE_DEAD_CONTROLS = (
-    '<style class="reabc-figure">.jp-OutputArea:has(.reabc-figure) '
-    ".jp-OutputArea-output.jupyter-widgets:not(:has(.widget-vbox)) { display: none }</style>"
-)
+# %% ../../nbs/5_library/14_course/07_widgets.ipynb #871ce002
+_STYLE = """<style class="reabc-figure">
+.jp-OutputArea .reabc-live { display: block !important }
+.jp-OutputArea:has(.reabc-live) .jp-RenderedImage { display: none }
+.jp-OutputArea:has(.reabc-figure) .jp-OutputArea-output.jupyter-widgets:not(:has(.widget-vbox)):not(.widget-output *) {
+    display: none
+}
+</style>"""
 
-
+# %% ../../nbs/5_library/14_course/07_widgets.ipynb #ddbcafa2
 def _controls(controls: Controls) -> dict[str, Any]:
     """A menu or a slider for each."""
     import ipywidgets as widgets
@@ -93,23 +97,28 @@ def _controls(controls: Controls) -> dict[str, Any]:
         for name, (label, choices, value) in controls.items()
     }
 
-# %% ../../nbs/5_library/14_course/07_widgets.ipynb #87215a42
+# %% ../../nbs/5_library/14_course/07_widgets.ipynb #cb22e808
 class _Explorer:
     """Controls above an image, which `draw` makes again from their values."""
 
     def __init__(self, draw: Callable[..., Any], controls: Controls) -> None:
         import ipywidgets as widgets
 
-        self.controls, self._log, self._outputs = _controls(controls), widgets.Output(), list[Any]()
-        parts, wanted = list(self.controls.values()), inspect.signature(draw).parameters
-        self._draw, self._slow = partial(draw, kept=[]) if "kept" in wanted else draw, "progress" in wanted
+        wanted = inspect.signature(draw).parameters
+        self._draw = partial(draw, kept=[]) if "kept" in wanted else draw
+        self._slow = "progress" in wanted
+        self.controls = _controls(controls)
+        self._log = widgets.Output()
+        self._live = widgets.Image(layout={"display": "none", "align_self": "flex-start"}).add_class("reabc-live")
+        self._outputs: list[Any] = []  # a handle for each time that it was displayed
+        parts = list(self.controls.values())
         for control in parts:
             control.observe(lambda _: self._veil() if self._slow else self.redraw(), "value")
         if self._slow:
             self.button = widgets.Button(description="Run", button_style="primary")
             self.button.on_click(self._run)
             parts.append(self.button)
-        self._box = widgets.VBox([widgets.Box(parts, layout={"flex_flow": "row wrap"}), self._log])
+        self._box = widgets.VBox([widgets.Box(parts, layout={"flex_flow": "row wrap"}), self._log, self._live])
         self.redraw()
 
     def redraw(self, **options: Any) -> None:
@@ -120,18 +129,21 @@ class _Explorer:
         self._draw(figure, **{name: control.value for name, control in self.controls.items()}, **options)
         if self._slow:
             figure.suptitle(", ".join(f"{x.description} = {x.value}" for x in self.controls.values()))
-        self._figure, self.veiled = figure, False
+        self._figure = figure
+        self.veiled = False
         self._show()
 
     def _veil(self) -> None:
         if not self.veiled:
-            self.veiled, box = True, {"facecolor": "white", "alpha": 0.7, "pad": 1000}
+            self.veiled = True
+            box = {"facecolor": "white", "alpha": 0.7, "pad": 1000}
             words = "The controls have changed. Press Run."
             self._figure.text(0.5, 0.5, words, ha="center", size=18, bbox=box, in_layout=False)
             self._show()
 
     def _show(self) -> None:
         self._figure.savefig(buffer := io.BytesIO(), format="png", dpi=DPI)
+        self._live.value = buffer.getvalue()
         self.image = {"image/png": base64.b64encode(buffer.getvalue()).decode(), "text/plain": "<a figure>"}
         for output in self._outputs:
             output.update(self.image, raw=True)
@@ -141,7 +153,10 @@ class _Explorer:
         self._log.clear_output()
         try:
             with self._log:  # shows the progress bar, and any error
-                self.redraw(progress=True)
+                try:
+                    self.redraw(progress=True)
+                except KeyboardInterrupt:
+                    print("Interrupted.")
         finally:
             button.disabled = False
 
@@ -149,10 +164,10 @@ class _Explorer:
         from IPython.display import display
 
         words = {"text/plain": "Run this cell to get its controls."}
-        display(self._box._repr_mimebundle_() | words, {"text/html": _HIDE_DEAD_CONTROLS}, raw=True)  # noqa: SLF001
+        display(self._box._repr_mimebundle_() | words, {"text/html": _STYLE}, raw=True)  # noqa: SLF001
         self._outputs.append(display(self.image, raw=True, display_id=True))
 
-# %% ../../nbs/5_library/14_course/07_widgets.ipynb #be0ce009
+# %% ../../nbs/5_library/14_course/07_widgets.ipynb #e117c3c3
 def explore(name: str) -> Any:
     """An interactive figure from the course. Make it the last line of a notebook cell to show it.
 
@@ -163,4 +178,7 @@ def explore(name: str) -> Any:
     catalogue = _catalogue()
     if name not in catalogue:
         raise ValueError(f"there is no widget {name!r}; choose from {', '.join(catalogue)}")
+    with ctrl_c_deferred():  # a library that is half loaded cannot be loaded again
+        import ipywidgets  # noqa: F401
+        import matplotlib.figure  # noqa: F401
     return _Explorer(*catalogue[name])
