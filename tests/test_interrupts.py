@@ -6,6 +6,7 @@ import threading
 import warnings
 
 import numba
+import numpy as np
 import pytest
 from scipy import stats
 
@@ -63,6 +64,20 @@ def test_a_press_while_a_finished_fit_is_gathered_does_not_lose_it(sampler, opti
     except KeyboardInterrupt:
         pytest.fail("the fit was lost")
     assert fit.stop_reason in ("posterior", "tolerance")
+
+
+def test_a_press_in_a_finaliser_is_not_lost_while_a_model_is_built(press):
+    class Garbage:
+        def __del__(self):
+            press()
+
+    class Data:
+        def __array__(self, *_, **__):
+            Garbage()
+            return np.zeros(1)
+
+    with pytest.raises(Interrupted):
+        Model(lambda mu, u: mu + u, prior={"mu": stats.norm()}, observed=Data(), latent=1)
 
 
 def test_a_forecast_is_left_at_once_and_can_be_made_again(press, plain, monkeypatch):
@@ -134,7 +149,7 @@ def test_an_interrupted_import_can_be_repeated(client):
 
 
 def test_an_interrupt_is_one_line_in_our_functions_but_not_in_the_users(client):
-    code = "from reabc_nb import Model\nclass Data:\n    __array__ = press\n"
+    code = "from reabc_nb import Model\nclass Data:\n    __array__ = lambda *_, **__: (press(), press())\n"
     code += "Model(lambda mu, u: mu + u, prior={'mu': stats.norm()}, observed=Data(), latent=1)"
     assert traceback_of(client, code) == "Interrupted in Model."
     assert "Traceback" in traceback_of(client, "press()")

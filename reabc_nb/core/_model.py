@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Model', 'model_of', 'program_of']
 
-# %% ../../nbs/5_library/06_core/12_model.ipynb #f3d0645d
+# %% ../../nbs/5_library/06_core/12_model.ipynb #58a241eb
 import copy
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -21,6 +21,7 @@ from ._staged import treatment_of
 from ._status import setting_up
 from ._tables import Summary, tabulate
 from ._traced import TracedProgram
+from ..numerics._ctrl_c import holds_ctrl_c
 from ..numerics._jit import Array
 
 # %% ../../nbs/5_library/06_core/12_model.ipynb #af91af0a
@@ -61,7 +62,7 @@ def _describe(program: Program, title: str) -> Summary:
     rows = [["where", "draw", "how many", "treatment"], *program.places()]
     return tabulate(rows, above, below + [f"Warning: {text}" for text in program.cautions])
 
-# %% ../../nbs/5_library/06_core/12_model.ipynb #e2f6fbf8
+# %% ../../nbs/5_library/06_core/12_model.ipynb #8e4dc40d
 class Model:
     """A simulator with its prior, its data, and the way that simulations are compared with the data.
 
@@ -97,6 +98,7 @@ class Model:
 
     _reads: tuple[tuple[Any, dict[str, str]], ...] = ()  # the user's own functions, and what they read at first
 
+    @holds_ctrl_c
     def __init__(
         self,
         simulate: Callable[..., Any],
@@ -122,6 +124,7 @@ class Model:
         return self
 
     @classmethod
+    @holds_ctrl_c
     def from_simulator(
         cls,
         simulator: Callable[..., Any],

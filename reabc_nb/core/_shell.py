@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['adapt_shell']
 
-# %% ../../nbs/5_library/06_core/01_shell.ipynb #09f9d9b7
+# %% ../../nbs/5_library/06_core/01_shell.ipynb #7305eff6
 import sys
 import traceback
 from types import TracebackType
 from typing import TYPE_CHECKING
 
 from ..compiler._watching import Interrupted
+from ..numerics._ctrl_c import holds_ctrl_c
 
 if TYPE_CHECKING:
     from IPython.core.interactiveshell import InteractiveShell
@@ -22,11 +23,12 @@ def _is_ours(module: object) -> bool:
     """Whether this is the name of one of the package's modules."""
     return isinstance(module, str) and module.partition(".")[0] == "reabc_nb"
 
-# %% ../../nbs/5_library/06_core/01_shell.ipynb #1e88de7b
+# %% ../../nbs/5_library/06_core/01_shell.ipynb #3dc7df9b
 def _call_of_ours(trace: TracebackType | None) -> str | None:
     """The name of the outermost of our functions in a traceback."""
     for frame, _ in traceback.walk_tb(trace):
-        if _is_ours(module := frame.f_globals.get("__name__")):
+        module = frame.f_globals.get("__name__")
+        if _is_ours(module) and module != holds_ctrl_c.__module__:  # a decorator's name would mean nothing
             name = frame.f_code.co_qualname.removesuffix(".__init__").rpartition(".")[2]
             return f"import {module}" if name == "<module>" else name
     return None

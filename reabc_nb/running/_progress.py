@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['BLUE', 'GREEN', 'AMBER', 'MOST_UNFINISHED', 'REDRAW', 'share_done', 'Bar']
 
-# %% ../../nbs/5_library/08_running/04_progress.ipynb #9d800809
+# %% ../../nbs/5_library/08_running/04_progress.ipynb #d8047a1b
 import math
 import time
 from typing import Self
 
 from ..core._status import Line, in_notebook
+from ..numerics._ctrl_c import ctrl_c_deferred
 
 # %% ../../nbs/5_library/08_running/04_progress.ipynb #d469ea14
 def share_done(first: float, tolerance: float, target: float) -> float:
@@ -29,7 +30,7 @@ def _markup(share: float | None, colour: str) -> str:
     value = "" if share is None else f' value="{share:.2f}"'
     return f'<progress{value} style="accent-color: {colour}; margin-right: 1em; vertical-align: middle"></progress>'
 
-# %% ../../nbs/5_library/08_running/04_progress.ipynb #aa9b784f
+# %% ../../nbs/5_library/08_running/04_progress.ipynb #60eb5cff
 REDRAW = 0.1  # seconds
 
 
@@ -89,6 +90,7 @@ class Bar:
         elif self._bar is not None:
             self._bar.leave = False
 
+    @ctrl_c_deferred()
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         if error is None:
             self._conclude(self.reason)
