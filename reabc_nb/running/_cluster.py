@@ -67,7 +67,7 @@ def _close(token: str) -> None:
             control[HALT] = 1
         session.limits.restore_original_limits()
 
-# %% ../../nbs/5_library/08_running/03_cluster.ipynb #c54fd133
+# %% ../../nbs/5_library/08_running/03_cluster.ipynb #c78535e1
 def _work(token: str, pickled: bytes, allowance: int | None, call: bytes) -> tuple[Any, Array, bool, str]:
     """Run one task. Returns its result, its counts, whether it was halted, and where it ran."""
     from distributed import get_worker
@@ -89,7 +89,9 @@ def _work(token: str, pickled: bytes, allowance: int | None, call: bytes) -> tup
     while not wait([task], POLL).done:
         if _SESSIONS[token] is None:
             return None, np.zeros(2, np.int64), True, ""
-    result, counts = task.result(), worker.sim.work[[SIMULATIONS, MISSES]].astype(np.int64)
+    # Dask would take an error that is no Exception for the end of its worker, so that is carried back as a value.
+    result = task.result() if isinstance(task.exception(), Exception | None) else task.exception()
+    counts = worker.sim.work[[SIMULATIONS, MISSES]].astype(np.int64)
     return result, counts, bool(control[HALT]), get_worker().address
 
 # %% ../../nbs/5_library/08_running/03_cluster.ipynb #04937b44
@@ -157,7 +159,7 @@ class _Connected(Pool):
         limit = MEMORY_SHARE * sum(worker["memory_limit"] or math.inf for worker in workers)
         require_memory(with_workers, f"{remedy} Or add workers.", limit)
 
-# %% ../../nbs/5_library/08_running/03_cluster.ipynb #03afcb63
+# %% ../../nbs/5_library/08_running/03_cluster.ipynb #797727e1
 class ClusterPool(_Connected):
     """Runs tasks on the workers of a `dask.distributed.Client`."""
 
@@ -193,6 +195,8 @@ class ClusterPool(_Connected):
             if type(error).__name__ == "KilledWorker":
                 raise RuntimeError(KILLED) from error
             raise
+        if errors := [x for x in results if isinstance(x, BaseException)]:
+            raise errors[0]
         self._counts += sum(counts)
         self._homes |= zip(homes or (), addresses)
         if any(halts) or self._counts[0] > (self._budget or math.inf):
