@@ -46,14 +46,17 @@ def _agree(then: Array, now: Array) -> bool:
     then, now = (np.where(np.isfinite(x), x, np.nan) for x in (then, now))
     return bool(np.allclose(then, now, rtol=1e-6, atol=0, equal_nan=True))
 
-# %% ../../nbs/5_library/08_running/05_checkpoints.ipynb #6e06d159
+# %% ../../nbs/5_library/08_running/05_checkpoints.ipynb #0aedd09b
 def _affordable(program: Program, seconds: float) -> int:
     return int(np.clip(seconds / program.seconds, 4, 1024))
 
 
 def _particles_hold(program: Program, arrays: dict[str, Array]) -> bool:
-    if "witnesses" in arrays and not _agree(arrays["witnesses"], _witnesses(program, arrays["witnesses"][:, :-2])):
-        return False
+    if (then := arrays.get("witnesses")) is not None:
+        now = _witnesses(program, then[:, :-2])
+        compared = slice(-1 if getattr(program, "n_hidden", 0) else None)  # a filter's estimate is no witness
+        if not _agree(then[:, compared], now[:, compared]):
+            return False
     if "z" not in arrays:
         return True
     alive = np.flatnonzero(arrays["inner_weights"].any(axis=1))
