@@ -235,6 +235,7 @@ HIDDEN = {
     "folded, then used": (folded_then_used, [0.5, 1], norm.pdf([0.5, -0.5], A) @ norm.pdf(1, [0.5, -0.5])),
     "events": (events, 3, stats.poisson.pmf(3, 4 * A)),
     "compound": (compound, 2.0, stats.poisson.pmf(K, A) @ norm.pdf(2, K, np.sqrt(1 + K))),
+    "noise that can vanish": (lambda a, rng: rng.normal(0, a * rng.poisson(1)), 0.0, np.exp(-1)),
     "gap in a walk": (lambda a, rng: rng.normal(a, 1, 2).cumsum(), [np.nan, 1], norm.pdf(1, 2 * A, 2**0.5)),
 }
 
@@ -263,7 +264,7 @@ REFUSED = {
     "a parameter for a limit": (lambda a, rng: max(rng.normal(), a), 0.5),
     "a count times a parameter": (lambda a, rng: a * rng.poisson(3), 1.4),
     "sorted, but not exchangeable": (lambda a, rng: np.sort(rng.normal([0, a], [1, 2])), [0, 1]),
-    "noise that can vanish": (lambda a, rng: rng.normal(0, a * rng.poisson(1)), 0.0),
+    "noise that can vanish about a parameter": (lambda a, rng: rng.normal(a, a * rng.poisson(1)), 0.3),
     "no noise": (lambda a, rng: [a, rng.normal(a)], [0.5, 1]),
     "code that cannot be read": (behind_a_wall, 0.0),
     "state": (stateful, 3.0),

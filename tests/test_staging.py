@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from scipy import special, stats
 from simulators import simulators
-from support import from_text
+from support import from_text, slow
 from test_generated import sized
 
 from reabc_nb.conditioning._unfolding import Copy
@@ -51,7 +51,10 @@ CALLS = [
         "standard_cauchy(); gumbel(a, 2); lognormal(a, 2); weibull(a); rayleigh(a); pareto(a); power(a); "
         "poisson([a, 40 * a]); binomial([5, 90], a); negative_binomial(2.5, a); geometric(a); integers(2, 5); "
         "integers(3, endpoint=True); choice([4, 1, 7], 2, p=[a, 0.1, 0.9 - a]); multinomial(9, [a, 0.1, 0.9 - a]); "
-        "dirichlet([a, 2, 3]); multivariate_normal([1, a], [[1, a], [a, 2]])"
+        "dirichlet([a, 2, 3]); multivariate_normal([1, a], [[1, a], [a, 2]]); integers(3, size=2, dtype=int); "
+        "multivariate_normal([0, 0], [[a, a], [a, a]]); wald(a, 2); triangular(0, a, 3); vonmises(4 * a, 2); f(3, 9 * a); "
+        "noncentral_chisquare(2, a); noncentral_f(3, 9, a); hypergeometric(7, 4, 5); zipf(3 + a); logseries(a); "
+        "multivariate_hypergeometric([4, 2, 5], 6); exponential(a, rng.poisson(2)).sum()"
     ).split("; ")
 ]
 CALLS += [f"np.random.{call}" for call in ("randn(2)", "rand()", "randint(2, 5)", "uniform(a, -1)", "random_sample(2)")]
@@ -60,7 +63,7 @@ CALLS += [
     for call in (
         "random(); uniform(a, 3); expovariate(a); gammavariate(a, 2); betavariate(a, 2); lognormvariate(a, 2); "
         "weibullvariate(a, 2); paretovariate(a); randint(2, 5); randrange(4); choice([3, a]); gauss(a, 2); "
-        "normalvariate(a, 2)"
+        "normalvariate(a, 2); choices([3, 5], [a, 1], k=2); triangular(0, 2, a); vonmisesvariate(a, 2)"
     ).split("; ")
 ] + ["random.binomialvariate(5, a)"] * hasattr(random, "binomialvariate")
 CALLS += [
@@ -68,7 +71,10 @@ CALLS += [
     for families, arguments in {
         "norm uniform expon laplace logistic cauchy gumbel_r rayleigh halfnorm halfcauchy": "a, 2",
         "gamma chi2 t weibull_min lomax lognorm invgamma pareto": "a, 1, 2",
-        "beta truncnorm": "a, 2, scale=3",
+        "beta truncnorm burr": "a, 2, scale=3",
+        "vonmises": "a, 3",
+        "dirichlet": "[a, 2], 2",
+        "multivariate_normal": "[0, 1], a",
         "poisson geom bernoulli": "a, 1",
         "binom nbinom": "5, a",
         "randint": "2, 5",
@@ -87,7 +93,7 @@ def test_the_table_has_every_staged_distribution():
         ]
 
 
-@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parametrize("call", [slow(call) if "vonmises" in call else call for call in CALLS])
 def test_a_draw_has_its_law(call, tmp_path):
     text = f"import random\nfrom scipy import stats\ndef simulator(a, rng): return {call}"
     assert_same_law(from_text(text, tmp_path / "law.py"))

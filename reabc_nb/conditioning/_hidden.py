@@ -5,18 +5,19 @@
 # %% auto #0
 __all__ = ['is_smooth', 'as_inputs', 'Scenario']
 
-# %% ../../nbs/5_library/05_conditioning/06_hidden.ipynb #c060c91a
+# %% ../../nbs/5_library/05_conditioning/06_hidden.ipynb #124164b2
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
-from ._densities import at_score, score_of
+from ._densities import Shapes, at_score, score_of
 from ._unfolding import Copy, Unfolding
 from ..graph import _operations as ops
 from ..graph._graph import Graph, Node, below
 from ..graph._scalars import equal, logical_and, select
 from ..numerics._laws import GAMMA, POISSON
 
-# %% ../../nbs/5_library/05_conditioning/06_hidden.ipynb #49566219
+# %% ../../nbs/5_library/05_conditioning/06_hidden.ipynb #4b797666
 class _AsInputs(Copy):
     """`rows` has the input for each address. If it is `growing`, a new address is given the next."""
 
@@ -24,11 +25,11 @@ class _AsInputs(Copy):
         super().__init__(graph)
         self.first, self.rows, self.growing = first, {address: k for k, address in enumerate(addresses)}, growing
 
-    def draw(self, node: Node, s: Any, t: Any) -> Any:
+    def draw(self, node: Node, shapes: Shapes) -> Any:
         if not self.growing and node.info.address not in self.rows:
-            return super().draw(node, s, t)
+            return super().draw(node, shapes)
         row = self.rows.setdefault(node.info.address, len(self.rows))
-        return at_score(self.graph, node.info.law, self.graph.input(self.first + row), s, t)
+        return at_score(self.graph, node.info.law, self.graph.input(self.first + row), shapes)
 
 
 def is_smooth(weights: Sequence[Any]) -> bool:
@@ -46,7 +47,7 @@ def as_inputs(
     copy = _AsInputs(graph, first, addresses or (), addresses is None)
     return list(map(copy.value, roots)), list(copy.rows)
 
-# %% ../../nbs/5_library/05_conditioning/06_hidden.ipynb #3cbb393f
+# %% ../../nbs/5_library/05_conditioning/06_hidden.ipynb #8248bf07
 class Scenario(Copy):
     """A copy of the nodes that were made after the index `last`, given the unfolding of those before."""
 
@@ -60,12 +61,13 @@ class Scenario(Copy):
             self.known[node.index] = self.fitted.value(node)
         return super().settled(node)
 
-    def draw(self, node: Node, s: Any, t: Any) -> Any:
+    def draw(self, node: Node, shapes: Shapes) -> Any:
         law, old = node.info.law, self.draws.get(node.info.address)
         if old is None or old.info.law != law:
-            return super().draw(node, s, t)
-        x, old_s, old_t = map(self.fitted.value, (old, *old.args[:2]))
-        if law < GAMMA:  # it has no shapes
+            return super().draw(node, shapes)
+        x, *old_shapes = map(self.fitted.value, (old, *old.args[:-1]))
+        if type(law) is int and law < GAMMA:  # it has no shapes
             return x
-        score = score_of(law, x, old_s, old_t, self.fitted.uniform("score", node.info.address))
-        return select(logical_and(equal(s, old_s), equal(t, old_t)), x, at_score(self.graph, law, score, s, t))
+        score = score_of(law, x, old_shapes, self.fitted.uniform("score", node.info.address))
+        unchanged = reduce(logical_and, map(equal, shapes, old_shapes), True)
+        return select(unchanged, x, at_score(self.graph, law, score, shapes))

@@ -71,7 +71,7 @@ _TEXT = """def simulator(theta, source):
     {keeping}
     return {output}"""
 
-# %% ../../nbs/5_library/06_core/11_staged_twin.ipynb #ec8d7b91
+# %% ../../nbs/5_library/06_core/11_staged_twin.ipynb #60792b30
 class Twin:
     """The graph of a simulator that is called in the plain `way`."""
 
@@ -100,7 +100,8 @@ class Twin:
         failed = [x - x for x in run.elements if type(x) is Node and x.type is not float]  # 0, or else NaN
         flags = [reduce(add, [*run.stage.misses, *failed], 0.0), reduce(logical_or, run.stage.faults, False)]
         code = taped(list(map(copy.value, [*draws, *run.elements, *flags])), outline)
-        if variables is None and len(code.steps) > FREE_STEPS + STEPS_A_TURN * run.stage.effort:
+        long = len(code.steps) > FREE_STEPS + STEPS_A_TURN * run.stage.effort
+        if variables is None and (long or ops.CALL in code.steps["op"]):
             raise Unstageable("NumPy is quicker")
         output = form.text(run.output)
         keeping = f"_variables.update(_names, **{form.text(run.variables)})" if run.variables else "pass"

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['UNSET', 'Journal', 'MOST_ATTEMPTS', 'merged', 'Cell', 'cells_of', 'Flow', 'DeadEnd', 'Branch', 'choose', 'Turning']
 
-# %% ../../nbs/5_library/04_graph/06_branching.ipynb #027456e2
+# %% ../../nbs/5_library/04_graph/06_branching.ipynb #8a880b13
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,7 +13,17 @@ import numpy as np
 
 from ..compiler._watching import pulse
 from ._arrays import Ambiguous, Symbols, each, known, link_aliases, objects, symbols
-from ._graph import Graph, Node, Unstageable, close_loop, drop_loop, is_discrete, open_loop, type_of
+from reabc_nb.graph._graph import (
+    Graph,
+    InvalidArgument,
+    Node,
+    Unstageable,
+    close_loop,
+    drop_loop,
+    is_discrete,
+    open_loop,
+    type_of,
+)
 from ._scalars import logical_and, logical_not, select, truth
 
 # %% ../../nbs/5_library/04_graph/06_branching.ipynb #b87fb817
@@ -76,7 +86,7 @@ def cells_of(container: Any, index: Any) -> Iterator[Cell]:
     else:
         raise Unstageable(f"a random test decides whether a {type(container).__name__} is changed")
 
-# %% ../../nbs/5_library/04_graph/06_branching.ipynb #5b22ece8
+# %% ../../nbs/5_library/04_graph/06_branching.ipynb #3272626b
 Journal = dict[Any, tuple[Cell, Any]]  # by each cell's name, the cell and a value
 
 
@@ -91,6 +101,7 @@ class Flow:
         self.effort = 0  # the calls and the turns of loops so far, as a measure of the time that Python takes
         self.misses: list[Any] = []  # tests under which the simulator returns NaN, or raises an exception
         self.faults: list[Any] = []  # those of them under which it raises one
+        self.raised: Any = None  # what its latest `raise` statement was given
 
     def note(self, cell: Cell) -> None:
         """Record a cell's value, before it is changed."""
@@ -116,9 +127,12 @@ class Flow:
         self.note(cell)
         cell.set(value)
 
-# %% ../../nbs/5_library/04_graph/06_branching.ipynb #f8b0d716
+# %% ../../nbs/5_library/04_graph/06_branching.ipynb #025f4518
 class DeadEnd(BaseException):
     """The present arm ends in a miss."""
+
+
+_ON_NUMBERS_TOO = (DeadEnd, AssertionError, LookupError, ArithmeticError, InvalidArgument)
 
 
 class Branch:
@@ -151,6 +165,8 @@ class Branch:
         """Take note of a dead end, or of an exception."""
         if type(self.test) is not Node or self.flow.graph.loops:
             raise error
+        if not isinstance(error, _ON_NUMBERS_TOO) and self.flow.raised not in (error, type(error)):
+            raise Unstageable(f"one of its branches raises {type(error).__name__} on symbols ({error})") from error
         self.dead = True
         self.flow.misses.append(self.flow.mask)
         self.flow.faults += [] if isinstance(error, DeadEnd) else [self.flow.mask]
@@ -206,12 +222,13 @@ def _kinds(old: list[tuple[type, bool]] | None, *versions: Any) -> list[tuple[ty
         )
     return kinds
 
-# %% ../../nbs/5_library/04_graph/06_branching.ipynb #9326c509
+# %% ../../nbs/5_library/04_graph/06_branching.ipynb #a7d1e0c4
 class _Carrying:
     """The part of a loop whose length is random. Its `variables` begin with whether it goes on."""
 
     def __init__(self, flow: Flow, variables: tuple[Any, ...]) -> None:
-        self.flow, self.outer, self.variables = flow, flow.mask, list(variables)
+        self.flow, self.outer = flow, flow.mask
+        self.variables = [logical_and(flow.mask, variables[0]), *variables[1:]]
         self.cells: dict[Any, Cell] = {(cell := Cell(self.variables, 0)).name: cell}
         self.kinds: dict[Any, Any] = {cell.name: [(bool, True)]}
 

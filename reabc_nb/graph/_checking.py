@@ -72,7 +72,7 @@ class _Evaluation:
             state = self.of(loop.updates)
         return state
 
-# %% ../../nbs/5_library/04_graph/09_checking.ipynb #b5a221a0
+# %% ../../nbs/5_library/04_graph/09_checking.ipynb #97ebf135
 def state_of(stream: Any) -> Any:
     """A generator's state."""
     if isinstance(stream, np.random.Generator):
@@ -102,14 +102,15 @@ def seeded(streams: list[Any], seed: int, run: Callable[[], Array]) -> Array | N
     finally:
         for stream, state in zip(streams, states):
             set_state(stream, state)
-    return numbers if np.isfinite(numbers).all() else None
+    return None if np.isnan(numbers).all() else numbers
 
-# %% ../../nbs/5_library/04_graph/09_checking.ipynb #d1ae106d
+# %% ../../nbs/5_library/04_graph/09_checking.ipynb #74ad9483
 AGREEMENT, NUDGE = 1e-6, 1e-13  # both relative
 
 
 def _apart(a: Array, b: Array, tolerance: float) -> Array:
-    return np.abs(a - b) > tolerance * (np.abs(b) + np.abs(b).mean() * 1e-3)
+    sizes = np.abs(np.where(np.isfinite(b), b, 0))
+    return (np.isfinite(a) != np.isfinite(b)) | (np.abs(a - b) > tolerance * (sizes + sizes.mean() * 1e-3))
 
 
 def streams_of(stage: Stage) -> list[Any]:
@@ -138,10 +139,13 @@ def agrees(
         return seeded(streams, seed, lambda: original(theta, stage.real))
 
     ours, theirs = seeded(streams, seed, from_graph), from_original(theta)
+    failed = [x is None or not np.isfinite(x).all() for x in (ours, theirs)]
     if ours is None or theirs is None:
-        return None if ours is theirs else False
+        return None if all(failed) else False
     if ours.shape != theirs.shape or not (apart := _apart(ours, theirs, AGREEMENT)).any():
         return ours.shape == theirs.shape
+    if any(failed):  # two runs that blow up need not do so alike
+        return None if all(failed) else False
     nudged = from_original(np.where(theta == theta.round(), theta, theta * (1 + NUDGE)))
     repeats = np.array_equal(theirs, from_original(theta))  # type: ignore[arg-type]
     return repeats and nudged is not None and bool(_apart(nudged, theirs, AGREEMENT)[np.argmax(apart)])

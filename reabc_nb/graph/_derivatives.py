@@ -5,16 +5,16 @@
 # %% auto #0
 __all__ = ['SLOPES', 'gradient']
 
-# %% ../../nbs/5_library/04_graph/10_derivatives.ipynb #cc4bf420
+# %% ../../nbs/5_library/04_graph/10_derivatives.ipynb #30b260ae
 import math
 from collections.abc import Callable
 from typing import Any
 
 from . import _operations as ops
 from ._graph import Node, apply, below
-from ._scalars import add, divide, exp, log, multiply, power, select
+from ._scalars import add, divide, exp, log, multiply, power, select, sqrt
 
-# %% ../../nbs/5_library/04_graph/10_derivatives.ipynb #dd150a82
+# %% ../../nbs/5_library/04_graph/10_derivatives.ipynb #29646a0b
 def _normal_density(z: Any) -> Any:
     return exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
 
@@ -36,16 +36,24 @@ SLOPES: dict[int, Callable[..., tuple[Any, ...]]] = {
     ops.SIN: lambda y, a: (apply(ops.COS, a),),
     ops.COS: lambda y, a: (-apply(ops.SIN, a),),
     ops.TANH: lambda y, a: (1.0 - y * y,),
+    ops.SINH: lambda y, a: (sqrt(1.0 + y * y),),
+    ops.ARCSIN: lambda y, a: (divide(1.0, sqrt(1.0 - a * a)),),
+    ops.ARCSINH: lambda y, a: (divide(1.0, sqrt(1.0 + a * a)),),
     ops.ARCTAN: lambda y, a: (divide(1.0, 1.0 + a * a),),
     ops.XLOGY: lambda y, a, b: (log(b), divide(a, b)),
     ops.LOGADDEXP: lambda y, a, b: (exp(a - y), exp(b - y)),
     ops.LGAMMA: lambda y, a: (apply(ops.DIGAMMA, a),),
+    ops.STIRLING: lambda y, a: (apply(ops.DIGAMMA, a) - log(a) + divide(0.5, a),),
+    ops.LOG_RISING: lambda y, a, k: (apply(ops.DIGAMMA, a + k) - apply(ops.DIGAMMA, a), apply(ops.DIGAMMA, a + k)),
+    ops.LOG_NDTR: lambda y, a: (exp(-0.5 * a * a - y) / math.sqrt(2 * math.pi),),
+    ops.NDTRI_EXP: lambda y, a: (exp(a + 0.5 * y * y) * math.sqrt(2 * math.pi),),
     ops.NDTR: lambda y, a: (_normal_density(a),),
     ops.NDTRI: lambda y, a: (divide(1.0, _normal_density(y)),),
 }
 
-# %% ../../nbs/5_library/04_graph/10_derivatives.ipynb #ee16bd77
-_BY_DIFFERENCE, _STEP = {ops.GAMMAINC, ops.GAMMAINCC, ops.BETAINC, ops.STDTR, ops.QUANTILE}, 1e-6
+# %% ../../nbs/5_library/04_graph/10_derivatives.ipynb #4e88a3fa
+_BY_DIFFERENCE = {ops.LOG_GAMMAINC, ops.LOG_GAMMAINCC, ops.LOG_BETAINC, ops.LOG_STDTR, ops.QUANTILE, ops.CALL}
+_STEP = 1e-6
 
 
 def _difference(node: Node, k: int) -> Any:

@@ -41,12 +41,13 @@ def _names(names: list[str], context: Any = ast.Load) -> ast.Tuple:
 def _assign(name: str, value: Any) -> ast.Assign:
     return ast.Assign([ast.Name(name, ast.Store())], value if isinstance(value, ast.expr) else ast.Constant(value))
 
-# %% ../../nbs/5_library/04_graph/07_rewriting.ipynb #e6e20b3f
+# %% ../../nbs/5_library/04_graph/07_rewriting.ipynb #6f75eb72
 class _Expressions(ast.NodeTransformer):
     """Rewrites the expressions of the function `name`."""
 
     def __init__(self, name: str, first: str) -> None:
         self.name, self.first = name, first  # `first` is the name of its first argument
+        self.calls = 0
 
     def visit_Lambda(self, node: Any) -> Any:
         return node
@@ -56,8 +57,14 @@ class _Expressions(ast.NodeTransformer):
     def visit_Call(self, node: Any) -> Any:
         if getattr(node.func, "id", "") == "super" and not node.args:
             node.args = [ast.Name("__class__", ast.Load()), ast.Name(self.first, ast.Load())]
-        place = f"{self.name}, line {getattr(node, 'lineno', 0)}", getattr(node, "end_col_offset", 0)
+        self.calls += 1
+        place = self.name, self.calls, getattr(node, "lineno", 0), getattr(node, "end_col_offset", 0)
+        terms = _terms_of_sum(node)
         self.generic_visit(node)
+        if terms:
+            [loop] = terms.generators
+            text = f"_stage.total(f, lambda {loop.target.id}: term, items)"
+            return expression(text, f=node.func, term=terms.elt, items=loop.iter)
         node.func = expression(f"_stage.call(f, {place!r})", f=node.func)
         return node
 
@@ -87,6 +94,17 @@ class _Expressions(ast.NodeTransformer):
             ast.Compare(copy.deepcopy(a), [op], [copy.deepcopy(b)]) for a, op, b in zip(sides, node.ops, sides[1:])
         ]
         return self.visit(ast.BoolOp(ast.And(), list(pairs)))
+
+
+def _terms_of_sum(call: ast.Call) -> Any:
+    """The comprehension in `sum(term for i in range(n))`, whose `n` may be random; None for any other call."""
+    if ast.unparse(call.func).rpartition(".")[2] not in ("sum", "fsum") or len(call.args) != 1 or call.keywords:
+        return None
+    if not isinstance(terms := call.args[0], ast.GeneratorExp | ast.ListComp) or len(terms.generators) > 1:
+        return None
+    [loop] = terms.generators
+    counted = isinstance(loop.iter, ast.Call) and ast.unparse(loop.iter.func) == "range"
+    return terms if counted and isinstance(loop.target, ast.Name) and not loop.ifs else None
 
 
 def _index(node: ast.Subscript) -> ast.expr:
@@ -164,7 +182,7 @@ def _frame(text: str, own: str, names: list[str], **parts: Any) -> list[Any]:
     text = text.replace("_own", "_" + own.removeprefix(hidden("")))
     return template(text, variables=_names(names), targets=_names(names, ast.Store), **parts)
 
-# %% ../../nbs/5_library/04_graph/07_rewriting.ipynb #410be476
+# %% ../../nbs/5_library/04_graph/07_rewriting.ipynb #15f29ddb
 DONE, RESULT = hidden("done"), hidden("result")
 
 
@@ -206,6 +224,11 @@ class _Branches(_Stores):
         return [_assign(self.exits[isinstance(node, ast.Break)], True)]
 
     visit_Break = visit_Continue
+
+    def visit_Raise(self, node: Any) -> Any:
+        self.generic_visit(node)
+        node.exc = node.exc and expression("_stage.raising(error)", error=node.exc)
+        return node
 
     def visit_Assert(self, node: Any) -> list[Any]:
         return self.branch(self.visit(node.test), [], template("raise AssertionError"))

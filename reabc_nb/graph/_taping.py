@@ -23,7 +23,7 @@ from ..trace._draws import AFFINE, ENDED, THRESHOLD, entrances
 from ..trace._rewriting import Outline, Site
 from ..trace._tape import ROOT, visit
 
-# %% ../../nbs/5_library/04_graph/15_on_a_tape.ipynb #252b24c3
+# %% ../../nbs/5_library/04_graph/15_on_a_tape.ipynb #eae870ed
 class Hint(NamedTuple):
     """What to hold of a draw."""
 
@@ -42,17 +42,17 @@ def hints_for(nodes: list[Node]) -> dict[int, Hint]:
         new = node.op in (ops.DRAW, ops.CARRIED, ops.EXIT)
         latest[node.index] = node.index if new else max((latest[x.index] for x in operands), default=0)
 
-    def step(x: Node, op: int, draw: Node, otherwise: Any) -> tuple[Node, Any]:
-        if [user.op for user in users[x.index]] != [op]:
+    def step(x: Node, allowed: tuple[int, ...], draw: Node, otherwise: Any) -> tuple[Node, Any]:
+        if len(users[x.index]) != 1 or users[x.index][0].op not in allowed:
             return x, otherwise
         other = (user := users[x.index][0]).args[user.args[0] is x]
         return (user, other) if type(other) is not Node or latest[other.index] < draw.index else (x, otherwise)
 
     def hint(draw: Node) -> Hint:
-        if draw.info.law == FLAT and (cut := step(draw, ops.LESS, draw, None)[1]) is not None:
+        if draw.info.law == FLAT and (cut := step(draw, (ops.LESS, ops.LESS_EQUAL), draw, None)[1]) is not None:
             return Hint(THRESHOLD, cut, 1.0)
-        product, gain = step(draw, ops.MULTIPLY, draw, 1.0)
-        return Hint(AFFINE, step(product, ops.ADD, draw, 0.0)[1], gain)
+        product, gain = step(draw, (ops.MULTIPLY,), draw, 1.0)
+        return Hint(AFFINE, step(product, (ops.ADD,), draw, 0.0)[1], gain)
 
     return {x.index: hint(x) for x in nodes if x.op == ops.DRAW and x.info.law < GAMMA}
 
@@ -91,7 +91,7 @@ def taped(results: Sequence[Any], outline: Outline) -> Taped:
     places = np.array([by_address.get(address, (0, 0)) for address in code.steps["address"].tolist()], np.int64)
     return Taped(code.steps, places, code.n_registers, code.n_results)
 
-# %% ../../nbs/5_library/04_graph/15_on_a_tape.ipynb #90c0894c
+# %% ../../nbs/5_library/04_graph/15_on_a_tape.ipynb #391ac723
 @inner_inline
 def _ask(draw: int, tape: int, place: Array, law: int, a: float, b: float) -> float:
     """One unit draw. `a` and `b` are its shapes, or else its hint."""
@@ -101,7 +101,7 @@ def _ask(draw: int, tape: int, place: Array, law: int, a: float, b: float) -> fl
     if valid(law, a, b):
         return call_for_number(draw, (tape, node, law, form, a, b, 0.0, 1.0, 0.0, 1.0))
     ended = call_for_number(draw, (tape, node, np.int64(GAUSSIAN), form, 0.0, 0.0, 0.0, 1.0, 0.0, 1.0)) == ENDED
-    return ENDED if ended else np.nan
+    return ENDED if ended else ops.FAILED
 
 
 @inner_inline
