@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Settings', 'Call', 'by_conditioning', 'by_abc']
 
-# %% ../../nbs/5_library/12_inference/17_routes.ipynb #d1b606cd
+# %% ../../nbs/5_library/12_inference/17_routes.ipynb #7304cd8e
 import copy
 import math
 from collections.abc import Callable
@@ -23,6 +23,7 @@ from ..core._program import SCALING, Program, UnrepeatableProgram
 from ..core._recipe import Recipe, new_recipe, read_args
 from ..core._scales import worth_scaling
 from ..core._staged import Impossible, StagedProgram, why_not_staged
+from ..core._staging import Unforeseen
 from ..core._status import setting_up
 from ..core._traced import TracedProgram, on_tape
 from ..graph._graph import Unstageable
@@ -75,7 +76,7 @@ def _given(simulator: Callable[..., Any] | Model, kernel: str, options: dict[str
         raise TypeError(f"infer() needs {' and '.join(name + '=' for name in lacking)} with a simulator")
     return given | {"missing": given.get("missing") or "auto"}
 
-# %% ../../nbs/5_library/12_inference/17_routes.ipynb #48937a95
+# %% ../../nbs/5_library/12_inference/17_routes.ipynb #900b1e74
 _Result = TypeVar("_Result")
 
 
@@ -118,9 +119,28 @@ class Call:
 
     def give_way(self, run: Run, reason: BaseException) -> None:
         """Note that a route has failed."""
-        self.spent, self.abandoned, self.why_not = self.spent + int(run.pool.counts()[0]), True, str(reason)
+        self.spent += int(run.pool.counts()[0])
+        self.abandoned = True
+        self.refused(reason)
 
-# %% ../../nbs/5_library/12_inference/17_routes.ipynb #6d68554b
+    def refused(self, reason: BaseException) -> None:
+        """Note why the data cannot be conditioned on, with a warning if that was not to be expected."""
+        self.why_not = str(reason)
+        if isinstance(reason, Impossible):
+            self.why_not = f"the simulator cannot make the datum of {reason}"
+            self.cautions.append(
+                f"The simulator cannot make the datum of {reason}, so ABC is used to come as near as it can."
+            )
+        elif isinstance(reason, Unforeseen):
+            self.cautions.append(
+                f"The data could not be conditioned on, so ABC is used: {reason}. This may be a fault in reabc_nb. "
+                "Writing that step of the simulator in another way may avoid it; condition=False silences this."
+            )
+        else:
+            return
+        warn(self.cautions[-1])
+
+# %% ../../nbs/5_library/12_inference/17_routes.ipynb #81dd8916
 def _staged_program(call: Call) -> StagedProgram:
     recipe, data, args = call.ingredients()
     if reason := why_not_staged(recipe) or "trace=False was given" * ("trace" in call.given):
@@ -157,16 +177,10 @@ def by_conditioning(call: Call) -> Fit | None:
         return None
     try:
         program = call.prepare(lambda: _staged_program(call))
-    except Impossible as datum:
-        call.cautions.append(
-            f"The simulator cannot make the datum of {datum}, so ABC is used to come as near as it can."
-        )
-        warn(call.cautions[-1])
-    except Unstageable as reason:
-        call.why_not = str(reason)
-    else:
         return _sample(call, program, call.saved.get("method") == "joint")
-    return None
+    except Unstageable as reason:
+        call.refused(reason)
+        return None
 
 # %% ../../nbs/5_library/12_inference/17_routes.ipynb #a0d42c31
 def _weigh_outputs(program: Program, budget: float) -> Ancillary | None:
