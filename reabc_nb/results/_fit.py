@@ -38,13 +38,13 @@ _DRAWS = "draws."  # comes before the names of the arrays for `simulate`
 _NUMBERS = ("tolerance", "log_evidence", "seconds")
 _PLAIN = ("names", "sampler", "kernel", "n_simulations", "stop_reason", "seed", "chains", "warnings")
 
-# %% ../../nbs/5_library/07_results/05_fit.ipynb #dbca2caf
+# %% ../../nbs/5_library/07_results/05_fit.ipynb #cdf47a39
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _Record(Sample):
     """The record of a run."""
 
     tolerance: float  # the one reached: above the target if the run stopped early; 0 if the data were conditioned on
-    log_evidence: float  # the log of the kernel's mean under the prior, or else of the likelihood's; NaN from MCMC
+    log_evidence: float  # the log of the prior mean of the kernel or the likelihood; NaN from MCMC, or if unsound
     n_simulations: int  # how many times the simulator was run
     stop_reason: str  # why the run ended, such as "tolerance" or "max_seconds"; the reference lists them all
     history: Array  # a record array with a row for each level, so that history["tolerance"] is the schedule
@@ -256,7 +256,7 @@ def _headline(fit: Fit) -> str:
     reached = "conditioned on the data exactly" if "conditioned" in origin_of(fit) and not fit.tolerance else reached
     return f"{fit.sampler}: {size}, {reached} (stop reason: {fit.stop_reason})"
 
-# %% ../../nbs/5_library/07_results/05_fit.ipynb #cf03a6db
+# %% ../../nbs/5_library/07_results/05_fit.ipynb #07e0050f
 def _evidence_and_cost(fit: Fit) -> list[str]:
     """The first lines under the table."""
     origin, variances = origin_of(fit), fit.history["log_likelihood_variance"]
@@ -269,6 +269,8 @@ def _evidence_and_cost(fit: Fit) -> list[str]:
         )
         error = f", perhaps off by {origin['evidence_error']:.2g}" if "evidence_error" in origin else ""
         lines.insert(0, f"log evidence {fit.log_evidence:.2f}{density}{error}")
+    if "no_evidence" in origin:
+        lines.insert(0, f"No log evidence is given, because {origin['no_evidence']}.")
     if not np.isnan(variances).all():
         lines.append(f"variance of the log-likelihood estimate {variances[~np.isnan(variances)][-1]:.2g}")
         lines[-1] += f", with n_u={origin['sizes']['n_u']}" if "n_u" in origin.get("sizes", {}) else ""
