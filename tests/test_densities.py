@@ -1,0 +1,140 @@
+"""The likelihood that is found for a generated simulator is that of the data which the simulator really makes.
+
+Each simulator returns many independent copies of one reading. They are generated from seeds, with NaN that is mended,
+factors that vanish, rare branches, outliers, censoring, rounding and odd units. GENERATED multiplies the slow ones.
+"""
+
+import os
+import random
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import from_text, slow
+from test_edges import program_for
+
+from reabc_nb.graph._assembling import assemble
+from reabc_nb.graph._filtering import run
+from reabc_nb.graph._graph import Unstageable
+
+N = 150  # readings at each of two values of the parameter
+LEVELS = [
+    "a",
+    "np.fmax(np.sqrt(a), 0.0)",
+    "np.where(np.log(a) > 0, np.log(a), -1.0)",
+    "3.0 if a > 2.5 else np.tanh(a)",
+    "max(a, 0.0)",
+    "np.sin(2 * a)",
+]
+FIXED_SUPPORT = [
+    "rng.normal(m, 1, N)",
+    "rng.normal(0.3, np.exp(m / 3), N)",
+    "rng.laplace(m, 0.7, N)",
+    "rng.logistic(m, 0.5, N)",
+    "rng.gumbel(m, 1, N)",
+    "m + rng.standard_t(2, N)",
+    "rng.gamma(0.2 + m * m, 1, N)",
+    "rng.beta(1 + m * m, 2, N)",
+    "rng.exponential(np.exp(m / 3), N)",
+    "rng.weibull(1 + m * m / 9, N)",
+    "rng.lognormal(m / 3, 0.5, N)",
+    "rng.wald(1 + m * m, 2, N)",
+    "stats.truncnorm.rvs(-m, np.inf, m, size=N, random_state=rng)",
+    "rng.poisson(np.exp(m / 3), N)",
+    "rng.binomial(4, 1 / (1 + np.exp(-m)), N)",
+    "rng.binomial(9, 1 - np.exp(-np.exp(m / 3)), N)",
+    "rng.negative_binomial(1e3 ** (1 + m * m / 9), 1 / (1 + (1 + m * m) / 1e3 ** (1 + m * m / 9)), N)",
+    "rng.geometric(1 / (2 + m * m), N)",
+    "np.where(rng.random(N) < 0.02, rng.normal(0, 300, N), rng.normal(m, 1, N))",
+]
+MOVING_SUPPORT = ["rng.uniform(m, m + 2, N)", "m + rng.exponential(1, N)", "np.round(max(m, 0.0) * rng.normal(size=N))"]
+STEPS = [
+    "np.maximum(x, 0.5)",
+    "np.clip(x, -0.5, 2)",
+    "np.round(x, 1)",
+    "np.floor(1.5 * x)",
+    "x.astype(int)",
+    "np.abs(x - 0.3)",
+    "1 - 2 * x",
+    "x * x",
+    "np.arcsinh(x)",
+    "np.fmax(np.sqrt(x - 0.2), 0.4)",
+    "np.where(np.log(x) > 0, x, 0.0)",
+    "np.where(np.isnan(np.log(x - 0.2)), -1.0, x)",
+    "x >= 1",
+    "x * (rng.random(N) < 0.8)",
+    "np.where(rng.random(N) < 1 / (2 + m * m), 0.0, x)",
+]
+TEXT = """from scipy import stats
+def simulator(a, rng, N={n}):
+    m = {level}
+    x = {draw}
+    x = 1.0 * ({first})
+    x = 1.0 * ({second})
+    return {unit} * (x + {origin})
+"""
+
+
+def generated(seed):
+    """A simulator's text, two values of its parameter, and whether its support is fixed."""
+    pick = random.Random(seed)
+    draw = pick.choice(FIXED_SUPPORT + MOVING_SUPPORT)
+    text = TEXT.format(
+        n=2 * N,
+        level=pick.choice(LEVELS),
+        draw=draw,
+        first=pick.choice(STEPS),
+        second=pick.choice([*STEPS, *["x"] * len(STEPS)]),
+        unit=pick.choice([1, 1, 1e-12, 1e12]),
+        origin=pick.choice([0, 0, 0, 7.3]),
+    )
+    a = pick.gauss(0, pick.choice([1, 1, 4]))
+    return text, np.array([a, a + pick.choice([-1, 1]) * pick.uniform(0.3, 1.5)]), draw in FIXED_SUPPORT
+
+
+def assert_zero(values, what):
+    assert abs(values.mean()) <= 5 * stats.sem(values) + 4 * np.abs(values).max() / len(values) + 1e-6, what
+
+
+def holds(seed, folder):
+    """Check one simulator. Returns whether it had an exact likelihood to check."""
+    text, thetas, fixed_support = generated(seed)
+    simulator, rng = from_text(text, folder / f"density{seed}.py"), np.random.default_rng(seed)
+    with np.errstate(all="ignore"):
+        data = np.concatenate([simulator(a, rng, N) for a in thetas])
+    try:
+        program = program_for(simulator, data, prior=stats.norm())
+    except Unstageable as refusal:
+        assert type(refusal) is Unstageable, f"{refusal!r}\n{text}"
+        return False
+    assert not program.restaged, f"{program.why_restaged}\n{text}"
+    if program.n_hidden or program.n_loose:
+        return False
+    step = 1e-5
+    inputs = np.array([*thetas, thetas[0] - step, thetas[0] + step])[:, None]
+    first, second, before, after = run(assemble([], [program.found.terms[j] for j in range(2 * N)]), inputs)[:, 1:]
+    own, other = np.append(first[:N], second[N:]), np.append(second[:N], first[N:])
+    assert np.isfinite(own).all(), f"no likelihood for {data[~np.isfinite(own)][0]} at {thetas}\n{text}"
+    # A ratio's mean is 1, but may have no variance. This is the same identity, weighted so that it is bounded.
+    shares = np.nan_to_num(np.exp(other - np.logaddexp(own, other)))
+    assert_zero(shares[:N] - shares[N:], f"the ratios at {thetas}\n{text}")
+    if fixed_support:
+        assert_zero((after - before)[:N] / (2 * step), f"the score at {thetas[0]}\n{text}")
+    return True
+
+
+LONG = range(100, 100 + int(100 * float(os.environ.get("GENERATED", 1))))
+
+
+@pytest.mark.parametrize("seeds", [range(8), slow(LONG)], ids=["quick", "long"])
+def test_the_likelihood_is_that_of_the_simulators_data(seeds, tmp_path):
+    assert np.mean([holds(seed, tmp_path) for seed in seeds]) > 0.5
+
+
+def test_the_check_fails_on_a_wrong_density(tmp_path, monkeypatch):
+    from reabc_nb.conditioning import _solving
+
+    right = _solving.log_mass_between
+    monkeypatch.setattr(_solving, "log_mass_between", lambda *arguments: 2 * right(*arguments))
+    with pytest.raises(AssertionError, match="the (ratios|score) at"):
+        [holds(seed, tmp_path) for seed in range(16)]
