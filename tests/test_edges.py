@@ -300,6 +300,16 @@ HIDDEN = {  # the simulator, the data and the likelihood
         1.0,
         integrate.quad(lambda x: stats.triang.pdf(x, A / 2, scale=2) * norm.pdf(1, x), 0, 2, points=[A])[0],
     ),
+    "a huge step": (
+        lambda a, rng: rng.normal(0.01 * rng.standard_t(3), a),
+        9.0,
+        integrate.quad(lambda x: stats.t.pdf(x, 3, scale=0.01) * norm.pdf(9, x, A), 2, 16, epsabs=0)[0],
+    ),
+    "a step in the scale": (
+        lambda a, rng: np.exp(rng.laplace(0, a)) * rng.normal(),
+        3.0,
+        integrate.quad(lambda x: stats.laplace.pdf(x, 0, A) * norm.pdf(3, 0, np.exp(x)), -3, 20, points=[0])[0],
+    ),
     "a rare jump": (rare_jump, [9, 10, 11], 1e-6 * norm.pdf([9, 10, 11], A + 9).prod()),
     "a rare count": (
         lambda a, rng: rng.normal(a + 9 * rng.poisson(1e-7), 1, 2),

@@ -56,7 +56,7 @@ STEPPED = {ops.FLOOR, ops.RINT, *ops.COMPARISONS}
 def _arithmetic_operands(node: Node) -> Any:
     return node.args if node.op < ops.INPUT else ()
 
-# %% ../../nbs/5_library/05_conditioning/03_leads.ipynb #37fb3d27
+# %% ../../nbs/5_library/05_conditioning/03_leads.ipynb #87f1d4ff
 class Solver(Unfolding):
     """An unfolding that knows each node's lead. `noise` has the places in the code that make noise."""
 
@@ -64,6 +64,8 @@ class Solver(Unfolding):
         super().__init__(graph)
         self.noise = noise
         self.heeds_nan = True  # whether a NaN is one of the ways in which a comparison can be false
+        self.guides = False  # whether a datum may propose a hidden draw
+        self.has_guided = False
         self.doubts: list[Any] = []  # tests that must never hold, or some weight is wrong
         self.atoms: set[float] = set()  # the numbers that were met as atoms
         self.slack = Slack()  # of the number that is being asked for

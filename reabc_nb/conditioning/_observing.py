@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SHARED', 'MOST_CASES', 'SOLVED', 'MATCHED', 'IMPOSSIBLE', 'marked_by_chance', 'Observed', 'observe']
 
-# %% ../../nbs/5_library/05_conditioning/05_observing.ipynb #37e5d79b
+# %% ../../nbs/5_library/05_conditioning/05_observing.ipynb #a59316a9
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ._densities import NEVER, is_never, provided
+from ._guiding import guided, step_behind
 from ._leads import Solver
 from ._precision import Precision, atoms_of
 from ._roots import Unsolvable
@@ -153,13 +154,14 @@ def _over_choices(solver: Solver, choices: list[Node], output: Any, y: float, at
 
     return summed(solver, [partial(case, k) for k in range(solver.graph.supports[choices[0].index])])
 
-# %% ../../nbs/5_library/05_conditioning/05_observing.ipynb #36ded69d
+# %% ../../nbs/5_library/05_conditioning/05_observing.ipynb #13125c29
 def _observe(solver: Solver, output: Any, y: float, mine: Any, precision: Precision) -> tuple[Any, bool]:
     """An output's log weight, and whether that is of a probability."""
     solver.met_atom = solver.matched = False
     if y != y:
         return adopt(solver, attempt(solver, partial(undefined, solver, output))), True
-    explain = partial(_over_choices, solver, _choices(solver, output, mine), output)
+    choices = _choices(solver, output, mine)
+    explain = partial(_over_choices, solver, choices, output)
 
     def as_atom(value: float) -> Arm:
         solver.slack = precision.slack(value, is_discrete(output))
@@ -167,6 +169,13 @@ def _observe(solver: Solver, output: Any, y: float, mine: Any, precision: Precis
 
     density = None if is_discrete(output) else attempt(solver, partial(explain, y, False))
     if density is not None and not solver.met_atom:
+        if (
+            solver.guides
+            and not choices
+            and not is_never(density.log_weight)
+            and (step := step_behind(solver, output)) is not None
+        ):
+            density, solver.has_guided = guided(solver, output, y, step), True
         return adopt(solver, density), False
     if is_never((mass := as_atom(y)).log_weight):
         for atom in sorted(x for x in atoms_of(output) if precision.saved_as(x) == y)[:1]:
@@ -186,7 +195,7 @@ def marked_by_chance(outputs: Sequence[Any]) -> Array:
             marked.add(node.index)
     return np.array([type(x) is Node and x.index in marked for x in outputs])
 
-# %% ../../nbs/5_library/05_conditioning/05_observing.ipynb #32906abe
+# %% ../../nbs/5_library/05_conditioning/05_observing.ipynb #75de4987
 SOLVED, MATCHED, IMPOSSIBLE = "solved for its draw", "left to match by chance", "cannot occur"
 
 
@@ -204,14 +213,20 @@ class Observed:
 
 
 @uncollected()
-def observe(graph: Graph, outputs: Sequence[Any], data: Array, misses: Sequence[Any] = ()) -> Observed:
-    """Condition the `outputs` on the `data`, and on none of the tests in `misses` being true."""
+def observe(
+    graph: Graph, outputs: Sequence[Any], data: Array, misses: Sequence[Any] = (), guides: bool = False
+) -> Observed:
+    """Condition the `outputs` on the `data`, and on none of the tests in `misses` being true.
+
+    If the weights are for a filter, the data may be `guides` to the hidden draws.
+    """
     outputs, n = list(outputs), len(outputs)
     log_orders = _unsorted(outputs, data, misses)
     cone = _cone(roots := [*outputs, *misses])
     owners = _owners(_cone(outputs) if misses else cone, outputs)
     result = Observed(solver := Solver(graph, _noise(cone, owners)), [log_orders], [SOLVED] * n, [False] * n)
     precision = Precision(data)
+    solver.guides = guides
     for j in _order(cone, roots, owners):
         solver.trail, solver.solved = [], []
         if j >= n:

@@ -129,7 +129,7 @@ class _Original(Program):
                 break
         self.examples = examples_among(outputs)
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #9688ff66
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #fdcbf49f
 RARELY_NAN = (
     "The NaNs in the data were skipped as gaps. The simulator can return NaN there too, but did not in any trial. If "
     "they mark censored values, put a number in their place on both sides. If they are gaps, pass missing='skip'."
@@ -151,15 +151,15 @@ class _Conditioned(_Original):
         with np.errstate(all="ignore"):
             return list(map(LoopRewriter(run.stage.graph).value, self.outputs_of(run) + run.stage.misses))
 
-    def conditioned(self, run: Staged) -> Observed:
+    def conditioned(self, run: Staged, guides: bool = True) -> Observed:
         """A staged run, conditioned on the data, with a kernel on each loose output."""
-        return self.weighed(run.stage.graph, self.roots_of(run))
+        return self.weighed(run.stage.graph, self.roots_of(run), guides)
 
-    def weighed(self, graph: Graph, roots: list[Any]) -> Observed:
+    def weighed(self, graph: Graph, roots: list[Any], guides: bool = True) -> Observed:
         """The same for the roots of any graph."""
         data, graph.most = self.data[self.weights > 0], max(graph.most, 8 * graph.count)
         with np.errstate(all="ignore"):
-            found = observe(graph, roots[: len(data)], data, roots[len(data) :])
+            found = observe(graph, roots[: len(data)], data, roots[len(data) :], guides)
         for k, (j, x) in enumerate(found.loose.items()):
             width = graph.input(len(self.names) + k)
             found.terms[j] = -0.5 * ((x - float(data[j])) / width) ** 2 - log(width * math.sqrt(2 * math.pi))
@@ -274,7 +274,7 @@ class _Checked(_Conditioned):
         """Condition the graph."""
         raise NotImplementedError
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #72c100a8
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #0dbb0e86
 FEW_LOOSE = 6  # outputs; more, if they may be ancillary, are better left to ABC, which can leave them out
 
 
@@ -282,7 +282,7 @@ class _Stocked(_Checked):
     """The same, with its code."""
 
     run: Staged  # these two are of one theta if it is restaged, and do not go to other processes
-    found: Observed
+    found: Observed  # with no guides, which would spoil a gradient
 
     def take_stock(self, runs: list[tuple[Array, Staged]]) -> None:
         thetas = self.trial_inputs(200)[0]
@@ -306,6 +306,8 @@ class _Stocked(_Checked):
         self.treatments, self.outline, self.sites = found.treatments, _outline(found), found.sites
         self.code, self.n_loose, self.doubts = assemble(found.weights), len(found.loose), _doubts(self.run, found)
         self.doubt(self.doubts, thetas)
+        if found.solver.has_guided:
+            self.found = self.conditioned(self.run, guides=False)
         self.template = self._template(template_of([self.roots_of(own) for _, own in runs])) if self.restaged else None
 
     def _template(self, template: Template | None) -> tuple[Template, Code] | None:
@@ -405,14 +407,14 @@ def _check_wall(program: _Estimating, theta: Array, seed: int) -> None:
             where = name_values(program.names, theta)
             raise Unforeseen(f"its graph gives no likelihood to its own simulations, at theta: {where}")
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #50270413
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #f21567be
 class StagedProgram(_Estimating):
     """A model whose likelihood can be worked out, or estimated without bias."""
 
     def __init__(self, recipe: Recipe, observed: Any, args: dict[str, Any]) -> None:
         super().__init__(recipe, observed, args)
         self.refusal = self.why_restaged if self.restaged else ""
-        self.n_hidden = len(self.code.draws())
+        self.n_hidden = len((self.code if self.found.solver.guides else assemble(self.found.weights)).draws())
 
     @property
     def threaded(self) -> bool:
