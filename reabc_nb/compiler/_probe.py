@@ -61,13 +61,14 @@ def _blame_sizes(run: Runnable, theta: Array, u: Array, out: Array) -> None:
     if out.shape and _works(run, theta, u, np.empty([2 * size + len(u) for size in out.shape])):
         raise ValueError(f"simulate writes past the end of out, which has the shape of observed, {out.shape}")
 
-# %% ../../nbs/5_library/02_compiler/10_probe.ipynb #a7365105
+# %% ../../nbs/5_library/02_compiler/10_probe.ipynb #fe8f83e3
 def holds_labels(part: Any) -> bool:
     """Whether a part of an output holds text or dates."""
-    values = np.asarray(part)
-    if values.dtype.kind == "O":
-        return any(isinstance(x, str) or hasattr(x, "strftime") or hasattr(x, "left") for x in values.flat)
-    return values.dtype.kind in "USMm"
+    if not isinstance(part, tuple | list):
+        part = np.ravel(part)
+        if part.dtype.kind != "O":
+            return part.dtype.kind in "USMm"
+    return any(isinstance(x, str | np.datetime64) or hasattr(x, "strftime") or hasattr(x, "left") for x in part)
 
 
 def numbers_in(x: Any) -> Array:
@@ -75,7 +76,7 @@ def numbers_in(x: Any) -> Array:
     if hasattr(x, "columns") and any(kind.kind not in "biuf" for kind in x.dtypes):
         x = dict(x.items())
     if isinstance(x, Mapping):
-        x = tuple(part for part in x.values() if isinstance(part, Mapping | tuple) or not holds_labels(part))
+        x = tuple(part for part in x.values() if not holds_labels(part))
     if isinstance(x, tuple):
         return np.concatenate([np.empty(0), *map(numbers_in, x)])
     if not hasattr(x, "iloc") and np.asarray(x).dtype.kind not in "biuf":
