@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['even_rows', 'variables_of', 'model_groups', 'to_arviz']
 
-# %% ../../nbs/5_library/07_results/04_arviz.ipynb #7b8c2455
+# %% ../../nbs/5_library/07_results/04_arviz.ipynb #dba2aa87
 import inspect
 import math
 from typing import Any
@@ -14,8 +14,8 @@ import numpy as np
 
 from ..compiler._labels import groups_of
 from ..core._observations import named_parts
+from ..core._predicting import pointwise, predictive
 from ..core._program import Program
-from ..core._replaying import pointwise, predictive
 from ..numerics._jit import Array
 from ..numerics._weights import draw_indices
 from ._sample import Sample
@@ -45,17 +45,17 @@ def variables_of(draws: Array, names: list[str], vectors: list[str]) -> dict[str
 def _whole(values: Array) -> bool:
     return bool(np.all((values % 1 == 0) & (np.abs(values) < 2**40)))  # larger reals may all be whole
 
-# %% ../../nbs/5_library/07_results/04_arviz.ipynb #23997d4b
+# %% ../../nbs/5_library/07_results/04_arviz.ipynb #6495e697
 def _by_part(program: Program, table: Array, places: Array, chains: int, whole: bool) -> dict[str, Array]:
     """A `table` whose columns belong at these `places` of the data, as an array for each part."""
-    spread, has = (
-        np.full((len(table), len(program.observed.values)), np.nan),
-        np.zeros(len(program.observed.values), bool),
-    )
-    spread[:, places], has[places], parts = table, True, {}
+    spread = np.full((len(table), len(program.observed.values)), np.nan)
+    spread[:, places] = table
+    has = np.isin(np.arange(spread.shape[1]), places)
+    parts = {}
     for name, (at, _) in named_parts(program.observed, program.observations.matched).items():
         at = np.atleast_1d(at if whole or has[at].all() else at[has[at]])
-        parts[str(name)] = spread[:, at].reshape(chains, -1, *at.shape)
+        if at.size:
+            parts[str(name)] = spread[:, at].reshape(chains, -1, *at.shape)
     return parts
 
 
@@ -68,8 +68,8 @@ def model_groups(
     groups, order, chains = {}, program.observations.matched.order(), fit.chains or 1
     if (table := predictive(program, fit.theta[rows], np.random.default_rng(seed))) is not None:
         groups["posterior_predictive"] = _by_part(program, table, order, chains if len(table) == len(rows) else 1, True)
-    if draws and (table := pointwise(program, draws | {"theta": fit.theta}, rows)) is not None:
-        groups["log_likelihood"] = _by_part(program, table, order[program.weights > 0], chains, False)
+    if draws and (terms := pointwise(program, draws | {"theta": fit.theta}, rows)) is not None:
+        groups["log_likelihood"] = _by_part(program, terms[0], order[terms[1]], chains, False)
     return groups
 
 # %% ../../nbs/5_library/07_results/04_arviz.ipynb #dfa12cf3

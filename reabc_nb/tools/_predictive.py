@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['FEW', 'simulate_fresh', 'posterior_predictive', 'plot_predictive']
 
-# %% ../../nbs/5_library/15_tools/01_predictive.ipynb #d2a2629c
+# %% ../../nbs/5_library/15_tools/01_predictive.ipynb #da3d7e00
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from ..compiler._measuring import in_order
 from ..core._data import Part
 from ..core._model import Model, program_of
+from ..core._predicting import accepted, is_miss
 from ..numerics._jit import Array
 from ..results._drawing import grid_of, plain
 from ..results._fit import Fit
@@ -53,12 +55,13 @@ def _stack(draws: Sequence[Array]) -> Any:
     """One array if the draws have one shape, and otherwise a list."""
     return np.array(draws) if len({x.shape for x in draws}) == 1 else list(draws)
 
-# %% ../../nbs/5_library/15_tools/01_predictive.ipynb #ce334fe2
+# %% ../../nbs/5_library/15_tools/01_predictive.ipynb #0697fa63
 def posterior_predictive(model: Model, fit: Fit, n: int = 200, *, seed: int | None = None) -> Any:
     """Simulate new data sets, each at a draw from the posterior and with fresh randomness.
 
     These are repeats of the whole study, from its start, for checking the model. They are no forecast, and know nothing
-    of the hidden states behind the data. For either of those, use `fit.simulate`.
+    of the hidden states behind the data. For either of those, use `fit.simulate`. A run that the simulator rejects with
+    NaN is drawn again.
 
     The result is an array with a row for each simulation, or a list if their shapes differ. If the output has
     labelled parts, or parts of different lengths, it is a dict or a tuple with such an array or list for each part.
@@ -73,12 +76,23 @@ def posterior_predictive(model: Model, fit: Fit, n: int = 200, *, seed: int | No
     if fit.names != model.names:
         raise ValueError(f"the fit has parameters {fit.names}, but the model has {model.names}")
     rng = np.random.default_rng(seed)
-    return _simulated(model, fit.sample(n, seed=int(rng.integers(2**62))), rng)
+    thetas = fit.sample(n, seed=int(rng.integers(2**62)))
+    outputs = accepted(partial(simulate_fresh, model, rng=rng), partial(is_miss, program_of(model)), thetas)
+    return _in_parts(model, outputs)
 
 
-def _simulated(model: Model, thetas: Array, rng: np.random.Generator) -> Any:
+def _prior_predictive(model: Model, n: int, rng: np.random.Generator) -> Any:
+    """The same from the prior. Here a rejection rules out its parameters too, so they are drawn again with the rest."""
+
+    def simulate(theta: Array) -> Any:
+        return simulate_fresh(model, model.prior.sample(rng, 1)[0], rng)
+
+    return _in_parts(model, accepted(simulate, partial(is_miss, program_of(model)), np.empty((n, 0))))
+
+
+def _in_parts(model: Model, outputs: list[Any]) -> Any:
     keys = list(_labelled_parts(model))
-    draws = [_arrays(model, simulate_fresh(model, theta, rng)) for theta in thetas]
+    draws = [_arrays(model, x) for x in outputs]
     if not keys:
         return _stack([np.array(parts) if program_of(model).observations.raw.kind else parts[0] for parts in draws])
     parts = tuple(map(_stack, zip(*draws)))
@@ -135,7 +149,7 @@ def _panels(model: Model, draws: Any) -> dict[Any, tuple[Any, Array, Any]]:
         return {None: (np.column_stack([draws[key] for key in parts]), observed, (list(parts),))}
     return {key: (draws[key], data.values[part.places], part.axes) for key, part in parts.items()}
 
-# %% ../../nbs/5_library/15_tools/01_predictive.ipynb #e26a5d1a
+# %% ../../nbs/5_library/15_tools/01_predictive.ipynb #d5410a78
 FEW = 6
 
 
@@ -170,7 +184,7 @@ def plot_predictive(
     prior: whether to simulate from the prior, and not from the posterior.
     """
     if prior or fit is None:
-        draws = _simulated(model, program_of(model).prior.sample(rng := np.random.default_rng(seed), n), rng)
+        draws = _prior_predictive(model, n, np.random.default_rng(seed))
     else:
         draws = posterior_predictive(model, fit, n, seed=seed)
     axes = grid_of(ax, len(panels := _panels(model, draws)), size=(4.5, 2.8))
