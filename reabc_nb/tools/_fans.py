@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['LEVELS', 'draw_fan', 'plot_simulated']
 
-# %% ../../nbs/5_library/15_tools/01_fans.ipynb #f4addc21
+# %% ../../nbs/5_library/15_tools/01_fans.ipynb #d7540685
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..core._model import Model
+from ..core._ordering import as_dates
 from ..numerics._jit import Array
 from ..results._drawing import grid_of, legend, plain
 from ..results._fit import Fit, origin_of
@@ -26,19 +27,56 @@ def draw_fan(ax: Any, x: Any, bands: Array, colour: str, style: str = "-") -> An
         ax.fill_between(x, bands[low], bands[high], color=colour, alpha=0.25, lw=0)
     return ax.plot(x, bands[2], style, color=colour)[0]
 
-# %% ../../nbs/5_library/15_tools/01_fans.ipynb #2b432e2c
-def _axis(labels: list[Any] | None, n: int) -> Array:
-    if not labels:
-        return np.arange(n)
-    try:
-        known = np.array(labels, "datetime64[s]" if isinstance(labels[0], str) else float)
-    except ValueError:  # they are names
-        return np.array(labels) if len(labels) == n else np.arange(n)
-    if n <= len(known) or len(known) < 2:
-        return known[:n] if n <= len(known) else np.arange(n)
-    return np.append(known, known[-1] + (known[-1] - known[0]) / (len(known) - 1) * np.arange(1, n - len(known) + 1))
+# %% ../../nbs/5_library/15_tools/01_fans.ipynb #f0ac4a12
+def _carried_on(known: Array, n: int) -> Array | None:
+    """`n` places that begin with the `known` ones; None if those have no even step."""
+    if known.dtype.kind == "M" and len(known) > 2:
+        import pandas as pd
 
-# %% ../../nbs/5_library/15_tools/01_fans.ipynb #3a8168dc
+        frequency = pd.infer_freq(pd.DatetimeIndex(known))
+        return pd.date_range(known[0], periods=n, freq=frequency).to_numpy() if frequency else None
+    steps = np.diff(known)
+    if not len(steps) or not np.allclose(steps / steps[0], 1, rtol=1e-3):
+        return None
+    return np.append(known, known[-1] + (known[-1] - known[0]) / len(steps) * np.arange(1, n - len(known) + 1))
+
+
+def _axis(labels: list[Any], n: int) -> Array | None:
+    """The places of `n` elements that begin with those that have these labels; None if they are not known."""
+    if isinstance(labels[0], str):
+        import pandas as pd
+
+        if not labels[0][:4].isdigit() or (dates := as_dates(pd.Index(labels))) is None:  # they are drawn as written
+            return np.array(labels[:n]) if n <= len(labels) else np.arange(n)
+        known = dates.to_numpy()
+    else:
+        known = np.array(labels, float)
+    return known[:n] if n <= len(known) else _carried_on(known, n)
+
+# %% ../../nbs/5_library/15_tools/01_fans.ipynb #28c7c929
+def _places(name: str, labels: list[Any] | None, fitted: int, n: int, outputs: set[int]) -> Array:
+    """The axis for a series whose length was `fitted`, and is now `n`. `outputs` has the outputs' lengths."""
+    if not labels or labels == list(range(len(labels))):
+        return np.arange(n)
+    if fitted != len(labels) or n not in outputs:
+        raise ValueError(
+            f"{name!r} has {n} elements, which cannot be lined up with the {len(labels)} rows of the data, from "
+            f"{labels[0]} to {labels[-1]}. Pass the place of each element, such as its date, as x=."
+        )
+    if (places := _axis(labels, n)) is None:
+        raise ValueError(f"the data's index has uneven steps, so pass the places of all {n} elements of {name!r} as x=")
+    return places
+
+
+def _data_for(name: str, data: dict[str, Any]) -> tuple[Array, list[Any] | None]:
+    """The values to draw beside `name`, and the labels of its rows."""
+    if name in data or len(data) == 1:
+        values, labels = data.get(name) or next(iter(data.values()))
+        return np.array(values, float).ravel(), labels
+    indexes = [labels for _, labels in data.values()]
+    return np.empty(0), indexes[0] if indexes and all(labels == indexes[0] for labels in indexes) else None
+
+# %% ../../nbs/5_library/15_tools/01_fans.ipynb #818090cf
 def plot_simulated(
     fit: Fit,
     name: str | None = None,
@@ -49,6 +87,7 @@ def plot_simulated(
     n: int = 500,
     seed: int | None = 0,
     model: Model | None = None,
+    counterfactual: bool = False,
 ) -> Any:
     """Draw a fan chart of an output or a variable of the simulator, given the data, and return the axes.
 
@@ -59,21 +98,28 @@ def plot_simulated(
     name: a labelled part of the output, or a variable of the simulator. By default, the first part that has data.
     ax: the matplotlib axes to draw on. By default, a new figure.
     args: other values for some of the model's `args`, such as a longer time.
-    x: the place of each element along the horizontal axis. By default, the data's own index.
+    x: the place of each element along the horizontal axis. By default, the data's own index, if that has a label
+        for each fitted element.
     n: the number of runs behind the bands.
     seed: of the runs; None for new ones each time.
     model: the `Model`, if the fit was loaded from a file.
+    counterfactual: as for `fit.simulate`.
     """
-    data, outputs = origin_of(fit).get("observed", {}), fit.simulate(1, args=args, seed=seed, model=model)
+    origin, outputs = origin_of(fit), fit.simulate(1, seed=seed, model=model)
+    data = origin.get("observed", {})
     name = name or next((key for key in data if key in outputs), "output")
-    runs = fit.simulate(n, args=args, keep=[name] * (name not in outputs), seed=seed, model=model)[name]
-    if np.squeeze(runs[0]).ndim != 1:
-        raise ValueError(f"a fan chart needs a series, but {name!r} has the shape {runs.shape[1:]}")
-    values, labels = data.get(name) or (next(iter(data.values())) if len(data) == 1 else ([], None))
-    bands, values = np.nanquantile(runs.reshape(n, -1), LEVELS, axis=0), np.array(values, float).ravel()
-    if len(x := _axis(labels, bands.shape[1]) if x is None else np.asarray(x)) != bands.shape[1]:
+    keep = [] if name in outputs else [name]
+    runs = fit.simulate(n, args=args, keep=keep, seed=seed, model=model, counterfactual=counterfactual)
+    if np.squeeze(runs[name][0]).ndim != 1:
+        raise ValueError(f"a fan chart needs a series, but {name!r} has the shape {runs[name].shape[1:]}")
+    bands = np.nanquantile(runs[name].reshape(n, -1), LEVELS, axis=0)
+    end = fit.simulate(1, keep=keep, seed=seed, model=model)[name].size if args else bands.shape[1]
+    values, labels = _data_for(name, data)
+    if x is None:
+        compared = [key for key in outputs if key not in origin.get("hidden_outputs", ())]
+        x = _places(name, labels, end, bands.shape[1], {size for key in compared for size in runs[key].shape[1:]})
+    if len(x := np.asarray(x)) != bands.shape[1]:
         raise ValueError(f"x must have a place for each of the {bands.shape[1]} elements of {name!r}, not {len(x)}")
-    end = fit.simulate(1, keep=[name] * (name not in outputs), seed=seed, model=model)[name].size if args else len(x)
     ax, end = grid_of(ax, 1, size=(6.5, 3.2))[0], min(end, len(x))
     drawn = {name: draw_fan(ax, x[:end], bands[:, :end], "C0")}
     if end < len(x):
