@@ -6,14 +6,14 @@
 __all__ = ['Copy', 'copied_loop', 'Substitution', 'Confined', 'Either', 'Arm', 'Unfolding', 'attempt', 'joined', 'adopt',
            'summed']
 
-# %% ../../nbs/5_library/05_conditioning/02_unfolding.ipynb #fe94a16a
+# %% ../../nbs/5_library/05_conditioning/02_unfolding.ipynb #e8dbb82f
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 from ._densities import NEVER, Shapes, at_uniform, drawn_between, is_never, provided
 from ..graph import _operations as ops
-from ..graph._arrays import sorting_network
 from ..graph._graph import Draw, Graph, Node, apply, below, close_loop, open_loop, same
+from ..graph._ordering import sorting_network
 from ..graph._scalars import exp, less, select
 from ..graph._staging import address_of
 from ..numerics._laws import FLAT

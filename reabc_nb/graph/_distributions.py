@@ -6,7 +6,7 @@
 __all__ = ['FEW_VALUES', 'NUMPY', 'LEGACY', 'JITTER', 'VECTORS', 'PYTHON', 'SCIPY', 'category', 'RandomSize', 'call_scalar',
            'call_vector', 'call_numpy', 'call_scipy', 'call_scipy_vector']
 
-# %% ../../nbs/5_library/04_graph/05_distributions.ipynb #d2f844dc
+# %% ../../nbs/5_library/04_graph/05_distributions.ipynb #09ff2d81
 from collections.abc import Callable
 from functools import partial, reduce
 from itertools import accumulate, repeat
@@ -16,9 +16,10 @@ import numpy as np
 
 from . import _operations as ops
 from . import _scalars as scalars
-from ._arrays import cholesky, has_nodes, kind_for, known, load, objects, symbols
+from ._arrays import has_nodes, kind_for, known, load, objects, symbols
 from ._families import CIRCULAR, Family
 from ._graph import InvalidArgument, Node, Truncated, Unstageable, apply, same
+from ._matrices import cholesky
 from ._scalars import as_integer, cast, divide, exp, floor, log, select
 from ..numerics import _laws as laws
 

@@ -6,7 +6,7 @@
 __all__ = ['STREAMS', 'GLOBAL_STREAMS', 'STRIDE', 'ADDRESSES', 'Place', 'Request', 'address_of', 'StagedGenerator', 'Stage',
            'PlainStage']
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #86f11577
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #cd49e173
 import hashlib
 import math
 import operator
@@ -34,7 +34,7 @@ from reabc_nb.compiler._sources import (
     words_of,
 )
 from . import _operations as ops
-from ._arrays import Symbols, each, has_nodes, known, load, objects, symbols
+from ._arrays import Symbols, each, has_nodes, known, load, objects, places_for, symbols, whole_of
 from ._branching import UNSET, Branch, Cell, DeadEnd, Flow, Turning, cells_of, choose
 from ._builtins import Frozen, Items, is_family, stand_in
 from ._distributions import LEGACY, PYTHON, VECTORS, RandomSize, call_numpy, call_scipy, call_scipy_vector
@@ -84,7 +84,7 @@ class _Statements(Flow):
             self.note(Cell(vars(owner), name))
         setattr(owner, name, value)
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #cfe2584d
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #fe374d28
 class _Stores(_Statements):
     """The same, with stores into containers."""
 
@@ -93,7 +93,9 @@ class _Stores(_Statements):
             if not (rebinding and container.flags.owndata):
                 raise Unstageable("it stores a random number in an array that was made elsewhere")
             container = symbols(container, type(container.dtype.type(0).item()))
-        if type(index) is not int and has_nodes(index):
+        if isinstance(container, Symbols) and whole_of(container).origin:
+            self._store_through(value, container, index)
+        elif type(index) is not int and has_nodes(index):
             self._store_somewhere(value, container, index)
         else:
             watched = self.journals or type(container) is dict or (type(container) is list and type(index) is int)
@@ -102,21 +104,30 @@ class _Stores(_Statements):
             container[known(index)] = known(value) if type(container) is np.ndarray else value
         return container
 
+    def _store_through(self, value: Any, view: Symbols, index: Any) -> None:
+        """Store into what a random index has picked, and then store that where it was picked from."""
+        whole = whole_of(view)
+        origin = whole.origin
+        whole.origin = None
+        self.store(value, view, index)
+        changed = whole.copy()
+        self.store(changed, *origin)
+        objects(whole)[...] = changed  # it has just been outdated, with the other views
+        whole.origin = origin
+
     def _store_somewhere(self, value: Any, container: Any, index: Any) -> None:
         if getattr(index, "kind", int) is bool and not np.ndim(value):
-            self.store(np.where(index, value, container), container, ...)
+            mask = index.reshape(index.shape + (1,) * (container.ndim - index.ndim))
+            self.store(np.where(mask, value, container), container, ...)
             return
         if type(index) is slice and index.step is None and np.ndim(value) < np.ndim(container) == 1:
             at, ends = np.arange(n := len(container)), (index.start, index.stop)
             low, high = (edge if x is None else select(x < 0, x + n, x) for x, edge in zip(ends, (0, n)))
             self.store(np.where((low <= at) & (at < high), value, container), container, ...)
             return
-        first, *rest = index if type(index) is tuple else (index,)
-        if type(first) is not Node:
-            raise Unstageable("it stores into a random set of places")
-        for k in range(n := len(container)):
-            test = logical_or(first == k, first == k - n)
-            choose(self, test, partial(self.store, value, container, (k, *rest) if rest else k), lambda: container)
+        value = value.copy() if isinstance(value, Symbols) else value  # it may be a view of the container
+        for test, place in places_for(container, index):
+            choose(self, test, partial(self.store, value, container, place), lambda: container)
 
     def update(self, name: str, old: Any, other: Any) -> Any:
         if isinstance(old, Symbols) or (type(old) is np.ndarray and (self.journals or has_nodes(other))):
