@@ -78,7 +78,7 @@ def arguments_with(program: Program, args: Mapping[str, Any]) -> Arguments:
         raise TypeError(f"args has {unknown[0]!r}, but the simulator takes no argument of that name")
     return arguments
 
-# %% ../../nbs/5_library/06_core/13_replaying.ipynb #fc84456e
+# %% ../../nbs/5_library/06_core/13_replaying.ipynb #e6508963
 @contextmanager
 def _as_scenario() -> Iterator[None]:
     try:
@@ -105,7 +105,9 @@ def _plan(
     first = second = program.stage(theta, tuple(keep))
     if first.output is None:
         return None
-    graph, found = first.stage.graph, program.conditioned(first)
+    graph = first.stage.graph
+    as_staged = dict(graph.made)
+    found = program.conditioned(first)
     samples = [own_draws(sort) for sort in unsorted_samples(found.solver, program.outputs_of(first))]
     fitted_samples = [[list(map(found.solver.value, member)) for member in sample] for sample in samples]
     shuffled = [draw for sample in samples for member in sample for draw in member]
@@ -114,6 +116,7 @@ def _plan(
     if arguments:
         given = theta if program.restaged else parameters(graph, traits_of(program.prior).integer)
         graph.most = graph.count + 4 * graph.most
+        graph.made = as_staged  # the new run may share the first run's nodes, but not conditioning's copies of them
         stage = Stage(program.restaged, graph)
         second = staged(stage, program.way_with(arguments), given, arguments, program.out_shape, tuple(keep))
     if second.output is None:
