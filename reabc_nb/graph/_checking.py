@@ -19,7 +19,7 @@ from ._graph import Node
 from ._staging import GLOBAL_STREAMS, Request, Stage
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_graph/09_checking.ipynb #3e38ed14
+# %% ../../nbs/5_library/04_graph/09_checking.ipynb #ac4efa55
 class _Evaluation:
     """The value of every node in one run, by its index."""
 
@@ -50,7 +50,9 @@ class _Evaluation:
             return (args[0] if args else self.inputs)[node.info]
         if node.op == ops.REQUEST:
             return self._request(node.info)
-        return self._loop(node.info) if node.op == ops.LOOP else np.sort(args) if node.op == ops.SORT else np.nan
+        if node.op == ops.SORT:
+            return np.sort(args, kind="stable")  # the default may rewrite the bits of a NaN, which mark a failure
+        return self._loop(node.info) if node.op == ops.LOOP else np.nan
 
     def _request(self, request: Request) -> None:
         if self.of(request.mask) == 1:
