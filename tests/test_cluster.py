@@ -12,6 +12,8 @@ from scipy import optimize
 from support import PRIOR, SMC, Y, assert_same, normal_mean, run, slow
 
 from reabc_nb import ABCWarning, Model, Tuning, infer
+from reabc_nb.core._model import program_of
+from reabc_nb.graph._graph import Unstageable
 from reabc_nb.running import _cluster
 from reabc_nb.running._pool import Pool
 from reabc_nb.smc._loop import FeynmanKac
@@ -37,6 +39,16 @@ def test_a_notebook_model_gives_the_local_bits(sampler, client):
     remote, local = (run(sampler, model, tolerance=0.7, client=where) for where in (client, None))
     assert_same(remote, local)
     assert remote.n_simulations == local.n_simulations
+
+
+def test_an_error_that_is_no_exception_comes_back_from_a_worker(client):
+    def refuse(worker):
+        raise Unstageable("a loop seems not to end")
+
+    with _cluster.ClusterPool(program_of(normal_mean()), client, None, None) as pool:
+        with pytest.raises(Unstageable, match="seems not to end"):
+            pool.map(refuse, [()])
+        assert pool.map(lambda worker: 1, [(), ()]) == [1, 1]
 
 
 @pytest.mark.slow

@@ -96,8 +96,16 @@ def assert_zero(values, what):
     assert abs(values.mean()) <= 5 * stats.sem(values) + 4 * np.abs(values).max() / len(values) + 1e-6, what
 
 
+def log_terms(program, a):
+    """Each reading's log likelihood, averaged over any hidden draws."""
+    n = 512 if program.n_hidden else 1
+    code = assemble([], [program.found.terms[j] for j in range(2 * N)], assemble([0.0]))
+    terms = run(code, np.full((n, 1), a), np.random.default_rng(0).integers(2**62, size=(n, 2)))[:, 1:]
+    return np.logaddexp.reduce(np.where(np.isnan(terms), -np.inf, terms)) - np.log(n)
+
+
 def holds(seed, folder):
-    """Check one simulator. Returns whether it had an exact likelihood to check."""
+    """Check one simulator. Returns whether it had a likelihood to check."""
     text, thetas, fixed_support = generated(seed)
     simulator, rng = from_text(text, folder / f"density{seed}.py"), np.random.default_rng(seed)
     with np.errstate(all="ignore"):
@@ -108,17 +116,19 @@ def holds(seed, folder):
         assert type(refusal) is Unstageable, f"{refusal!r}\n{text}"
         return False
     assert not program.restaged, f"{program.why_restaged}\n{text}"
-    if program.n_hidden or program.n_loose:
+    if program.n_loose:
         return False
     step = 1e-5
-    inputs = np.array([*thetas, thetas[0] - step, thetas[0] + step])[:, None]
-    first, second, before, after = run(assemble([], [program.found.terms[j] for j in range(2 * N)]), inputs)[:, 1:]
+    first, second, before, after = (log_terms(program, a) for a in (*thetas, thetas[0] - step, thetas[0] + step))
     own, other = np.append(first[:N], second[N:]), np.append(second[:N], first[N:])
-    assert np.isfinite(own).all(), f"no likelihood for {data[~np.isfinite(own)][0]} at {thetas}\n{text}"
+    assert program.n_hidden or np.isfinite(own).all(), (
+        f"no likelihood for {data[~np.isfinite(own)][0]} at {thetas}\n{text}"
+    )
     # A ratio's mean is 1, but may have no variance. This is the same identity, weighted so that it is bounded.
-    shares = np.nan_to_num(np.exp(other - np.logaddexp(own, other)))
+    with np.errstate(invalid="ignore"):
+        shares = np.nan_to_num(np.exp(other - np.logaddexp(own, other)))
     assert_zero(shares[:N] - shares[N:], f"the ratios at {thetas}\n{text}")
-    if fixed_support:
+    if fixed_support and not program.n_hidden:
         assert_zero((after - before)[:N] / (2 * step), f"the score at {thetas[0]}\n{text}")
     return True
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import PRIOR, SMC, Y, assert_true, normal_exact, normal_mean, run
 
 from reabc_nb import Fit, Model, infer
@@ -116,6 +117,28 @@ def test_a_version_3_fit_opens_with_its_hidden_draws():
     runs = fit.simulate(1000, args={"n": 4}, seed=0, model=Model.from_simulator(**WALK))
     np.testing.assert_allclose(runs["y"][:, :3], [Y] * 1000)
     assert np.all(np.abs(runs["level"][:, :3].mean(axis=0) - LEVELS @ GAIN @ Y) < 5 * 0.7 / np.sqrt(300))
+
+
+MIXING = np.random.default_rng(3).normal(size=(30, 12))
+
+
+def factors(size, rng):
+    z = size * rng.standard_normal(12)
+    return rng.normal(MIXING @ z, 0.5)
+
+
+def test_a_version_3_hamiltonian_fit_finds_its_hidden_draws_after_the_simulator_has_moved():
+    """It was saved with the simulator on other lines. Its draws are refused by a simulator that makes others."""
+    y, fit = factors(1.0, np.random.default_rng(4)), Fit.load(FORMATS / "v3_fit_hamiltonian.npz")
+    problem = {"prior": {"size": stats.halfnorm(0, 2)}, "observed": y}
+    z = fit.simulate(500, keep=["z"], seed=0, model=Model.from_simulator(factors, **problem))["z"]
+    assert np.abs(z.mean(axis=0) - np.linalg.lstsq(MIXING, y, rcond=None)[0]).max() < 0.1
+
+    def others(size, rng):
+        return rng.normal(MIXING @ rng.normal(0, size, 12), 0.5)
+
+    with pytest.raises(ValueError, match="makes other hidden draws"):
+        fit.simulate(1, model=Model.from_simulator(others, **problem))
 
 
 @pytest.mark.parametrize("version", [1, 2])

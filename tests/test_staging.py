@@ -52,7 +52,8 @@ CALLS = [
         "poisson([a, 40 * a]); binomial([5, 90], a); negative_binomial(2.5, a); geometric(a); integers(2, 5); "
         "integers(3, endpoint=True); choice([4, 1, 7], 2, p=[a, 0.1, 0.9 - a]); multinomial(9, [a, 0.1, 0.9 - a]); "
         "dirichlet([a, 2, 3]); multivariate_normal([1, a], [[1, a], [a, 2]]); integers(3, size=2, dtype=int); "
-        "multivariate_normal([0, 0], [[a, a], [a, a]]); wald(a, 2); triangular(0, a, 3); vonmises(4 * a, 2); f(3, 9 * a); "
+        "multivariate_normal([0, 0], [[a, a], [a, a]]); wald(a, 2); triangular(0, a, 3); vonmises(4 * a, 2); "
+        "f(3, 9 * a); "
         "noncentral_chisquare(2, a); noncentral_f(3, 9, a); hypergeometric(7, 4, 5); zipf(3 + a); logseries(a); "
         "multivariate_hypergeometric([4, 2, 5], 6); exponential(a, rng.poisson(2)).sum()"
     ).split("; ")

@@ -169,7 +169,7 @@ def _result_type(op: int, args: tuple[Any, ...]) -> tuple[type, bool]:
         kind = own if kind is bool or own is float else kind
     return bool if op in ops.COMPARISONS else kind, discrete or op in _MAKE_DISCRETE
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #fc30d460
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #b626169e
 def _shortcut(op: int, a: Any, b: Any = None, c: Any = None) -> Any:
     """A simpler form of an operation with a node among its arguments; None if there is none."""
     if op == ops.SELECT:
@@ -178,6 +178,8 @@ def _shortcut(op: int, a: Any, b: Any = None, c: Any = None) -> Any:
         if a.op == ops.SELECT and a.args[1] is False and a.args[2] is True:  # a negation
             return apply(op, a.args[0], c, b)
         return b if same(b, c) else a if b is True and c is False else None
+    if op == ops.MULTIPLY and a is b:
+        return apply(ops.SQUARE, a)
     if op <= ops.DIVIDE:
         neutral, (x, number) = int(op >= ops.MULTIPLY), (a, b) if type(a) is Node else (b, a)
         if type(number) is Node or (x is b and op == ops.SUBTRACT):
