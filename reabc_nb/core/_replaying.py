@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOST_KEPT', 'parts_of', 'stacked_runs', 'kept_variables', 'arguments_with', 'watching', 'replay']
 
-# %% ../../nbs/5_library/06_core/13_replaying.ipynb #dc628eb7
+# %% ../../nbs/5_library/06_core/13_replaying.ipynb #43790111
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -21,6 +21,7 @@ from ..compiler._sources import hidden
 from ..compiler._usercode import plain_twin
 from ..conditioning._hidden import Scenario, as_inputs, own_draws, unsorted_samples
 from ..conditioning._loops import LoopRewriter
+from ._addresses import todays_addresses
 from ._covariates import with_nan_for_gaps
 from ._prior import traits_of
 from ._program import Program
@@ -78,7 +79,7 @@ def arguments_with(program: Program, args: Mapping[str, Any]) -> Arguments:
         raise TypeError(f"args has {unknown[0]!r}, but the simulator takes no argument of that name")
     return arguments
 
-# %% ../../nbs/5_library/06_core/13_replaying.ipynb #e6508963
+# %% ../../nbs/5_library/06_core/13_replaying.ipynb #71991422
 @contextmanager
 def _as_scenario() -> Iterator[None]:
     try:
@@ -92,6 +93,7 @@ class _Plan(NamedTuple):
 
     graph: Graph
     weights: list[Any]  # those of the fit
+    addresses: list[int]  # of the hidden draws whose scores a Hamiltonian fit has kept
     samples: list[list[list[Any]]]  # for each sorted sample and each member, the fit's values of its own draws
     numbers: list[Any]  # of the scenario, which reads the shuffled samples from its last inputs
     misses: list[Any]  # the tests under which the scenario is a miss
@@ -99,15 +101,21 @@ class _Plan(NamedTuple):
 
 
 def _plan(
-    program: StagedProgram, theta: Array, arguments: Arguments | None, keep: Sequence[str], n_inputs: int
+    program: StagedProgram,
+    theta: Array,
+    arguments: Arguments | None,
+    keep: Sequence[str],
+    n_inputs: int,
+    saved: list[int],
 ) -> _Plan | None:
-    """The plan for a fit whose runs have `n_inputs` inputs; None for a miss."""
+    """The plan for a fit whose runs have `n_inputs` inputs, with the `saved` draws among them; None for a miss."""
     first = second = program.stage(theta, tuple(keep))
     if first.output is None:
         return None
     graph = first.stage.graph
     as_staged = dict(graph.made)
-    found = program.conditioned(first)
+    found = program.conditioned(first, guides=not saved)
+    addresses = saved and todays_addresses(graph, saved, assemble(found.weights).draws()["address"].tolist())
     samples = [own_draws(sort) for sort in unsorted_samples(found.solver, program.outputs_of(first))]
     fitted_samples = [[list(map(found.solver.value, member)) for member in sample] for sample in samples]
     shuffled = [draw for sample in samples for member in sample for draw in member]
@@ -128,9 +136,9 @@ def _plan(
     misses = [scenario.value(rewriter.value(test)) for test in second.stage.misses]
     places = {name: np.asarray(at, int) for name, at in (parts_of(second.output) | second.variables).items()}
     places = {name: at for name, at in places.items() if name in keep or not at.size or is_number[at].any()}
-    return _Plan(graph, found.weights, fitted_samples, numbers, misses, places)
+    return _Plan(graph, found.weights, addresses, fitted_samples, numbers, misses, places)
 
-# %% ../../nbs/5_library/06_core/13_replaying.ipynb #7a87a197
+# %% ../../nbs/5_library/06_core/13_replaying.ipynb #7f18dede
 def _evaluator(
     plan: _Plan, draws: dict[str, Array], inputs: Array, rng: np.random.Generator
 ) -> Callable[[list[Any], Array], Array]:
@@ -146,7 +154,7 @@ def _evaluator(
 
     def evaluate(nodes: list[Any], further: Array) -> Array:
         if "scores" in draws:
-            nodes, _ = as_inputs(plan.graph, nodes, inputs.shape[1], draws["addresses"].tolist())
+            nodes, _ = as_inputs(plan.graph, nodes, inputs.shape[1], plan.addresses)
         everything = np.hstack([inputs, draws.get("scores", inputs[:, :0]), further])
         code, table = assemble([], nodes, like), np.empty((len(inputs), len(nodes)))
         for size, rows in groups.items():
@@ -166,7 +174,8 @@ def _conditioned(
 ) -> dict[str, Array]:
     inputs = np.hstack([theta, np.tile(draws["widths"], (len(theta), 1))])
     n_scores = draws["scores"].shape[1] if "scores" in draws else 0
-    if (plan := _plan(program, theta[0], arguments, keep, inputs.shape[1] + n_scores)) is None:
+    saved = draws["addresses"].tolist()
+    if (plan := _plan(program, theta[0], arguments, keep, inputs.shape[1] + n_scores, saved)) is None:
         return {}
     evaluate, shuffled = _evaluator(plan, draws, inputs, rng), [inputs[:, :0]]
     for sample in plan.samples:
