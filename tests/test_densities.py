@@ -93,7 +93,8 @@ def generated(seed):
 
 
 def assert_zero(values, what):
-    assert abs(values.mean()) <= 5 * stats.sem(values) + 4 * np.abs(values).max() / len(values) + 1e-6, what
+    """The last term is for an outcome too rare to be in the sample, of which the standard error knows nothing."""
+    assert abs(values.mean()) <= 5 * stats.sem(values) + 4 * max(np.abs(values).max(), 1) / len(values), what
 
 
 def log_terms(program, a):

@@ -250,7 +250,7 @@ def _beyond(solver: Solver, x: Node, edge: Any, side: int) -> Any:
         return within(solver, x, Interval(-math.inf, edge, -1, lambda: less(solver.value(x), edge)))
     return within(solver, x, Interval(edge, math.inf, 1, lambda: less(edge, solver.value(x))))
 
-# %% ../../nbs/5_library/05_conditioning/04_solving.ipynb #0ad6d124
+# %% ../../nbs/5_library/05_conditioning/04_solving.ipynb #44ef4732
 def _by_chance(solver: Solver, value: Any, y: Any) -> Any:
     """The log weight of a discrete node, already worked out, that must happen to equal `y`."""
     solver.matched |= type(value) is Node and value.random and value.type is not bool
@@ -275,14 +275,17 @@ def _outcomes_of_order(solver: Solver, node: Node, holds: Callable[[], Any]) -> 
 
 
 def _outcomes_of_equality(solver: Solver, node: Node, holds: Callable[[], Any]) -> list[Callable[[], Any]]:
-    """The same for an `EQUAL`: a test for NaN, or of whether a count has some value."""
+    """The same for an `EQUAL`: a test for NaN, or of whether a count or a category has some value."""
     if node.args[0] is node.args[1]:
         anywhere = Interval(-math.inf, math.inf, 1, holds)
         return [partial(within, solver, node.args[0], anywhere), partial(undefined, solver, node.args[0])]
     k, other = solver.sides(node)
-    if k < 0 or not (x := node.args[k]).discrete or x.op != ops.DRAW or type(other) is Node:
+    x = node.args[k]
+    n_values = solver.graph.supports.get(x.index) if k >= 0 else None
+    if k < 0 or type(other) is Node or not (n_values or (x.discrete and x.op == ops.DRAW)):
         raise Unsolvable("it is tested for equality")
-    unequal = [partial(_beyond, solver, x, other, side) for side in (-1, 1)]
+    unequal = [partial(given, solver, x, value) for value in range(n_values or 0) if value != other]
+    unequal = unequal if n_values else [partial(_beyond, solver, x, other, side) for side in (-1, 1)]
     return [partial(given, solver, x, other), partial(summed, solver, unequal)]
 
 

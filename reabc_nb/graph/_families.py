@@ -102,10 +102,10 @@ def call(family: Family, function: str, *args: Any) -> Any:
     count = family.discrete and function == "at_score"
     return graph.node(ops.CALL, args, number, int if count else float, count)
 
-# %% ../../nbs/5_library/04_graph/16_families.ipynb #9dbebc79
+# %% ../../nbs/5_library/04_graph/16_families.ipynb #83b992e1
 @ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)
 def _callback(number: int, address: int, width: int, into: int, n: int) -> None:
-    registers = np.frombuffer((ctypes.c_double * ((into + 1) * width)).from_address(address)).reshape(-1, width)
+    registers = np.ctypeslib.as_array((ctypes.c_double * width * (into + 1)).from_address(address))
     registers[into, :n] = ops.FAILED
     registers[into, :n] = evaluate(number, registers[:MOST_ARGUMENTS, :n])
 

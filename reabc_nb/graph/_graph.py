@@ -29,13 +29,14 @@ class Unstageable(BaseException):
 class InvalidArgument(ValueError):
     """A draw is given a number that NumPy would refuse."""
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #2a2a01f6
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #f89ac1a2
 class Node:
     """An operation on its `args`, which are nodes and numbers. Tables of nodes are keyed by `index`."""
 
     __slots__ = ("graph", "op", "args", "info", "type", "discrete", "random", "index")
     if TYPE_CHECKING:  # the operators are added with the arrays, whose broadcasting they share
-        __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __lt__ = __gt__ = cast(Any, None)
+        __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = cast(Any, None)
+        __neg__ = __lt__ = __gt__ = cast(Any, None)
 
     def __init__(self, graph: "Graph", op: int, args: tuple[Any, ...], info: Any, kind: type, discrete: bool) -> None:
         self.graph, self.op, self.args, self.info, self.type, self.discrete = graph, op, args, info, kind, discrete
