@@ -77,11 +77,11 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], Controls]]:
         "abakaliki": (models.draw_abakaliki, {"tolerance": ("ε", models.TOLERANCES, 30)}),
     }
 
-# %% ../../nbs/5_library/14_course/07_widgets.ipynb #871ce002
-_STYLE = """<style class="reabc-figure">
+# %% ../../nbs/5_library/14_course/07_widgets.ipynb #98eaf7e1
+_STYLE = """<style class="reabc-explorer">
 .jp-OutputArea .reabc-live { display: block !important }
 .jp-OutputArea:has(.reabc-live) .jp-RenderedImage { display: none }
-.jp-OutputArea:has(.reabc-figure) .jp-OutputArea-output.jupyter-widgets:not(:has(.widget-vbox)):not(.widget-output *) {
+.jp-OutputArea:has(.reabc-explorer) .jp-OutputArea-output.jupyter-widgets:not(:has(.widget-vbox), .widget-output *) {
     display: none
 }
 </style>"""
