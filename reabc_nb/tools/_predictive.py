@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FEW', 'simulate_fresh', 'posterior_predictive', 'plot_predictive']
 
-# %% ../../nbs/5_library/15_tools/01_predictive.ipynb #da3d7e00
+# %% ../../nbs/5_library/15_tools/01_predictive.ipynb #a39b87e8
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -19,7 +19,7 @@ from ..core._predicting import accepted, is_miss
 from ..numerics._jit import Array
 from ..results._drawing import grid_of, plain
 from ..results._fit import Fit
-from ._fans import LEVELS, draw_fan
+from ._fans import LEVELS, band_keys, draw_fan
 
 # %% ../../nbs/5_library/15_tools/01_predictive.ipynb #c213950f
 def simulate_fresh(model: Model, theta: Array, rng: np.random.Generator) -> Any:
@@ -149,7 +149,7 @@ def _panels(model: Model, draws: Any) -> dict[Any, tuple[Any, Array, Any]]:
         return {None: (np.column_stack([draws[key] for key in parts]), observed, (list(parts),))}
     return {key: (draws[key], data.values[part.places], part.axes) for key, part in parts.items()}
 
-# %% ../../nbs/5_library/15_tools/01_predictive.ipynb #d5410a78
+# %% ../../nbs/5_library/15_tools/01_predictive.ipynb #85e774c1
 FEW = 6
 
 
@@ -192,5 +192,7 @@ def plot_predictive(
         _draw_bands(each, *panel, sort, x, sort or x is not None or _is_a_series(*panel[1:]))
         if key is not None:
             each.set_title(plain(key))
-    axes[0].legend(fontsize="small")
+    handles, labels = axes[0].get_legend_handles_labels()
+    bands = band_keys()
+    axes[0].legend([*handles, *bands.values()], [*labels, *bands], fontsize="small")
     return axes[0] if len(axes) == 1 else axes
