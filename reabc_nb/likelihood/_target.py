@@ -6,7 +6,7 @@
 __all__ = ['PIECE_SECONDS', 'PIECES', 'FEWEST_PARTICLES', 'Unsuited', 'Points', 'Target', 'differentiable', 'JointTarget',
            'log_normaliser']
 
-# %% ../../nbs/5_library/11_likelihood/04_target.ipynb #26a5115d
+# %% ../../nbs/5_library/11_likelihood/04_target.ipynb #4f7474b1
 import math
 from typing import NamedTuple, cast
 
@@ -19,7 +19,7 @@ from ..core._staged import TURNS, StagedProgram
 from ..graph._assembling import Code, assemble, nanoseconds_of
 from ..graph._derivatives import gradient
 from ..graph._filtering import run
-from ._coordinates import Coordinates
+from ._coordinates import Coordinates, gradient_in
 from ._mixtures import fit_mixture, log_sum
 from ..numerics._jit import Array
 from ..running._pool import Stop, Worker
@@ -53,7 +53,7 @@ def _evaluate(worker: Worker, code: Code | None, inputs: Array, keys: Array, siz
     worker.sim.work[SIMULATIONS] += len(inputs) * size
     return program.log_likelihoods(inputs, keys, size, control) if code is None else run(code, inputs, control=control)
 
-# %% ../../nbs/5_library/11_likelihood/04_target.ipynb #bd3b2267
+# %% ../../nbs/5_library/11_likelihood/04_target.ipynb #f0713151
 PIECE_SECONDS, PIECES = 3e-4, 8  # the least that is worth a task; the most tasks for each worker
 FEWEST_PARTICLES = 16  # in a filter
 
@@ -95,7 +95,11 @@ class Target:
 
     def at(self, x: Array, rng: np.random.Generator, floor: Array | float = -np.inf) -> Points:
         """Work out these points. Those whose log prior density is not above the `floor` get no likelihood."""
-        (inputs, heights), keys = self.prior_at(x), rng.integers(2**62, size=len(x))
+        return self.with_keys(x, rng.integers(2**62, size=len(x)), floor)
+
+    def with_keys(self, x: Array, keys: Array, floor: Array | float = -np.inf) -> Points:
+        """The same, with a given key for each point's filter."""
+        inputs, heights = self.prior_at(x)
         if len(rows := np.flatnonzero(heights > floor)) > self.left():
             raise Stop("max_simulations")
         worth = min(
@@ -118,7 +122,7 @@ class Target:
             return 1 + self.code.n_results
         return 1 + len(self.program.treatments) * (self.program.restaged and not self.noisy)
 
-# %% ../../nbs/5_library/11_likelihood/04_target.ipynb #9e8cf152
+# %% ../../nbs/5_library/11_likelihood/04_target.ipynb #74617534
 def differentiable(program: StagedProgram) -> bool:
     """Whether the likelihood is a smooth function of theta and of the hidden draws' scores."""
     return not (program.restaged or traits_of(program.prior).integer.any()) and is_smooth(program.found.weights)
@@ -145,17 +149,11 @@ class JointTarget(Target):
         return np.hstack([inputs, z]), heights - 0.5 * np.sum(z**2 + math.log(2 * math.pi), axis=1)
 
     def gradient(self, points: Points, temperature: float) -> Array:
-        """That of the log of prior times likelihood to this power. Theta's coordinates take differences."""
-        (n, d), p, step = (len(points.x), self.coordinates.d), len(self.program.names), 1e-6
-        shifted = (points.x[:, None, :d] + step * np.eye(d + 1, d, -1)).reshape(-1, d)
-        theta, heights = (x.reshape(n, d + 1, -1) for x in self.coordinates.log_prior(shifted))
+        """That of the log of prior times likelihood to this power."""
+        d, p = self.coordinates.d, len(self.program.names)
         with np.errstate(all="ignore"):
             slopes = temperature * points.parts[:, 1:]
-            own = (
-                heights[:, 1:, 0]
-                - heights[:, :1, 0]
-                + np.einsum("idp,ip->id", theta[:, 1:] - theta[:, :1], slopes[:, :p])
-            ) / step
+            own = gradient_in(self.coordinates, points.x[:, :d], slopes[:, :p])
             return np.nan_to_num(np.hstack([own, slopes[:, p:] - points.x[:, d:]]), posinf=0, neginf=0)
 
 # %% ../../nbs/5_library/11_likelihood/04_target.ipynb #ed9640a0
