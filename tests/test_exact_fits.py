@@ -54,7 +54,7 @@ def test_the_stated_errors_are_honest(budget):
     assert np.all(np.sum(errors**2, axis=0) < stats.chi2.isf(1e-4, 16))
     assert_centred([fit.std() / sd - 1 for fit in fits], 0.02, "the standard deviation")
     assert all(
-        fit.tolerance == 0 and fit.r_hat.max() < 1.02 and "conditioned on exactly" in fit.summary() for fit in fits
+        fit.tolerance == 0 and np.isnan(fit.r_hat).all() and "conditioned on exactly" in fit.summary() for fit in fits
     )
 
 
