@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from support import slow
 
 from reabc_nb import Model, infer
 from reabc_nb.core._data import read_data
@@ -20,7 +21,7 @@ Y = np.array([0.3, 1.1, 0.2, -0.9, 0.4, 2.0])
 X = np.array([1.0, -2.0, 0.5, 3.0, 0.1, 1.5])
 
 
-@pytest.fixture(params=["conditioning", "ABC"])
+@pytest.fixture(params=["conditioning", slow("ABC")])
 def score(request, plain):
     """A function of a model: numbers that are the same for two models just if their posteriors are."""
 
@@ -145,6 +146,15 @@ def test_tallies_follow_their_categories(observed, clean, score):
     assert_same(score(votes, observed), score(votes, clean))
 
 
+def test_a_covariate_of_numbered_categories_is_in_their_order(score):
+    def weighted(a, rng, x):
+        return rng.multinomial(10, np.exp(a * x) / np.exp(a * x).sum())
+
+    tally = pd.Series([0] + [1] * 3 + [2] * 6).value_counts()
+    assert_same(score(weighted, tally, x=X[:3]), score(weighted, [1, 3, 6], x=X[:3]))
+    refused("value_counts", weighted, tally, x=tally.index.to_numpy())
+
+
 def test_tallies_of_words_are_asked_about(plain):
     answers = ["yes"] * 6 + ["no"] * 3 + ["maybe"]
     refused("value_counts", votes, pd.Series(answers).value_counts())
@@ -181,12 +191,15 @@ MASKED = np.ma.masked_equal(X, -2)
         (lambda a, rng, table: rng.normal(a * table["x"]), {"table": pd.DataFrame({"x": HOLED, "site": "north"})}),
         (lambda a, rng: rng.normal(a * HOLED), {}),
         (lambda a, rng: rng.normal(a * MASKED), {}),
+        (line, {"x": np.nan_to_num(HOLED, nan=-np.inf)}),
     ],
 )
+@pytest.mark.slow
 def test_a_gap_in_a_covariate_is_named_however_it_shows(simulator, args, plain):
     refused("covariate .* has 1 missing", simulator, [1, 0, 1, 1, 0, 1], **args)
 
 
+@pytest.mark.slow
 def test_a_gap_that_is_not_read_or_is_looked_for_does_no_harm(score):
     table = pd.DataFrame({"x": X, "other": HOLED})
     assert_same(score(lambda a, rng, t: line(a, rng, t["x"].to_numpy()), Y, t=table), score(line, Y, x=X))
@@ -195,6 +208,7 @@ def test_a_gap_that_is_not_read_or_is_looked_for_does_no_harm(score):
     assert_same(score(lambda a, rng, x: line(a, rng, x.filled(0)), Y, x=MASKED), zeroed)
 
 
+@pytest.mark.slow
 def test_a_wrong_shape_is_blamed_on_the_covariate(plain):
     refused(r"shape \(5,\) for a simulation.*x has shape \(5,\)\.$", line, Y, x=X[:5])
     refused(r"x has shape \(5,\)", driven, Y, x=X[:5])
@@ -202,6 +216,7 @@ def test_a_wrong_shape_is_blamed_on_the_covariate(plain):
 
 SITES, VISITS = ["north"] * 3 + ["south"] * 3, [1, 2, 3] * 2
 LONG = pd.DataFrame({"site": SITES, "visit": VISITS, "y": Y})
+KEYS = pd.MultiIndex.from_frame(LONG[["site", "visit"]])
 SHUFFLED = LONG.iloc[[4, 0, 5, 2, 1, 3]]
 
 
@@ -217,6 +232,10 @@ def coded(a, rng):
     ("simulator", "observed"),
     [
         (survey, LONG[["y"]]),
+        (survey, LONG["y"]),
+        (survey, SHUFFLED.to_dict("list")),
+        (lambda a, rng: pd.DataFrame({"y": series(a, rng)}, KEYS), SHUFFLED),
+        (lambda a, rng: pd.Series(series(a, rng), KEYS), pd.Series(Y, KEYS).swaplevel().sort_index()),
         (survey, SHUFFLED),
         (survey, SHUFFLED.reset_index(drop=True)),
         (survey, SHUFFLED.set_index(["visit", "site"])),
@@ -234,12 +253,14 @@ def test_rows_that_a_long_table_lacks_are_gaps(score):
     assert_same(score(survey, SHUFFLED.drop(index=2)), score(series, np.where(np.arange(6) == 2, np.nan, Y)))
 
 
+@pytest.mark.slow
 def test_long_tables_that_cannot_be_matched(plain):
     refused("'site': 'east'", survey, LONG.replace("south", "east"))
     refused("not in order of their labels", series, SHUFFLED.set_index(["site", "visit"])["y"])
     refused("column 'y' of observed holds dates or text", survey, LONG.assign(y="high"))
 
 
+@pytest.mark.slow
 def test_a_fit_of_a_long_table_replays_its_numbers():
     fit = infer(survey, prior=PRIOR, observed=SHUFFLED, seed=1, progress=False)
     np.testing.assert_allclose(fit.simulate(3, seed=0)["y"], [Y] * 3)

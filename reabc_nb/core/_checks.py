@@ -74,7 +74,7 @@ def number_between(value: Any, name: str, low: float, high: float, ends: bool = 
         raise ValueError(f"{name} must lie {'' if ends else 'strictly '}between {low:g} and {high:g}, not {value!r}")
     return number
 
-# %% ../../nbs/5_library/06_core/01_checks.ipynb #de1db486
+# %% ../../nbs/5_library/06_core/01_checks.ipynb #1a598a66
 def as_numbers(data: Any, name: str) -> Array:
     """`data` as a new float64 array of its own shape, with NaN for whatever marks a missing value."""
     if hasattr(data, "iloc") and data.ndim == 2:
@@ -91,7 +91,8 @@ def as_numbers(data: Any, name: str) -> Array:
             data = np.where(np.reshape(np.asarray(lost, bool), cells.shape), np.nan, cells)
         return np.array(np.ma.filled(np.ma.array(data, dtype=np.float64), np.nan), order="C")
     except (TypeError, ValueError) as error:
-        advice = " Leave it out, or make it the index." * name.startswith("the column")
+        is_part = name.startswith(("the column", "the part"))
+        advice = " Mark a missing value with NaN. If it only labels the data, leave it out." if is_part else ""
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}.{advice}") from None
 
 # %% ../../nbs/5_library/06_core/01_checks.ipynb #beb0cd52

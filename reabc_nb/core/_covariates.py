@@ -75,7 +75,7 @@ def words_in(roots: Mapping[str, Any]) -> set[str]:
     """The globals, attributes and strings that those functions mention."""
     return set().union(*map(own_words, functions_in(roots)))
 
-# %% ../../nbs/5_library/06_core/05_covariates.ipynb #15b1e20a
+# %% ../../nbs/5_library/06_core/05_covariates.ipynb #b11c8f0e
 MASK_WORDS = {"ma", "mask", "filled", "compressed"}
 _GAP_WORD = re.compile(r"isnan|nan\w+|(is|not|fill|drop)(na|null)|isfinite|interpolate|[fb]fill|fmax|fmin")
 
@@ -99,17 +99,19 @@ def _each_array(change: Callable[[Any], Any], value: Any) -> Any:
 def _gaps(array: Any) -> Array:
     """Where an array of numbers has a missing value; nowhere if it holds anything else."""
     kind = getattr(getattr(array, "dtype", None), "kind", "O")
-    if kind == "f" or np.ma.isMaskedArray(array) or kind == "O" or hasattr(array, "isna"):
+    if kind in "fO" or np.ma.isMaskedArray(array) or hasattr(array, "isna"):
         try:
             return np.isnan(as_numbers(array, "a covariate"))
-        except ValueError:
+        except (ValueError, NotImplementedError):  # text, or a MultiIndex
             pass
     return np.zeros(np.shape(array), bool)
 
 
 def _holding(numbers: Array, like: Any) -> Any:
     """`numbers`, with the labels of `like` if it has any."""
-    return type(like)(numbers, like.index, name=like.name) if hasattr(like, "iloc") else numbers
+    if hasattr(like, "iloc"):
+        return type(like)(numbers, like.index, name=like.name)
+    return like.copy(data=numbers) if hasattr(like, "coords") else numbers
 
 
 def _marked_by_nan(array: Any) -> Any:
@@ -132,7 +134,7 @@ def minds_gaps(functions: Mapping[str, Any]) -> bool:
     words = words_in(functions)
     return bool(words & MASK_WORDS) or any(map(_GAP_WORD.fullmatch, words))
 
-# %% ../../nbs/5_library/06_core/05_covariates.ipynb #7d1ef030
+# %% ../../nbs/5_library/06_core/05_covariates.ipynb #584a24ed
 def _filled(array: Any) -> Any:
     if isinstance(array, tuple) or not (gaps := _gaps(array)).any():
         return array
@@ -148,20 +150,24 @@ def with_gaps_filled(args: Mapping[str, Any]) -> dict[str, Any]:
 MOST_NAMED = 3  # covariates in one message
 
 
+def _unusable(array: Any) -> Array:
+    """Where an array is missing or infinite."""
+    is_real = getattr(getattr(array, "dtype", None), "kind", "") == "f"
+    return ~np.isfinite(as_numbers(array, "a covariate")) if is_real else _gaps(array)
+
+
 def gaps_in_words(arrays: list[tuple[str, Any]]) -> str:
-    """The message for those of the named `arrays` that have gaps; empty if none has."""
+    """The message for those of the named `arrays` that have gaps or infinities; empty if none has."""
     texts = []
     for name, array in arrays:
-        columns = (
-            [(f"{name}[{key!r}]", x) for key, x in array.items()] if hasattr(array, "columns") else [(name, array)]
-        )
-        for title, column in columns:
-            if not isinstance(column, tuple) and len(rows := np.nonzero(_gaps(column))[0]):
+        is_table = hasattr(array, "columns") and hasattr(array, "iloc")
+        for title, column in [(f"{name}[{key!r}]", x) for key, x in array.items()] if is_table else [(name, array)]:
+            if not isinstance(column, tuple) and len(rows := np.nonzero(_unusable(column))[0]):
                 first = column.index[rows[0]] if hasattr(column, "iloc") else rows[0]
-                texts.append(f"{title} has {len(rows)} missing (NaN or masked) value(s), the first at index {first}")
+                texts.append(f"{title} has {len(rows)} missing or infinite value(s), the first at index {first}")
     if not texts:
         return ""
     return (
-        f"the covariate {'; '.join(texts[:MOST_NAMED])}. The simulator cannot make data from a missing value. Leave "
+        f"the covariate {'; '.join(texts[:MOST_NAMED])}. The simulator cannot make data from such a value. Leave "
         "those rows out of both the data and the covariates, or fill them in."
     )

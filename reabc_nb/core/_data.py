@@ -29,7 +29,7 @@ def numbered(labels: Any) -> bool:
     """Whether these are the labels that pandas makes up."""
     return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
 
-# %% ../../nbs/5_library/06_core/05_data.ipynb #16d38b3a
+# %% ../../nbs/5_library/06_core/05_data.ipynb #4d39b240
 class Data(NamedTuple):
     """Numbers, and how they are arranged."""
 
@@ -38,6 +38,7 @@ class Data(NamedTuple):
     parts: dict[Any, Part]  # by key, field or position; a single part has the key None
     counted: tuple[Any, ...] = ()  # the keys of the parts that may come from `value_counts` or a `Counter`
     label_columns: tuple[Any, ...] = ()  # the columns of text or dates that were taken as labels of the rows
+    title: Any = None  # the name of a Series
     settled: bool = False  # whether names or keys have already put the rows in the simulator's order
 
     @property
@@ -88,7 +89,7 @@ class Data(NamedTuple):
             return array
         return dict(zip(self.parts, parts)) if self.kind is dict else tuple(parts)
 
-# %% ../../nbs/5_library/06_core/05_data.ipynb #870eea25
+# %% ../../nbs/5_library/06_core/05_data.ipynb #e15263a7
 def _is_label_column(column: Any) -> bool:
     """Whether a column holds dates, or text that is no number."""
     import pandas as pd
@@ -105,15 +106,27 @@ def _indexed_by_labels(table: Any) -> tuple[Any, tuple[Any, ...]]:
     return table.set_index(names, append=has_labels), tuple(names)
 
 
+def _as_table(x: Any) -> Any:
+    """A dict of columns as a table, if some of them hold text or dates; anything else as it is."""
+    if not isinstance(x, Mapping) or not any(map(holds_labels, x.values())):
+        return x
+    try:
+        import pandas as pd
+
+        return pd.DataFrame(x) if all(np.ndim(part) == 1 for part in x.values()) else x
+    except (ImportError, ValueError):  # the text is then refused, by its name
+        return x
+
+
 def _may_be_tally(part: Any) -> bool:
     """Whether a Series, or a table's only column, has a name that `value_counts` gives."""
     names = list(part.columns) if hasattr(part, "columns") else [getattr(part, "name", None)]
     return names in (["count"], ["proportion"])
 
-# %% ../../nbs/5_library/06_core/05_data.ipynb #31919e22
+# %% ../../nbs/5_library/06_core/05_data.ipynb #25842e63
 def read_data(x: Any, name: str) -> Data:
     """Data, or an output, in any of the forms that we take."""
-    x, label_columns = as_output(x), tuple[Any, ...]()
+    x, label_columns = _as_table(as_output(x)), tuple[Any, ...]()
     if hasattr(x, "columns") and hasattr(x, "iloc"):
         x, label_columns = _indexed_by_labels(x)
     kind = dict if isinstance(x, Mapping) else type(x) if isinstance(x, tuple) else None
@@ -128,7 +141,8 @@ def read_data(x: Any, name: str) -> Data:
             counted.append(key)
     if not parts:
         raise ValueError(f"{name} is empty")
-    return Data(np.concatenate(values), kind, parts, tuple(counted), label_columns)
+    title = x.name if hasattr(x, "iloc") and x.ndim == 1 else None
+    return Data(np.concatenate(values), kind, parts, tuple(counted), label_columns, title)
 
 # %% ../../nbs/5_library/06_core/05_data.ipynb #5285c7f3
 def without_gaps(data: Data) -> Data:
@@ -262,7 +276,7 @@ def match(data: Data, examples: Sequence[Data], what: str, strict: bool) -> Data
         matched[key] = Part(places, axes if fits else part.axes if places.shape == part.places.shape else ())
     return Data(data.values, first.kind, matched)
 
-# %% ../../nbs/5_library/06_core/05_data.ipynb #118610be
+# %% ../../nbs/5_library/06_core/05_data.ipynb #d4a34437
 def parts_with_data(data: Data, output: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The labels of an output's parts that have data, and of those that are hidden."""
     labels = list(output) if isinstance(output, Mapping) or hasattr(output, "columns") else []
@@ -272,6 +286,8 @@ def parts_with_data(data: Data, output: Any) -> tuple[tuple[str, ...], tuple[str
     kept = [label for label in labels if not holds_labels(output[label])]
     if labelled and groups.keys() < set(kept):
         kept = [label for label in kept if label in groups]
+    elif data.title in kept and not groups.keys() & set(kept):  # one column, as a Series
+        kept = [data.title]
     if len(kept) in (0, len(labels)):
         return (), ()
     return tuple(kept), tuple(label for label in labels if label not in kept)

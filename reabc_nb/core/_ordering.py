@@ -114,7 +114,7 @@ class Clues:
                 names.append(name)
         return names
 
-# %% ../../nbs/5_library/06_core/05_ordering.ipynb #2602554d
+# %% ../../nbs/5_library/06_core/05_ordering.ipynb #abd8ac98
 def is_tally(data: Data, key: Any) -> bool:
     """Whether a part has the marks of `value_counts`."""
     values = data.values[data.parts[key].places.ravel()]
@@ -132,13 +132,23 @@ def _natural_order(data: Data, key: Any, labels: Any, clues: Clues) -> Array | N
     return None
 
 
+def _is_safe_to_sort(labels: Any, clues: Clues) -> bool:
+    """Whether nothing else in the model can be in the order of these labels."""
+    if clues.reorders():
+        return False
+    if as_times(labels) is None and clues.tallies() and labels.dtype.kind in "iu" and labels.max() <= len(labels):
+        # They are the categories' own numbers, which the covariates follow, unless one lists them as the data do.
+        return not any(np.array_equal(x, labels) for _, x in arrays_in({**clues.args, **clues.functions}))
+    return not clues.unlabelled(labels)
+
+
 def in_natural_order(data: Data, clues: Clues) -> Data:
     """`data`, with any dates and tallies in order, where that cannot part them from a covariate."""
     parts = dict(data.parts)
     for key, (places, axes) in () if data.settled else data.parts.items():
         for n, labels in enumerate(axes):
             order = _natural_order(data, key, labels, clues)
-            if order is None or np.all(np.diff(order) > 0) or clues.unlabelled(labels) or clues.reorders():
+            if order is None or np.all(np.diff(order) > 0) or not _is_safe_to_sort(labels, clues):
                 continue
             places = places.take(order, axis=n)
             axes = (*axes[:n], labels[order], *axes[n + 1 :])
@@ -149,7 +159,7 @@ def in_natural_order(data: Data, clues: Clues) -> Data:
         else data._replace(parts=parts)
     )
 
-# %% ../../nbs/5_library/06_core/05_ordering.ipynb #160a6a42
+# %% ../../nbs/5_library/06_core/05_ordering.ipynb #ecb3b3ea
 def _is_nested(rows: Any) -> bool:
     """Whether a long table's rows are grouped by their labels, with any times running forwards in each group."""
     import pandas as pd
@@ -158,7 +168,7 @@ def _is_nested(rows: Any) -> bool:
     ranks = [
         pd.factorize(x)[0] if (times := as_times(x)) is None else pd.factorize(times, sort=True)[0] for x in levels
     ]
-    ranks.sort(key=lambda rank: np.count_nonzero(np.diff(rank)))  # the outermost label changes least often
+
     is_grid = len(rows) == np.prod([rank.max() + 1 for rank in ranks])
     timed = [as_times(x) is not None for x in levels]
     checked = ranks if is_grid or any(timed) else ranks[:1]
@@ -186,7 +196,7 @@ def _fault_of_rows(data: Data, key: Any, labels: Any, output: Array, clues: Clue
         if clues.follows(labels) or clues.unlabelled(labels):
             return ""
         return (
-            f"the rows of the data are not in order of their labels: they run {labels[0]}, {labels[1]}, ... Call "
+            f"the rows of the data are not in order of their labels: they begin {labels[:2].tolist()}. Call "
             "sort_index() on them, or return a table with the same labels."
         )
     if not (is_tally(data, key) or order is not None) or labels.is_monotonic_increasing:

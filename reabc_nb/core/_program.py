@@ -6,7 +6,7 @@
 __all__ = ['SCALING', 'KEY_TRIALS', 'WITNESSES', 'WITNESS_SECONDS', 'TRIALS', 'TRIAL_NORMALS', 'AUDIT_SECONDS',
            'ENOUGH_SIMULATIONS', 'ENOUGH_SECONDS', 'LONG_SECONDS', 'Program', 'why_slow', 'UnrepeatableProgram']
 
-# %% ../../nbs/5_library/06_core/10_program.ipynb #2db99b77
+# %% ../../nbs/5_library/06_core/10_program.ipynb #79b48ffb
 import copy
 import re
 import time
@@ -28,7 +28,7 @@ from ..compiler._usercode import REFUSALS, plain_twin, why_refused
 from ..compiler._watching import global_streams, hurried, kept_streams
 from ._checks import warn
 from ._data import Data, WrongShape, parts_with_data, read_data
-from ._lining_up import by_keys, lined_up, refuse_text, steady_columns
+from ._lining_up import by_keys, indexed_like, lined_up, refuse_text, steady_columns
 from ._naming import in_returned_order
 from ._observations import Observations, labelled_data
 from ._ordering import Clues
@@ -40,7 +40,7 @@ from ._vetting import blaming_covariates, refuse_gaps_in_covariates, shapes_in_w
 from ..numerics._jit import Array
 from ..numerics._random import normals
 
-# %% ../../nbs/5_library/06_core/10_program.ipynb #538b48a5
+# %% ../../nbs/5_library/06_core/10_program.ipynb #eb341a41
 SCALING = {True: 400, False: 40}  # simulations behind an automatic scale, compiled and not
 KEY_TRIALS = 8  # simulations in which a column must be the same, to be a key of a long table
 
@@ -68,6 +68,7 @@ class _Matched(BatchRunner):
         """Leave out the labelled parts of the examples that have no data. Returns whether there were any."""
         if not self.way.kept:
             self.whole_example = self.examples[0]
+            self.observed = indexed_like(self.observed, self.whole_example)
             self.steady = steady_columns(self.whole_example, self._further_outputs())
         kept, hidden_outputs = parts_with_data(self.observed, self.examples[0])
         if hidden_outputs:
@@ -91,7 +92,7 @@ class _Matched(BatchRunner):
         strict = rule.summary is None and rule.distance is None
         refuse_text(self.observed, self.whole_example, self.steady)
         rows = next((part.axes[0] for part in examples[0].parts.values() if part.axes), None)
-        data = by_keys(self.observed, self.steady, rows, strict)
+        data = by_keys(indexed_like(self.observed, self.whole_example), self.steady, rows, strict)
         named = in_returned_order(data, examples[0], self.recipe.simulate)
         if isinstance(rule.scale, tuple | list | np.ndarray) and not np.array_equal(named.order(), data.order()):
             raise ValueError("the data's parts are not in the simulator's order, so give scale as a dict, by label")
@@ -177,7 +178,7 @@ class _Described(_Matched):
             how = moves.get((block.frozen, block.redraw or hasattr(block, "p")), "kept or redrawn whole")
             yield [self.recipe.source, type(block).__name__, str(block.n), how]
 
-# %% ../../nbs/5_library/06_core/10_program.ipynb #c5d1b1ef
+# %% ../../nbs/5_library/06_core/10_program.ipynb #4c961147
 class Program(_Described):
     """A model, checked and ready to run."""
 
@@ -189,7 +190,8 @@ class Program(_Described):
         with ending(), np.errstate(all="ignore"):
             with blaming_covariates(recipe, self.arguments):
                 self.refusal = _choose_way(self, ways or self._ways())  # why the best way failed, if it did
-            refuse_gaps_in_covariates(recipe, self.arguments, self.way.kept, self.out_shape, self.distance)
+            if not np.isnan(self.data[self.weights > 0]).any():  # NaN as a datum, for a censored value, has no distance
+                refuse_gaps_in_covariates(recipe, self.arguments, self.way.kept, self.out_shape, self.distance)
         self.cautions += self.observations.cautions
 
     def _first_layout(self) -> Any:

@@ -6,7 +6,7 @@
 __all__ = ['MOST_TRIALS', 'FILLED_TRIALS', 'shapes_in_words', 'blaming_covariates', 'plain_ways', 'seeded_runner',
            'refuse_gaps_in_covariates']
 
-# %% ../../nbs/5_library/06_core/10_vetting.ipynb #86bd9300
+# %% ../../nbs/5_library/06_core/10_vetting.ipynb #bad03c57
 import random
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..compiler._calling import Arguments, Way
+from ..compiler._freezing import digest
 from ..compiler._generator import seeded_generator
 from ..compiler._measuring import absent
 from ..compiler._probe import NeverRan
@@ -50,7 +51,7 @@ def blaming_covariates(recipe: Recipe, arguments: Arguments) -> Iterator[None]:
                 raise ValueError(f"{gaps} It raised {cause!r} in every trial.") from cause
         raise
 
-# %% ../../nbs/5_library/06_core/10_vetting.ipynb #6d54b22d
+# %% ../../nbs/5_library/06_core/10_vetting.ipynb #e7eb187e
 MOST_TRIALS, FILLED_TRIALS = 200, 10  # to find a simulation that works; to compare with the gaps filled
 
 
@@ -106,7 +107,8 @@ def refuse_gaps_in_covariates(
         works = (k for k, theta in enumerate(thetas) if hurried() or np.isfinite(given(theta, k)))
         if (first := next(works, None)) is None:
             continue
-        for k in () if minds_gaps(functions) else range(first, min(first + FILLED_TRIALS, MOST_TRIALS)):
+        unchanged = digest(filled.values) == digest(arguments.values)
+        for k in () if unchanged or minds_gaps(functions) else range(first, min(first + FILLED_TRIALS, MOST_TRIALS)):
             if hurried():
                 break
             before, after = given(thetas[k], k), mended(thetas[k], k)
