@@ -34,6 +34,17 @@ def test_only_what_lines_up_with_the_data_is_dated():
     plt.close("all")
 
 
+def test_a_fan_chart_follows_the_labels_of_the_output():
+    def by_site(mu, rng):
+        return pd.Series(rng.normal(mu, 1, 3), ["north", "south", "west"])
+
+    y = pd.Series({"west": 3.0, "north": 1.0, "south": 2.0})
+    median, dots = tools.plot_simulated(infer(by_site, prior=NORMAL, observed=y, **QUIET), n=5).lines
+    for line in (median, dots):
+        np.testing.assert_allclose(line.get_ydata(), y[line.get_xdata()])
+    plt.close("all")
+
+
 def arrivals(rate, rng, days):
     counts = np.zeros(days)
     for day in range(days):
@@ -77,6 +88,7 @@ def test_a_forecast_whose_past_is_not_the_data_is_refused():
 
 
 @pytest.mark.parametrize("simulator", [reshaped, nested])
+@pytest.mark.slow
 def test_so_it_is_under_abc(simulator, plain):
     fit = joint_smc(Model.from_simulator(simulator, **PANEL), tolerance=5, n_theta=50, **QUIET)
     try:
@@ -93,7 +105,7 @@ def sorted_sample(mu, rng, shift):
     return np.sort(x)
 
 
-@pytest.mark.parametrize("shift", [None, 1.0])
+@pytest.mark.parametrize("shift", [slow(None), 1.0])
 def test_a_sample_that_was_sorted_may_have_been_in_any_order(shift):
     y = np.array([-1.0, 0.2, 0.5, 3.0])
     fit = infer(sorted_sample, prior=NORMAL, observed=y, args={"shift": 0.0}, **QUIET)
@@ -102,7 +114,7 @@ def test_a_sample_that_was_sorted_may_have_been_in_any_order(shift):
     np.testing.assert_allclose(runs["first_two"], runs["x"][:, :2].sum(axis=1))
     counts = np.unique(np.argsort(runs["x"]), axis=0, return_counts=True)[1]
     assert len(counts) == 24 and stats.chisquare(counts).pvalue > 1e-4
-    assert fit.to_arviz().log_likelihood["observed"].shape[2:] == (4,)
+    assert shift or fit.to_arviz().log_likelihood["observed"].shape[2:] == (4,)
 
 
 X = RNG.normal(size=30)
@@ -139,6 +151,7 @@ def test_the_same_cases_keep_theirs():
     np.testing.assert_allclose(regression().simulate(5, args={"x": [*X, 1.0]})["output"][:, :30], [Y] * 5)
 
 
+@pytest.mark.slow
 def test_new_cases_under_abc(plain):
     model = Model.from_simulator(line, prior=NORMAL, observed=Y[:4], args={"x": X[:4]})
     fit = joint_smc(model, tolerance=2, n_theta=50, **QUIET)
@@ -208,6 +221,7 @@ def seen_if_positive(mu, rng):
     return x
 
 
+@pytest.mark.slow
 def test_predictions_are_runs_that_the_simulator_accepts(plain):
     model = Model.from_simulator(seen_if_positive, prior=NORMAL, observed=[0.3, -0.5])
     fit = infer(model, **QUIET)

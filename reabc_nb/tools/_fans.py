@@ -5,17 +5,19 @@
 # %% auto #0
 __all__ = ['LEVELS', 'SHADE', 'draw_fan', 'band_keys', 'plot_simulated']
 
-# %% ../../nbs/5_library/15_tools/01_fans.ipynb #d7540685
+# %% ../../nbs/5_library/15_tools/01_fans.ipynb #6d965478
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..core._model import Model
+from ..core._observations import labelled_data, named_parts
 from ..core._ordering import as_dates
+from ..core._program import Program
 from ..numerics._jit import Array
 from ..results._drawing import grid_of, legend, plain
-from ..results._fit import Fit, origin_of
+from ..results._fit import Fit, program_for
 
 # %% ../../nbs/5_library/15_tools/01_fans.ipynb #dafab1a3
 LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
@@ -36,13 +38,13 @@ def band_keys() -> dict[str, Any]:
     shades = {"50% band": 1 - (1 - SHADE) ** 2, "90% band": SHADE}
     return {label: Patch(color="0.3", alpha=shade, lw=0) for label, shade in shades.items()}
 
-# %% ../../nbs/5_library/15_tools/01_fans.ipynb #f0ac4a12
+# %% ../../nbs/5_library/15_tools/01_fans.ipynb #71d116ee
 def _carried_on(known: Array, n: int) -> Array | None:
     """`n` places that begin with the `known` ones; None if those have no even step."""
     if known.dtype.kind == "M" and len(known) > 2:
         import pandas as pd
 
-        frequency = pd.infer_freq(pd.DatetimeIndex(known))
+        frequency = pd.DatetimeIndex(known, freq="infer").freq
         return pd.date_range(known[0], periods=n, freq=frequency).to_numpy() if frequency else None
     steps = np.diff(known)
     if not len(steps) or not np.allclose(steps / steps[0], 1, rtol=1e-3):
@@ -62,7 +64,7 @@ def _axis(labels: list[Any], n: int) -> Array | None:
         known = np.array(labels, float)
     return known[:n] if n <= len(known) else _carried_on(known, n)
 
-# %% ../../nbs/5_library/15_tools/01_fans.ipynb #28c7c929
+# %% ../../nbs/5_library/15_tools/01_fans.ipynb #c26bbc15
 def _places(name: str, labels: list[Any] | None, fitted: int, n: int, outputs: set[int]) -> Array:
     """The axis for a series whose length was `fitted`, and is now `n`. `outputs` has the outputs' lengths."""
     if not labels or labels == list(range(len(labels))):
@@ -77,6 +79,20 @@ def _places(name: str, labels: list[Any] | None, fitted: int, n: int, outputs: s
     return places
 
 
+def _in_output_order(program: Program) -> dict[str, tuple[list[Any], list[Any] | None]]:
+    """The values and the row labels of each part of the data, in the order in which the simulator returns them."""
+    observed, matched = program.observed, program.observations.matched
+    rank = np.zeros(len(observed.values), int)
+    rank[matched.order()] = np.arange(len(matched.order()))
+    parts = {}
+    for (name, (values, labels)), part in zip(
+        labelled_data(observed, matched).items(), named_parts(observed, matched).values()
+    ):
+        rows = np.argsort(rank[part.places]) if labels and part.places.ndim == 1 else range(len(values))
+        parts[name] = [values[k] for k in rows], labels and [labels[k] for k in rows]
+    return parts
+
+
 def _data_for(name: str, data: dict[str, Any]) -> tuple[Array, list[Any] | None]:
     """The values to draw beside `name`, and the labels of its rows."""
     if name in data or len(data) == 1:
@@ -85,7 +101,7 @@ def _data_for(name: str, data: dict[str, Any]) -> tuple[Array, list[Any] | None]
     indexes = [labels for _, labels in data.values()]
     return np.empty(0), indexes[0] if indexes and all(labels == indexes[0] for labels in indexes) else None
 
-# %% ../../nbs/5_library/15_tools/01_fans.ipynb #cc14746a
+# %% ../../nbs/5_library/15_tools/01_fans.ipynb #c64a9c75
 def plot_simulated(
     fit: Fit,
     name: str | None = None,
@@ -114,8 +130,9 @@ def plot_simulated(
     model: the `Model`, if the fit was loaded from a file.
     counterfactual: as for `fit.simulate`.
     """
-    origin, outputs = origin_of(fit), fit.simulate(1, seed=seed, model=model)
-    data = origin.get("observed", {})
+    outputs = fit.simulate(1, seed=seed, model=model)
+    program = program_for(fit, model, replaying=True)
+    data = _in_output_order(program)
     name = name or next((key for key in data if key in outputs), "output")
     keep = [] if name in outputs else [name]
     runs = fit.simulate(n, args=args, keep=keep, seed=seed, model=model, counterfactual=counterfactual)
@@ -125,7 +142,7 @@ def plot_simulated(
     end = fit.simulate(1, keep=keep, seed=seed, model=model)[name].size if args else bands.shape[1]
     values, labels = _data_for(name, data)
     if x is None:
-        compared = [key for key in outputs if key not in origin.get("hidden_outputs", ())]
+        compared = [key for key in outputs if key not in program.hidden_outputs]
         x = _places(name, labels, end, bands.shape[1], {size for key in compared for size in runs[key].shape[1:]})
     if len(x := np.asarray(x)) != bands.shape[1]:
         raise ValueError(f"x must have a place for each of the {bands.shape[1]} elements of {name!r}, not {len(x)}")
