@@ -64,7 +64,7 @@ def logical_or(a: Any, b: Any) -> Any:
     """Whether either is true."""
     return select(truth(a), True, truth(b))
 
-# %% ../../nbs/5_library/04_graph/03_scalars.ipynb #2092edfd
+# %% ../../nbs/5_library/04_graph/03_scalars.ipynb #df650a2e
 def is_nan(x: Any) -> Any:
     """Whether `x` is NaN. A failure stays one."""
     return logical_not(equal(x, x))
@@ -110,7 +110,7 @@ def ceil(x: Any) -> Any:
 
 def truncated(x: Any) -> Any:
     """The next whole number towards 0."""
-    return select(less(x, 0), ceil(x), floor(x))
+    return floor(x) if is_non_negative(x) else select(less(x, 0), ceil(x), floor(x))
 
 # %% ../../nbs/5_library/04_graph/03_scalars.ipynb #ac0cf553
 def as_integer(x: Any) -> Any:
