@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['DONE', 'RESULT', 'rewritten']
 
-# %% ../../nbs/5_library/04_graph/07_rewriting.ipynb #6356025a
+# %% ../../nbs/5_library/04_graph/07_rewriting.ipynb #3d957982
 import ast
 import copy
 from collections.abc import Iterator
 from types import CodeType, FunctionType
-from typing import Any
+from typing import Any, cast
 
 from ..compiler._sources import expression, hidden, source_of, template
 from ._graph import Unstageable
@@ -241,7 +241,38 @@ def _is_the_users(statement: ast.stmt) -> bool:
     )
     return not head or not any(getattr(x, "id", "").startswith(hidden("turns")) for x in ast.walk(head))
 
-# %% ../../nbs/5_library/04_graph/07_rewriting.ipynb #6739064a
+# %% ../../nbs/5_library/04_graph/07_rewriting.ipynb #c1cd2952
+#| export
+
+# %% ../../nbs/5_library/04_graph/07_rewriting.ipynb #8fbe16b5
+def _retrying(loop: ast.While) -> list[ast.stmt] | None:
+    """The rearranged body of a loop whose test can change only in turns that pass an `if`; None for any other."""
+    body = list(filter(_is_the_users, loop.body))
+    at = next((k for k, x in enumerate(body) if isinstance(x, ast.If)), None)
+    if at is None or (gate := cast(ast.If, body[at])).orelse:
+        return None
+    if len(gate.body) == 1 and isinstance(gate.body[0], ast.Continue):
+        passes, kept = cast(ast.expr, ast.UnaryOp(ast.Not(), gate.test)), body[at + 1 :]
+    else:
+        passes, kept = gate.test, gate.body if at == len(body) - 1 else []
+    trial = [x for statement in (*body[:at], gate.test) for x in ast.walk(statement)]
+    asked = list(ast.walk(loop.test))
+    measured = {
+        getattr(x.args[0], "id", None) for x in asked if isinstance(x, ast.Call) and ast.unparse(x.func) == "len"
+    }
+    read = {x.id for x in asked if isinstance(x, ast.Name)}
+    simple = all(
+        not isinstance(x, ast.Attribute | ast.Subscript | ast.Call) or ast.unparse(x).startswith("len(") for x in asked
+    )
+    touched = any(
+        isinstance(x, ast.Name) and x.id in (read if isinstance(x.ctx, ast.Store) else measured) for x in trial
+    )
+    if not (kept and read and simple) or None in measured or touched or any(isinstance(x, ast.Break) for x in trial):
+        return None
+    retry = ast.While(ast.Constant(True), [*body[:at], ast.If(passes, [ast.Break()], [])], [])
+    return [ast.fix_missing_locations(ast.copy_location(retry, loop)), *kept]
+
+# %% ../../nbs/5_library/04_graph/07_rewriting.ipynb #904d6aff
 class _Statements(_Branches):
     """Also rewrites loops, and the statements that hold a block."""
 
@@ -261,6 +292,7 @@ class _Statements(_Branches):
         return [_assign(going, True), _assign(stop, False), *statements, *after]
 
     def visit_While(self, node: Any) -> list[Any]:
+        node.body = _retrying(node) or node.body
         return self.loop(node, self.visit(node.test), [], [], ast.Constant(None))
 
     def visit_For(self, node: Any) -> list[Any]:
