@@ -25,7 +25,7 @@ from ._graph import Node, Unstageable, type_of
 from ._scalars import FUNCTIONS, as_integer, cast
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #93074422
+# %% ../../nbs/5_library/04_graph/04_arrays.ipynb #9548e35b
 def _call_ufunc(self: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
     return elementwise(ufunc, method, inputs, options)
 
@@ -71,6 +71,13 @@ class Symbols(np.ndarray):
             return self
         np.ones(1, self.kind).astype(dtype, casting=casting)  # for NumPy's error, if it forbids the cast
         return symbols(objects(each(partial(cast, kind=kind), self)), kind)
+
+    def to_numpy(self) -> "Symbols":
+        """Arithmetic on a pandas Series of nodes gives a `Symbols`, so it has this and `fillna` too."""
+        return self
+
+    def fillna(self, value: Any) -> Any:
+        return np.where(np.isnan(self), value, self)
 
     def fill(self, value: Any) -> None:
         self[...] = value
