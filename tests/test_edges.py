@@ -4,6 +4,7 @@ import math
 import random
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 from scipy.stats import norm
@@ -77,6 +78,26 @@ def redrawn_from_another_law(a, rng):
     return x
 
 
+def enough_kept(a, rng):
+    kept = []
+    while len(kept) < 2:
+        x = rng.normal(a)
+        if x > 0:
+            kept.append(x)
+    return kept
+
+
+def enough_counted(a, rng):
+    kept, i = np.zeros(2), 0
+    while i < 2:
+        x = rng.normal(a)
+        if x <= 0:
+            continue
+        kept[i] = x
+        i += 1
+    return kept
+
+
 def marked(a, rng):
     x = rng.normal(a, 1, 3)
     x[x < 0] = np.nan
@@ -135,6 +156,7 @@ SHAPES = {
 NANS = {
     "fmax": (lambda a, rng: rng.normal(np.fmax(np.sqrt(a - 1), 0.0)), 1.0, norm.logpdf(1)),
     "isnan": (lambda a, rng: rng.normal(np.where(np.isnan(np.log(a - 1)), 3, 0)), 1.0, norm.logpdf(2)),
+    "fillna": (lambda a, rng: np.log(pd.Series(rng.normal(a, 1, 1))).fillna(-9).to_numpy(), [-9], norm.logcdf(0, A)),
     "of a draw": (positive_part, 0, norm.logcdf(1, A)),
     "a draw under fmax": (lambda a, rng: np.fmax(np.sqrt(rng.normal(a)), 1), 1, norm.logcdf(1, A)),
     "a mean": (lambda a, rng: np.fmax(rng.normal(np.sqrt(a - np.array([1, 0]))), 0), [0, 0], norm.logcdf(0, A**0.5)),
@@ -146,6 +168,11 @@ NANS = {
     "marked": (marked, [np.nan, 2, np.nan], 2 * norm.logcdf(0, A) + norm.logpdf(1, A) - np.log(2)),
 }
 ATOMS = {
+    "rounded to the edge": (
+        lambda a, rng: rng.beta(a / 20, a / 20, 2),
+        [1.0, 1 - 1e-12],
+        stats.beta.logcdf(2.0**-53, A / 20, A / 20) + stats.beta.logpdf(1 - 1e-12, A / 20, A / 20),
+    ),
     "a zero factor": (lambda a, rng: np.round(max(a - 0.8, 0) * rng.normal(size=2)), [0, 0], 0),
     "a rounded share": (lambda a, rng: np.round(special.expit(rng.normal(a)), 1), 1.0, norm.logsf(np.log(19), A)),
     "a censored power": (lambda a, rng: min(rng.exponential() ** a, 2), 2, -(2 ** (1 / A))),
@@ -182,6 +209,8 @@ LOOPS = {
         0.4,
         stats.t.logpdf(0.4, 3, 0, 2) - np.log(np.diff(stats.t.cdf([-0.3, 1.7], 3, 0, 2))[0]),
     ),
+    "until enough are kept": (enough_kept, [0.4, 2.0], norm.logpdf([0.4, 2], A).sum() - 2 * norm.logsf(0, A)),
+    "until enough are counted": (enough_counted, [0.4, 2.0], norm.logpdf([0.4, 2], A).sum() - 2 * norm.logsf(0, A)),
     "in a helper": (lambda a, rng: at_least_one(a, rng), 2, stats.poisson.logpmf(2, A) - np.log1p(-np.exp(-A))),
     "from another law": (redrawn_from_another_law, 0.4, np.log(norm.pdf(0.4, A) + norm.cdf(0, A) * np.exp(-0.4))),
 }
@@ -310,6 +339,17 @@ HIDDEN = {  # the simulator, the data and the likelihood
         3.0,
         integrate.quad(lambda x: stats.laplace.pdf(x, 0, A) * norm.pdf(3, 0, np.exp(x)), -3, 20, points=[0])[0],
     ),
+    "a rare time": (
+        lambda a, rng: rng.normal(a + 5 * (np.arange(6) > rng.exponential(1e5))),
+        [1, 1, 1, 6, 6, 6],
+        -np.diff(np.exp(-np.arange(6) / 1e5), append=0)
+        @ norm.pdf([1, 1, 1, 6, 6, 6], A + 5 * np.tri(6, k=-1).T).prod(1),
+    ),
+    "a rare extreme": (
+        lambda a, rng: rng.normal(9 * (rng.normal(a) > 6), 1, 2),
+        [9, 10],
+        norm.sf(6, A) * norm.pdf([9, 10], 9).prod(),
+    ),
     "a rare jump": (rare_jump, [9, 10, 11], 1e-6 * norm.pdf([9, 10, 11], A + 9).prod()),
     "a rare count": (
         lambda a, rng: rng.normal(a + 9 * rng.poisson(1e-7), 1, 2),
@@ -323,7 +363,7 @@ HIDDEN = {  # the simulator, the data and the likelihood
 def test_the_estimate_is_unbiased_and_precise(kind):
     simulator, y, likelihood = HIDDEN[kind]
     program = program_for(simulator, y)
-    ratios = np.exp(program.log_likelihoods(np.full((200, 1), A), np.arange(200), 2048)[:, 0]) / likelihood
+    ratios = np.exp(program.log_likelihoods(np.full((300, 1), A), np.arange(300), 256)[:, 0]) / likelihood
     assert not program.restaged and not program.n_loose and stats.sem(ratios) < 0.03
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) + 1e-9
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SHARED', 'MOST_CASES', 'SOLVED', 'MATCHED', 'IMPOSSIBLE', 'marked_by_chance', 'Observed', 'observe']
 
-# %% ../../nbs/5_library/05_conditioning/05_observing.ipynb #a59316a9
+# %% ../../nbs/5_library/05_conditioning/05_observing.ipynb #0fc944de
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -18,9 +18,10 @@ import numpy as np
 from ._densities import NEVER, is_never, provided
 from ._guiding import guided, step_behind
 from ._leads import Solver
-from ._precision import Precision, atoms_of
+from ._precision import LEAST, Precision, atoms_of
 from ._roots import Unsolvable
-from ._solving import given, point, undefined
+from ._solving import Interval, given, point, undefined, within
+from ._tossing import tosses_for
 from ._unfolding import Arm, adopt, attempt, summed
 from ..graph import _operations as ops
 from ..graph._bounds import is_written_nan, nan_operands
@@ -154,7 +155,13 @@ def _over_choices(solver: Solver, choices: list[Node], output: Any, y: float, at
 
     return summed(solver, [partial(case, k) for k in range(solver.graph.supports[choices[0].index])])
 
-# %% ../../nbs/5_library/05_conditioning/05_observing.ipynb #13125c29
+# %% ../../nbs/5_library/05_conditioning/05_observing.ipynb #9304d3f4
+def _rounded_to(solver: Solver, output: Node, y: float) -> Any:
+    """The log of the chance that a continuous output rounds to `y` in floating point."""
+    low, high = min(np.nextafter(y, -np.inf), y - LEAST), max(np.nextafter(y, np.inf), y + LEAST)
+    return within(solver, output, Interval(float(low), float(high), 1, lambda: False))
+
+
 def _observe(solver: Solver, output: Any, y: float, mine: Any, precision: Precision) -> tuple[Any, bool]:
     """An output's log weight, and whether that is of a probability."""
     solver.met_atom = solver.matched = False
@@ -168,6 +175,8 @@ def _observe(solver: Solver, output: Any, y: float, mine: Any, precision: Precis
         return attempt(solver, partial(explain, value, True))
 
     density = None if is_discrete(output) else attempt(solver, partial(explain, y, False))
+    if density is not None and is_never(density.log_weight) and not solver.met_atom and precision.is_crowded(y):
+        return adopt(solver, attempt(solver, partial(_rounded_to, solver, output, y))), True
     if density is not None and not solver.met_atom:
         if (
             solver.guides
@@ -195,7 +204,7 @@ def marked_by_chance(outputs: Sequence[Any]) -> Array:
             marked.add(node.index)
     return np.array([type(x) is Node and x.index in marked for x in outputs])
 
-# %% ../../nbs/5_library/05_conditioning/05_observing.ipynb #75de4987
+# %% ../../nbs/5_library/05_conditioning/05_observing.ipynb #39d6fa37
 SOLVED, MATCHED, IMPOSSIBLE = "solved for its draw", "left to match by chance", "cannot occur"
 
 
@@ -218,7 +227,7 @@ def observe(
 ) -> Observed:
     """Condition the `outputs` on the `data`, and on none of the tests in `misses` being true.
 
-    If the weights are for a filter, the data may be `guides` to the hidden draws.
+    If the weights are for a filter, it `guides` heavy-tailed steps by the data, and tosses coins for tests.
     """
     outputs, n = list(outputs), len(outputs)
     log_orders = _unsorted(outputs, data, misses)
@@ -227,6 +236,7 @@ def observe(
     result = Observed(solver := Solver(graph, _noise(cone, owners)), [log_orders], [SOLVED] * n, [False] * n)
     precision = Precision(data)
     solver.guides = guides
+    solver.tosses = tosses_for(solver, roots, cone) if guides else {}
     for j in _order(cone, roots, owners):
         solver.trail, solver.solved = [], []
         if j >= n:

@@ -18,7 +18,7 @@ from ..graph._scalars import exp, less, select
 from ..graph._staging import address_of
 from ..numerics._laws import FLAT
 
-# %% ../../nbs/5_library/05_conditioning/02_unfolding.ipynb #74ba3289
+# %% ../../nbs/5_library/05_conditioning/02_unfolding.ipynb #05fa242e
 class Copy:
     """A copy of parts of a graph, within the same graph. `known` has the copies so far."""
 
@@ -33,12 +33,16 @@ class Copy:
         """Record a node's copy."""
         self.known[node.index] = value
 
+    def operands(self, node: Node) -> Any:
+        """What must be copied before a node is."""
+        return node.args
+
     def value(self, x: Any) -> Any:
         """The copy of a node, or a number as it is."""
         if type(x) is not Node:
             return x
         if not self.settled(x):
-            for node in below([x], self.settled):
+            for node in below([x], self.settled, self.operands):
                 self.note(
                     node, self.made(node, [self.known.get(a.index, a) if type(a) is Node else a for a in node.args])
                 )
@@ -174,7 +178,7 @@ class Unfolding(Copy):
         u = self.uniform("within", node.info.address)
         return drawn_between(self.graph, node.info.law, state.low, state.high, shapes, u)
 
-# %% ../../nbs/5_library/05_conditioning/02_unfolding.ipynb #2fce0563
+# %% ../../nbs/5_library/05_conditioning/02_unfolding.ipynb #7fa4d526
 def attempt(unfolding: Unfolding, explain: Callable[[], Any]) -> Arm:
     """Try one explanation, which returns its log weight, and undo it."""
     mark = len(unfolding.trail)
@@ -192,6 +196,8 @@ def joined(unfolding: Unfolding, test: Any, log_weight: Any, first: Arm, second:
         a, b = (arm.changes[index][1] if index in arm.changes else unfolding.state(node) for arm in (first, second))
         if a is b or (not isinstance(a, tuple | list | None) and not isinstance(b, tuple | list | None) and same(a, b)):
             changes[index] = node, a
+        elif type(a) is type(b) is Confined:
+            changes[index] = node, Confined(select(test, a.low, b.low), select(test, a.high, b.high))
         elif node.op == ops.DRAW:
             changes[index] = node, Either(test, a, b)
     return Arm(log_weight, changes)

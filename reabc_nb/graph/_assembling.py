@@ -175,17 +175,17 @@ def _allocated(steps: Array, n_results: int) -> Code:
     edges, state = np.cumsum([0, *map(len, states), 0]), np.array([x for row in states for x in row], np.int64)
     return Code(steps, n, n_results, np.array(ends), edges, state)
 
-# %% ../../nbs/5_library/04_graph/12_assembling.ipynb #c7b49c33
-def _defend(steps: Array, weights: Sequence[Any]) -> None:
+# %% ../../nbs/5_library/04_graph/12_assembling.ipynb #97f535ee
+def _defend(steps: Array) -> None:
     """Give each draw that is to be defended its share."""
     in_loop = np.cumsum((steps["op"] == ENTER) * 1 - (steps["op"] == REPEAT)) > 0
     draws = np.flatnonzero((steps["op"] == ops.DRAW) & ~in_loop)
-    if len(draws):
-        draws = draws[np.isin(steps["address"][draws], may_be_rare(weights))]
-        segments = steps["segment"][draws]
-        steps["shift"][draws] = RARE_SHARE / np.bincount(segments)[segments]
+    _, which, copies = np.unique(steps["address"][draws], return_inverse=True, return_counts=True)
+    draws = draws[may_be_rare(steps["detail"][draws]) & (copies[which] == 1)]
+    segments = steps["segment"][draws]
+    steps["shift"][draws] = RARE_SHARE / np.bincount(segments)[segments]
 
-# %% ../../nbs/5_library/04_graph/12_assembling.ipynb #dfe9e66e
+# %% ../../nbs/5_library/04_graph/12_assembling.ipynb #1ad71a07
 @uncollected()
 def assemble(
     weights: Sequence[Any],
@@ -199,9 +199,9 @@ def assemble(
         writer.write([root])
         writer.emit(WEIGH if k < len(weights) else RESULT, [root], max(k + 1 - len(weights), 0))
     code = _allocated(np.array(list(map(tuple, writer.rows)), INSTRUCTION), len(results))
-    if like is None:
-        _defend(code.steps, weights)
-    else:
+    if like is None and weights:
+        _defend(code.steps)
+    elif like is not None:
         fields = ["segment", "stratified", "shift"]
         known = {address: rest for address, *rest in like.draws()[["address", *fields]].tolist()}
         for at in np.flatnonzero(code.steps["op"] == ops.DRAW):

@@ -49,7 +49,7 @@ def _large_binomial(n: float, p: float, key: int) -> float:
         if math.log(v * (2.83 + 5.1 / b) * sd / (a / margin**2 + b)) <= height:
             return k
 
-# %% ../../nbs/5_library/01_numerics/06_counts.ipynb #1731270e
+# %% ../../nbs/5_library/01_numerics/06_counts.ipynb #98ca127c
 @compiled_bare
 def quick(law: int, s: float, t: float, key: int, index: int) -> float:
     """A unit draw of any law, which is whole if it is a count; NaN if its shapes are invalid."""
@@ -57,6 +57,8 @@ def quick(law: int, s: float, t: float, key: int, index: int) -> float:
         return np.nan
     if law < POISSON:
         return 0.0 if law == GAMMA and s == 0 else fresh(law, s, t, key, index)
+    if law == BINOMIAL and s == 1:
+        return 1.0 if uniform(key, index) < t else 0.0
     if law == BINOMIAL:
         p = min(t, 1 - t)
         if s * p < LEAST_REJECTED:
