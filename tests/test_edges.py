@@ -173,6 +173,11 @@ ATOMS = {
         [1.0, 1 - 1e-12],
         stats.beta.logcdf(2.0**-53, A / 20, A / 20) + stats.beta.logpdf(1 - 1e-12, A / 20, A / 20),
     ),
+    "a zero offset": (
+        lambda a, rng: rng.normal(a, 1, 3).cumsum() + np.array([1, 0, 1]),
+        [1, 1, 1],
+        norm.logpdf([0, 1, -1], A).sum(),
+    ),
     "a zero factor": (lambda a, rng: np.round(max(a - 0.8, 0) * rng.normal(size=2)), [0, 0], 0),
     "a rounded share": (lambda a, rng: np.round(special.expit(rng.normal(a)), 1), 1.0, norm.logsf(np.log(19), A)),
     "a censored power": (lambda a, rng: min(rng.exponential() ** a, 2), 2, -(2 ** (1 / A))),

@@ -57,9 +57,10 @@ def _noise(cone: list[Node], owners: dict[int, int]) -> set[str]:
         votes[node.info.site] += 1 if owners.get(node.index, SHARED) != SHARED else -1
     return {site for site, count in votes.items() if count > 0}
 
-# %% ../../nbs/5_library/05_conditioning/05_observing.ipynb #6b55acfb
+# %% ../../nbs/5_library/05_conditioning/05_observing.ipynb #b022c819
 def _order(cone: list[Node], roots: Sequence[Any], owners: dict[int, int]) -> list[int]:
-    groups, latest = {node.index: node.index for node in cone}, dict[int, int]()
+    groups = {node.index: node.index for node in cone}
+    latest, latest_shared = dict[int, int](), dict[int, int]()  # the index of such a draw under each node
 
     def group(at: int) -> int:
         while groups[at] != at:
@@ -68,12 +69,17 @@ def _order(cone: list[Node], roots: Sequence[Any], owners: dict[int, int]) -> li
 
     for node in cone:
         random = [x.index for x in node.args if type(x) is Node and x.random]
-        shared = node.op in (ops.DRAW, ops.LOOP) and owners.get(node.index, SHARED) == SHARED
-        latest[node.index] = max([node.index * shared, *(latest[at] for at in random)])
+        own = node.index if node.op in (ops.DRAW, ops.LOOP) else 0
+        shared = own if owners.get(node.index, SHARED) == SHARED else 0
+        latest[node.index] = max([own, *(latest[at] for at in random)])
+        latest_shared[node.index] = max([shared, *(latest_shared[at] for at in random)])
         for at in random:
             a, b = sorted((group(at), group(node.index)))
             groups[b] = a
-    keys = [(group(x.index), latest[x.index], x.index) if type(x) is Node and x.random else (0, 0, 0) for x in roots]
+    keys = [
+        (group(x.index), latest_shared[x.index], latest[x.index], x.index) if type(x) is Node and x.random else (0,)
+        for x in roots
+    ]
     return sorted(range(len(roots)), key=keys.__getitem__)
 
 # %% ../../nbs/5_library/05_conditioning/05_observing.ipynb #7c9389a7
