@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DOUBTFUL', 'Comparison', 'compare_models']
 
-# %% ../../nbs/5_library/15_tools/03_model_choice.ipynb #edd70153
+# %% ../../nbs/5_library/15_tools/03_model_choice.ipynb #f4042a9f
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -19,9 +19,11 @@ from ..numerics._jit import Array
 from ..numerics._weights import normalise
 from ..results._fit import Fit, origin_of
 from ..results._plots import labelled
+from ..running._endings import NO_EVIDENCE
 
-# %% ../../nbs/5_library/15_tools/03_model_choice.ipynb #65fce338
+# %% ../../nbs/5_library/15_tools/03_model_choice.ipynb #8ba35b6b
 _OPEN = "?: the errors of these log evidences exceed the gaps between them."
+_UNKNOWN = "?: a fit gives no evidence that can be trusted. Its summary says why."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +31,7 @@ class Comparison:
     """What `compare_models` returns. Print it for a table. Each array has an entry for each fit, in their order."""
 
     names: list[str]  # the labels of the fits
-    log_evidence: Array  # of each model; a log density of the data if all the fits are from infer
+    log_evidence: Array  # of each model; a log density of the data if all the fits are from infer; NaN if withheld
     log_bayes_factors: Array  # of each model against the one with the most evidence
     probabilities: Array  # posterior model probabilities; NaN for models that the errors cannot tell apart
 
@@ -41,15 +43,12 @@ class Comparison:
     def summary(self) -> Summary:
         """The comparison as text, which a notebook shows as a table."""
         columns = zip(self.names, self.log_evidence, self.bayes_factors, self.probabilities)
-        rows = [
-            [name, f"{evidence:.2f}", *([f"{factor:.3g}", f"{chance:.3g}"] if chance == chance else "??")]
-            for name, evidence, factor, chance in columns
-        ]
-        return tabulate(
-            [["", "log evidence", "Bayes factor", "probability"], *rows],
-            [],
-            [_OPEN] * bool(np.isnan(self.probabilities).any()),
-        )
+        rows = [["", "log evidence", "Bayes factor", "probability"]]
+        for name, evidence, factor, chance in columns:
+            odds = ["?", "?"] if np.isnan(chance) else [f"{factor:.3g}", f"{chance:.3g}"]
+            rows.append([name, "?" if np.isnan(evidence) else f"{evidence:.2f}", *odds])
+        why = _UNKNOWN if np.isnan(self.log_evidence).any() else _OPEN
+        return tabulate(rows, [], [why] if np.isnan(self.probabilities).any() else [])
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -81,12 +80,20 @@ def _refuse_unlike(named: dict[str, Fit], as_density: bool) -> None:
                     f"compared.{advice}"
                 )
 
-# %% ../../nbs/5_library/15_tools/03_model_choice.ipynb #7421808f
+# %% ../../nbs/5_library/15_tools/03_model_choice.ipynb #2de40094
 DOUBTFUL = 0.5  # the error in a log evidence at which a Bayes factor may be out by more than half
 
 
+def _withheld(fit: Fit) -> bool:
+    """Whether the fit's sampler estimated an evidence, but could not vouch for it."""
+    return NO_EVIDENCE in origin_of(fit)
+
+
 def _warn_of_doubts(named: dict[str, Fit]) -> None:
-    """Warn of fits that gave warnings, of noisy evidence, and of a probability set against a density."""
+    """Warn of fits that gave warnings, of missing or noisy evidence, and of a probability set against a density."""
+    for name, fit in named.items():
+        if why := origin_of(fit).get(NO_EVIDENCE):
+            warn(f"The comparison is left open: {name!r} gives no evidence, because {why}.")
     if doubtful := [name for name, fit in named.items() if fit.warnings]:
         warn(f"The fits of {doubtful} gave warnings, so their evidence may be wrong. See fit.warnings.")
     errors = {name: origin_of(fit).get("evidence_error", 0) for name, fit in named.items()}
@@ -95,7 +102,7 @@ def _warn_of_doubts(named: dict[str, Fit]) -> None:
             f"The evidence is less trustworthy than the posterior: its log may be off for {', '.join(noisy)}, and is "
             "usually too low. Trust only a far larger gap."
         )
-    if len({origin_of(fit).get("dimension") for fit in named.values()}) > 1:
+    if len({origin_of(fit).get("dimension") for fit in named.values() if not _withheld(fit)}) > 1:
         warn(
             "Some outputs are counts in one model and real numbers in another: a probability is set against a density."
         )
@@ -110,12 +117,13 @@ def _undecided(log_evidence: Array, errors: Array) -> Array:
     rivals[best] = rivals.any()
     return rivals
 
-# %% ../../nbs/5_library/15_tools/03_model_choice.ipynb #b2625f15
+# %% ../../nbs/5_library/15_tools/03_model_choice.ipynb #8c6c894e
 def compare_models(fits: Sequence[Fit] | Mapping[str, Fit], *, prior: Sequence[float] | None = None) -> Comparison:
     """Bayes factors and posterior probabilities of several models of the same data.
 
     The fits must share their data and distance. Unless all are from `infer`, they must share their kernel, scales and
-    tolerance too. The MCMC samplers give no evidence, so their fits are refused.
+    tolerance too. The MCMC samplers give no evidence, so their fits are refused. If a fit withheld an evidence that it
+    could not trust, a warning says why, and the probabilities are NaN.
 
     fits: two or more fits, one for each model, as a list or as a dict from the models' names.
     prior: the models' prior weights, in the same order. They need not sum to 1, and are equal by default.
@@ -124,17 +132,21 @@ def compare_models(fits: Sequence[Fit] | Mapping[str, Fit], *, prior: Sequence[f
     if len(named) < 2:
         raise ValueError("compare_models needs at least two fits")
     for name, fit in named.items():
-        if np.isnan(fit.log_evidence):
+        if np.isnan(fit.log_evidence) and not _withheld(fit):
             partial = origin_of(fit).get("left_out")
             why = "left some outputs out. Pass scale='auto'" if partial else "gives none. Use an SMC sampler"
             raise ValueError(f"{name!r} has no evidence, since {fit.sampler} {why}.")
-    as_density = all(fit.sampler == "infer" and np.isfinite(fit.log_evidence_density) for fit in named.values())
+    as_density = all(
+        fit.sampler == "infer" and (np.isfinite(fit.log_evidence_density) or _withheld(fit)) for fit in named.values()
+    )
     _refuse_unlike(named, as_density)
     weights = np.ones(len(named)) if prior is None else clean_data(prior, "prior")
     if weights.shape != (len(named),) or weights.min() < 0 or weights.max() == 0:
         raise ValueError(f"prior must hold {len(named)} weights, none negative and not all zero, not {prior!r}")
     _warn_of_doubts(named)
     evidence = np.array([fit.log_evidence_density if as_density else fit.log_evidence for fit in named.values()])
+    if np.isnan(evidence).any():
+        return Comparison(list(named), evidence, np.full(len(named), np.nan), np.full(len(named), np.nan))
     errors = np.array([origin_of(fit).get("evidence_error", 0.0) for fit in named.values()])
     with np.errstate(divide="ignore"):
         scores = evidence + np.log(weights)
