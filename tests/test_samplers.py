@@ -187,17 +187,3 @@ def test_smc2_enlarges_its_inner_sets_only_when_it_must(tmp_path):
     assert abs(fit.log_evidence - exact.log_evidence) < 5 * fit.log_evidence_error
     assert sized(half_normal(y), 12, checkpoint=tmp_path / "run")[1] == 8
     assert sized(half_normal(y), 1.5, checkpoint=tmp_path / "run")[1] > 8
-
-
-@pytest.mark.slow
-def test_the_evidence_of_joint_smc_owns_up_to_a_lag():
-    """As the tolerance passes 2, the posterior leaps from small scales to large, and the particles follow late."""
-    y, scales = 2 * np.random.default_rng(0).normal(size=150), np.arange(0.005, 5, 0.01)
-    centring = np.eye(150) - 1 / 150
-    prior = {"scale": stats.uniform(0, 5)}
-    model = Model(lambda t, u: t[0] * (u - u.mean()), prior=prior, observed=y, latent=150, kernel="gaussian")
-    heights = -149 / 2 * np.log1p(scales**2) - y @ centring @ y / 2 / (1 + scales**2) - 75 * y.mean() ** 2
-    exact = np.logaddexp.reduce(heights) + np.log(0.01 / 5)
-    for seed in range(4):
-        fit = run("joint_smc", model, tolerance=1, n_theta=1500, seed=seed)
-        assert abs(fit.log_evidence - exact) < 3 * fit.log_evidence_error

@@ -52,7 +52,7 @@ def _move_theta(
                 accepted += 1
     return accepted
 
-# %% ../../nbs/2_method/08_joint_smc.ipynb #9b9a9efb
+# %% ../../nbs/2_method/08_joint_smc.ipynb #9f27b14f
 class Sweeps(NamedTuple):
     """What a batch is to do."""
 
@@ -65,6 +65,7 @@ class Sweeps(NamedTuple):
     step: float
     proposal: Proposal
     key: int
+    short_step: float = 0.0  # of a second nudge in each sweep; 0 for none
 
 
 @compiled
@@ -75,7 +76,7 @@ def _extra_moves(
         for k in range(len(extras)):
             move_particles(sim, theta, z, distances, tolerance, int(extras[k, 0]), 1, extras[k, 1], branch(key, k), at)
 
-# %% ../../nbs/2_method/08_joint_smc.ipynb #60ffa2c2
+# %% ../../nbs/2_method/08_joint_smc.ipynb #03d01d63
 @compiled
 def sweep_particles(
     sim: Simulator, plan: Sweeps, logpdf: int, theta: Array, z: Array, distances: Array, offset: int
@@ -90,6 +91,8 @@ def sweep_particles(
         if sim.n_moved:
             found = move_draws(sim, plan.pattern, *at, plan.kind, 1, plan.step, branch(key, -1), offset)
             outcome = max(outcome, found) if is_slice(plan.kind) else outcome + found
+        if sim.n_moved and plan.short_step:
+            move_draws(sim, plan.pattern, *at, plan.kind, 1, plan.short_step, branch(key, -3), offset)
         _extra_moves(sim, plan.extras, *at, branch(key, -2), offset)
         for move in range(plan.theta_moves):
             candidates, log_ratios = propose(plan.proposal, theta, 1, branch(key, 2 * move), offset)
