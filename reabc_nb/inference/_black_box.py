@@ -4,10 +4,11 @@
 
 # %% auto #0
 __all__ = ['FEW_DRAWS', 'TRIALS', 'NUDGE', 'FEW_OUTPUTS', 'POINTS_A_FEATURE', 'QUANTILES', 'PENALTIES', 'ROUNDS', 'PIECES',
-           'KEPT_SHARE', 'FEWEST_KEPT', 'MOST_KEPT', 'COMFORTABLE', 'MOST_SIMULATIONS', 'MOST_NUMBERS', 'STEADY',
-           'ENOUGH', 'is_black_box', 'adjusted', 'Kept', 'BlackBox', 'report_black_box']
+           'KEPT_SHARE', 'FEWEST_KEPT', 'MOST_KEPT', 'COMFORTABLE', 'MOST_SIMULATIONS', 'MOST_NUMBERS', 'SAME',
+           'STEADY', 'FEWEST_DRAWS', 'ENOUGH', 'is_black_box', 'adjusted', 'Kept', 'BlackBox', 'Answer',
+           'report_black_box']
 
-# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #efeb6ead
+# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #f37ba5d4
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ from ..numerics._random import derive, generator, normals
 from ..numerics._weights import normalise
 from ..results._fit import Fit
 from ..results._sample import moments
-from ..running._endings import EARLY_ENDS, misses_warning, publish
+from ..running._endings import EARLY_ENDS, NO_EVIDENCE, misses_warning, publish
 from ..running._pool import Stop, Worker
 from ..running._run import Run
 from ..smc._history import Meter, as_history, describe_level, rows_of
@@ -250,69 +251,89 @@ class BlackBox(_Rounds):
         ]
         self.meter = Meter(self.run.pool, arrays["spent"].tolist(), arrays["timings"].tolist())
 
-# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #bb879a60
-STEADY, ENOUGH = 0.2, 100  # the change in a mean, in sd, or in a log sd, on keeping half as many; effective draws
+# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #e6c5e8aa
+SAME = 1e-6  # the gap, in an output's scale, that is only rounding
 
 
-def _judged(sampler: BlackBox) -> tuple[Array, Array, Kept, float, str]:
-    """The adjusted draws, their influence, what was kept, the error of the log evidence, and any fault."""
-    kept, half = sampler.kept(), sampler.kept(0.5)
-    (x, among, influence), size = adjusted(kept.gaps, kept.x, kept.weights), 1 / np.sum(kept.weights**2)
-    (mean, sd), (other_mean, other_sd) = (
-        moments(x, kept.weights),
-        moments(adjusted(half.gaps, half.x, half.weights)[0], half.weights),
-    )
-    change = np.max(np.abs([(mean - other_mean) / sd, np.log(sd / other_sd)])) - 2 / math.sqrt(size)
-    error, fault = 1 / math.sqrt(size) + 3 * abs(kept.log_density - half.log_density), ""
-    if not among:
-        fault = "the data lie outside the range of the simulations, so more would not help. "
-        fault += "Check that the simulator can make them"
-    elif (k := sampler.gaps.shape[1]) > FEW_OUTPUTS:
-        fault = (
+class Answer(NamedTuple):
+    """The adjusted draws."""
+
+    x: Array  # in free coordinates
+    theta: Array
+    ess: Array  # for each parameter's mean
+    among: bool  # whether the data are among the kept outputs
+
+
+def _answer(kept: Kept, coordinates: Coordinates) -> Answer:
+    x, among, influence = adjusted(kept.gaps, kept.x, kept.weights)
+    supported = coordinates.log_prior(x)[1] > -np.inf
+    x = np.where(supported[:, None], x, kept.x)
+    theta = coordinates.back(x)[0]
+    squares = (theta - kept.weights @ theta) ** 2
+    with np.errstate(invalid="ignore"):
+        ess = np.fmin(kept.weights @ squares / (influence**2 @ squares), 1 / np.sum(kept.weights**2))
+    shared = np.ptp(kept.gaps, axis=0) == 0
+    return Answer(x, theta, ess, among and bool(np.all(np.abs(kept.gaps[0, shared]) <= SAME)))
+
+# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #7ff01db1
+STEADY = 0.2  # the change in a mean, in sd, or in a log sd, on keeping half as many
+FEWEST_DRAWS = 64  # effective ones, at which two standard errors of a mean are a quarter of an sd
+ENOUGH = 100  # effective simulations, before the regression
+
+
+def _fault(sampler: BlackBox, kept: Kept, half: Kept, answer: Answer) -> str:
+    """Why the answer may be wrong, and the remedy; empty if it passes."""
+    if not answer.among:
+        return (
+            "the data lie outside the range of the simulations, so more would not help. "
+            "Check that the simulator can make them"
+        )
+    if (k := sampler.gaps.shape[1]) > FEW_OUTPUTS:
+        return (
             f"it has {k} outputs, too many for plain ABC, so it rests on summaries that were learnt by regression, "
             "and is probably too wide. More simulations would help only slowly; a few summaries of your own would "
             "help more"
         )
-    elif size < ENOUGH or change > STEADY:
-        fault = "it is still changing as the tolerance falls, or has too few draws. "
-        fault += f"Allow ten times its {len(sampler.x):,} simulations, by max_simulations, and the time for them"
-    return x, influence, kept, error, fault
+    more = f"Allow ten times its {len(sampler.x):,} simulations, by max_simulations, and the time for them"
+    if answer.ess.min() < FEWEST_DRAWS:
+        return (
+            f"its draws are worth only about {answer.ess.min():.0f} independent ones. {more}; or compare fewer outputs"
+        )
+    size = 1 / np.sum(kept.weights**2)
+    mean, sd = moments(answer.x, kept.weights)
+    other_mean, other_sd = moments(_answer(half, sampler.coordinates).x, half.weights)
+    with np.errstate(all="ignore"):
+        changes = np.abs([(mean - other_mean) / sd, np.log(sd / other_sd)])
+    if size < ENOUGH or np.any(changes > STEADY + 2 / math.sqrt(size)):
+        return f"it is still changing as the tolerance falls, or has too few draws. {more}"
+    return ""
 
-# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #99d3ea0e
+# %% ../../nbs/5_library/12_inference/16_black_box.ipynb #8bcfebdf
 def report_black_box(sampler: BlackBox, reason: str) -> Fit:
     """The fit of a run that ended for this `reason`."""
-    run, (p, coordinates) = sampler.run, (len(sampler.run.program.names), sampler.coordinates)
+    run, p = sampler.run, len(sampler.run.program.names)
     notes: dict[str, Any] = {"black_box": True, "dimension": None}
+    parts: dict[str, Any] = {"history": as_history(sampler.rows, p), "r_hat": np.full(p, np.nan), "chains": 0}
+    parts |= {"timings": np.array(sampler.meter.timings), "seconds": sampler.meter.seconds()}
     if sampler.sizes:
-        x, influence, kept, error, fault = _judged(sampler)
-        theta, heights = coordinates.log_prior(x)
-        theta = np.where((heights > -np.inf)[:, None], theta, coordinates.back(kept.x)[0])
-        weights, tolerance, log_evidence = kept.weights, kept.tolerance, kept.log_evidence
-        if kept.log_density == kept.log_density:
-            notes |= {
-                "evidence_error": error,
-                "log_density": kept.log_density,
-                "dimension": int(np.sum(np.ptp(kept.gaps, axis=0) > 0)),
-            }
+        kept, half = sampler.kept(), sampler.kept(0.5)
+        answer = _answer(kept, sampler.coordinates)
+        fault = _fault(sampler, kept, half, answer)
+        parts |= {"theta": answer.theta, "weights": kept.weights, "ess": answer.ess}
+        parts |= {"tolerance": kept.tolerance, "log_evidence": kept.log_evidence}
+        if not fault:
+            notes["evidence_error"] = np.linalg.norm(kept.weights) + 3 * abs(kept.log_density - half.log_density)
+            notes["log_density"] = kept.log_density
+            notes["dimension"] = int(np.sum(np.ptp(kept.gaps, axis=0) > 0))
     else:
-        theta, weights, fault = (
-            run.program.prior.sample(generator(run.key), 1000),
-            np.full(1000, 1e-3),
-            "these are draws from the prior",
-        )
-        tolerance, log_evidence, influence = math.inf, 0.0, weights
-    squares = (theta - weights @ theta) ** 2
-    with np.errstate(invalid="ignore"):
-        ess = np.fmin(weights @ squares / (influence**2 @ squares), 1 / np.sum(weights**2))
-    ending = f" The run stopped because {EARLY_ENDS[reason]}." if reason in EARLY_ENDS else ""
+        fault = "these are draws from the prior"
+        parts |= {"theta": run.program.prior.sample(generator(run.key), 1000), "weights": np.full(1000, 1e-3)}
+        parts |= {"ess": np.full(p, 1000.0), "tolerance": math.inf, "log_evidence": 0.0}
     messages = misses_warning(run.program, *sampler.meter.counts()) if sampler.sizes else []
-    messages += [f"This may not be the true posterior of this black box: {fault}.{ending}"] * bool(fault)
-    parts: dict[str, Any] = {"theta": theta, "weights": weights, "history": as_history(sampler.rows, p), "chains": 0}
-    parts |= {"ess": ess, "r_hat": np.full(p, np.nan), "tolerance": tolerance}
-    parts |= {
-        "log_evidence": log_evidence,
-        "timings": np.array(sampler.meter.timings),
-        "seconds": sampler.meter.seconds(),
-    }
-    stop_reason = "posterior" if not fault else "max_simulations" if reason == "posterior" else reason
+    stop_reason = "posterior"
+    if fault:
+        ending = f" The run stopped because {EARLY_ENDS[reason]}." if reason in EARLY_ENDS else ""
+        messages.append(f"This may not be the true posterior of this black box: {fault}.{ending}")
+        notes[NO_EVIDENCE] = "the fit did not pass its checks"
+        stop_reason = "max_simulations" if reason == "posterior" else reason
     return publish(run, int(sampler.meter.counts()[0]), messages, notes, **parts, stop_reason=stop_reason)
