@@ -42,8 +42,8 @@ def test_the_posterior_its_error_and_the_evidence():
     assert_centred(errors / VARIANCE**0.5, 0.02, "the mean")
     assert_centred([fit.std() / VARIANCE**0.5 - 1 for fit in fits], 0.02, "the standard deviation")
     assert np.mean(errors**2) / np.mean([fit.mcse() ** 2 for fit in fits]) < stats.chi2.isf(1e-4, 16) / 16
-    gaps = np.array([fit.log_evidence_density for fit in fits]) - stats.multivariate_normal(cov=4 + np.eye(3)).logpdf(Y)
-    assert np.all(np.abs(gaps) < 3 * np.array([origin_of(fit)["evidence_error"] for fit in fits]))
+    gap = whole().log_evidence_density - stats.multivariate_normal(cov=4 + np.eye(3)).logpdf(Y)
+    assert abs(gap) < 3 * whole().log_evidence_error
     assert all(fit.stop_reason == "posterior" and "Every check passed" in fit.summary() for fit in fits)
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LAG_ERROR', 'report', 'report_unstarted']
 
-# %% ../../nbs/5_library/12_inference/16_report.ipynb #eb4b7dfc
+# %% ../../nbs/5_library/12_inference/16_report.ipynb #18834546
 import math
 from typing import Any
 
@@ -25,16 +25,18 @@ from ..numerics._jit import Array
 from ..numerics._random import derive, generator
 from ..results._fit import Fit
 from ..running._audits import MOST_AUDITED, some_of
-from ..running._endings import EARLY_ENDS, misses_warning, publish
+from ..running._endings import EARLY_ENDS, NO_EVIDENCE, misses_warning, publish
+from ..smc._diagnostics import evidence_error
 from ..smc._history import as_history
 
-# %% ../../nbs/5_library/12_inference/16_report.ipynb #759dd7fe
+# %% ../../nbs/5_library/12_inference/16_report.ipynb #a498787b
 _ENDS = EARLY_ENDS | {
     "tolerance": "it came to the tolerance that was asked for. Lower it, or leave it out",
     "unreachable": "a lower tolerance would not help. If the simulator has no noise of its own on some output, add "
     "the error of measurement to it. Otherwise check that it can produce these data, or compare a summary of them",
     "retreated": "at lower ones the simulations could not reach the data. Check that the simulator can produce "
     "them, and if some output has no noise of its own, add the error of measurement",
+    "posterior": "its other checks had passed. Compare it with a fit by smc2, or with other seeds",
     "left_out": "it was fitting only a part of the data. Pass scale='auto' to keep every output",
 }
 
@@ -59,15 +61,29 @@ def _faults(verdict: Verdict, program: Program) -> list[str]:
         faults.append(f"the chains have not mixed, least of all in {names[chains.worst]} ({worth})")
     return faults or ([] if verdict.mixed(limits.ENOUGH) and since else ["the last checks could not be made"])
 
-# %% ../../nbs/5_library/12_inference/16_report.ipynb #ac3e40df
+# %% ../../nbs/5_library/12_inference/16_report.ipynb #482223fe
+def _agree_as_copies(annealing: Annealing, verdict: Verdict) -> bool:
+    """Whether the chains may agree only because their islands were copied from one another."""
+    remembering = verdict.mixing.memory > limits.ENOUGH.memory
+    return bool(annealing.islands.resettled[0]) and (remembering or annealing.collapsed())
+
+# %% ../../nbs/5_library/12_inference/16_report.ipynb #8f5952f2
 LAG_ERROR = 0.3  # in the log evidence, for each level whose particles remember their past perfectly
 
 
-def _evidence_error(log_evidences: Array, resettled: float, history: Array) -> float:
-    error = np.std(log_evidences, ddof=1)
-    error = error / math.sqrt(len(log_evidences)) + error**2 / 2 + resettled
+def _evidence_error(log_evidences: Array, resettled: float, history: Array, n: int) -> float:
+    root = math.sqrt(len(log_evidences))
+    spread = max(np.std(log_evidences, ddof=1), root * evidence_error(history, n))
+    error = spread / root + spread**2 / 2 + resettled
     lags = np.nan_to_num(np.fmax(history["correlation"], history["theta_correlation"])).clip(0, 1)
     return float(error + LAG_ERROR * np.sum(lags**2))
+
+
+def _evidence_note(error: float) -> dict[str, Any]:
+    """The `error` of the log evidence, or why there is none to give."""
+    if error <= limits.MOST_EVIDENCE_ERROR:
+        return {"evidence_error": error}
+    return {NO_EVIDENCE: "annealing was too quick to measure it. joint_smc and smc2 measure it at a given tolerance"}
 
 # %% ../../nbs/5_library/12_inference/16_report.ipynb #fcfa42b4
 def _log_volume(verdict: Verdict, program: Program) -> tuple[int, float]:
@@ -80,7 +96,7 @@ def _log_volume(verdict: Verdict, program: Program) -> tuple[int, float]:
     sums = np.where(widths < 1, narrow, widths * math.sqrt(2 * math.pi))  # of the kernel over the whole numbers
     return int(np.sum(~counts)), float(np.log(sums).sum() - np.log(weights[loose][~counts]).sum())
 
-# %% ../../nbs/5_library/12_inference/16_report.ipynb #f02df64a
+# %% ../../nbs/5_library/12_inference/16_report.ipynb #1aa4e394
 def _needed(annealing: Annealing) -> str:
     """A guess at what a whole run takes."""
     spent = max(int(annealing.meter.counts()[0]), 1)
@@ -113,7 +129,10 @@ def report(annealing: Annealing, ancillary: Ancillary | None, reason: str) -> Fi
         verdict = annealing.verdict()
         faults, ess = _faults(verdict, program), verdict.mixing.ess
         faults += [f"the simulator cannot make the datum of {program.output_name(j)}" for j in annealing.impossible[:3]]
-        notes["evidence_error"] = _evidence_error(islands.log_evidence, islands.resettled[0], history)
+        if not faults and _agree_as_copies(annealing, verdict):
+            faults = ["some islands lost the posterior, and the chains do not move freely enough to vouch for the rest"]
+        n = len(state.particles.theta)
+        notes |= _evidence_note(_evidence_error(islands.log_evidence, islands.resettled[0], history, n))
         if program.euclidean:
             notes["dimension"], notes["log_scale"] = _log_volume(verdict, program)
     if ancillary:
@@ -122,7 +141,8 @@ def report(annealing: Annealing, ancillary: Ancillary | None, reason: str) -> Fi
             faults, reason = [*faults, "outputs that were left out do depend on the parameters here"], "left_out"
     if lagging := bool(faults and state.rows and annealing.collapsed()):
         stopped, state = state.tolerance, annealing.last_mixed()
-        theta, history, notes = state.paths[0], history[: len(state.rows)], {"dimension": None}
+        theta, history = state.paths[0], history[: len(state.rows)]
+        notes = {"dimension": None, NO_EVIDENCE: "the particles collapsed"}
         ess = np.full(len(ess), float(limits.INTACT))
         faults.append(
             f"the particles collapsed before tolerance {stopped:.3g}, so this is the last population that mixed"
@@ -143,7 +163,9 @@ def report(annealing: Annealing, ancillary: Ancillary | None, reason: str) -> Fi
     parts |= {"timings": np.array(annealing.meter.timings[: len(history)]), "seconds": annealing.meter.seconds()}
     if state.rows and not lagging and len(state.particles.draws):
         parts["_draws"] = _for_replay(state.particles, islands.nodes)
-    stop_reason = reason if faults else "posterior"
+    stop_reason = "posterior"
+    if faults:
+        stop_reason = "unmixed" if reason == "posterior" else reason
     return publish(run, int(annealing.meter.counts()[0]), messages, notes, **parts, stop_reason=stop_reason)
 
 # %% ../../nbs/5_library/12_inference/16_report.ipynb #b5b3b9ec

@@ -8,8 +8,8 @@ __all__ = ['COMPUTED', 'OWN_ROUNDING', 'NOISY_SHARE', 'FEWEST_NOISY', 'SURELY_NO
            'PARTICLES_AN_OUTPUT', 'ROUNDINGS', 'FALL', 'STEADY', 'STEADY_ERRORS', 'NEAR_FALL', 'MOST_POOLED',
            'SAMPLED_WITHIN', 'SHARP', 'NOT_BLURRED', 'WIDEST', 'REPEATS', 'NEIGHBOURS', 'GOOD', 'ENOUGH',
            'SEPARATE_MODES', 'SURPRISE', 'DRIFT', 'DRIFT_ERRORS', 'FEWEST_TO_JUDGE', 'FEWEST_TO_FINISH', 'MARGIN',
-           'PATIENCE', 'FINEST', 'DEPTH', 'CONFIRMING_SECONDS', 'CONFIRMING_LEVELS', 'LOST', 'CHANGED', 'GAP', 'INTACT',
-           'DISTINCT', 'FORGIVEN', 'Blur', 'Mixed']
+           'PATIENCE', 'FINEST', 'DEPTH', 'CONFIRMING_SECONDS', 'CONFIRMING_LEVELS', 'LOST', 'CHANGED', 'GAP',
+           'MOST_EVIDENCE_ERROR', 'INTACT', 'DISTINCT', 'FORGIVEN', 'Blur', 'Mixed']
 
 # %% ../../nbs/5_library/12_inference/11_thresholds.ipynb #150fdfb0
 from typing import NamedTuple
@@ -84,6 +84,9 @@ CONFIRMING_LEVELS = 20  # that this should pay for at least, so that a stuck lev
 LOST = 10.0  # a fall in the log of the evidence as a density, which shows that the particles have lost the posterior
 CHANGED = 0.1  # more than STEADY is allowed between a level and the result, since levels lag
 GAP = 0.1  # of the result's tolerance: a datum that is missed by less was only rounded
+
+# %% ../../nbs/5_library/12_inference/11_thresholds.ipynb #c9ddbb07
+MOST_EVIDENCE_ERROR = 1.0  # beyond which the fit gives no evidence
 
 # %% ../../nbs/5_library/12_inference/11_thresholds.ipynb #8f5c2970
 INTACT = 12  # the least effective size, by the islands' agreement; islands that have each collapsed are worth 4 to 8
