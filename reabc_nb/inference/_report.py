@@ -67,13 +67,13 @@ def _agree_as_copies(annealing: Annealing, verdict: Verdict) -> bool:
     remembering = verdict.mixing.memory > limits.ENOUGH.memory
     return bool(annealing.islands.resettled[0]) and (remembering or annealing.collapsed())
 
-# %% ../../nbs/5_library/12_inference/16_report.ipynb #8f5952f2
+# %% ../../nbs/5_library/12_inference/16_report.ipynb #f5cdf33e
 LAG_ERROR = 0.3  # in the log evidence, for each level whose particles remember their past perfectly
 
 
 def _evidence_error(log_evidences: Array, resettled: float, history: Array, n: int) -> float:
     root = math.sqrt(len(log_evidences))
-    spread = max(np.std(log_evidences, ddof=1), root * evidence_error(history, n))
+    spread = max(float(np.std(log_evidences, ddof=1)), root * evidence_error(history, n))
     error = spread / root + spread**2 / 2 + resettled
     lags = np.nan_to_num(np.fmax(history["correlation"], history["theta_correlation"])).clip(0, 1)
     return float(error + LAG_ERROR * np.sum(lags**2))
