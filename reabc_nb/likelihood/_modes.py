@@ -66,7 +66,7 @@ def no_modes(surface: Surface) -> Modes:
     d, c = len(surface.cells), len(surface.smooth)
     return Modes(np.zeros((0, d)), np.zeros(0), np.zeros((0, c)), np.zeros((0, d, d)), np.zeros(0, bool))
 
-# %% ../../nbs/5_library/11_likelihood/10_modes.ipynb #b67b7719
+# %% ../../nbs/5_library/11_likelihood/10_modes.ipynb #117d7b51
 APART = 2.0  # in standard deviations, for each square root of a dimension
 VALLEY, BROADER = 1.0, 2.0  # in log height; in log volume
 BETWEEN = np.array([0.15, 0.5, 0.8])  # the places on the line that are tried
@@ -94,7 +94,8 @@ def _known(surface: Surface, modes: Modes, tops: Tops) -> Array:
     alike = _alike(surface, modes.x[:, None], tops.x)
     if not alike.any():
         return np.zeros(len(tops.x), bool)
-    modes, alike = modes.take(alike.any(axis=1)), alike[alike.any(axis=1)]
+    rows = np.flatnonzero(alike.any(axis=1))
+    modes, alike = modes.take(rows), alike[rows]
     squares = np.where(alike, Mixture(np.ones(len(modes.x)), modes.x, modes.roots).squares(tops.x)[0], np.inf)
     nearest = modes.tops().take(squares.argmin(axis=0))
     known = squares.min(axis=0) < APART**2 * tops.x.shape[1]
