@@ -23,10 +23,10 @@ from ..results._fit import Fit
 from ..running._endings import EARLY_ENDS, publish
 from ..smc._history import as_history
 
-# %% ../../nbs/5_library/11_likelihood/09_report.ipynb #ce449eec
+# %% ../../nbs/5_library/11_likelihood/09_report.ipynb #94168f28
 USABLE = 30  # the effective size of importance draws that are worth returning
 MANY_MISSES = 0.2  # of the last draws; fewer are the proposal's tails
-WEIGHTLESS = 1e-9  # of the mean weight
+WEIGHTLESS = 1e-6  # of the mean weight
 UNCHECKED = "its last checks were not made"
 
 
