@@ -260,6 +260,7 @@ def stateful(a, rng, calls=[]):  # noqa: B006
 
 REFUSED = {
     "two roots": (lambda a, rng: (z := rng.normal(a)) * z - z, 1.0),
+    "a flat curve": (lambda a, rng: rng.binomial(1, a) * (z := rng.normal()) * (1 + z * z) ** 0.2, 0.0),
     "many roots": (lambda a, rng: np.sin(rng.normal(a, 3)), 0.5),
     "a parameter for a limit": (lambda a, rng: max(rng.normal(), a), 0.5),
     "a count times a parameter": (lambda a, rng: a * rng.poisson(3), 1.4),

@@ -116,7 +116,7 @@ def _newton(graph: Graph, gap: Curve, anchor: Any, reach: float, rising: Any, wa
     going = logical_and(absolute(new - t) > PRECISION, steps < MOST_STEPS)
     return close_loop(graph, [going, new, low, high, select(safe, 2 * absolute(step), high - low), steps + 1])[1]
 
-# %% ../../nbs/5_library/05_conditioning/03_roots.ipynb #be1302cb
+# %% ../../nbs/5_library/05_conditioning/03_roots.ipynb #770620a7
 SETTLED = 1e-4  # on the line
 
 
@@ -143,6 +143,7 @@ def solve_numerically(unfolding: Unfolding, output: Node, at: int, y: Any, doubt
     side = gap(trial)[0]
     under = select(found, equal(less(trial, root), rising), less(gap(anchor)[0], 0))
     astray = logical_or(is_nan(gap(anchor)[0]), logical_not(equal(less(side, 0), under)))
+    astray = logical_or(astray, equal(side, 0))  # the curve is flat at the datum, which is then an atom
     doubts.append(logical_and(logical_and(absolute(trial - root) > SETTLED, logical_not(is_nan(side))), astray))
     x = _unit_draw(draw.info.law, root)[0]
     return draw, x, select(found, log(absolute(curve(x)[1])), math.inf)
