@@ -79,7 +79,7 @@ class Turn:
         """`x`, with these values for the carried variables."""
         return Substitution(self.graph, {own.index: new for own, new in zip(self.loop.carried, values)}).value(x)
 
-# %% ../../nbs/5_library/05_conditioning/07_loops.ipynb #721ab3c0
+# %% ../../nbs/5_library/05_conditioning/07_loops.ipynb #a5fb38b5
 def _truncated(turn: Turn, accepted: Any) -> dict[int, Node] | None:
     """For the index of the draw behind a test, the draw that passes it."""
     if turn.remembers(accepted) or len(draws := turn.draws(accepted)) != 1:
@@ -87,6 +87,7 @@ def _truncated(turn: Turn, accepted: Any) -> dict[int, Node] | None:
     [draw] = draws
     solver = Solver(turn.graph, set())
     solver.heeds_nan = False
+    solver.coins = draw.info.address  # so that a coin between two intervals is no other solver's
     own = {draw.index}
     for node in below([accepted], lambda node: not node.random):
         if any(type(x) is Node and x.index in own for x in node.args):
