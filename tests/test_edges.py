@@ -295,6 +295,13 @@ def claims_by_loop(a, rng):
     return total
 
 
+def in_a_tail(rng):
+    x = rng.normal()
+    while abs(x) < 1:
+        x = rng.normal()
+    return x
+
+
 def rare_jump(a, rng):
     return rng.normal(a + 9 * (rng.random() < 1e-6), 1, 3)
 
@@ -354,6 +361,26 @@ HIDDEN = {  # the simulator, the data and the likelihood
         lambda a, rng: rng.normal(9 * (rng.normal(a) > 6), 1, 2),
         [9, 10],
         norm.sf(6, A) * norm.pdf([9, 10], 9).prod(),
+    ),
+    "a rare excess": (
+        lambda a, rng: rng.normal(25 * max(rng.normal() - 4.5, 0), a, 2),
+        [5, 5],
+        integrate.quad(lambda z: norm.pdf(z) * norm.pdf(5, 25 * (z - 4.5), A) ** 2, 4.5, 5, epsabs=0)[0],
+    ),
+    "two tests of a square": (
+        lambda a, rng: rng.normal(rng.normal() ** 2 < np.array([1, 2]), 0.1),
+        [0, 0],
+        2 * norm.sf(2**0.5) * norm.pdf(0, 0, 0.1) ** 2,
+    ),
+    "redrawn into two tails": (
+        lambda a, rng: [in_a_tail(rng), in_a_tail(rng)],
+        [1.5, -1.5],
+        (norm.pdf(1.5) / (2 * norm.sf(1))) ** 2,
+    ),
+    "a rare jump among heavy steps": (
+        lambda a, rng: rng.normal(1e-4 * rng.laplace() + 9 * (rng.random() < 1e-5), 1, 2),
+        [9, 9],
+        1e-5 * norm.pdf(0) ** 2,
     ),
     "a rare jump": (rare_jump, [9, 10, 11], 1e-6 * norm.pdf([9, 10, 11], A + 9).prod()),
     "a rare count": (

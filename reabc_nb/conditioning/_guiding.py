@@ -18,7 +18,7 @@ from ..graph._graph import Node, apply, below
 from ..graph._scalars import less, select
 from ..numerics._laws import EXPONENTIAL, LAPLACE, LOGISTIC, STUDENT
 
-# %% ../../nbs/5_library/05_conditioning/04_guiding.ipynb #16b4fd09
+# %% ../../nbs/5_library/05_conditioning/04_guiding.ipynb #6eb74769
 HEAVY = STUDENT, LAPLACE, LOGISTIC, EXPONENTIAL  # the laws whose tails are heavier than a normal's
 _INVERTIBLE = {ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.DIVIDE, ops.EXP, ops.EXPM1, ops.LOG}
 
@@ -43,18 +43,20 @@ def step_behind(solver: Solver, output: Any) -> Node | None:
         return None
     cone = list(below([output], solver.settled))
     draws = {node.index: node for node in cone if node.op == ops.DRAW}
-    heavy = [at for at, draw in draws.items() if draw.info.law in HEAVY and at != lead.at]
+    tossed = {solver.tosses[node.index].draw.index for node in cone if node.index in solver.tosses}
+    heavy = [at for at, draw in draws.items() if draw.info.law in HEAVY and at != lead.at and at not in tossed]
     if not heavy or not all(_has_one_path(solver, draws[at], cone) for at in (max(heavy), lead.at)):
         return None
     return draws[max(heavy)] if lead.smooth else None
 
-# %% ../../nbs/5_library/05_conditioning/04_guiding.ipynb #0129e7d8
+# %% ../../nbs/5_library/05_conditioning/04_guiding.ipynb #7467483d
 GUIDED_SHARE = 0.1  # of the particles
 
 
 def guided(solver: Solver, output: Node, y: float, step: Node) -> Arm:
     """The explanation of a datum in which some particles solve for the `step`."""
-    draws = [node for node in below([output], solver.settled) if node.op == ops.DRAW]
+    cone = below([output], solver.settled, solver.operands)
+    draws = [node for node in cone if node.op == ops.DRAW or node.index in solver.tosses]
     noise = next(draw for draw in draws if draw.index == solver.lead(output).at)  # type: ignore[union-attr]
 
     def solving_for(free: Node, other: Node, value: Any) -> Arm:

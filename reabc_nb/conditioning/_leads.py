@@ -40,7 +40,7 @@ def switches(x: Any, depth: int = DEPTH) -> list[Node]:
         found = [x] if x.discrete else []
     return found if found and may_be_zero(x) else []
 
-# %% ../../nbs/5_library/05_conditioning/03_leads.ipynb #161ff9b5
+# %% ../../nbs/5_library/05_conditioning/03_leads.ipynb #ead48ecc
 class Lead(NamedTuple):
     """The draw to solve a node for. The greatest is the best."""
 
@@ -55,7 +55,7 @@ class Toss(NamedTuple):
 
     draw: Node
     operands: list[Any]
-    outcome: Callable[[], Any]
+    outcome: Callable[[], Any]  # which gives None if it finds that it cannot
 
 
 STEPPED = {ops.FLOOR, ops.RINT, *ops.COMPARISONS}
@@ -64,7 +64,7 @@ STEPPED = {ops.FLOOR, ops.RINT, *ops.COMPARISONS}
 def _arithmetic_operands(node: Node) -> Any:
     return node.args if node.op < ops.INPUT else ()
 
-# %% ../../nbs/5_library/05_conditioning/03_leads.ipynb #9f25cb4a
+# %% ../../nbs/5_library/05_conditioning/03_leads.ipynb #ab9efded
 class Solver(Unfolding):
     """An unfolding that knows each node's lead. `noise` has the places in the code that make noise."""
 
@@ -92,7 +92,8 @@ class Solver(Unfolding):
         if (toss := self.tosses.pop(node.index, None)) is None:  # it is put back, once it cannot call itself
             return super().made(node, args)
         try:
-            return toss.outcome() if self.lead(toss.draw) else super().made(node, list(map(self.value, node.args)))
+            outcome = toss.outcome() if self.lead(toss.draw) else None
+            return super().made(node, list(map(self.value, node.args))) if outcome is None else outcome
         finally:
             self.tosses[node.index] = toss
 

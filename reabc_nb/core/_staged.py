@@ -274,8 +274,8 @@ class _Checked(_Conditioned):
         """Condition the graph."""
         raise NotImplementedError
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #0dbb0e86
-FEW_LOOSE = 6  # outputs; more, if they may be ancillary, are better left to ABC, which can leave them out
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #f3a04717
+FEW_LOOSE = 6  # with more loose outputs than this, none depending on theta, ABC is used, which can ignore them
 
 
 class _Stocked(_Checked):
