@@ -16,8 +16,8 @@ import numpy as np
 
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/07_results/01_files.ipynb #d257929f
-VERSION = 3  # earlier versions lack some entries, none of which a reader needs
+# %% ../../nbs/5_library/07_results/01_files.ipynb #6adff817
+VERSION = 4  # earlier versions lack some entries, none of which a reader needs
 PathLike = str | os.PathLike[str]
 
 

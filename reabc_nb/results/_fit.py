@@ -43,7 +43,7 @@ _DRAWS = "draws."  # comes before the names of the arrays for `simulate`
 _NUMBERS = ("tolerance", "log_evidence", "seconds")
 _PLAIN = ("names", "sampler", "kernel", "n_simulations", "stop_reason", "seed", "chains", "warnings")
 
-# %% ../../nbs/5_library/07_results/05_fit.ipynb #cdf47a39
+# %% ../../nbs/5_library/07_results/05_fit.ipynb #d934485d
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _Record(Sample):
     """The record of a run."""
@@ -55,7 +55,7 @@ class _Record(Sample):
     history: Array  # a record array with a row for each level, so that history["tolerance"] is the schedule
     timings: Array  # the seconds elapsed at the end of each level
     seconds: float  # the length of the run, less any time spent compiling
-    r_hat: Array  # (p,), near 1 if the MCMC chains, or the islands of a conditioned fit, agree; otherwise NaN
+    r_hat: Array  # (p,), near 1 if the Markov chains agree; NaN if the draws do not come from chains
     sampler: str  # the name of the function that made the fit
     kernel: str  # "uniform" or "gaussian"
     seed: int  # passing it again repeats the run
