@@ -56,6 +56,15 @@ def test_a_shift_in_a_level_that_has_heavy_tailed_steps():
 
 
 @pytest.mark.slow
+def test_no_evidence_is_given_while_a_kernel_still_changes_it():
+    def partly(mu, rng):
+        return [*rng.normal(mu, 1, 2), np.sort(np.maximum(rng.normal(mu, 1, 3), 0))[1]]
+
+    fit = infer(partly, prior={"mu": norm()}, observed=[0.5, -0.4, 0.0], **QUIET)
+    assert fit.tolerance > 0 and np.isnan(fit.log_evidence) and "still changing" in fit.summary()
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*max_simulations")
 def test_an_error_of_ours_is_a_warning(monkeypatch):
     monkeypatch.setattr(_densities, "LOG_TAU", None)
