@@ -410,6 +410,11 @@ def test_an_error_of_ours_in_a_rare_branch_is_not_taken_for_a_miss():
     assert log_likelihood(program_for(level, 5.0), 4.0) == pytest.approx(norm.logpdf(5, 6))
 
 
+def test_a_loop_that_is_seldom_too_long_is_a_miss_just_there():
+    found = program_for(doublings, 10.0).log_likelihoods(np.array([[0.5 + 1e-12], [A]]), np.zeros(2, int), 1)[:, 0]
+    assert np.isnan(found[0]) and found[1] == pytest.approx(norm.logpdf(10, 14, 2))
+
+
 def test_a_failure_is_not_mended_by_a_comparison():
     program = program_for(lambda a, rng: np.fmax(rng.normal(0, a), 0), 0.0)
     assert np.isnan(log_likelihood(program, -1.0))

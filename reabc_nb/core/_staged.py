@@ -7,7 +7,7 @@ __all__ = ['EXAMPLES', 'EXAMPLE_SECONDS', 'FREE_NODES', 'NODES_A_NUMBER', 'RAREL
            'DOUBTED', 'DOUBT_NANOSECONDS', 'RESTAGING', 'TURNS', 'FEW_LOOSE', 'MOST_PROBES', 'WALLS', 'Impossible',
            'why_not_staged', 'StagedProgram', 'account_of', 'treatment_of']
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #fc43772c
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #564afe9f
 import itertools
 import math
 import time
@@ -51,6 +51,7 @@ from ..graph._checking import agrees, seeded, streams_of
 from ..graph._filtering import RUNNING, log_estimates
 from ..graph._filtering import run as run_code
 from ..graph._graph import Graph, InvalidArgument, Node, Unstageable, below, same
+from ..graph._machine import ENTER
 from ..graph._scalars import log
 from ..graph._staging import PlainStage, Stage
 from ..graph._templates import Template, template_of
@@ -274,7 +275,7 @@ class _Checked(_Conditioned):
         """Condition the graph."""
         raise NotImplementedError
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #f3a04717
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #752a7caf
 FEW_LOOSE = 6  # with more loose outputs than this, none depending on theta, ABC is used, which can ignore them
 
 
@@ -306,6 +307,8 @@ class _Stocked(_Checked):
         self.treatments, self.outline, self.sites = found.treatments, _outline(found), found.sites
         self.code, self.n_loose, self.doubts = assemble(found.weights), len(found.loose), _doubts(self.run, found)
         self.doubt(self.doubts, thetas)
+        if ENTER in self.code.steps["op"] and not len(self.code.draws()):
+            run_code(self.code, thetas)  # refuses a loop that is often endless; one that seldom is will count as a miss
         if found.solver.has_guided:
             self.found = self.conditioned(self.run, guides=False)
         self.template = self._template(template_of([self.roots_of(own) for _, own in runs])) if self.restaged else None
@@ -335,7 +338,7 @@ class _Stocked(_Checked):
                     "it can raise an exception, or has an output with two roots, or with noise that vanishes"
                 )
 
-# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #406318bc
+# %% ../../nbs/5_library/06_core/11_staged_program.ipynb #a5567001
 class _Estimating(_Stocked):
     """The same, with its likelihood."""
 
@@ -347,7 +350,7 @@ class _Estimating(_Stocked):
             return np.array([self._afresh(row, key, size, control) for row, key in zip(inputs, keys)])
         if self.n_hidden:
             return log_estimates(self.code, inputs, keys, size, control)[:, None]
-        return run_code(self.code, inputs, control=control)
+        return run_code(self.code, inputs, control=control, strict=False)
 
     def _afresh(self, row: Array, key: Array, size: int, control: Array) -> Array:
         theta, parts = row[: len(self.names)], np.full(1 + len(self.treatments) * (not self.n_hidden), np.nan)

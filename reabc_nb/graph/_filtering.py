@@ -18,15 +18,25 @@ from ._machine import OWED, Lanes, execute, new_lanes, stream_of
 from ..numerics._jit import Array, compiled_bare, inner
 from ..numerics._random import uniform
 
-# %% ../../nbs/5_library/04_graph/13_filtering.ipynb #00bdd70e
+# %% ../../nbs/5_library/04_graph/13_filtering.ipynb #1880d2d1
 WIDEST, CACHED = 128, 1 << 19  # lanes at a time; numbers that stay in the processor's cache
 WIDEST_WITH_CALLS = 2048  # since each call of SciPy has a price, however few its lanes
 RUNNING = np.zeros(1, np.int64)  # a `control` that never halts
 ENDLESS = "a loop seems not to end"
 
 
-def run(code: Code, inputs: Array, streams: Array | None = None, size: int = 1, control: Array = RUNNING) -> Array:
-    """The log weight and the results, as a row for each row of `inputs`. `streams` has a row of keys for each too."""
+def run(
+    code: Code,
+    inputs: Array,
+    streams: Array | None = None,
+    size: int = 1,
+    control: Array = RUNNING,
+    strict: bool = True,
+) -> Array:
+    """The log weight and the results, as a row for each row of `inputs`. `streams` has a row of keys for each too.
+
+    A row whose loop does not end is an error if `strict`, and otherwise a miss.
+    """
     widest = WIDEST_WITH_CALLS if ops.CALL in code.steps["op"] else WIDEST
     width = int(min(np.clip(CACHED // code.n_registers, 8, widest), max(len(inputs), 1)))
     lanes = new_lanes(code.n_registers, inputs.shape[1], code.n_results, width, control)._replace(size=size)
@@ -36,7 +46,8 @@ def run(code: Code, inputs: Array, streams: Array | None = None, size: int = 1, 
         n = len(rows := inputs[start : start + width])
         lanes.inputs[:, :n], lanes.results[0] = rows.T, 0
         lanes.streams[:, :n] = 0 if streams is None else streams[start : start + n].T
-        if not execute(code.steps, 0, len(code.steps), lanes, n) and not control[0]:
+        ended = execute(code.steps, 0, len(code.steps), lanes, n) or control[0]
+        if not ended and (strict or lanes.results[0, 0] == np.inf):
             raise Unstageable(ENDLESS)
         results[start : start + n] = lanes.results[:, :n].T
     return results

@@ -230,14 +230,19 @@ def _compute(step: Any, lanes: Lanes, salt: int, n: int) -> None:
         for i in range(n):
             y[i] = lanes.inputs[step.detail, i] if op == ops.INPUT else step.shift
 
-# %% ../../nbs/5_library/04_graph/11_machine.ipynb #b5dbd3f7
+# %% ../../nbs/5_library/04_graph/11_machine.ipynb #e69092d4
 MOST_TURNS = 2_000_000  # of one loop; the lanes that would go on are taken to be endless
 
 
 @compiled_bare
 def execute(code: Array, start: int, stop: int, lanes: Lanes, n: int) -> bool:
-    """Run the instructions from `start` to `stop` on `n` lanes. Returns False if a loop did not end."""
+    """Run the instructions from `start` to `stop` on `n` lanes. Returns False if a loop did not end.
+
+    The lanes that are still turning after `MOST_TURNS` fail, and the others go on. If that is in an inner loop, all
+    stop, and the first lane's log weight is infinite.
+    """
     at, depth, loops = start, 0, lanes.loops
+    all_ended = True
     while at < stop:
         step, at = code[at], at + 1
         a = lanes.registers[step.a]
@@ -263,10 +268,17 @@ def execute(code: Array, start: int, stop: int, lanes: Lanes, n: int) -> bool:
                 turning += a[i] == 1
             loops[depth, 0] += 1
             loops[depth, 1] = branch(loops[depth - 1, 1], loops[depth, 0])
-            if loops[depth, 0] > MOST_TURNS or lanes.control[0]:
+            if lanes.control[0]:
                 return False
+            if turning and loops[depth, 0] > MOST_TURNS:
+                if depth > 1:  # the loops around it would enter it again and again
+                    lanes.results[0, 0] = np.inf
+                    return False
+                for i in range(n):
+                    lanes.results[0, i] = ops.FAILED if a[i] == 1 else lanes.results[0, i]
+                turning, all_ended = 0, False
             at, depth = (at, depth) if turning else (step.detail, depth - 1)
-    return True
+    return all_ended
 
 
 def new_lanes(n_registers: int, n_inputs: int, n_results: int, n: int, control: Array, alike: bool = False) -> Lanes:
