@@ -15,7 +15,7 @@ import numpy as np
 
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/11_likelihood/05_climbing.ipynb #19553cfe
+# %% ../../nbs/5_library/11_likelihood/05_climbing.ipynb #596908d8
 LARGEST_BATCH = 1 << 19  # numbers, which bounds the memory and the wait for Ctrl-C
 
 
@@ -28,6 +28,7 @@ class Surface:
     stride: float = 0.01  # of a finite difference, in widths
     overhead: float = 0.0  # what a batch costs by itself, in points
     spent: float = 0.0  # points so far
+    far_reaching: bool = True  # whether points far into the prior's tails cost no more than others
 
     @property
     def smooth(self) -> Array:

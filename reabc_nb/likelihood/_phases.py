@@ -105,11 +105,11 @@ class _Climbing(Tempering):
             share = float(np.clip(expit(odds), LEAST_SHARE, 1 - LEAST_SHARE))
             state.proposal = blend(state.proposal, state.modes.mixture(), 1 - share)
 
-# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #257e6822
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #2920fe93
 FEWEST_ESS = 400  # the effective size to aim at
 USUAL, MOST = (1000, 2.0), (4000, 0.2)  # more than that, if so many points take only so many seconds
 BATCH, PATIENCE, MOST_ERAS = 256, 3, 12
-NEGLIGIBLE = 10.0  # in the log of a weight, beside those of the highest draws
+NEGLIGIBLE = 30.0  # by which a draw's log likelihood would have to beat the best so far, for it to matter
 BELIED, BELIED_MASS = 0.05, 1.0  # the efficiency, and the error in the log mass, that belie a normal approximation
 POOR, FAIR_TRIAL = 0.15, 2  # an efficiency that is poor after so many refits
 TEMPERING_SECONDS = 20.0  # that are then affordable

@@ -7,11 +7,12 @@ __all__ = ['BLUR', 'NOISY_STRIDE', 'STRETCH', 'MOST_SWITCHED', 'SEARCH_SECONDS',
            'COORDINATE_SECONDS', 'BATCH_SECONDS', 'USUAL_CLIMBS', 'MOST_CLIMBS', 'GROWTH', 'HINTS', 'ONE_HILL',
            'WELL_KNOWN', 'surface_of', 'modes_to_weigh', 'worth_searching', 'search_on']
 
-# %% ../../nbs/5_library/11_likelihood/12_searching.ipynb #90072be9
+# %% ../../nbs/5_library/11_likelihood/12_searching.ipynb #fb0640c2
 import math
 
 import numpy as np
 
+from ..graph._machine import ENTER
 from ._climbing import Surface
 from ._mixtures import Mixture
 from reabc_nb.likelihood._modes import (
@@ -28,7 +29,7 @@ from ._target import Target, Unsuited
 from ._tempering import CORES, HOPELESS, Effort, State
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/11_likelihood/12_searching.ipynb #b727b3fd
+# %% ../../nbs/5_library/11_likelihood/12_searching.ipynb #f40b734a
 BLUR, NOISY_STRIDE = 8.0, 0.5
 
 
@@ -39,8 +40,9 @@ def surface_of(target: Target, key: int) -> Surface:
         points = target.with_keys(x, np.full(len(x), key))
         return (points.log_prior + points.log_likelihood) / (BLUR if target.noisy else 1)
 
-    cells = target.coordinates.cells
-    return Surface(log_density, cells, NOISY_STRIDE) if target.noisy else Surface(log_density, cells)
+    stride = NOISY_STRIDE if target.noisy else Surface.stride
+    far_reaching = not target.program.restaged and ENTER not in target.program.code.steps["op"]  # a solver may crawl
+    return Surface(log_density, target.coordinates.cells, stride, far_reaching=far_reaching)
 
 # %% ../../nbs/5_library/11_likelihood/12_searching.ipynb #e02268a8
 def modes_to_weigh(modes: Modes, tempered: Mixture, target: Target) -> Modes:
