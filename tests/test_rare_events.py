@@ -56,6 +56,17 @@ def test_a_shift_in_a_level_that_has_heavy_tailed_steps():
 
 
 @pytest.mark.slow
+def test_a_comb_of_modes_that_is_dear_to_search_does_not_pass():
+    def phases(distance, rng):
+        return rng.normal(np.exp(2j * np.pi * distance / np.array([0.21, 0.26, 0.27])).real, 0.02)
+
+    y = phases(41.7, np.random.default_rng(0))
+    with pytest.warns(ABCWarning, match="many modes"):
+        fit = infer(phases, prior={"distance": stats.uniform(0, 300)}, observed=y, max_simulations=8000, **QUIET)
+    assert fit.stop_reason == "unsearched"
+
+
+@pytest.mark.slow
 def test_no_evidence_is_given_while_a_kernel_still_changes_it():
     def partly(mu, rng):
         return [*rng.normal(mu, 1, 2), np.sort(np.maximum(rng.normal(mu, 1, 3), 0))[1]]

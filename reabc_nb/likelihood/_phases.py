@@ -373,7 +373,7 @@ class _Narrowing(_RunningOn):
         state.proposal, state.draws, state.era = fit_mixture(x, weights, ess, self.rng("fit"), SMALL_GAIN), NOT_YET, 0
         state.modes = NOT_YET  # they were those of wider kernels, and the new proposal covers them
 
-# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #976856da
+# %% ../../nbs/5_library/11_likelihood/08_phases.ipynb #5c93c1bd
 _PARTS: dict[str, Any] = {"points": Points, "proposal": Mixture, "draws": Draws, "modes": Modes}
 _WORDS = {CLIMB: "climbing", TEMPER: "tempering", WEIGH: "weighing", RUN_ON: "running on", DONE: "done"}
 
@@ -429,7 +429,7 @@ class Conditioning(_Narrowing):
 
     def reason_to_stop(self) -> str | None:
         if self.state.phase == DONE or self.just_enough:
-            return "posterior"
+            return "unsearched" if self.state.unsure else "posterior"
         return "unmixed" if self.state.paths.shape[1] >= MOST_NOTES else None
 
     @property

@@ -102,10 +102,12 @@ def _needed(sampler: Conditioning) -> str:
     roughly, times = float(f"{total:.1g}"), total / max(spent, 1)
     return f" A whole run would take roughly {roughly:,.0f} simulations, or {times:.0f} times as many."
 
-# %% ../../nbs/5_library/11_likelihood/09_report.ipynb #edfc5962
+# %% ../../nbs/5_library/11_likelihood/09_report.ipynb #10c79da0
 _ENDS = EARLY_ENDS | {
     "unmixed": "its chains had run their full length, so more time is unlikely to help. The posterior may have "
-    "separate modes or a funnel; try narrower priors, or other parameters"
+    "separate modes or a funnel; try narrower priors, or other parameters",
+    "unsearched": "simulations are too dear to search further. Narrow the priors, or write the simulator so that it "
+    "need not be run afresh at each θ",
 }
 
 # %% ../../nbs/5_library/11_likelihood/09_report.ipynb #d52f79c8
@@ -118,7 +120,7 @@ def _blur(state: State, log_evidence: float) -> float:
     wider = [row["log_evidence"] for row in state.rows if row["tolerance"] > width and "log_evidence" in row]
     return abs(log_evidence - wider[-1]) if wider else 0.0
 
-# %% ../../nbs/5_library/11_likelihood/09_report.ipynb #243f5814
+# %% ../../nbs/5_library/11_likelihood/09_report.ipynb #40053441
 def report(sampler: Conditioning, reason: str) -> Fit:
     """The fit of a run that ended for this `reason`."""
     answer, target, state, messages = _answer(sampler), sampler.target, sampler.state, []
@@ -127,6 +129,7 @@ def report(sampler: Conditioning, reason: str) -> Fit:
     if reason != "posterior":
         narrowing = len(state.widths) > 0 and state.phase == WEIGH
         fault = answer.fault or ("the kernel on some outputs may still be too wide" if narrowing else UNCHECKED)
+        fault = "it has many modes, and the search may have missed the best" if reason == "unsearched" else fault
         more = _needed(sampler) if reason.startswith("max_") else ""
         messages.append(f"This may not be the true posterior: {fault}. The run stopped because {_ENDS[reason]}.{more}")
     if (misses := answer.notes.get("misses", 0)) > MANY_MISSES:

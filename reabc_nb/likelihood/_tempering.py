@@ -10,7 +10,7 @@ __all__ = ['CLIMB', 'TEMPER', 'WEIGH', 'RUN_ON', 'DONE', 'BEGIN', 'NOT_YET', 'LA
            'LARGEST_LOG', 'MOST_WALKED', 'MOST_SELF_FITTED', 'SMALL_GAIN', 'MOST_FITTED', 'MOST_INFLATION', 'State',
            'tempered_evidence', 'variance_at', 'grow_filter', 'Effort', 'fitted_to', 'for_each_half', 'Tempering']
 
-# %% ../../nbs/5_library/11_likelihood/07_tempering.ipynb #8b8b2d88
+# %% ../../nbs/5_library/11_likelihood/07_tempering.ipynb #393efd0e
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -24,7 +24,7 @@ from ._importance import Draws, power_for
 from ._mixtures import Halves, Mixture, blend, fit_mixture, log_sum
 from ._modes import Modes
 from ._moves import Metric, flip, glide, leap, metric_of, walk
-from ._target import JointTarget, Points, Target, Unsuited, differentiable
+from ._target import JointTarget, Points, Target, Unsuited, differentiable, log_normaliser
 from ..numerics._jit import Array
 from ..numerics._random import derive, generator
 from ..running._run import Run
@@ -33,7 +33,7 @@ from ..smc._history import describe_level
 from ..smc._islands import resample_islands
 from ..smc._loop import Sampler, Step
 
-# %% ../../nbs/5_library/11_likelihood/07_tempering.ipynb #393ff7a7
+# %% ../../nbs/5_library/11_likelihood/07_tempering.ipynb #a856fa46
 CLIMB, TEMPER, WEIGH, RUN_ON, DONE, BEGIN = range(6)  # the phases
 NOT_YET: Any = None  # a part of the state that its phase has still to make
 
@@ -60,6 +60,7 @@ class State:
     n_steps: int = 4  # of a trajectory
     modes: Modes = NOT_YET
     rounds: int = 0  # of the search for them
+    unsure: bool = False  # whether the search for modes ended before it knew the posterior
     searched: float = 0.0  # the points that it has spent
     climbs: int = 0
     era: int = 0
@@ -249,7 +250,7 @@ class _Moving(Sampler):
         state.leapfrog = float(np.clip(state.leapfrog * math.exp(2 * (accepted.mean() - 0.7)), 1e-6, 1))
         return end._replace(parts=end.parts[:, : points.parts.shape[1]]), accepted
 
-# %% ../../nbs/5_library/11_likelihood/07_tempering.ipynb #a6e7982b
+# %% ../../nbs/5_library/11_likelihood/07_tempering.ipynb #e0890357
 MOST_INFLATION = 4.0  # of sound particles
 
 
@@ -273,6 +274,7 @@ class Tempering(_Moving):
     def begin_tempering(self) -> None:
         """Start from the prior."""
         self.next.points, log_share = self.from_prior(self.effort.particles())
+        log_share += log_normaliser(self.target.coordinates)[0]  # as the importance weights have the prior's density
         self.next.islands = np.full(1 if self.target.noisy else 8 if self.joint else 4, log_share)
         self.next.phase, self.next.temperature, self.next.step = TEMPER, 0.0, 1.5
 
