@@ -147,14 +147,15 @@ def test_an_output_that_cannot_be_solved_keeps_the_kernel_beside_the_rest():
     assert "1 output(s) keep the ABC kernel, such as the output at index 2" in fit.summary()
 
 
-def test_a_likelihood_with_cliffs():
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_likelihood_with_cliffs(seed):
     y = np.array([0.3, 1.7, 0.9, 1.2])
     fit = infer(
         lambda top, rng: rng.uniform(0, top, 4),
         prior={"top": stats.pareto(2)},
         observed=y,
         max_simulations=6000,
-        **QUIET,
+        **QUIET | {"seed": seed},
     )
     assert_true(fit, 1.7 * 6 / 5, stats.pareto(6, scale=1.7).std())
 

@@ -143,14 +143,15 @@ def climb(surface: Surface, starts: Array, start_heights: Array, best: float = -
             break
     return tops
 
-# %% ../../nbs/5_library/11_likelihood/05_climbing.ipynb #a5387775
+# %% ../../nbs/5_library/11_likelihood/05_climbing.ipynb #a3bff38e
 PASSES, STRETCHES = 4, 12
 CELL_SPREAD = 0.33  # in cells
 
 
 def _falls(surface: Surface, top: Array, height: float, steps: Array) -> Array:
     """For each row of `steps`, the sum of the falls in height at that step either way."""
-    return 2 * height - surface.heights(top + np.array([steps, -steps])).sum(axis=0)
+    falls = height - surface.heights(top + np.array([steps, -steps]))
+    return np.where(falls.max(axis=0, initial=0) == np.inf, 2 * falls.min(axis=0, initial=np.inf), falls.sum(axis=0))
 
 
 def _stretched(surface: Surface, top: Array, height: float, axes: Array) -> tuple[Array, Array]:
