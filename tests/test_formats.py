@@ -112,8 +112,9 @@ GAIN = np.linalg.inv(LEVELS + np.eye(3))
 WALK_POSTERIOR = 4 * GAIN.sum(axis=0) @ Y, np.sqrt(4 - 16 * GAIN.sum())
 
 
-def test_a_version_3_fit_opens_with_its_hidden_draws():
-    assert_true(fit := Fit.load(FORMATS / "v3_fit.npz"), *WALK_POSTERIOR)
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_fit_opens_with_its_hidden_draws(version):
+    assert_true(fit := Fit.load(FORMATS / f"v{version}_fit.npz"), *WALK_POSTERIOR)
     runs = fit.simulate(1000, args={"n": 4}, seed=0, model=Model.from_simulator(**WALK))
     np.testing.assert_allclose(runs["y"][:, :3], [Y] * 1000)
     assert np.all(np.abs(runs["level"][:, :3].mean(axis=0) - LEVELS @ GAIN @ Y) < 5 * 0.7 / np.sqrt(300))
@@ -148,8 +149,9 @@ def test_an_older_fit_says_that_it_has_no_draws(version):
 
 
 @pytest.mark.parametrize("route", ["filter", "climbing"])
-def test_a_version_3_checkpoint_of_a_conditioned_fit_resumes(route, tmp_path):
-    path = shutil.copy(FORMATS / f"v3_checkpoint_{route}.npz", tmp_path)
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_checkpoint_of_a_conditioned_fit_resumes(version, route, tmp_path):
+    path = shutil.copy(FORMATS / f"v{version}_checkpoint_{route}.npz", tmp_path)
     with np.load(path) as raw:
         means = raw["history"]["mean"]
     plain = {"simulator": lambda theta, rng: rng.normal(theta[0], 1, 3), "prior": PRIOR, "observed": Y}

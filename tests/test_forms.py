@@ -127,6 +127,7 @@ def labelled_fit():
     )
 
 
+@pytest.mark.slow
 def test_infer_skips_gaps_and_scales_the_outputs_by_itself(tmp_path):
     fit = labelled_fit()[1]
     assert_true(fit, *exact())
