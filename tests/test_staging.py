@@ -209,6 +209,14 @@ def test_random_branches_and_loops(simulator):
     assert_same_law(simulator)
 
 
+def test_code_that_cannot_be_rewritten_and_fails_on_symbols_is_refused():
+    def simulator(a, rng):
+        return np.arcsinh(np.array([1.0, (x := rng.normal(a)), x]))
+
+    with pytest.raises(Unstageable, match="cannot be read"):
+        staged(simulator)
+
+
 ALIASING = """
 def simulator(a, rng):
     v, w = np.zeros(3), np.ones(3)

@@ -314,7 +314,7 @@ def _uncompiled(stage: "Stage", function: FunctionType) -> FunctionType:
     new.__kwdefaults__ = function.__kwdefaults__
     return new
 
-# %% ../../nbs/5_library/04_graph/08_staging.ipynb #52200560
+# %% ../../nbs/5_library/04_graph/08_staging.ipynb #ce102ee9
 _SUMS = sum, math.fsum, np.sum
 
 
@@ -337,7 +337,10 @@ class Stage(_Draws):
         if code is None:
             if self.journals:
                 raise Unstageable(f"a random test decides whether {plain.__name__} is called, which cannot be read")
-            return _uncompiled(self, plain)(*arguments, **keywords)
+            try:
+                return _uncompiled(self, plain)(*arguments, **keywords)
+            except TypeError as error:  # such as NumPy's, for an array of nodes that is no `Symbols`
+                raise Unstageable(f"{plain.__name__} cannot be read, and on symbols it raises {error!r}") from error
         cells = dict(zip(plain.__code__.co_freevars, plain.__closure__ or ())) | {hidden("stage"): CellType(self)}
         new = FunctionType(code, plain.__globals__, None, plain.__defaults__, tuple(map(cells.get, code.co_freevars)))  # type: ignore[arg-type]
         new.__kwdefaults__, self.depth, turns = plain.__kwdefaults__, self.depth + 1, len(self.turns)
