@@ -1,15 +1,21 @@
 """Small models with exact answers, and the statistical check that every sampler must pass."""
 
 import importlib.util
+import os
 from functools import cache
 
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, Phase, settings
 from scipy import stats
 
 import reabc_nb
 from reabc_nb import Model
+from reabc_nb.core._likelihood import StagedProgram
 from reabc_nb.core._model import program_of
+from reabc_nb.inputs._data import read_data
+from reabc_nb.inputs._observations import Rule
+from reabc_nb.inputs._recipe import new_recipe
 
 SIZES = {
     "smc2": {"n_theta": 300, "n_u": 16},
@@ -36,6 +42,22 @@ def slow(*values):
 
 # The chains reuse the moves of the SMC samplers, and take several times as long.
 CHAINS_SLOW = [*SMC, *map(slow, SAMPLERS[3:])]
+
+
+def sized(quick, long):
+    """Run a test on a few fixed examples, and behind `slow` on many new ones."""
+    options = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+    fixed = settings(max_examples=quick, derandomize=True, phases=[Phase.generate], **options)
+    many = settings(max_examples=int(long * float(os.environ.get("GENERATED", 1))), **options)
+    return pytest.mark.parametrize("size", [fixed, pytest.param(many, marks=pytest.mark.slow)], ids=["quick", "long"])
+
+
+def likelihood_of(simulator, observed, prior=None, missing="skip", args=None):
+    """The likelihood that conditioning finds. By default the one parameter is `a`, between 0.1 and 0.9."""
+    recipe = new_recipe(
+        simulator, "rng", None, prior or {"a": stats.uniform(0.1, 0.8)}, "gaussian", Rule(missing=missing)
+    )
+    return StagedProgram(recipe, read_data(observed, "observed"), args or {})
 
 
 def shift(theta, u):

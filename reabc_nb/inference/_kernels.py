@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
-from ..core._prior import tie_up
-from ..core._scoring import log_prior
 from ._traces import Traces, present, replay_at, run_simulator
+from ..inputs._prior import tie_up
+from ..inputs._scoring import log_prior
 from ..numerics._jit import Array, inner, inner_inline
 from ..numerics._laws import standard_normal
 from ..numerics._random import branch, uniform

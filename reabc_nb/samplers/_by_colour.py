@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler._addresses import by_reference, keep_alive
 from ..compiler._batch import OVERREACHED, Simulator, halted, simulate_one
+from ..compiler._pointers import by_reference, keep_alive
 from ..numerics._jit import Array, compiled, compiled_sum, either, inner, inner_inline
 from ..numerics._random import branch, fill_exponential, fill_normal, padded
 from ._moves import move_particles

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler._addresses import call
 from ..compiler._batch import Simulator, halted, simulate_batch
+from ..compiler._pointers import call
 from ..numerics._jit import Array, compiled, copy_row
 from ..numerics._random import branch
 from ..numerics._weights import cutoff

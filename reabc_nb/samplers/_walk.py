@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core._prior import Prior
+from ..inputs._prior import Prior
 from ..numerics._jit import Array, compiled
 from ..numerics._random import derive, uniform
 from ..smc._proposals import Proposal, propose

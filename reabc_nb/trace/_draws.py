@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler._addresses import view
+from ..compiler._pointers import view
 from ..numerics._counts import count_at
 from ..numerics._jit import c_function, inner, inner_inline
 from reabc_nb.numerics._laws import (

@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..compiler._generator import seeded_generator, twin_generator
+from ..compiler._seeding import seeded_generator, twin_generator
 from ..numerics._jit import compile_as
 from ._draws import AFFINE, GRACE_DRAWS, THRESHOLD
 from ._methods import COMPILED_OPAQUE, METHODS, opaque_seed

@@ -22,8 +22,8 @@ import numpy as np
 from numba import types
 from numba.extending import register_jitable
 
-from ..compiler._addresses import keep_alive
-from ..compiler._generator import twin_generator
+from ..compiler._pointers import keep_alive
+from ..compiler._seeding import twin_generator
 from ..numerics import _laws as laws
 from ..numerics._jit import Array, compile_as
 from ..numerics._random import branch

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler._addresses import view
+from ..compiler._pointers import view
 from ..numerics._jit import Array, inner_inline
 from ..numerics._laws import N_LAWS
 

@@ -16,7 +16,7 @@ from numba import types
 from numba.core.typing.templates import infer_getattr, make_overload_method_template
 from numba.extending import overload, register_jitable
 
-from ..compiler._addresses import keep_alive, python_view, view
+from ..compiler._pointers import keep_alive, python_view, view
 from ..numerics._jit import Array, compile_as
 from ._draws import ENDED, entrances
 from ._tape import HEAD, STORED, head_at

@@ -20,7 +20,7 @@ import psutil
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from reabc_nb.core._checks import ABCWarning, available_cores
+from reabc_nb.inputs._checks import ABCWarning, available_cores
 from reabc_nb.results._files import PathLike
 from reabc_nb.results._fit import Fit
 
