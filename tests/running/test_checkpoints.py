@@ -68,7 +68,7 @@ run(sys.argv[1], normal_mean(), tolerance=0.5, checkpoint=sys.argv[2])
 @pytest.mark.parametrize("sampler", ["smc2", slow("abc_smc"), slow("joint_smc")])
 def test_resuming_after_a_kill_during_a_save(sampler, tmp_path):
     command = [sys.executable, "-c", KILLED_WHILE_SAVING, sampler, tmp_path / "run"]
-    assert subprocess.run(command, cwd=Path(__file__).parent).returncode == -signal.SIGKILL
+    assert subprocess.run(command, cwd=Path(__file__).parents[1]).returncode == -signal.SIGKILL
     assert (tmp_path / "run.partial").stat().st_size == 1000
     assert_same(resume(sampler, tmp_path / "run"), unbroken(sampler))
     assert [path.name for path in tmp_path.iterdir()] == ["run"]

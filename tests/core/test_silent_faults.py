@@ -401,7 +401,7 @@ assert not normal_mean().compiled and len(seen) > fit.n_simulations
 assert abs(fit.mean() - normal_exact(2)[0]) < 5 * fit.mcse()
 """
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
-    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent, env=environment, check=True)
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[1], env=environment, check=True)
 
 
 def test_the_same_functions_are_not_compiled_twice():

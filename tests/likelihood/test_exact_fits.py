@@ -7,8 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
-from support import PRIOR, Y, assert_centred, assert_same, assert_true, on_grid, slow
-from test_conditioning import program_for
+from support import PRIOR, Y, assert_centred, assert_same, assert_true, likelihood_of, on_grid, slow
 
 from reabc_nb import ABCWarning, Fit, Model, Prior, infer, tools
 from reabc_nb.graph._graph import Unstageable
@@ -278,4 +277,4 @@ def test_many_outputs_that_the_parameters_do_not_reach_are_left_to_abc():
         return np.append(rng.normal(mu), np.sort(np.cumsum(rng.normal(size=8))))
 
     with pytest.raises(Unstageable, match="seem not to depend"):
-        program_for(simulator, np.arange(9.0))
+        likelihood_of(simulator, np.arange(9.0))

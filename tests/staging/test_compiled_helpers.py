@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 import pytest
-from test_conditioning import program_for
+from support import likelihood_of
 
 X = np.arange(3.0)
 
@@ -43,4 +43,4 @@ def not_rewritten(a, rng):
     "simulator", [drawing_inside, mapped, not_rewritten, pytest.param(vectorized, marks=pytest.mark.slow)]
 )
 def test_it_is_staged_once_for_all_parameters(simulator):
-    assert not program_for(simulator, X).restaged
+    assert not likelihood_of(simulator, X).restaged

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 from reabc_nb import Bernoulli, Model, Normal, Uniform
-from reabc_nb.core._families import as_prior
 from reabc_nb.core._model import program_of
+from reabc_nb.inputs._scipy_priors import as_prior
 from reabc_nb.running._pool import new_control
 from reabc_nb.samplers._moves import move_particles
 from reabc_nb.samplers._nudge import FROZEN, KINDS, SLICE

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
-from test_conditioning import A, program_for
+from support import likelihood_of
+
+A = 0.7  # the parameter's value
 
 N = stats.norm
 EDGES = np.array([-np.inf, -1, 0, 1.5, np.inf])
@@ -67,7 +69,7 @@ EXACT = {
 @pytest.mark.parametrize("kind", EXACT)
 def test_the_weight_is_the_likelihood(kind):
     simulator, y, likelihood = EXACT[kind]
-    program = program_for(simulator, y)
+    program = likelihood_of(simulator, y)
     assert not (program.n_hidden or program.n_loose or program.restaged)
     weight = program.log_likelihoods(np.array([[A]]), np.zeros(1, int), 1)[0, 0]
     assert weight == pytest.approx(np.log(likelihood), abs=1e-6)

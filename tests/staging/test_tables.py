@@ -18,15 +18,15 @@ import pytest
 from scipy import special, stats
 
 from reabc_nb.graph import _operations as ops
-from reabc_nb.graph._arrays import METHODS, ON_OBJECTS, OPERATORS, RULES, UFUNC_METHODS, Symbols, objects, symbols
-from reabc_nb.graph._checking import _Evaluation
-from reabc_nb.graph._distribution_functions import METHODS as DISTRIBUTION_METHODS
-from reabc_nb.graph._distribution_functions import STANDARD
 from reabc_nb.graph._graph import Node, Unstageable, below
-from reabc_nb.graph._ordering import cut
 from reabc_nb.graph._scalars import FUNCTIONS, select
-from reabc_nb.graph._staging import Stage
-from reabc_nb.graph._ufuncs import COMPOSED
+from reabc_nb.staging._arrays import METHODS, ON_OBJECTS, OPERATORS, RULES, UFUNC_METHODS, Symbols, objects, symbols
+from reabc_nb.staging._checking import _Evaluation
+from reabc_nb.staging._distribution_functions import METHODS as DISTRIBUTION_METHODS
+from reabc_nb.staging._distribution_functions import STANDARD
+from reabc_nb.staging._sorting import cut
+from reabc_nb.staging._stage import Stage
+from reabc_nb.staging._ufuncs import COMPOSED
 
 VARIABLES = {
     **dict.fromkeys("xyz", (float, ())),

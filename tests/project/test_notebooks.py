@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+from collections import Counter
 
 import reabc_nb
 from reabc_nb import kit, models, tools
@@ -58,28 +59,15 @@ def test_saved_outputs_are_small_clean_and_readable_without_a_kernel(root):
 
 def test_nothing_below_the_public_names_imports_them(root):
     """import-linter orders the packages, but does not count the top-level module among them."""
-    for package in (
-        "inference",
-        "likelihood",
-        "samplers",
-        "smc",
-        "running",
-        "results",
-        "core",
-        "conditioning",
-        "graph",
-        "trace",
-        "compiler",
-        "numerics",
-    ):
-        for path in (root / "reabc_nb" / package).glob("*.py"):
+    for path in (root / "reabc_nb").glob("*/*.py"):
+        if path.parent.name not in ("tools", "course", "models"):
             assert not re.search(r"from (\.\.|reabc_nb) import|import reabc_nb", path.read_text()), path.name
 
 
 def test_the_reference_is_current(root):
     """Making it also fails if a public parameter has no line of help."""
     scope, shown = {}, []
-    for cell in notebooks(root)[root / "nbs/1_guides/05_reference.ipynb"]:
+    for cell in notebooks(root)[root / "nbs/1_guides/06_reference.ipynb"]:
         code = "".join(cell["source"]) if cell["cell_type"] == "code" else ""
         if code.startswith("reference("):
             shown.append("".join(cell["outputs"][0]["data"]["text/markdown"]))
@@ -100,3 +88,8 @@ def test_every_notebook_of_the_library_has_an_example(root):
 def test_the_version_is_one(root):
     assert f"\nversion = {reabc_nb.__version__}\n" in (root / "settings.ini").read_text()
     assert f"\nversion: {reabc_nb.__version__}\n" in (root / "CITATION.cff").read_text()
+
+
+def test_each_notebook_has_a_number_of_its_own(root):
+    numbers = Counter((path.parent, path.name.partition("_")[0]) for path in notebooks(root))
+    assert [place for place, count in numbers.items() if count > 1] == []

@@ -6,8 +6,8 @@ from scipy import stats
 from support import assert_exact, assert_true, run, slow
 
 from reabc_nb import Model, Prior, infer
-from reabc_nb.core._families import as_prior
-from reabc_nb.core._scoring import log_prior, new_scorer, tabulate_prior
+from reabc_nb.inputs._scipy_priors import as_prior
+from reabc_nb.inputs._scoring import log_prior, new_scorer, tabulate_prior
 
 NORMAL = stats.multivariate_normal([0, 1], [[1, 0.8], [0.8, 2]])
 VECTORS = {

@@ -9,8 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import PRIOR, Y, assert_same, assert_true, from_text, normal_exact, run
-from test_generated import sized
+from support import PRIOR, Y, assert_same, assert_true, from_text, normal_exact, run, sized
 
 from reabc_nb import Model, infer
 from reabc_nb.core._model import model_of, program_of

@@ -6,13 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import assert_true, on_grid
+from support import assert_true, likelihood_of, on_grid
 
 from reabc_nb import Fit, Model, infer, joint_smc, smc2, tools
-from reabc_nb.core._data import read_data
-from reabc_nb.core._observations import Rule
-from reabc_nb.core._recipe import new_recipe
-from reabc_nb.core._staged import StagedProgram
 from reabc_nb.graph._filtering import log_estimates
 
 QUIET = {"seed": 1, "progress": False}
@@ -53,14 +49,6 @@ def kalman(step, years=T):
     return total, np.array(means[1:]), np.array(variances[1:])
 
 
-def program_for(simulator, prior, observed, args):
-    return StagedProgram(
-        new_recipe(simulator, "rng", None, prior, "gaussian", Rule(missing="skip")),
-        read_data(observed, "observed"),
-        args,
-    )
-
-
 def assert_unbiased(code, theta, log_likelihood, size=64):
     ratios = np.exp(log_estimates(code, np.tile(theta, (4000, 1)), np.arange(4000), size) - log_likelihood)
     assert stats.sem(ratios) < 0.03 and abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
@@ -68,11 +56,11 @@ def assert_unbiased(code, theta, log_likelihood, size=64):
 
 @pytest.mark.parametrize("simulator", [river, by_a_while_loop])
 def test_the_filter_gives_the_kalman_likelihood(simulator):
-    assert_unbiased(program_for(simulator, **OPTIONS).code, [0.8], kalman(0.8)[0])
+    assert_unbiased(likelihood_of(simulator, **OPTIONS).code, [0.8], kalman(0.8)[0])
 
 
 def test_that_check_fails_on_a_filter_that_does_not_resample_its_state():
-    code = program_for(river, **OPTIONS).code
+    code = likelihood_of(river, **OPTIONS).code
     with pytest.raises(AssertionError):
         assert_unbiased(code._replace(state=0 * code.state), [0.8], kalman(0.8)[0])
 
@@ -98,7 +86,7 @@ def forward_backward(stay, y):
 def test_a_hidden_markov_chain_with_two_outputs_at_a_time():
     y, grid = regimes(0.85, np.random.default_rng(1), 25), np.arange(0.005, 1, 0.01)
     options = {"prior": {"stay": stats.uniform()}, "observed": y, "args": {"n": 25}}
-    code = program_for(regimes, **options).code
+    code = likelihood_of(regimes, **options).code
     assert len(code.ends) == 25
     assert_unbiased(code, [0.8], forward_backward(0.8, y)[0])
     logs, chances = map(np.array, zip(*(forward_backward(stay, y) for stay in grid)))

@@ -8,8 +8,8 @@ from scipy import integrate, special, stats
 from support import assert_true, on_grid, slow
 
 from reabc_nb import ABCWarning, Prior, infer
-from reabc_nb.core._families import as_prior
-from reabc_nb.core._prior import traits_of
+from reabc_nb.inputs._prior import traits_of
+from reabc_nb.inputs._scipy_priors import as_prior
 from reabc_nb.likelihood import _phases, _tempering
 from reabc_nb.likelihood._importance import Draws
 from reabc_nb.likelihood._mixtures import Mixture

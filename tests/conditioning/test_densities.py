@@ -10,8 +10,7 @@ import random
 import numpy as np
 import pytest
 from scipy import stats
-from support import from_text, slow
-from test_edges import program_for
+from support import from_text, likelihood_of, slow
 
 from reabc_nb.graph._assembling import assemble
 from reabc_nb.graph._filtering import run
@@ -112,7 +111,7 @@ def holds(seed, folder):
     with np.errstate(all="ignore"):
         data = np.concatenate([simulator(a, rng, N) for a in thetas])
     try:
-        program = program_for(simulator, data, prior=stats.norm())
+        program = likelihood_of(simulator, data, prior={"a": stats.norm()}, missing="auto")
     except Unstageable as refusal:
         assert type(refusal) is Unstageable, f"{refusal!r}\n{text}"
         return False

@@ -3,16 +3,14 @@
 The quick tests draw the same simulators every time. The slow ones draw new ones, and GENERATED multiplies their number.
 """
 
-import os
 import warnings
 from collections import Counter
 from itertools import count
 
 import numpy as np
-import pytest
-from hypothesis import HealthCheck, Phase, assume, given, settings
+from hypothesis import assume, given
 from simulators import simulators
-from support import PRIOR, from_text
+from support import PRIOR, from_text, sized
 
 from reabc_nb import ABCWarning, Model
 from reabc_nb.compiler._freezing import digest, freeze
@@ -24,14 +22,6 @@ from reabc_nb.trace._rewriting import Outline, rewrite
 from reabc_nb.trace._tracer import PythonTracer
 
 FILES = count()
-
-
-def sized(quick, long):
-    """Run a test on a few fixed examples, and behind `slow` on many new ones."""
-    options = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
-    fixed = settings(max_examples=quick, derandomize=True, phases=[Phase.generate], **options)
-    many = settings(max_examples=int(long * float(os.environ.get("GENERATED", 1))), **options)
-    return pytest.mark.parametrize("size", [fixed, pytest.param(many, marks=pytest.mark.slow)], ids=["quick", "long"])
 
 
 def built(text, folder):

@@ -64,13 +64,13 @@ def test_a_simulator_that_keeps_a_log_stays_here():
 def test_a_child_process_that_used_them_can_exit():
     script = """
 import multiprocessing
-from test_processes import build, slow, uses_processes
+from running.test_processes import build, slow, uses_processes
 child = multiprocessing.get_context("fork").Process(target=lambda: exit(not uses_processes(build(slow))))
 child.start()
 child.join()
 exit(child.exitcode)
 """
-    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent, check=True, timeout=300)
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[1], check=True, timeout=300)
 
 
 @pytest.mark.filterwarnings("ignore::reabc_nb.ABCWarning")

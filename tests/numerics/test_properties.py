@@ -81,7 +81,7 @@ def test_the_next_tolerance_falls_spares_someone_and_meets_the_rule_if_it_can(di
     st.lists(st.text()),
 )
 def test_saving_loses_nothing(tmp_path_factory, names, theta, log_evidence, seed, warnings):
-    fit, path = Fit.load(Path(__file__).parent / "formats/v1_fit.npz"), tmp_path_factory.getbasetemp() / "any name"
+    fit, path = Fit.load(Path(__file__).parents[1] / "formats/v1_fit.npz"), tmp_path_factory.getbasetemp() / "any name"
     fit = replace(fit, names=names, theta=theta, log_evidence=log_evidence, seed=seed, warnings=warnings)
     fit.save(path)
     for name, value in vars(Fit.load(path)).items():

@@ -8,21 +8,14 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 from scipy.stats import norm
+from support import likelihood_of
 
-from reabc_nb.compiler._generator import OldAndNew
-from reabc_nb.core._data import read_data
-from reabc_nb.core._observations import Rule
-from reabc_nb.core._recipe import new_recipe
-from reabc_nb.core._staged import Impossible, StagedProgram
+from reabc_nb.compiler._seeding import OldAndNew
+from reabc_nb.core._likelihood import Impossible
 from reabc_nb.graph._graph import Unstageable
 
 A = 0.7  # the parameter's value
 COVARIANCE = np.array([[1.0, 0.6], [0.6, 2.0]])
-
-
-def program_for(simulator, y):
-    recipe = new_recipe(simulator, "rng", None, {"a": stats.uniform(0.1, 0.8)}, "gaussian", Rule(missing="skip"))
-    return StagedProgram(recipe, read_data(y, "observed"), {})
 
 
 def overwritten(a, rng):
@@ -187,7 +180,7 @@ EXACT = {  # the simulator, the data and the likelihood
 @pytest.mark.parametrize("kind", EXACT)
 def test_with_nothing_hidden_the_weight_is_the_likelihood(kind):
     simulator, y, likelihood = EXACT[kind]
-    program = program_for(simulator, y)
+    program = likelihood_of(simulator, y)
     assert not program.n_hidden and not program.n_loose and program.restaged == (kind == "solver")
     assert program.log_likelihoods(np.array([[A]]), np.zeros(1, int), 1)[0, 0] == pytest.approx(
         np.log(likelihood), abs=1e-6
@@ -243,7 +236,7 @@ HIDDEN = {
 @pytest.mark.parametrize("kind", HIDDEN)
 def test_with_hidden_draws_the_weight_averages_to_the_likelihood(kind):
     simulator, y, likelihood = HIDDEN[kind]
-    program = program_for(simulator, y)
+    program = likelihood_of(simulator, y)
     ratios = np.exp(program.log_likelihoods(np.full((4000, 1), A), np.arange(4000), 16)[:, 0]) / likelihood
     assert program.n_hidden and not program.restaged and stats.sem(ratios) < 0.01
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) + 1e-9
@@ -275,13 +268,13 @@ REFUSED = {
 @pytest.mark.parametrize("kind", REFUSED)
 def test_an_output_that_only_looks_like_its_draw_is_left_to_abc(kind):
     with pytest.raises(Unstageable):
-        program_for(*REFUSED[kind])
+        likelihood_of(*REFUSED[kind])
 
 
 @pytest.mark.parametrize("datum", [-1, 2.5])
 def test_an_impossible_datum_is_named(datum):
     with pytest.raises(Impossible, match="index 1"):
-        program_for(lambda a, rng: rng.poisson(a, 3), [1, datum, 2])
+        likelihood_of(lambda a, rng: rng.poisson(a, 3), [1, datum, 2])
 
 
 def test_a_graph_that_is_not_the_simulator_is_caught(monkeypatch):
@@ -289,12 +282,12 @@ def test_a_graph_that_is_not_the_simulator_is_caught(monkeypatch):
 
     monkeypatch.setitem(FUNCTIONS, "tanh", FUNCTIONS["arctan"])
     with pytest.raises(Unstageable, match="does not do what it does"):
-        program_for(lambda a, rng: np.tanh(rng.normal(a)), 0.5)
+        likelihood_of(lambda a, rng: np.tanh(rng.normal(a)), 0.5)
 
 
 def test_no_symbol_is_left_in_the_users_objects():
     simulator = Scaled(2.0)
-    program_for(simulator, {"y": [1, 2]})
+    likelihood_of(simulator, {"y": [1, 2]})
     assert type(simulator.rng) is OldAndNew and np.isfinite(simulator({"a": 1})["y"]).all()
 
 
@@ -304,4 +297,4 @@ def test_an_arm_that_is_never_taken_cannot_act():
             sys.exit("out of range")
         return rng.normal(a)
 
-    assert program_for(simulator, 0.5).restaged
+    assert likelihood_of(simulator, 0.5).restaged

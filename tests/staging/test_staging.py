@@ -9,17 +9,16 @@ import pytest
 from hypothesis import given
 from scipy import special, stats
 from simulators import simulators
-from support import from_text, slow
-from test_generated import sized
+from support import from_text, sized, slow
 
 from reabc_nb.conditioning._unfolding import Copy
-from reabc_nb.graph._arrays import objects
 from reabc_nb.graph._assembling import assemble
-from reabc_nb.graph._checking import agrees
-from reabc_nb.graph._distributions import NUMPY, PYTHON, SCIPY
 from reabc_nb.graph._filtering import run
 from reabc_nb.graph._graph import Unstageable
-from reabc_nb.graph._staging import Stage
+from reabc_nb.staging._arrays import objects
+from reabc_nb.staging._checking import agrees
+from reabc_nb.staging._distributions import NUMPY, PYTHON, SCIPY
+from reabc_nb.staging._stage import Stage
 
 N, FILES = 4000, count()
 

@@ -8,22 +8,12 @@ import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 from scipy.stats import norm
+from support import likelihood_of
 
-from reabc_nb.core._data import read_data
-from reabc_nb.core._observations import Rule
-from reabc_nb.core._recipe import new_recipe
-from reabc_nb.core._staged import StagedProgram
 from reabc_nb.graph._graph import Unstageable
 
 A = 0.7
 LIMIT = np.log10(50)
-
-
-def program_for(simulator, y, missing="auto", prior=None):
-    recipe = new_recipe(
-        simulator, "rng", None, {"a": prior or stats.uniform(0.1, 0.8)}, "gaussian", Rule(missing=missing)
-    )
-    return StagedProgram(recipe, read_data(y, "observed"), {})
 
 
 def log_likelihood(program, a=A):
@@ -253,13 +243,13 @@ EXACT = TAILS | SHAPES | NANS | ATOMS | LOOPS | FAMILIES
 @pytest.mark.parametrize("kind", EXACT)
 def test_the_log_likelihood_is_exact(kind):
     simulator, y, exact = EXACT[kind]
-    program = program_for(simulator, y)
+    program = likelihood_of(simulator, y, missing="auto")
     assert not program.restaged, program.why_restaged
     assert log_likelihood(program) == pytest.approx(exact, abs=1e-6, rel=1e-9)
 
 
 def test_a_marked_datum_is_skipped_if_the_user_says_so():
-    program = program_for(marked, [np.nan, 2, np.nan], "skip")
+    program = likelihood_of(marked, [np.nan, 2, np.nan])
     assert log_likelihood(program) == pytest.approx(norm.logpdf(1, A) - np.log(2))
 
 
@@ -273,7 +263,7 @@ def test_the_likelihood_does_not_depend_on_units_or_origin(unit, origin):
         )
 
     plain = readings(A, np.random.default_rng(0), 1, 0)
-    found = [log_likelihood(program_for(readings, origin + unit * plain), a) for a in (0.2, A)]
+    found = [log_likelihood(likelihood_of(readings, origin + unit * plain), a) for a in (0.2, A)]
     x, rounded, counts = np.split(plain, [1000, 1003])
     for a, ours in zip((0.2, A), found):
         exact = np.where(
@@ -394,7 +384,7 @@ HIDDEN = {  # the simulator, the data and the likelihood
 @pytest.mark.parametrize("kind", HIDDEN)
 def test_the_estimate_is_unbiased_and_precise(kind):
     simulator, y, likelihood = HIDDEN[kind]
-    program = program_for(simulator, y)
+    program = likelihood_of(simulator, y, missing="auto")
     ratios = np.exp(program.log_likelihoods(np.full((300, 1), A), np.arange(300), 256)[:, 0]) / likelihood
     assert not program.restaged and not program.n_loose and stats.sem(ratios) < 0.03
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) + 1e-9
@@ -407,16 +397,16 @@ def test_an_error_of_ours_in_a_rare_branch_is_not_taken_for_a_miss():
             mean = math.gamma(a)
         return rng.normal(mean)
 
-    assert log_likelihood(program_for(level, 5.0), 4.0) == pytest.approx(norm.logpdf(5, 6))
+    assert log_likelihood(likelihood_of(level, 5.0), 4.0) == pytest.approx(norm.logpdf(5, 6))
 
 
 def test_a_loop_that_is_seldom_too_long_is_a_miss_just_there():
-    found = program_for(doublings, 10.0).log_likelihoods(np.array([[0.5 + 1e-12], [A]]), np.zeros(2, int), 1)[:, 0]
+    found = likelihood_of(doublings, 10.0).log_likelihoods(np.array([[0.5 + 1e-12], [A]]), np.zeros(2, int), 1)[:, 0]
     assert np.isnan(found[0]) and found[1] == pytest.approx(norm.logpdf(10, 14, 2))
 
 
 def test_a_failure_is_not_mended_by_a_comparison():
-    program = program_for(lambda a, rng: np.fmax(rng.normal(0, a), 0), 0.0)
+    program = likelihood_of(lambda a, rng: np.fmax(rng.normal(0, a), 0), 0.0)
     assert np.isnan(log_likelihood(program, -1.0))
 
 
@@ -426,7 +416,9 @@ def test_a_wall_that_the_simulator_does_not_have_is_found(broken, monkeypatch):
     from reabc_nb.graph._scalars import FUNCTIONS, select
 
     particles = [(np.array([a]), None) for a in np.linspace(1.9, 1.999, 24)]
-    program_for(lambda a, rng: rng.normal(np.sqrt(2 - a), 1, 3), [0, 0, 0], prior=norm(0, 0.3)).audit(particles, 1.0)
+    likelihood_of(lambda a, rng: rng.normal(np.sqrt(2 - a), 1, 3), [0, 0, 0], prior={"a": norm(0, 0.3)}).audit(
+        particles, 1.0
+    )
     if broken == "graph":
         monkeypatch.setitem(FUNCTIONS, "tanh", lambda x, tanh=FUNCTIONS["tanh"]: select(x < 2, tanh(x), np.nan))
     else:
@@ -436,4 +428,6 @@ def test_a_wall_that_the_simulator_does_not_have_is_found(broken, monkeypatch):
 
         monkeypatch.setattr(_solving, "log_density", walled)
     with pytest.raises(Unstageable, match="its graph"):
-        program_for(lambda a, rng: rng.normal(np.tanh(a), 1, 3), [1, 1, 1], prior=norm(0, 0.3)).audit(particles, 1.0)
+        likelihood_of(lambda a, rng: rng.normal(np.tanh(a), 1, 3), [1, 1, 1], prior={"a": norm(0, 0.3)}).audit(
+            particles, 1.0
+        )

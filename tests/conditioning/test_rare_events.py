@@ -8,7 +8,7 @@ from support import PRIOR, Y, assert_true, on_grid
 
 from reabc_nb import ABCWarning, infer
 from reabc_nb.conditioning import _densities
-from reabc_nb.core._staged import StagedProgram
+from reabc_nb.core._likelihood import StagedProgram
 from reabc_nb.graph._graph import Unstageable
 
 QUIET = {"seed": 1, "progress": False}

@@ -7,7 +7,7 @@ import pytest
 from support import PRIOR, Y, assert_exact, from_text, normal_exact, run, slow
 
 from reabc_nb import Model
-from reabc_nb.compiler._generator import twin_generator
+from reabc_nb.compiler._seeding import twin_generator
 from reabc_nb.core._model import program_of
 
 

@@ -13,7 +13,7 @@ from reabc_nb import Fit, Model, infer
 from reabc_nb.results import _files
 from reabc_nb.tools import compare_models
 
-FORMATS = Path(__file__).parent / "formats"
+FORMATS = Path(__file__).parents[1] / "formats"
 
 
 def test_a_version_1_fit_opens_whole():

@@ -9,11 +9,11 @@ from scipy import stats
 from support import slow
 
 from reabc_nb import Model, infer
-from reabc_nb.core._data import read_data
+from reabc_nb.core._likelihood import StagedProgram
 from reabc_nb.core._model import program_of
-from reabc_nb.core._observations import Rule
-from reabc_nb.core._recipe import new_recipe, read_args
-from reabc_nb.core._staged import StagedProgram
+from reabc_nb.inputs._data import read_data
+from reabc_nb.inputs._observations import Rule
+from reabc_nb.inputs._recipe import new_recipe, read_args
 
 PRIOR = {"a": stats.uniform(0.1, 0.8)}
 DAYS = pd.date_range("2020-03-01", periods=6)
