@@ -40,7 +40,7 @@ def levels(population: Population, run: Run) -> Iterator[Level]:
             if stop.args[0] == "interrupted":
                 raise KeyboardInterrupt from None
 
-# %% ../../nbs/5_library/18_course/04_outer_figures.ipynb #20546349
+# %% ../../nbs/5_library/18_course/04_outer_figures.ipynb #c631121f
 SCHEDULE = np.geomspace(20, 2, 14)
 
 
@@ -57,7 +57,9 @@ def _tables(kind: Any) -> list[tuple[Array, Array, Array]]:
         progress=False,
     )
     population = kind(run, 16, 12)
-    return [(level.theta[:, 0], level.weights, population.distances.copy()) for level in levels(population, run)]
+    return [
+        (level.theta[:, 0], level.weights, population.particles.distances.copy()) for level in levels(population, run)
+    ]
 
 # %% ../../nbs/5_library/18_course/04_outer_figures.ipynb #a2ba1685
 def draw_populations(figure: Any, level: int) -> list[float]:
@@ -80,14 +82,14 @@ def draw_populations(figure: Any, level: int) -> list[float]:
     axes[0].set_ylabel("distance from the data")
     return shares
 
-# %% ../../nbs/5_library/18_course/04_outer_figures.ipynb #d6dd459d
+# %% ../../nbs/5_library/18_course/04_outer_figures.ipynb #acfbe577
 @cache
 def _table_at(tolerance: float) -> tuple[Array, Array, Array]:
     """The distances, inner weights and weights of `smc2` at this tolerance."""
     run = Run("figure", example_model(25), tolerance=tolerance, seed=1, workers=1, progress=False)
     population = NestedPopulation(run, 200, 64)
     *_, level = levels(population, run)
-    return population.distances, population.inner_weights, level.weights
+    return population.particles.distances, population.particles.inner_weights, level.weights
 
 
 def draw_tolerance(figure: Any, cess: float, survival: float) -> list[float]:

@@ -64,7 +64,7 @@ def _leg(
             break
     return np.array(points), np.array(times, dtype=np.int64), (theta, log_likelihood)
 
-# %% ../../nbs/5_library/13_samplers/07_chains.ipynb #d0f891fe
+# %% ../../nbs/5_library/13_samplers/07_chains.ipynb #df032fbb
 def _draw(
     warm_up: FallingTolerance,
     make: Callable[[Worker], Estimator],
@@ -78,8 +78,8 @@ def _draw(
     run, level, population = warm_up.run, warm_up.level, warm_up.population
     key, thin = derive(run.key, "chains"), -(-n_steps // MOST_DRAWS)
     proposal = fit_proposal(level.theta, level.weights, run.program.prior, run.tuning.proposal == "gaussian", key)
-    starts = generator(key).choice(population.n, chains, p=level.weights)
-    states = [(level.theta[[i]], population.log_likelihood[[i]]) for i in starts]
+    starts = generator(key).choice(len(level.theta), chains, p=level.weights)
+    states = [(level.theta[[i]], population.particles.log_likelihood[[i]]) for i in starts]
     pieces, accepted, reason = [np.empty((chains, 0, len(run.program.names)))], 0, "n_steps"
     try:
         done = 0

@@ -4,10 +4,14 @@
 
 # %% auto #0
 __all__ = ['THETA_GOAL', 'FINAL_THETA_GOAL', 'SOFT_EXTRA', 'USUAL_MEMORY', 'GENTLE_CESS', 'APART_THETA_GOAL', 'APART_THETA_MOVES',
-           'INDEPENDENT_SHARE', 'SHORT_STEP', 'APART_SHORT_EVERY', 'HALF_MIXED', 'DRIFT_ERRORS', 'USUAL', 'SHORT',
-           'FEWEST_USUAL', 'drifted', 'JointPopulation', 'joint_smc']
+           'INDEPENDENT_SHARE', 'SHORT_STEP', 'APART_SHORT_EVERY', 'HALF_MIXED', 'DRIFT_ERRORS', 'LARGEST_PIECE',
+           'USUAL', 'SHORT', 'FEWEST_USUAL', 'drifted', 'Sweeping', 'JointPopulation', 'run_joint_smc', 'joint_smc']
 
-# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #676cca70
+# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #32267e03
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,34 +30,41 @@ from ._ladder import mixing_goals, next_step
 from ._moves import moves_for_the_rest
 from ._nudge import KINDS, PCN, SLICE
 from ._rejection import draw_particles
-from ._softening import Looks, choose_way, look, sampler_for
+from ._softening import Looks, choose_way, look
 from ._sweeps import Sweeps, sweep_particles
 from ..smc._adaptation import adjust_step, correlation, move_until_mixed, progress
-from ..smc._population import Population
+from ..smc._population import Moves, Pace, Particles, copy_ancestors, first_particles, saved_particles
 from ..smc._proposals import Proposal
 from ..smc._sparsity import OutputPattern
 from ..smc._tolerance import FallingTolerance, sample
 
-# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #da01b975
+# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #ed89229e
+def _squared_norms(z: Array, n_moved: int) -> Array:
+    return np.einsum("ij,ij->i", z[:, :n_moved], z[:, :n_moved])
+
+
 def _sweeps(
     worker: Worker, plan: Sweeps, theta: Array, z: Array, distances: Array, offset: int, remote: bool
-) -> tuple[Any, ...]:
-    """Move a piece of the population: in place, or if it is `remote` as copies, which are returned."""
-    state = [np.array(part) if remote else part for part in (theta, z, distances)]
+) -> tuple[float, int, Array, tuple[Array, ...]]:
+    """Move a piece of the population. Returns the outcomes on u and theta, the squared norms, and any copies."""
+    if remote:
+        theta, z, distances = np.array(theta), np.array(z), np.array(distances)
     logpdf = row_function(worker.program.prior.logpdf, theta.shape[1])
-    outcomes = sweep_particles(worker.sim, plan, address_of(logpdf), *state, offset)
+    outcome, accepted = sweep_particles(worker.sim, plan, address_of(logpdf), theta, z, distances, offset)
     if logpdf.errors:
         raise logpdf.errors[0]
-    return *outcomes, np.einsum("ij,ij->i", *[state[1][:, : worker.sim.n_moved]] * 2), state * remote
+    return outcome, accepted, _squared_norms(z, worker.sim.n_moved), (theta, z, distances) if remote else ()
 
 
 def _first_draws(worker: Worker, theta: Array, offset: int, key: int) -> tuple[Array, Array]:
-    z, distances = np.empty((len(theta), worker.sim.n_z), np.float32), np.empty(len(theta))
+    z = np.empty((len(theta), worker.sim.n_z), np.float32)
+    distances = np.empty(len(theta))
     draw_particles(worker.sim, np.array(theta), z, distances, np.inf, key, offset)
     return z, distances
 
-# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #4ad28a06
-THETA_GOAL, FINAL_THETA_GOAL = 0.7, 0.2  # the correlations asked of theta
+# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #c174e1ac
+THETA_GOAL = 0.7  # the correlation asked of theta
+FINAL_THETA_GOAL = 0.2  # the same at the last level
 SOFT_EXTRA = 2  # further rounds of the last sweeps in a softened run; with fewer, mcse was too hopeful
 USUAL_MEMORY = 8  # levels' worth of sweeps in which theta forgets, if it has kept up on the way down
 GENTLE_CESS = {"uniform": 0.7, "gaussian": 0.9}  # of a run that moves at every level
@@ -80,139 +91,200 @@ def drifted(before: Array, after: Array) -> bool:
     errors = changes.std(axis=1) / np.sqrt(changes.shape[1])
     return bool(np.any(np.abs(changes.mean(axis=1)) > DRIFT_ERRORS * errors))
 
-# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #f0de7bcd
-class _Pairs(Population):
-    """Holds the pairs, and sweeps them."""
+# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #20207dc3
+@dataclass
+class Sweeping:
+    """The sweeps of one level, so far."""
 
-    owned = (*Population.owned, "z")
-    joint = True
+    before: Array  # (2 + p, n): the marks before the first sweep
+    after: Array  # and after the latest
+    done: int = 0
+    record: dict[str, float] = field(default_factory=dict)  # for the history
+
+
+def _keeps_up(sweeping: Sweeping, batch: Callable[[int], float], most: int) -> bool:
+    """Double the sweeps while they shift the population. Returns whether `most` sweeps were enough."""
+    earlier = sweeping.before
+    while drifted(earlier, sweeping.after):
+        if sweeping.done >= most:
+            return False
+        earlier = sweeping.after
+        batch(min(sweeping.done, most - sweeping.done))
+    return not (sweeping.done >= most and sweeping.record["correlation"] > HALF_MIXED)
+
+# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #0274f6f2
+LARGEST_PIECE = 8192  # particles in a task
+
+
+class JointPopulation:
+    """Each particle owns one u."""
+
+    particles: Particles
     z: Array  # (n, n_z)
 
     def __init__(self, run: Run, n_theta: int, pattern: OutputPattern | None = None) -> None:
-        super().__init__(run, n_theta, 1, {"n_theta": n_theta})
-        n_z, self.pattern = self.program.layout.n_z, pattern
-        self.pool.reserve(n_theta * (8 * n_z + 64 * len(self.program.names) + 200), 0, "Lower n_theta.")
-        self.step, self.scale, self.guess, self._extra = 1.0, 1.0, 1.0, SOFT_EXTRA * run.soft
+        n_z = run.program.layout.n_z
+        run.pool.reserve(n_theta * (8 * n_z + 64 * len(run.program.names) + 200), 0, "Lower n_theta.")
+        self.run = run
+        self.sizes = {"n_theta": n_theta}
+        self.pattern = pattern
+        self.pace = Pace(run.tuning.cess, 0.0, run.tuning.resample_below)
+        usual = self.pace == (Tuning.cess, 0.0, Tuning.resample_below)
+        if usual and (pattern is not None or run.program.kernel == "gaussian"):
+            self.pace = Pace(GENTLE_CESS[run.program.kernel], 0.0, resample_below=1.0)
+        self.step = 1.0  # of the nudges on u
+        self.scale = 1.0  # of the steps on theta
+        self.guess = 1.0  # at the sweeps that a level needs
+        self.lag = 0.0
         self.moved_at = np.inf  # the tolerance of the latest moves
-        if (self.cess, self.resample_below) == (Tuning.cess, Tuning.resample_below) and (pattern or self.gaussian):
-            self.cess, self.resample_below = GENTLE_CESS[self.program.kernel], 1.0
         tile = tile_rows(n_z)  # pieces are whole tiles, so the random streams do not depend on their size
-        self._pieces = spans(n_theta, -(-min(-(-n_theta // self.pool.threads), 8192) // tile) * tile)
+        size = min(math.ceil(n_theta / run.pool.threads), LARGEST_PIECE)
+        self._pieces = spans(n_theta, tile * math.ceil(size / tile))
 
-    def simulate(self, key: int) -> Array:
-        items = [(self.theta[at], at.start, key) for at in self._pieces]
-        self.z, distances = map(np.concatenate, zip(*self.pool.map(_first_draws, items)))
-        return distances[:, None]
+    def start(self, theta: Array, key: int) -> None:
+        items = [(theta[at], at.start, key) for at in self._pieces]
+        self.z, distances = map(np.concatenate, zip(*self.run.pool.map(_first_draws, items)))
+        self.particles = first_particles(theta, distances[:, None])
 
-    def _batch(self, plan: Sweeps) -> tuple[float, float, Array]:
-        """The outcomes on u and on theta, and the new squared norms."""
-        state, tries = (self.theta, self.z, self.distances[:, 0]), self.n * plan.n_sweeps
-        items = [(plan, *(part[at] for part in state), at.start, self.pool.remote) for at in self._pieces]
-        outcomes, accepted, norms, moved = zip(*self.pool.map(_sweeps, items))
-        for at, parts in zip(self._pieces, moved):
+    def select(self, ancestors: Array) -> None:
+        copy_ancestors([*vars(self.particles).values(), self.z], ancestors)
+
+    def move(self, moves: Moves) -> dict[str, float]:
+        if moves.proposal is None:
+            return {}
+        tuning = self.run.tuning
+        marks = self._marks(_squared_norms(self.z, self.run.program.layout.n_moved))
+        sweeping = Sweeping(marks, marks)
+        batch = partial(self._batch, moves, moves.proposal, sweeping)
+        needed, guess = move_until_mixed(batch, self.guess, tuning)
+        if not tuning.inner_moves:
+            if not _keeps_up(sweeping, batch, tuning.max_inner_moves):
+                self.lag = np.inf
+            more = max(_for_lagging(needed, self.guess), SOFT_EXTRA * needed if self.run.soft else 0)
+            more = min(more, tuning.max_inner_moves - sweeping.done)
+            if moves.final and more > 0:
+                batch(more)
+        self.guess = guess
+        if self.run.program.kernel == "gaussian":
+            drift = np.mean(sweeping.before[0] ** 2 - sweeping.after[0] ** 2)
+            self.lag += (moves.tolerance**-2 - self.moved_at**-2) * drift / 4
+        self.moved_at = moves.tolerance
+        return sweeping.record | {"theta_moves": sweeping.done, "inner_moves": sweeping.done}
+
+    def _batch(self, moves: Moves, proposal: Proposal, sweeping: Sweeping, n_sweeps: int) -> float:
+        """Make some more sweeps, and tune the steps. Returns the level's progress towards its goals."""
+        plan = self._plan(moves, proposal, sweeping.done, n_sweeps)
+        outcome, acceptance, norms = self._sweep(plan)
+        sweeping.done += n_sweeps
+        sweeping.after = self._marks(norms)
+        correlations = np.array([correlation(old, new) for old, new in zip(sweeping.before, sweeping.after)])
+        sweeping.record = {
+            "inner_step": self.step,
+            "inner_acceptance": np.nan if plan.kind == SLICE else outcome,
+            "acceptance": acceptance,
+            "correlation": correlations[0],
+            "theta_correlation": np.fmax.reduce(correlations[2:]),
+        }
+        self.step = next_step(plan.kind, self.pattern is not None, self.step, outcome)
+        self.scale = adjust_step(self.scale, acceptance)
+        return progress(correlations, self._goals(moves.final))
+
+    def _plan(self, moves: Moves, proposal: Proposal, done: int, n_sweeps: int) -> Sweeps:
+        key = derive(moves.key, "move")
+        kind = KINDS[self.run.tuning.inner_move]
+        apart = self.pattern is not None
+        extras = moves_for_the_rest(self.run.program.layout, kind)
+        shortened = kind is PCN and (moves.final or not apart or key % APART_SHORT_EVERY == 0)
+        return Sweeps(
+            tolerance=moves.tolerance,
+            kind=kind,
+            pattern=self.pattern,
+            extras=np.array(extras, float) if extras else None,
+            n_sweeps=n_sweeps,
+            theta_moves=APART_THETA_MOVES if apart else 1,
+            step=self.step,
+            proposal=proposal._replace(independent=INDEPENDENT_SHARE, scale=self.scale),
+            key=derive(key, done),
+            short_step=SHORT_STEP * self.step if shortened else 0.0,
+        )
+
+    def _sweep(self, plan: Sweeps) -> tuple[float, float, Array]:
+        """Carry out a plan. Returns the outcome on u, the acceptance rate on theta, and the new squared norms."""
+        pool = self.run.pool
+        state = self.particles.theta, self.z, self.particles.distances[:, 0]
+        items = [(plan, *(part[at] for part in state), at.start, pool.remote) for at in self._pieces]
+        outcomes, accepted, norms, copies = zip(*pool.map(_sweeps, items))
+        for at, parts in zip(self._pieces, copies):
             for whole, part in zip(state, parts):
                 whole[at] = part
-        outcome = max(outcomes) if plan.kind == SLICE else round(sum(outcomes) / tries, 9)
+        tries = len(self.z) * plan.n_sweeps
+        outcome = max(outcomes) if plan.kind == SLICE else round(sum(outcomes) / tries, 9)  # the same for any pieces
         return outcome, sum(accepted) / (tries * plan.theta_moves), np.concatenate(norms)
 
-    def _note_drift(self, tolerance: float, before: Array) -> None:
-        """Add to `lag`, given the distances as they were before a level's moves."""
-        if self.gaussian:
-            self.lag += (tolerance**-2 - self.moved_at**-2) * np.mean(before**2 - self.distances[:, 0] ** 2) / 4
-        self.moved_at = tolerance
+    def _marks(self, norms: Array) -> Array:
+        return np.vstack([self.particles.distances[:, 0], norms, self.particles.theta.T])
+
+    def _goals(self, final: bool) -> Array:
+        """The correlation that each mark is to reach."""
+        apart = self.pattern is not None
+        gentle = self.pace.resample_below == 1
+        theta_goal = APART_THETA_GOAL if gentle and apart else THETA_GOAL
+        theta_goals = [FINAL_THETA_GOAL if final else theta_goal] * self.particles.theta.shape[1]
+        return np.array(mixing_goals(self.run.tuning, self.run.program.kernel, True, apart or gentle) + theta_goals)
+
+    def randomness(self, i: int) -> Array | None:
+        return self.run.program.layout.decode(self.z[i])
 
     def stored(self, rows: Array, columns: Array) -> Array:
         return self.z[rows]
 
-    def randomness(self, i: int) -> Array | None:
-        return self.program.layout.decode(self.z[i])
-
-# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #befcc0a9
-class JointPopulation(_Pairs):
-    """Each particle owns one u."""
-
-    def _goals(self, final: bool) -> Array:
-        """The correlations to reach: of the distance, the squared norm, and each parameter."""
-        apart, gentle = self.pattern is not None, self.resample_below == 1
-        on_the_way = APART_THETA_GOAL if gentle and apart else THETA_GOAL
-        theta_goals = [FINAL_THETA_GOAL if final else on_the_way] * self.theta.shape[1]
-        return np.array(mixing_goals(self.tuning, self.program.kernel, True, apart or gentle) + theta_goals)
-
-    def move(self, tolerance: float, proposal: Proposal, final: bool, key: int) -> dict[str, float]:
-        kind, apart, most = KINDS[self.tuning.inner_move], self.pattern is not None, self.tuning.max_inner_moves
-        extras = moves_for_the_rest(self.program.layout, kind)
-        fixed = tolerance, kind, self.pattern, np.array(extras, float) if extras else None
-        theta_moves = APART_THETA_MOVES if apart else 1
-        shortened = kind is PCN and (final or not apart or key % APART_SHORT_EVERY == 0)
-        moved = self.z[:, : self.program.layout.n_moved]
-        before = after = np.vstack([self.distances[:, 0], np.einsum("ij,ij->i", moved, moved), self.theta.T])
-        done, record = 0, dict[str, float]()
-
-        def batch(n_sweeps: int) -> float:
-            nonlocal done, after
-            scaled = proposal._replace(independent=INDEPENDENT_SHARE, scale=self.scale)
-            short_step = SHORT_STEP * self.step if shortened else 0.0
-            plan = Sweeps(*fixed, n_sweeps, theta_moves, self.step, scaled, derive(key, done), short_step)
-            outcome, acceptance, norms = self._batch(plan)
-            done += n_sweeps
-            after = np.vstack([self.distances[:, 0], norms, self.theta.T])
-            correlations = np.array([correlation(old, new) for old, new in zip(before, after)])
-            record.update(inner_step=self.step, acceptance=acceptance)
-            record["inner_acceptance"] = np.nan if kind == SLICE else outcome
-            record.update(correlation=correlations[0], theta_correlation=np.fmax.reduce(correlations[2:]))
-            self.step = next_step(kind, apart, self.step, outcome)
-            self.scale = adjust_step(self.scale, acceptance)
-            return progress(correlations, self._goals(final))
-
-        def catch_up() -> bool:
-            """Double the sweeps while they shift the population. Returns whether that came to an end."""
-            earlier = before
-            while drifted(earlier, after):
-                if done >= most:
-                    return False
-                earlier = after
-                batch(min(done, most - done))
-            return True
-
-        moves, guess = move_until_mixed(batch, self.guess, self.tuning)
-        if not self.tuning.inner_moves:
-            if not catch_up() or (done >= most and record["correlation"] > HALF_MIXED):
-                self.lag = np.inf
-            more = min(max(_for_lagging(moves, self.guess), self._extra * moves), most - done)
-            if final and more > 0:
-                batch(more)
-        self.guess = guess
-        self._note_drift(tolerance, before[0])
-        return record | {"theta_moves": done, "inner_moves": done}
-
     def look(self, n: int, width: float, tolerance: float, key: int) -> Array:
         plan = Looks(n, self.pattern, width, tolerance, self.step, key)
-        inner_sets = self.z[:, None], self.distances, self.inner_weights
-        items = [(tuple(part[at] for part in inner_sets), self.theta[at], plan, at.start) for at in self._pieces]
-        return np.concatenate(self.pool.map(look, items))
+        particles = self.particles
+        inner_sets = self.z[:, None], particles.distances, particles.inner_weights
+        items = [(tuple(part[at] for part in inner_sets), particles.theta[at], plan, at.start) for at in self._pieces]
+        return np.concatenate(self.run.pool.map(look, items))
 
     def arrays(self) -> dict[str, Array]:
-        return super().arrays() | {
+        return vars(self.particles) | {
+            "z": self.z,
             "steps": np.array([self.step, self.scale, self.guess]),
             "lag": np.array([self.lag, self.moved_at]),
         }
 
     def restore(self, arrays: dict[str, Array]) -> None:
-        super().restore(arrays)
+        self.particles = saved_particles(arrays)
+        self.z = arrays["z"]
         self.step, self.scale, self.guess = arrays["steps"].tolist()
-        self.lag, self.moved_at = arrays["lag"].tolist() if "lag" in arrays else (0.0, np.inf)
+        if "lag" in arrays:  # no file before version 4 has it
+            self.lag, self.moved_at = arrays["lag"].tolist()
 
-# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #e8b9da05
+# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #743dec7a
 USUAL = {"uniform": 4096, "gaussian": 2048}  # particles that give the log evidence to about 0.15, up to SHORT points
-SHORT, FEWEST_USUAL = 100, 1024  # longer data cost more, so only the means are kept, to about 0.04 sd
+SHORT = 100
+FEWEST_USUAL = 1024  # longer data cost more, so only the means are kept, to about 0.04 sd
 
 
 def _size(run: Run, n_theta: int | None, kernel: str, apart: bool) -> int:
-    sparse = max(int(USUAL[kernel] * min(SHORT / run.program.data.size, 1) ** 0.6), FEWEST_USUAL)
-    usual = sparse if apart else USUAL[kernel]
-    return chosen_size(run, "n_theta", n_theta, max(int(usual * affordable(run, usual)), FEWEST_PARTICLES), 2)
+    usual = USUAL[kernel]
+    if apart:
+        share = min(SHORT / run.program.data.size, 1) ** 0.6
+        usual = max(int(usual * share), FEWEST_USUAL)
+    default = max(int(usual * affordable(run, usual)), FEWEST_PARTICLES)
+    return chosen_size(run, "n_theta", n_theta, default, 2)
 
-# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #231ad89e
+# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #1645758e
+def run_joint_smc(run: Run, n_theta: int | None = None) -> Fit:
+    """`joint_smc` on a run that is ready, and has not been entered."""
+
+    def build() -> FallingTolerance:
+        pattern = choose_way(run, _size(run, n_theta, "gaussian", apart=True), pays=True)
+        n = _size(run, n_theta, run.program.kernel, apart=pattern is not None)
+        return FallingTolerance(JointPopulation(run, n, pattern), run)
+
+    return attempt(run, lambda: sample(run.prepare(build)))
+
+# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #9b8036a7
 @with_shared_help
 def joint_smc(
     model: Model,
@@ -237,10 +309,4 @@ def joint_smc(
     """
     settings = tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, checkpoint, client
     run = Run("joint_smc", model, *settings)
-
-    def build() -> FallingTolerance:
-        pattern = choose_way(run, _size(run, n_theta, "gaussian", True), pays=True)
-        n = _size(run, n_theta, run.program.kernel, pattern is not None)
-        return sampler_for(JointPopulation(run, n, pattern), run)
-
-    return attempt(run, lambda: sample(run.prepare(build)))
+    return run_joint_smc(run, n_theta)

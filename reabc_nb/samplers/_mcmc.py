@@ -79,7 +79,7 @@ def _rare_event_estimator(ladder: Ladder, n_u: int, worker: Worker) -> Estimator
 
     return estimator
 
-# %% ../../nbs/5_library/13_samplers/08_mcmc.ipynb #fc18ee2b
+# %% ../../nbs/5_library/13_samplers/08_mcmc.ipynb #8828c0b8
 @with_shared_help
 def re_abc_mcmc(
     model: Model,
@@ -106,7 +106,7 @@ def re_abc_mcmc(
 
     def work() -> Fit:
         pilot = NestedPopulation(run, *sizes, run.prepare(lambda: pattern_for(run, pays_in_inner_smc(run))))
-        estimator = partial(_rare_event_estimator, pilot.ladder, pilot.m)
+        estimator = partial(_rare_event_estimator, pilot.ladder, pilot.sizes["n_u"])
         return sample_chains(run, pilot, lambda tolerance, rate: (estimator, 16), n_steps, chains, moves_wanted=200)
 
     return attempt(run, work)

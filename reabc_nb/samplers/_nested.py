@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['LEAST_SHARE', 'MOST_THETA_MOVES', 'NOISE_REPEATS', 'USUAL_N_THETA', 'USUAL_N_U', 'SMALL_N_U', 'SMALL_VARIANCE',
            'FAIR_VARIANCE', 'GROWTH', 'MOST_N_U', 'MOST_NORMALS', 'log_variance', 'InnerRecipes', 'NestedPopulation',
-           'pays_in_inner_smc', 'smc2']
+           'pays_in_inner_smc', 'run_smc2', 'smc2']
 
-# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #58fcd089
+# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #cb082da6
 import math
 from dataclasses import replace
 from functools import partial
@@ -29,21 +29,32 @@ from ._inner import InnerParticles, Rules, estimate, inner_particles_at, new_inn
 from ._ladder import Ladder, advance, new_inner_sets
 from ._pmmh import pmmh_step
 from ._rare_event import replicate
-from ._softening import Looks, choose_way, look, sampler_for
+from ._softening import Looks, choose_way, look
 from ._walk import walk
 from ..smc._diagnostics import MOST_VARIANCE
-from ..smc._population import MOST_PLAIN_MOVES, Population, renew
+from reabc_nb.smc._population import (
+    MOST_PLAIN_MOVES,
+    Moves,
+    Pace,
+    Particles,
+    copy_ancestors,
+    first_particles,
+    renew,
+    reserve_particles,
+    saved_particles,
+)
 from ..smc._proposals import Proposal
 from ..smc._sparsity import OutputPattern
 from ..smc._tolerance import FallingTolerance, sample
 
-# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #a54445fc
+# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #7900e7a8
 def _pmmh_step(
     worker: Worker, inner_sets: InnerParticles, theta: Array, thresholds: Array, *rest: Any
 ) -> tuple[Array, Array, Array]:
     spare = new_inner_particles(*inner_sets.z.shape[1:])
     estimates = pmmh_step(worker.sim, inner_sets, spare, theta, thresholds, *rest)
-    return estimates, inner_sets.distances[estimates > thresholds], inner_sets.weights[estimates > thresholds]
+    won = estimates > thresholds
+    return estimates, inner_sets.distances[won], inner_sets.weights[won]
 
 
 def _stored(worker: Worker, inner_sets: InnerParticles, rows: Array, columns: Array) -> Array:
@@ -65,11 +76,13 @@ def _keys(key: int, n: int) -> Array:
 def _joined(results: list[tuple[Array, ...]]) -> list[Array]:
     return [np.concatenate(parts) for parts in zip(*results)]
 
-# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #012f7a28
+# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #565d1437
 def log_variance(estimates: Array) -> float:
     """The variance of log estimates, some of which may be minus infinity."""
     finite = estimates[estimates > -np.inf]
-    return float(finite.var(ddof=1) - np.log(len(finite) / len(estimates))) if len(finite) > 1 else np.inf
+    if len(finite) < 2:
+        return np.inf
+    return float(finite.var(ddof=1) - np.log(len(finite) / len(estimates)))
 
 
 def _central(theta: Array) -> Array:
@@ -99,58 +112,128 @@ class InnerRecipes(NamedTuple):
                 estimate(sim, self.theta[i : i + 1], inner_set, self.schedule, self.rules, self.keys[i], -np.inf)
         sim.work[[SIMULATIONS, MISSES]] = counters[[SIMULATIONS, MISSES]]
 
-# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #d8073fb2
+# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #fb93f8e3
 LEAST_SHARE = 0.2  # of the usual mixing, asked of even the gentlest level
 
 
 def _mixing_share(inner_weights: Array, weights: Array, floor: float) -> float:
     """The share of the usual mixing that a level needs, if the usual one has the survival `floor`."""
-    squares = np.einsum("ij,ij->i", inner_weights, inner_weights)[weights > 0]
-    survival = np.sum(weights[weights > 0] / (inner_weights.shape[1] * squares))
-    return float(np.clip(np.log(survival) / np.log(floor), LEAST_SHARE, 1)) if floor else 1.0
+    if not floor:
+        return 1.0
+    alive = weights > 0
+    squares = np.einsum("ij,ij->i", inner_weights, inner_weights)[alive]
+    survival = np.sum(weights[alive] / (inner_weights.shape[1] * squares))
+    return float(np.clip(np.log(survival) / np.log(floor), LEAST_SHARE, 1))
 
-# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #b6f42a74
+# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #f5a13f88
 MOST_THETA_MOVES = 100  # each costs a whole inner SMC
 NOISE_REPEATS = 16  # estimates behind a recorded variance; twice as many at the last level
 
 
-class _InnerSets(Population):
-    """Holds the inner sets, and makes new ones."""
+class NestedPopulation:
+    """Each particle owns an inner set of `n_u` inner particles."""
 
-    owned = (*Population.owned, "keys")
+    particles: Particles
     keys: Array  # (n, rows + 1), for the inner sets' recipes
+    lag = 0.0
 
     def __init__(self, run: Run, n_theta: int, n_u: int, pattern: OutputPattern | None = None) -> None:
-        super().__init__(run, n_theta, n_u, {"n_theta": n_theta, "n_u": n_u})
+        n_z = run.program.layout.n_z
+        with_workers = (n_theta + run.pool.threads) * n_u * (4 * n_z + 32)
+        reserve_particles(run, n_theta, n_u, with_workers, "Lower n_theta or n_u.")
+        self.run = run
+        self.sizes = {"n_theta": n_theta, "n_u": n_u}
         self.pattern = pattern
-        self.reserve((n_theta + self.pool.threads) * n_u * (4 * self.program.layout.n_z + 32))
-        self.ladder = Ladder(self.program, self.tuning, pattern)
-        self.shards = Shards(self.pool, n_theta, partial(new_inner_sets, n_u, self.program.layout.n_z))
-        self.survival_floor = survival_floor(self.tuning, self.program.kernel) if self.ladder.movable else 0.0
+        self.ladder = Ladder(run.program, run.tuning, pattern)
+        self.shards = Shards(run.pool, n_theta, partial(new_inner_sets, n_u, n_z))
+        survival = survival_floor(run.tuning, run.program.kernel) if self.ladder.movable else 0.0
+        self.pace = Pace(run.tuning.cess, survival, run.tuning.resample_below)
 
-    def _recipes(self) -> InnerRecipes:
-        return InnerRecipes(self.theta, self.keys, self.ladder.schedule, self.ladder.rules)
-
-    def _try(self, theta: Array, thresholds: Array, block: int, key: int) -> tuple[Array, None]:
-        """Step 5's estimator: a new inner set for each candidate."""
-        keys, ladder = _keys(key, self.n), self.ladder
-        results = self.shards.apply(
-            _pmmh_step, lambda at: (theta[at], thresholds[at], keys[at], ladder.schedule, ladder.rules), self._recipes()
-        )
-        estimates, distances, weights = _joined(results)
-        won = estimates > thresholds
-        self.distances[won], self.inner_weights[won], self.keys[won] = distances, weights, keys[won, None]
-        return estimates, None
-
-    def simulate(self, key: int) -> Array:
-        self.keys, self.distances = np.zeros((self.n, 1), np.int64), np.empty((self.n, self.m))
+    def start(self, theta: Array, key: int) -> None:
+        n = len(theta)
+        self.particles = first_particles(theta, np.empty((n, self.sizes["n_u"])))
+        self.keys = np.zeros((n, 1), np.int64)
         self.shards.settle()
-        self._try(self.theta, np.full(self.n, -np.inf), 1, key)
-        return self.distances
+        self._challenge(theta, np.full(n, -np.inf), key)
 
     def select(self, ancestors: Array) -> None:
-        super().select(ancestors)
+        copy_ancestors([*vars(self.particles).values(), self.keys], ancestors)
         self.shards.select(ancestors, self._recipes())
+
+    def move(self, moves: Moves) -> dict[str, float]:
+        record = self._move_inner_sets(moves)
+        if moves.proposal is None:
+            return record
+        record |= self._move_theta(moves.proposal, derive(moves.key, "move"))
+        if self.ladder.movable:
+            record["log_likelihood_variance"] = self._noise(moves.final, derive(moves.key, "move", "noise"))
+        return record
+
+    def _move_inner_sets(self, moves: Moves) -> dict[str, float]:
+        """Step 4."""
+        particles = self.particles
+        keys = _keys(derive(moves.key, "refresh"), len(particles.theta))
+
+        def advance_all(schedule: Array, marks: Array | None) -> tuple[Array, Array]:
+            def arguments(at: slice) -> tuple[Any, ...]:
+                return particles.theta[at], self.ladder.rules, keys[at], schedule, None if marks is None else marks[at]
+
+            results = self.shards.apply(_advance, arguments, self._recipes())
+            reports, kept, particles.distances, particles.inner_weights = _joined(results)
+            self.keys = np.column_stack([self.keys, keys])
+            return reports, kept
+
+        share = 1.0
+        if self.run.program.kernel == "uniform":
+            share = _mixing_share(particles.inner_weights, moves.weights, self.pace.survival)
+        return self.ladder.add_level(moves.tolerance, moves.weights, advance_all, share)
+
+    def _move_theta(self, proposal: Proposal, key: int) -> dict[str, float]:
+        """Step 5."""
+        theta = self.particles.theta
+        prior = self.run.program.prior
+
+        def estimator(candidates: Array, thresholds: Array, block: int, key: int) -> tuple[Array, None]:
+            return self._challenge(candidates, thresholds, key), None
+
+        def sweep(done: int, n_steps: int) -> int:
+            rounds = walk(
+                theta, self.particles.log_likelihood, n_steps, 1, proposal, prior, estimator, derive(key, done)
+            )
+            return sum(len(moved) for moved, *_ in rounds)
+
+        cap = MOST_THETA_MOVES
+        if not self.ladder.movable:  # this is ABC-SMC, where an estimate of zero is the usual thing
+            cap += MOST_PLAIN_MOVES // self.sizes["n_u"]
+        return renew(sweep, len(theta), self.run.tuning, cap)
+
+    def _challenge(self, theta: Array, thresholds: Array, key: int) -> Array:
+        """The log estimate from a new inner set at each `theta`. One that beats its threshold replaces the old set."""
+        keys = _keys(key, len(theta))
+
+        def arguments(at: slice) -> tuple[Any, ...]:
+            return theta[at], thresholds[at], keys[at], self.ladder.schedule, self.ladder.rules
+
+        estimates, distances, weights = _joined(self.shards.apply(_pmmh_step, arguments, self._recipes()))
+        won = estimates > thresholds
+        self.particles.distances[won] = distances
+        self.particles.inner_weights[won] = weights
+        self.keys[won] = keys[won, None]
+        return estimates
+
+    def _noise(self, final: bool, key: int) -> float:
+        """The variance of the log estimate at a central theta."""
+        repeats = 2 * NOISE_REPEATS if final else NOISE_REPEATS
+        theta = _central(self.particles.theta)
+        estimates, _ = replicate(self.run.pool, theta, self.sizes["n_u"], self.ladder, repeats, key)
+        return log_variance(estimates)
+
+    def _recipes(self) -> InnerRecipes:
+        return InnerRecipes(self.particles.theta, self.keys, self.ladder.schedule, self.ladder.rules)
+
+    def randomness(self, i: int) -> Array | None:
+        whole = self.shards.whole
+        return None if whole is None else self.run.program.layout.decode(whole.z[i, 0])
 
     def stored(self, rows: Array, columns: Array) -> Array:
         def wanted(at: slice) -> tuple[Array, Array]:
@@ -159,63 +242,40 @@ class _InnerSets(Population):
 
         return np.concatenate(self.shards.apply(_stored, wanted, self._recipes()))
 
-    def randomness(self, i: int) -> Array | None:
-        return None if self.shards.whole is None else self.program.layout.decode(self.shards.whole.z[i, 0])
-
-# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #a8c93820
-class NestedPopulation(_InnerSets):
-    """Each particle owns an inner set of `n_u` inner particles."""
-
-    def refresh(self, tolerance: float, weights: Array, key: int) -> dict[str, float]:
-        """Step 4."""
-        keys, rules = _keys(key, self.n), self.ladder.rules
-
-        def advance_all(schedule: Array, marks: Array | None) -> tuple[Array, Array]:
-            def arguments(at: slice) -> tuple[Any, ...]:
-                return self.theta[at], rules, keys[at], schedule, None if marks is None else marks[at]
-
-            results = self.shards.apply(_advance, arguments, self._recipes())
-            reports, kept, self.distances, self.inner_weights = _joined(results)
-            self.keys = np.column_stack([self.keys, keys])
-            return reports, kept
-
-        share = 1.0 if self.gaussian else _mixing_share(self.inner_weights, weights, self.survival_floor)
-        return self.ladder.add_level(tolerance, weights, advance_all, share)
-
-    def move(self, tolerance: float, proposal: Proposal, final: bool, key: int) -> dict[str, float]:
-        """Step 5."""
-
-        def sweep(done: int, n_steps: int) -> int:
-            prior, own = self.program.prior, derive(key, done)
-            rounds = walk(self.theta, self.log_likelihood, n_steps, 1, proposal, prior, self._try, own)
-            return sum(len(moved) for moved, *_ in rounds)
-
-        if not self.ladder.movable:  # this is ABC-SMC, where an estimate of zero is the usual thing
-            return renew(sweep, self.n, self.tuning, MOST_PLAIN_MOVES // self.m + MOST_THETA_MOVES)
-        record = renew(sweep, self.n, self.tuning, MOST_THETA_MOVES)
-        n = NOISE_REPEATS * (1 + final)
-        repeats, _ = replicate(self.pool, _central(self.theta), self.m, self.ladder, n, derive(key, "noise"))
-        return record | {"log_likelihood_variance": log_variance(repeats)}
-
     def look(self, n: int, width: float, tolerance: float, key: int) -> Array:
         plan = Looks(n, self.pattern, width, tolerance, self.ladder.step, key)
-        return np.concatenate(self.shards.apply(look, lambda at: (self.theta[at], plan, at.start), self._recipes()))
+        theta = self.particles.theta
+        return np.concatenate(self.shards.apply(look, lambda at: (theta[at], plan, at.start), self._recipes()))
 
     def arrays(self) -> dict[str, Array]:
-        ladder = {"schedule": self.ladder.schedule, "ladder": np.array([self.ladder.step, self.ladder.guess])}
-        return super().arrays() | ladder | ({} if self.shards.whole is None else {"z": self.shards.whole.z})
+        arrays = vars(self.particles) | {
+            "keys": self.keys,
+            "schedule": self.ladder.schedule,
+            "ladder": np.array([self.ladder.step, self.ladder.guess]),
+        }
+        if self.shards.whole is not None:
+            arrays["z"] = self.shards.whole.z
+        return arrays
 
     def restore(self, arrays: dict[str, Array]) -> None:
-        super().restore(arrays)
-        self.ladder.schedule, (self.ladder.step, self.ladder.guess) = arrays["schedule"], arrays["ladder"].tolist()
-        saved = InnerParticles(arrays["z"], self.distances.copy(), self.inner_weights.copy()) if "z" in arrays else None
+        self.particles = saved_particles(arrays)
+        self.keys = arrays["keys"]
+        self.ladder.schedule = arrays["schedule"]
+        self.ladder.step, self.ladder.guess = arrays["ladder"].tolist()
+        saved = None  # a cluster's inner sets are rebuilt from their recipes
+        if "z" in arrays:
+            saved = InnerParticles(arrays["z"], arrays["distances"].copy(), arrays["inner_weights"].copy())
         self.shards.settle(resumed=True, saved=saved)
 
-# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #580b06a2
-USUAL_N_THETA, USUAL_N_U = 250, {"uniform": 64, "gaussian": 12}
-SMALL_N_U, SMALL_VARIANCE = 8, 1.0  # the first size under the uniform kernel, and the variance that it may have
+# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #9b38f103
+USUAL_N_THETA = 250
+USUAL_N_U = {"uniform": 64, "gaussian": 12}
+SMALL_N_U = 8  # the first size under the uniform kernel
+SMALL_VARIANCE = 1.0  # that it may have
 FAIR_VARIANCE = 2.0  # that a larger one may have, twice running, while it is under the usual size
-GROWTH, MOST_N_U, MOST_NORMALS = 4, 256, 250_000_000  # at each new start; the most; the most stored in all
+GROWTH = 4  # of n_u, at each new start
+MOST_N_U = 256
+MOST_NORMALS = 250_000_000  # stored in all
 
 
 def pays_in_inner_smc(run: Run) -> bool:
@@ -225,28 +285,40 @@ def pays_in_inner_smc(run: Run) -> bool:
 
 def _sizes(run: Run, n_theta: int | None, n_u: int | None, kernel: str, small: bool = False) -> tuple[int, int]:
     share = affordable(run, USUAL_N_THETA * USUAL_N_U[kernel]) ** 0.5
-    outer, inner = max(int(USUAL_N_THETA * share), FEWEST_PARTICLES), max(int(USUAL_N_U[kernel] * share), 2)
-    inner = min(inner, SMALL_N_U) if small and kernel == "uniform" else inner
+    outer = max(int(USUAL_N_THETA * share), FEWEST_PARTICLES)
+    inner = max(int(USUAL_N_U[kernel] * share), 2)
+    if small and kernel == "uniform":
+        inner = min(inner, SMALL_N_U)
     return chosen_size(run, "n_theta", n_theta, outer, 2), chosen_size(run, "n_u", n_u, inner)
 
-# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #60b949fe
+# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #4cd3385a
 class _Outgrown(Exception):
     """The argument is the `n_u` with which to start again."""
 
 
+def _needed_size(n_u: int, usual: int, rows: list[dict[str, Any]], reason: str | None) -> int:
+    """The `n_u` that these levels call for. `reason` is any that the run has to stop."""
+    variances = [row["log_likelihood_variance"] for row in rows if row.get("log_likelihood_variance", np.nan) >= 0]
+    latest = variances[-1] if variances else 0.0
+    lasting = min(variances[-2:]) if len(variances) > 1 else 0.0
+    if n_u >= usual:
+        return GROWTH * n_u if lasting > MOST_VARIANCE else n_u
+    noisy = latest > SMALL_VARIANCE if n_u <= SMALL_N_U else lasting > FAIR_VARIANCE
+    return min(GROWTH * n_u, usual) if noisy or reason in ("stalled", "collapsed") else n_u
+
+
 def _grow(sampler: FallingTolerance, reason: str | None) -> None:
-    """Start again with a larger size, if one is needed and possible. `reason` is any that the run has to stop."""
-    n, m, run, pool = sampler.population.n, sampler.population.m, sampler.run, sampler.run.pool
-    found = [x for row in sampler.rows if (x := row.get("log_likelihood_variance", np.nan)) == x]
-    usual, lasting = USUAL_N_U[run.program.kernel], min(found[-2:]) if len(found) > 1 else 0.0
-    if m < usual:
-        noisy = max(found[-1:], default=0) > SMALL_VARIANCE if m <= SMALL_N_U else lasting > FAIR_VARIANCE
-        new, needed = min(GROWTH * m, usual), noisy or reason in ("stalled", "collapsed")
-    else:
-        new, needed = GROWTH * m, lasting > MOST_VARIANCE
-    fits, times = new <= MOST_N_U and n * new * run.program.layout.n_z <= MOST_NORMALS, 1 + 2 * new / m
-    paid = times * pool.clock() < pool.max_seconds and times * sampler.meter.counts()[0] < pool.max_simulations
-    if needed and fits and paid and reason not in ("interrupted", "no_workers", "unreachable"):
+    """Start again with a larger size, if one is needed and possible."""
+    run = sampler.run
+    sizes = sampler.population.sizes
+    new = _needed_size(sizes["n_u"], USUAL_N_U[run.program.kernel], sampler.rows, reason)
+    if new == sizes["n_u"] or reason in ("interrupted", "no_workers", "unreachable"):
+        return
+    fits = new <= MOST_N_U and sizes["n_theta"] * new * run.program.layout.n_z <= MOST_NORMALS
+    cost = 1 + 2 * new / sizes["n_u"]  # as a multiple of the run so far
+    has_time = cost * run.pool.clock() < run.pool.max_seconds
+    has_simulations = cost * sampler.meter.counts()[0] < run.pool.max_simulations
+    if fits and has_time and has_simulations:
         raise _Outgrown(new)
 
 
@@ -256,7 +328,30 @@ def _is_automatic(run: Run, n_u: int | None) -> bool:
     usual = replace(run.tuning, sparse=None, soften=None) == Tuning()
     return n_u is None and usual and run.schedule is None and run.program.layout.n_moved > 0
 
-# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #df47e47a
+# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #ecbf4e9e
+def run_smc2(run: Run, n_theta: int | None = None, n_u: int | None = None) -> Fit:
+    """`smc2` on a run that is ready, and has not been entered."""
+    automatic = _is_automatic(run, n_u)
+    given = n_u
+
+    def build() -> FallingTolerance:
+        simulations = math.prod(_sizes(run, n_theta, given, "gaussian"))
+        pattern = choose_way(run, simulations, pays_in_inner_smc(run))
+        sizes = _sizes(run, n_theta, n_u, run.program.kernel, small=automatic)
+        sampler = FallingTolerance(NestedPopulation(run, *sizes, pattern), run)
+        sampler.identity["automatic"] = automatic
+        if automatic:
+            sampler.review = partial(_grow, sampler)
+        return sampler
+
+    while True:
+        try:
+            return attempt(run, lambda: sample(run.prepare(build)))
+        except _Outgrown as outgrown:
+            [n_u] = outgrown.args
+            run.again(shortcuts=True)
+
+# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #370be88e
 @with_shared_help
 def smc2(
     model: Model,
@@ -287,19 +382,4 @@ def smc2(
     """
     settings = tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, checkpoint, client
     run = Run("smc2", model, *settings)
-
-    automatic, given = _is_automatic(run, n_u), n_u
-
-    def build() -> FallingTolerance:
-        pattern = choose_way(run, math.prod(_sizes(run, n_theta, given, "gaussian")), pays_in_inner_smc(run))
-        sizes = _sizes(run, n_theta, n_u, run.program.kernel, automatic)
-        sampler = sampler_for(NestedPopulation(run, *sizes, pattern), run)
-        sampler.identity["automatic"], sampler.review = automatic, partial(_grow, sampler) if automatic else None
-        return sampler
-
-    while True:
-        try:
-            return attempt(run, lambda: sample(run.prepare(build)))
-        except _Outgrown as outgrown:
-            [n_u] = outgrown.args
-            run.again(shortcuts=True)
+    return run_smc2(run, n_theta, n_u)

@@ -16,7 +16,7 @@ from reabc_nb.core._model import program_of
 from reabc_nb.graph._graph import Unstageable
 from reabc_nb.running import _cluster
 from reabc_nb.running._pool import Pool
-from reabc_nb.smc._loop import FeynmanKac
+from reabc_nb.smc._tolerance import FallingTolerance
 
 
 @pytest.fixture(scope="module")
@@ -132,14 +132,14 @@ def test_the_clouds_stay_on_the_workers_until_the_run_ends(client, monkeypatch):
             for shard in session.store.values()
         )
 
-    step, seen = FeynmanKac.step, []
+    step, seen = FallingTolerance.step, []
 
     def watch(sampler):
         assert sampler.population.shards.whole is None
         seen.append(sorted(client.run(held).values()))
         step(sampler)
 
-    monkeypatch.setattr(FeynmanKac, "step", watch)
+    monkeypatch.setattr(FallingTolerance, "step", watch)
     run("smc2", normal_mean(), tolerance=2, client=client)
     assert seen and all(sizes == [150, 150] for sizes in seen)
     assert sum(client.run(held).values()) == 0

@@ -10,7 +10,7 @@ import pytest
 from support import SAMPLERS, SMC, normal_mean, run
 
 from reabc_nb import ABCWarning, Tuning
-from reabc_nb.smc._loop import FeynmanKac
+from reabc_nb.smc._tolerance import FallingTolerance
 
 ENDLESS = Tuning(inner_moves=10**12, theta_moves=10**12)  # a level that never ends, so it must be left midway
 every_sampler = pytest.mark.parametrize("sampler", SAMPLERS)
@@ -43,14 +43,14 @@ def test_max_seconds_in_the_middle_of_a_level(sampler):
 def test_ctrl_c_in_the_middle_of_a_level(sampler, monkeypatch):
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread receives Ctrl-C")
-    step, timer = FeynmanKac.step, threading.Timer(0.2, signal.raise_signal, [signal.SIGINT])
+    step, timer = FallingTolerance.step, threading.Timer(0.2, signal.raise_signal, [signal.SIGINT])
 
     def interrupt_soon(model):
         if not model.rows:
             timer.start()
         step(model)
 
-    monkeypatch.setattr(FeynmanKac, "step", interrupt_soon)
+    monkeypatch.setattr(FallingTolerance, "step", interrupt_soon)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     with pytest.warns(ABCWarning) as caught:
         fit = run(sampler, normal_mean(), tolerance=0.7, tuning=ENDLESS)
@@ -61,16 +61,16 @@ def test_ctrl_c_in_the_middle_of_a_level(sampler, monkeypatch):
 
 @pytest.mark.parametrize("sampler", SMC)
 def test_earlier_levels_are_let_go(sampler, monkeypatch):
-    step, seen = FeynmanKac.step, []
+    step, seen = FallingTolerance.step, []
 
     def watch(model):
         level, population = model.level, model.population
-        seen.append([weakref.ref(array) for array in (level.theta, level.weights, population.distances)])
+        seen.append([weakref.ref(array) for array in (level.theta, level.weights, population.particles.distances)])
         if len(seen) % 10 == 0:
             gc.collect()
             assert len({id(ref()) for refs in seen for ref in refs if ref() is not None}) <= 4
         step(model)
 
-    monkeypatch.setattr(FeynmanKac, "step", watch)
+    monkeypatch.setattr(FallingTolerance, "step", watch)
     run(sampler, normal_mean(), tolerance=np.geomspace(5, 0.5, 21))
     assert len(seen) == 21
