@@ -4,17 +4,18 @@
 
 # %% auto #0
 __all__ = ['ANYTHING', 'NON_NEGATIVE', 'UNIT', 'DEPTH', 'Bounds', 'folded', 'unchecked', 'rest_of_share', 'bounds',
-           'is_non_negative', 'may_be_zero', 'domain_of', 'leaves_domain', 'nan_operands', 'is_written_nan',
-           'may_be_nan']
+           'is_non_negative', 'may_be_zero', 'domain_of', 'leaves_domain', 'nan_operands', 'has_atom_at_zero',
+           'is_written_nan', 'may_be_nan']
 
-# %% ../../nbs/5_library/04_graph/03_bounds.ipynb #02a01e37
+# %% ../../nbs/5_library/04_graph/03_bounds.ipynb #eea76611
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from . import _operations as ops
-from ._graph import Node, below, same
+from ._graph import Node, Value, below, same
 from ..numerics import _laws as laws
 
 # %% ../../nbs/5_library/04_graph/03_bounds.ipynb #8227776a
@@ -39,8 +40,8 @@ _OF_LAW |= dict.fromkeys([laws.FLAT, laws.BETA], UNIT)
 _DOMAIN_STARTS = dict.fromkeys([ops.EXP, ops.EXPM1, ops.FLOOR, ops.RINT], -math.inf)  # of functions that never fall
 _DOMAIN_STARTS |= {ops.SQRT: 0.0, ops.LOG: 0.0, ops.NON_NEGATIVE: 0.0, ops.LOG1P: -1.0}
 
-# %% ../../nbs/5_library/04_graph/03_bounds.ipynb #4f5e87e5
-def folded(x: Any) -> Any:
+# %% ../../nbs/5_library/04_graph/03_bounds.ipynb #0094d992
+def folded(x: Value) -> Node | None:
     """The node of which `x` is the absolute value; None if there is none."""
     if type(x) is not Node or x.op != ops.SELECT:
         return None
@@ -50,14 +51,14 @@ def folded(x: Any) -> Any:
     return plus if tests_sign and negates else None
 
 
-def unchecked(x: Any) -> Any:
+def unchecked(x: Value) -> Value:
     """`x` without the checks that stand in front of a draw's argument."""
     while type(x) is Node and x.op in (ops.NON_NEGATIVE, ops.CHANCE):
         x = x.args[0]
     return x
 
 
-def rest_of_share(x: Node) -> Any:
+def rest_of_share(x: Node) -> Value | None:
     """`b`, if `x` is `a / (a + b)`; otherwise None."""
     if x.op != ops.DIVIDE or type(total := x.args[1]) is not Node or total.op != ops.ADD:
         return None
@@ -79,11 +80,11 @@ def _of_product(a: Bounds, b: Bounds) -> Bounds:
     corners = [x * y if x and y else 0.0 for x in a for y in b]
     return Bounds(min(corners), max(corners))
 
-# %% ../../nbs/5_library/04_graph/03_bounds.ipynb #7f00d82e
+# %% ../../nbs/5_library/04_graph/03_bounds.ipynb #b78cf016
 DEPTH = 8
 
 
-def bounds(x: Any, depth: int = DEPTH) -> Bounds:
+def bounds(x: Value, depth: int = DEPTH) -> Bounds:
     """The bounds of a node or a number."""
     if type(x) is not Node:
         return Bounds(float(x), float(x)) if math.isfinite(x) else ANYTHING
@@ -112,23 +113,27 @@ def _bounds_of(node: Node, depth: int) -> Bounds:
     if node.op == ops.MULTIPLY:
         return _of_product(a, b)
     if node.op == ops.POWER:
-        return ANYTHING if a.low < 0 else UNIT if a.high <= 1 and b.low >= 0 else NON_NEGATIVE
+        if a.low < 0:
+            return ANYTHING
+        return UNIT if a.high <= 1 and b.low >= 0 else NON_NEGATIVE
     if (rest := rest_of_share(node)) is not None and a.low >= 0 and bounds(rest, depth).low >= 0:
         return UNIT
-    return _of_product(a, Bounds(1 / b.high, 1 / b.low if b.low else math.inf)) if 0 <= b.low and b.high else ANYTHING
+    if b.low < 0 or b.high == 0:
+        return ANYTHING
+    return _of_product(a, Bounds(1 / b.high, 1 / b.low if b.low else math.inf))
 
 
-def is_non_negative(x: Any) -> bool:
+def is_non_negative(x: Value) -> bool:
     """Whether `x` is known never to be negative."""
     return bounds(x).low >= 0
 
 
-def may_be_zero(x: Any) -> bool:
+def may_be_zero(x: Value) -> bool:
     """Whether 0 is within the bounds of `x`."""
     low, high = bounds(x)
     return low <= 0 <= high
 
-# %% ../../nbs/5_library/04_graph/03_bounds.ipynb #45c9bc31
+# %% ../../nbs/5_library/04_graph/03_bounds.ipynb #47169a8a
 def domain_of(node: Node) -> Bounds:
     """The values of an operation's first argument for which it is not NaN."""
     if node.op == ops.POWER:
@@ -148,28 +153,31 @@ def leaves_domain(node: Node) -> bool:
     return low < domain.low or high > domain.high
 
 
-def nan_operands(node: Node) -> Any:
+def nan_operands(node: Node) -> Sequence[Value]:
     """The arguments whose NaN would make a node NaN."""
     if node.op == ops.SELECT:
         return node.args[1:]
     return node.args if node.op < ops.INPUT and node.type is not bool else ()
 
 
-def is_written_nan(x: Any) -> bool:
+def has_atom_at_zero(x: Value) -> bool:
+    """Whether `x` is 0, or is a discrete node that may be."""
+    return x.discrete and may_be_zero(x) if type(x) is Node else x == 0
+
+
+def is_written_nan(x: Value) -> bool:
     """Whether `x` is a plain NaN, and no failure."""
     return type(x) is float and x != x and not ops.is_failed(x)
 
 
-def may_be_nan(x: Any) -> bool:
+def may_be_nan(x: Value) -> bool:
     """Whether a node or a number may be NaN."""
     if type(x) is not Node:
         return bool(x != x)
     known = x.graph.nans
     for node in below([x], lambda node: node.index in known, nan_operands):
         inherited = any(known[a.index] if type(a) is Node else is_written_nan(a) for a in nan_operands(node))
-        zero_by_zero = node.op == ops.DIVIDE and all(
-            a.discrete and may_be_zero(a) if type(a) is Node else a == 0 for a in node.args
-        )
+        zero_by_zero = node.op == ops.DIVIDE and all(map(has_atom_at_zero, node.args))
         unknown = node.op in (ops.CARRIED, ops.EXIT, ops.RANK) and node.type is float
         known[node.index] = inherited or zero_by_zero or unknown or leaves_domain(node)
     return known[x.index]

@@ -5,21 +5,20 @@
 # %% auto #0
 __all__ = ['SLOPES', 'gradient']
 
-# %% ../../nbs/5_library/04_graph/05_derivatives.ipynb #30b260ae
+# %% ../../nbs/5_library/04_graph/05_derivatives.ipynb #b884029e
 import math
 from collections.abc import Callable
-from typing import Any
 
 from . import _operations as ops
-from ._graph import Node, apply, below
+from ._graph import Node, Value, apply, below
 from ._scalars import add, divide, exp, log, multiply, power, select, sqrt
 
-# %% ../../nbs/5_library/04_graph/05_derivatives.ipynb #29646a0b
-def _normal_density(z: Any) -> Any:
+# %% ../../nbs/5_library/04_graph/05_derivatives.ipynb #30dc2553
+def _normal_density(z: Value) -> Value:
     return exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
 
 
-SLOPES: dict[int, Callable[..., tuple[Any, ...]]] = {
+SLOPES: dict[int, Callable[..., tuple[Value, ...]]] = {
     ops.ADD: lambda y, a, b: (1.0, 1.0),
     ops.SUBTRACT: lambda y, a, b: (1.0, -1.0),
     ops.MULTIPLY: lambda y, a, b: (b, a),
@@ -51,30 +50,30 @@ SLOPES: dict[int, Callable[..., tuple[Any, ...]]] = {
     ops.NDTRI: lambda y, a: (divide(1.0, _normal_density(y)),),
 }
 
-# %% ../../nbs/5_library/04_graph/05_derivatives.ipynb #4e88a3fa
+# %% ../../nbs/5_library/04_graph/05_derivatives.ipynb #3438ad88
 _BY_DIFFERENCE = {ops.LOG_GAMMAINC, ops.LOG_GAMMAINCC, ops.LOG_BETAINC, ops.LOG_STDTR, ops.QUANTILE, ops.CALL}
 _STEP = 1e-6
 
 
-def _difference(node: Node, k: int) -> Any:
+def _difference(node: Node, k: int) -> Value:
     args = list(node.args)
     step = _STEP if node.op == ops.QUANTILE and k == 0 else _STEP * args[k]
     args[k] = args[k] + step
     return divide(node.graph.node(node.op, tuple(args), node.info, float, False) - node, step)
 
 
-def _passed_back(node: Node, adjoint: Any) -> list[Any]:
+def _passed_back(node: Node, adjoint: Value) -> list[Value]:
     """What a node adds to the derivative in each of its arguments, given that in itself."""
     if node.op == ops.SELECT:
         return [0.0, select(node.args[0], adjoint, 0.0), select(node.args[0], 0.0, adjoint)]
     if node.op in _BY_DIFFERENCE:
-        return [adjoint * _difference(node, k) if type(x) is Node else 0.0 for k, x in enumerate(node.args)]
+        return [multiply(adjoint, _difference(node, k)) if type(x) is Node else 0.0 for k, x in enumerate(node.args)]
     return [multiply(adjoint, slope) for slope in SLOPES[node.op](node, *node.args)] if node.op in SLOPES else []
 
 
-def gradient(terms: list[Any], inputs: list[Node]) -> list[Any]:
+def gradient(terms: list[Value], inputs: list[Node]) -> list[Value]:
     """The derivative of the sum of `terms` in each input, by reverse accumulation. The graph must have no loop."""
-    adjoints: dict[int, Any] = {}
+    adjoints: dict[int, Value] = {}
     for term in (term for term in terms if type(term) is Node):
         adjoints[term.index] = adjoints.get(term.index, 0.0) + 1.0
     for node in reversed(list(below(terms, lambda node: node.discrete))):

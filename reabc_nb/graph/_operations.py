@@ -10,10 +10,9 @@ __all__ = ['ADD', 'SUBTRACT', 'MULTIPLY', 'DIVIDE', 'SQUARE', 'SQRT', 'FLOOR', '
            'INPUT', 'DRAW', 'QUANTILE', 'CALL', 'LOOP', 'CARRIED', 'EXIT', 'SORT', 'RANK', 'REQUEST', 'FAILED',
            'MEANINGS', 'is_failed', 'nanoseconds']
 
-# %% ../../nbs/5_library/04_graph/01_operations.ipynb #19a74078
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #04468d18
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -48,8 +47,8 @@ def _special_function(function: Callable[..., float]) -> Callable[..., float]:
     """The same function of doubles, which returns any NaN that it is given, so that `FAILED` stays so."""
     return lambda *args: sum(args) if any(x != x for x in args) else function(*map(float, args))
 
-# %% ../../nbs/5_library/04_graph/01_operations.ipynb #1f5d832f
-MEANINGS: dict[int, Callable[..., Any]] = {
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #9230288d
+MEANINGS: dict[int, Callable[..., float]] = {
     ADD: operator.add,
     SUBTRACT: operator.sub,
     MULTIPLY: operator.mul,
@@ -97,7 +96,9 @@ MEANINGS |= {
     }.items()
 }
 
-# %% ../../nbs/5_library/04_graph/01_operations.ipynb #bf6b1356
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #331d6279
 def nanoseconds(op: int) -> float:
     """About what an operation costs for one particle."""
-    return 0.4 if op < EXP else 10.0 if op < LGAMMA else 30.0 if op < LOG_GAMMAINC else 300.0
+    if op < EXP or op >= INPUT:
+        return 0.4
+    return 10.0 if op < LGAMMA else 30.0 if op < LOG_GAMMAINC else 300.0

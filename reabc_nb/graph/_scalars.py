@@ -4,38 +4,40 @@
 
 # %% auto #0
 __all__ = ['add', 'subtract', 'multiply', 'divide', 'exp', 'log', 'log1p', 'sqrt', 'floor', 'select', 'equal', 'negative', 'less',
-           'less_equal', 'FUNCTIONS', 'failing', 'truth', 'logical_not', 'logical_and', 'logical_or', 'is_nan',
-           'maximum', 'minimum', 'absolute', 'ceil', 'truncated', 'as_integer', 'cast', 'power', 'floor_divide',
-           'remainder']
+           'less_equal', 'DEPTH', 'FUNCTIONS', 'failing', 'truth', 'logical_not', 'logical_and', 'logical_or', 'any_of',
+           'is_nan', 'nan_test', 'maximum', 'minimum', 'absolute', 'ceil', 'truncated', 'as_integer', 'cast', 'power',
+           'floor_divide', 'remainder', 'is_finite', 'zero_times', 'product', 'quotient']
 
-# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #1aa76460
+# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #fe9d00a9
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
 
 from . import _operations as ops
-from ._bounds import is_non_negative, may_be_nan
-from ._graph import Node, Unstageable, apply, is_discrete, same, type_of
+from ._bounds import has_atom_at_zero, is_non_negative, leaves_domain, may_be_nan, nan_operands
+from ._graph import SPOILED, Node, Unstageable, Value, apply, is_discrete, same, type_of
 from ..numerics._laws import FLAT
 
-# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #a9e30286
+# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #90136ac0
 add, subtract, multiply, divide = (partial(apply, op) for op in (ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.DIVIDE))
 exp, log, log1p, sqrt, floor = (partial(apply, op) for op in (ops.EXP, ops.LOG, ops.LOG1P, ops.SQRT, ops.FLOOR))
-select, equal, negative = partial(apply, ops.SELECT), partial(apply, ops.EQUAL), partial(multiply, -1)
+select = partial(apply, ops.SELECT)
+equal = partial(apply, ops.EQUAL)
+negative = partial(multiply, -1)
 
-# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #a7cb8f92
-def failing(test: Any, value: Any) -> Any:
+# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #0ca857c9
+def failing(test: Value, value: Value) -> Value:
     """`value`, in a run that fails if `test` holds."""
     if type(test) is not Node:
         return ops.FAILED if test else value
     return test.graph.node(ops.SELECT, (test, ops.FAILED, value), None, type_of(value), is_discrete(value))
 
-# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #8a3459d2
-def _compared(op: int, a: Any, b: Any) -> Any:
+# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #5fc7a573
+def _compared(op: int, a: Value, b: Value) -> Value:
     result = apply(op, a, b)
-    if any(type(x) is Node and x.op == ops.DRAW and x.info.law == FLAT for x in (a, b)):
-        result.graph.supports[result.index] = 2
+    for x in (a, b):
+        if type(x) is Node and x.op == ops.DRAW and x.info.law == FLAT and type(result) is Node:
+            x.graph.supports[result.index] = 2
     return result
 
 
@@ -43,34 +45,47 @@ less = partial(_compared, ops.LESS)
 less_equal = partial(_compared, ops.LESS_EQUAL)
 
 
-def truth(x: Any) -> Any:
+def truth(x: Value) -> Value:
     """`bool(x)`."""
     if type(x) is not Node:
         return x if ops.is_failed(x) else bool(x)
     return x if x.type is bool else select(equal(x, 0), False, True)
 
 
-def logical_not(x: Any) -> Any:
+def logical_not(x: Value) -> Value:
     """`not x`."""
     return select(truth(x), False, True)
 
 
-def logical_and(a: Any, b: Any) -> Any:
+def logical_and(a: Value, b: Value) -> Value:
     """Whether both are true."""
     return select(truth(a), truth(b), False)
 
 
-def logical_or(a: Any, b: Any) -> Any:
+def logical_or(a: Value, b: Value) -> Value:
     """Whether either is true."""
     return select(truth(a), True, truth(b))
 
-# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #df650a2e
-def is_nan(x: Any) -> Any:
+
+def any_of(tests: Iterable[Value]) -> Value:
+    """Whether any is true."""
+    result: Value = False
+    for test in tests:
+        result = logical_or(result, test)
+    return result
+
+# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #1e44c63c
+def is_nan(x: Value) -> Value:
     """Whether `x` is NaN. A failure stays one."""
     return logical_not(equal(x, x))
 
 
-def _extreme(a: Any, b: Any, beats: Callable[[Any, Any], Any]) -> Any:
+def nan_test(x: Value) -> Value:
+    """The same, but plainly False for a value that cannot be NaN, so that the graph stays simple."""
+    return is_nan(x) if may_be_nan(x) else False
+
+
+def _extreme(a: Value, b: Value, beats: Callable[[Value, Value], Value]) -> Value:
     """`b` if it `beats` `a`, and otherwise `a`; NaN if either is."""
     if not may_be_nan(b):
         return select(beats(b, a), b, a)
@@ -79,77 +94,79 @@ def _extreme(a: Any, b: Any, beats: Callable[[Any, Any], Any]) -> Any:
     return select(beats(b, a), b, select(is_nan(b), b, a))
 
 
-def maximum(a: Any, b: Any) -> Any:
+def maximum(a: Value, b: Value) -> Value:
     """The larger; NaN if either is."""
     return _extreme(a, b, lambda x, y: less(y, x))
 
 
-def minimum(a: Any, b: Any) -> Any:
+def minimum(a: Value, b: Value) -> Value:
     """The smaller; NaN if either is."""
     return _extreme(a, b, less)
 
 
-def _ignoring_nan(a: Any, b: Any, beats: Callable[[Any, Any], Any]) -> Any:
+def _ignoring_nan(a: Value, b: Value, beats: Callable[[Value, Value], Value]) -> Value:
     """The same, but the other if one is NaN."""
     if not may_be_nan(a):
         return select(beats(b, a), b, a)
-    return select(beats(a, b), a, select(is_nan(b), a, b) if may_be_nan(b) else b)
+    return select(beats(a, b), a, select(nan_test(b), a, b))
 
 
-def absolute(x: Any) -> Any:
+def absolute(x: Value) -> Value:
     """`abs(x)`."""
     if type(x) is not Node:
         return abs(x)
     return x if is_non_negative(x) else select(less(x, 0), negative(x), x)
 
 
-def ceil(x: Any) -> Any:
+def ceil(x: Value) -> Value:
     """The next whole number up."""
     return negative(floor(negative(x)))
 
 
-def truncated(x: Any) -> Any:
+def truncated(x: Value) -> Value:
     """The next whole number towards 0."""
     return floor(x) if is_non_negative(x) else select(less(x, 0), ceil(x), floor(x))
 
-# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #ac0cf553
-def as_integer(x: Any) -> Any:
+# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #3c4f8e9a
+def as_integer(x: Value) -> Value:
     """A whole number, with the type int."""
     if type(x) is not Node:
         return int(x) if math.isfinite(x) else x
     return x if x.type is int else x.graph.node(ops.ADD, (x, 0), None, int, True)
 
 
-def cast(x: Any, kind: type) -> Any:
+def cast(x: Value, kind: type) -> Value:
     """`kind(x)`, for bool, int or float."""
-    if type_of(x) is kind or type(x) is not Node:
-        return x if type(x) is Node else kind(x)
-    if kind is not int:
-        return truth(x) if kind is bool else multiply(x, 1.0)
-    return as_integer(x if x.type is bool or x.op in (ops.FLOOR, ops.RINT) else truncated(x))
+    if type(x) is not Node:
+        return kind(x)
+    if x.type is kind:
+        return x
+    if kind is int:
+        return as_integer(x if x.type is bool or x.op in (ops.FLOOR, ops.RINT) else truncated(x))
+    return truth(x) if kind is bool else multiply(x, 1.0)
 
-# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #0685ef08
-def power(a: Any, b: Any) -> Any:
+# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #30cf0394
+def power(a: Value, b: Value) -> Value:
     """`a ** b`."""
     if same(b, 2) or same(b, 0.5):
-        return apply(ops.SQUARE if b == 2 else ops.SQRT, a)
+        return apply(ops.SQUARE if same(b, 2) else ops.SQRT, a)
     return a if same(b, 1) else apply(ops.POWER, a, b)
 
 
-def floor_divide(a: Any, b: Any) -> Any:
+def floor_divide(a: Value, b: Value) -> Value:
     """`a // b`. For whole numbers NumPy takes a divisor of 0 to give 0."""
     result = floor(divide(a, b))
     return result if float in (type_of(a), type_of(b)) else select(equal(b, 0), 0, as_integer(result))
 
 
-def remainder(a: Any, b: Any) -> Any:
+def remainder(a: Value, b: Value) -> Value:
     """`a % b`."""
     result = subtract(a, multiply(b, floor_divide(a, b)))
     return result if float in (type_of(a), type_of(b)) else select(equal(b, 0), 0, result)
 
 
-def _on_truths(function: Callable[..., Any]) -> Callable[..., Any]:
-    def bitwise(*args: Any) -> Any:
+def _on_truths(function: Callable[..., Value]) -> Callable[..., Value]:
+    def bitwise(*args: Value) -> Value:
         if any(type_of(x) is not bool for x in args):
             raise Unstageable("it works on the bits of a random number")
         return function(*args)
@@ -157,16 +174,56 @@ def _on_truths(function: Callable[..., Any]) -> Callable[..., Any]:
     return bitwise
 
 
-def _finite(x: Any) -> Any:
+def is_finite(x: Value) -> Value:
+    """Whether `x` is neither NaN nor infinite."""
     return less(absolute(x), math.inf) if type(x) is Node else math.isfinite(x)
 
-# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #3854fc07
-_OPERATIONS = "add subtract multiply divide square sqrt floor rint equal exp log log1p expm1 sin cos tanh sinh arcsin"
+# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #8e961b49
+DEPTH = 6
+_KEEP_INFINITY = (ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.SQUARE)
+
+
+def _spoils(x: Value, failures: bool, infinities: bool = True, depth: int = DEPTH) -> Value:
+    """A test of whether `x` is NaN. If they are asked for, it also holds for a failure or an infinity."""
+    if type(x) is not Node or x.op == ops.SELECT or not depth:
+        return nan_test(x)
+    if x.op in (ops.LOG, ops.DIVIDE) and has_atom_at_zero(x.args[-1]):
+        return logical_not(is_finite(x)) if infinities else is_nan(x)
+    if leaves_domain(x) or (failures and x.op in (ops.NON_NEGATIVE, ops.CHANCE) and not x.random):
+        return is_nan(x)
+    operands = x.args[:-1] if failures and x.op == ops.DRAW else nan_operands(x)
+    infinities = infinities and x.op in _KEEP_INFINITY
+    return any_of(_spoils(part, failures, infinities, depth - 1) for part in operands)
+
+
+def zero_times(x: Value, failures: bool = False) -> Value:
+    """`0 * x`. With `failures`, it also fails for parameters that a draw under `x` would refuse."""
+    return select(_spoils(x, failures), SPOILED, 0.0)
+
+
+def product(a: Value, b: Value, failures: bool = False) -> Value:
+    """`a * b`, as the simulator has it."""
+    result = apply(ops.MULTIPLY, a, b)
+    if type(result) is Node or not (type(a) is Node or type(b) is Node):
+        return result
+    return zero_times(a if type(a) is Node else b, failures)
+
+
+def quotient(a: Value, b: Value, failures: bool = False) -> Value:
+    """`a / b`, as the simulator has it."""
+    if type(b) is Node and same(a, 0):
+        return zero_times(divide(1.0, b), failures)
+    return apply(ops.DIVIDE, a, b)
+
+# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #ae6b1620
+_OPERATIONS = "add subtract square sqrt floor rint equal exp log log1p expm1 sin cos tanh sinh arcsin"
 _OPERATIONS += " arctan arcsinh xlogy logaddexp lgamma digamma ndtr ndtri log_ndtr"
-FUNCTIONS: dict[str, Callable[..., Any]] = {
+FUNCTIONS: dict[str, Callable[..., Value]] = {
     name: partial(apply, getattr(ops, name.upper())) for name in _OPERATIONS.split()
 }
 FUNCTIONS |= {
+    "multiply": product,
+    "divide": quotient,
     "less": less,
     "less_equal": less_equal,
     "greater": lambda a, b: less(b, a),
@@ -182,7 +239,7 @@ FUNCTIONS |= {
     "invert": _on_truths(logical_not),
     "isnan": is_nan,
     "isinf": lambda x: equal(absolute(x), math.inf),
-    "isfinite": _finite,
+    "isfinite": is_finite,
     "maximum": maximum,
     "minimum": minimum,
     "fmax": lambda a, b: _ignoring_nan(a, b, lambda x, y: less(y, x)),
@@ -194,10 +251,6 @@ FUNCTIONS |= {
     "trunc": truncated,
     "floor_divide": floor_divide,
     "remainder": remainder,
-}
-
-# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #83073b11
-FUNCTIONS |= {
     "positive": lambda x: x,
     "conjugate": lambda x: x,
     "negative": negative,

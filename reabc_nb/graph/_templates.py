@@ -5,25 +5,30 @@
 # %% auto #0
 __all__ = ['skeleton_of', 'Template', 'template_of']
 
-# %% ../../nbs/5_library/04_graph/11_templates.ipynb #69e31ebc
+# %% ../../nbs/5_library/04_graph/11_templates.ipynb #6fd9aef3
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import _operations as ops
-from ._graph import Graph, Node, below, type_of
+from ._graph import Graph, Node, Value, below, is_discrete, type_of
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_graph/11_templates.ipynb #c95fb243
-def skeleton_of(roots: Sequence[Any]) -> tuple[list[Any], Array]:
+# %% ../../nbs/5_library/04_graph/11_templates.ipynb #941efe49
+def skeleton_of(roots: Sequence[Value]) -> tuple[list[Any], Array]:
     """A row for each node, and a last for the roots; and the numbers. An argument is a row, or the type of a number."""
-    rows, places, numbers = list[Any](), dict[int, int](), list[float]()
+    rows: list[Any] = []
+    places: dict[int, int] = {}  # the row of each node
+    numbers: list[float] = []
 
-    def refer(x: Any) -> Any:
-        return places[x.index] if type(x) is Node else numbers.append(x) or type_of(x)  # type: ignore[func-returns-value]
+    def refer(x: Value) -> int | type:
+        if type(x) is Node:
+            return places[x.index]
+        numbers.append(x)
+        return type_of(x)
 
-    for node in below(roots, lambda node: False):
+    for node in below(roots):
         places[node.index] = len(rows)
         rows.append((node.op, node.info, node.type, node.discrete, *map(refer, node.args)))
     rows.append((None, None, None, None, *map(refer, roots)))
@@ -37,33 +42,31 @@ class Template(NamedTuple):
     numbers: Array
     varying: Array
 
-    def inputs_for(self, roots: Sequence[Any]) -> Array | None:
+    def inputs_for(self, roots: Sequence[Value]) -> Array | None:
         """The varying numbers of another run; None if it does not fit."""
         rows, numbers = skeleton_of(roots)
         fits = rows == self.rows and np.array_equal(numbers[~self.varying], self.numbers[~self.varying])
         return numbers[self.varying] if fits else None
 
-    def built(self, graph: Graph, first: int) -> list[Any]:
+    def built(self, graph: Graph, first: int) -> list[Value]:
         """The roots in a new graph, whose inputs from the row `first` on are the varying numbers."""
-        nodes, numbers = list[Any](), zip(self.numbers.tolist(), self.varying, first - 1 + np.cumsum(self.varying))
+        nodes: list[Node] = []
+        numbers = zip(self.numbers.tolist(), self.varying, first - 1 + np.cumsum(self.varying))
 
-        def number(kind: type) -> Any:
+        def number(kind: type) -> Value:
             value, varies, row = next(numbers)
             return graph.input(int(row), kind) if varies else kind(value)
 
         for op, info, kind, discrete, *references in self.rows:
             args = [nodes[x] if type(x) is int else number(x) for x in references]
-            if op is not None:
-                whole = (
-                    op in (ops.DRAW, ops.FLOOR, ops.RINT)
-                    or kind is not float
-                    or all(type(x) is not Node or x.discrete for x in args[op == ops.SELECT :])
-                )
+            if op is not None:  # a constant that has become an input may have made a node continuous
+                whole = op in (ops.DRAW, ops.FLOOR, ops.RINT) or kind is not float
+                whole = whole or all(map(is_discrete, args[1:] if op == ops.SELECT else args))
                 nodes.append(graph.node(op, tuple(args), info, kind, discrete and whole))
         return args
 
 
-def template_of(runs: Sequence[Sequence[Any]]) -> Template | None:
+def template_of(runs: Sequence[Sequence[Value]]) -> Template | None:
     """The template for the roots of some runs; None if their skeletons differ, or have a loop."""
     (rows, numbers), *others = map(skeleton_of, runs)
     if not others or any(row[0] == ops.LOOP for row in rows) or any(other != rows for other, _ in others):
