@@ -5,15 +5,15 @@
 # %% auto #0
 __all__ = ['DRAW_NANOSECONDS', 'DEAR_NANOSECONDS', 'Code', 'needs', 'needed_by', 'assemble', 'nanoseconds_of']
 
-# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #eff554f5
+# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #3596db6c
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from . import _operations as ops
 from ._defending import RARE_SHARE, may_be_rare
-from ._graph import Loop, Node, Unstageable, below, uncollected
+from ._graph import Loop, Node, Unstageable, Value, below, uncollected
 from reabc_nb.graph._machine import (
     AFFINE,
     ARGUMENT,
@@ -45,62 +45,84 @@ class Code(NamedTuple):
         """The instructions that draw."""
         return self.steps[self.steps["op"] == ops.DRAW]
 
-# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #c815ae36
-def needs(node: Node) -> Any:
+# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #8b052d09
+def needs(node: Node) -> Sequence[Value]:
     """What must be worked out for a node, if loops are looked into."""
-    if node.op in (ops.EXIT, ops.CARRIED):
-        loop = node.args[0].info if node.op == ops.EXIT else node.info
-        at = node.info if node.op == ops.EXIT else next(k for k, x in enumerate(loop.carried) if x is node)
-        return loop.carried[0], loop.carried[at], loop.carried[at].args[0], loop.updates[at]
-    return node.args
+    if node.op == ops.EXIT:
+        loop, at = node.args[0].info, node.info
+    elif node.op == ops.CARRIED:
+        loop, at = node.info, node.index - node.info.carried[0].index
+    else:
+        return node.args
+    return loop.carried[0], loop.carried[at], loop.carried[at].args[0], loop.updates[at]
 
 
-def needed_by(roots: Sequence[Any]) -> list[Node]:
+def needed_by(roots: Sequence[Value]) -> list[Node]:
     """All that must be worked out for the `roots`, in the order in which it was made."""
-    return sorted(below(roots, lambda node: False, needs), key=lambda node: node.index)
+    return sorted(below(roots, operands=needs), key=lambda node: node.index)
 
-
+# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #44129bac
 def _as_affine(node: Node) -> tuple[Node, float, float] | None:
-    """The argument, gain and shift of a sum or a product with a number."""
-    if node.op > ops.MULTIPLY or (type(node.args[0]) is Node) == (first := type(node.args[1]) is Node):
+    """The argument, gain and shift of such a node; None for any other."""
+    if node.op > ops.MULTIPLY:
         return None
-    x, number = node.args[::-1] if first else node.args
+    a, b = node.args
+    if (type(a) is Node) == (type(b) is Node):
+        return None
+    x, number = (a, b) if type(a) is Node else (b, a)
     if node.op == ops.SUBTRACT:
-        return (x, -1.0, number) if first else (x, 1.0, -number)
+        return (x, 1.0, -number) if x is a else (x, -1.0, number)
     return (x, 1.0, number) if node.op == ops.ADD else (x, number, 0.0)
 
-# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #9bf3ce58
+# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #9002e274
+_INTO, _DETAIL = map(list(INSTRUCTION.names or ()).index, ["into", "detail"])
+
+
 class _Writer:
-    """A row for each instruction: op, into, a, b, c, detail, segment, shared, stratified, address, gain, shift."""
+    """The instructions for some `roots`, as they are written. Some draws may be given other `shapes`."""
 
-    def __init__(self, roots: Sequence[Any], shapes: Mapping[int, Any]) -> None:
+    def __init__(self, roots: Sequence[Value], shapes: Mapping[int, Sequence[Value]]) -> None:
         self.shapes = shapes
-        self.rows, self.values, self.depth = list[list[Any]](), dict[int, int](), 0
-        self.needed = {node.index for node in needed_by(roots)} if _loops_in(roots) else set()
+        self.rows: list[list[float]] = []  # with the fields of `INSTRUCTION`
+        self.written: dict[int, int] = {}  # for each node, the number of its instruction
+        self.depth = 0  # of the loops around the next instruction
+        nodes = next((x.graph.nodes for x in roots if type(x) is Node), [])
+        has_loops = any(node.op == ops.LOOP for node in nodes)
+        self.needed = {node.index for node in needed_by(roots)} if has_loops else set()
 
-    def emit(self, op: int, args: Sequence[Any], detail: int = 0, shared: bool = False, *numbers: Any) -> int:
-        """Add an instruction, and return the value that it makes."""
-        read = [self.values[x.index] if type(x) is Node else self.emit(CONSTANT, (), 0, False, 0, 0, x) for x in args]
-        read = (read + read[-1:] * 2)[:3] or [-1] * 3
-        self.rows.append([op, len(self.rows), *read, detail, 0, shared or op == CONSTANT, 0, *(numbers or (0, 1, 0))])
+    def emit(
+        self,
+        op: int,
+        args: Sequence[Value],
+        detail: int = 0,
+        shared: bool = False,
+        address: int = 0,
+        gain: float = 1.0,
+        shift: float = 0.0,
+    ) -> int:
+        """Add an instruction, and return its number."""
+        read = [self.written[x.index] if type(x) is Node else self.emit(CONSTANT, (), 0, True, shift=x) for x in args]
+        read = (read + read[-1:] * 2)[:3] or [-1] * 3  # the machine always reads three
+        self.rows.append([op, len(self.rows), *read, detail, 0, shared, 0, address, gain, shift])
         return len(self.rows) - 1
 
-    def operands(self, node: Node) -> Any:
+    def operands(self, node: Node) -> Sequence[Value]:
         """Those of a node's arguments that are needed."""
         if node.op == ops.LOOP:
             return [x for x in node.args if x.index in self.needed or x.op == ops.LOOP]
         return (*self.shapes[node.index], node.args[2]) if node.index in self.shapes else node.args
 
-    def write(self, roots: Sequence[Any]) -> None:
+    def write(self, roots: Sequence[Value]) -> None:
         """Add the instructions for whatever of `roots` has none yet."""
-        for node in below(roots, lambda node: node.index in self.values, self.operands):
-            self.values[node.index] = self._one(node, not (node.random or self.depth))
+        for node in below(roots, lambda node: node.index in self.written, self.operands):
+            self.written[node.index] = self._node(node, shared=not (node.random or self.depth))
 
-    def _one(self, node: Node, shared: bool) -> int:
+    def _node(self, node: Node, shared: bool) -> int:
         if affine := _as_affine(node):
-            return self.emit(AFFINE, affine[:1], 0, shared, 0, *affine[1:])
+            x, gain, shift = affine
+            return self.emit(AFFINE, [x], 0, shared, gain=gain, shift=shift)
         if node.op == ops.DRAW:
-            return self.emit(node.op, self.operands(node), node.info.law, False, node.info.address, 1, 0)
+            return self.emit(node.op, self.operands(node), node.info.law, address=node.info.address)
         if node.op == ops.CALL:
             for k, x in enumerate(node.args):
                 self.emit(ARGUMENT, [x], k)
@@ -111,26 +133,25 @@ class _Writer:
 
     def _loop(self, loop: Loop) -> int:
         pairs = [(x, new) for x, new in zip(loop.carried, loop.updates) if x.index in self.needed]
-        self.values |= {x.index: self.emit(AFFINE, x.args) for x, _ in pairs}
+        self.written |= {x.index: self.emit(AFFINE, x.args) for x, _ in pairs}
         self.emit(ENTER, ())
-        test, self.depth = self.emit(TEST, loop.carried[:1]), self.depth + 1
+        test = self.emit(TEST, loop.carried[:1])
+        self.depth += 1
         if self.depth >= DEEPEST:
             raise Unstageable("its loops are nested too deeply")
         self.write([new for _, new in pairs])
         for x, new in pairs:
             if new is not x:
-                self.rows[self.emit(AFFINE, [new])][1] = self.values[x.index]
-        self.rows[test][5], self.depth = self.emit(REPEAT, (), test) + 1, self.depth - 1
+                self.rows[self.emit(AFFINE, [new])][_INTO] = self.written[x.index]
+        self.depth -= 1
+        self.rows[test][_DETAIL] = self.emit(REPEAT, (), test) + 1
         return test
 
-
-def _loops_in(roots: Sequence[Any]) -> bool:
-    graph = next((x.graph for x in roots if type(x) is Node), None)
-    return graph is not None and any(node.op == ops.LOOP for node in graph.nodes)
-
-# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #b584c68c
+# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #0c125526
 def _last_uses(steps: Array) -> Array:
-    last, at = np.arange(len(steps)), np.arange(len(steps))
+    """For each instruction, the last that needs its result."""
+    at = np.arange(len(steps))
+    last = at.copy()
     for name in ("a", "b", "c", "into"):
         np.maximum.at(last, steps[name][steps[name] >= 0], at[steps[name] >= 0])
     for end in np.flatnonzero(steps["op"] == REPEAT):
@@ -141,63 +162,87 @@ def _last_uses(steps: Array) -> Array:
 
 def _segments(steps: Array) -> list[int]:
     """The instructions before which a segment ends: each draw, or loop with a draw, that follows a random weight."""
-    ends, weighed, depth, start = [], False, 0, 0
+    ends = []
+    weighed = False  # since the last draw
+    depth = start = 0  # `start` is of the outermost loop, or else of this instruction
     for at in np.flatnonzero(np.isin(steps["op"], (ops.DRAW, ENTER, REPEAT, WEIGH))).tolist():
-        op, start = steps["op"][at], start if depth else at
-        if op == ops.DRAW and weighed:
+        op = steps["op"][at]
+        start = start if depth else at
+        if op == WEIGH:
+            weighed = weighed or not steps["shared"][steps["a"][at]]
+        elif op != ops.DRAW:
+            depth += 1 if op == ENTER else -1
+        elif weighed:
             ends.append(start)
-        weighed = op != ops.DRAW and (weighed or (op == WEIGH and not steps["shared"][steps["a"][at]]))
-        depth += int(op == ENTER) - int(op == REPEAT)
+            weighed = False
     return [*ends, len(steps)]
 
-# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #da609500
+# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #9db16145
 def _allocated(steps: Array, n_results: int) -> Code:
-    """The code, with registers in place of values."""
-    last, ends, free, varying = _last_uses(steps), _segments(steps), list[int](), set[int]()
-    dying: dict[int, list[int]] = {}
-    registers, states, n, pauses = [0] * (len(steps) + 1), list[list[int]](), OWED + 1, set(ends)
-    for at, (op, into, shared, until) in enumerate(
-        zip(*(x.tolist() for x in (steps["op"], steps["into"], steps["shared"], last)))
-    ):
+    """The code, with real registers."""
+    ends = _segments(steps)
+    pauses = set(ends)
+    n_registers = OWED + 1
+    registers = [0] * (len(steps) + 1)  # for each instruction, and last for an argument that is not read
+    free: list[int] = []
+    dying: dict[int, list[int]] = {}  # the registers that each instruction is the last to need
+    varying: set[int] = set()
+    states: list[list[int]] = []
+    columns = (steps["op"], steps["into"], steps["shared"], _last_uses(steps))
+    for at, (op, into, shared, until) in enumerate(zip(*(x.tolist() for x in columns))):
         if at in pauses:
             states.append(sorted(varying))
         if op == ops.DRAW:
-            steps["segment"][at], steps["stratified"][at] = len(states), not varying
+            steps["segment"][at] = len(states)
+            steps["stratified"][at] = not varying
         if op < ENTER and into == at:
-            registers[at], n = (free.pop(), n) if free else (n, n + 1)
+            if not free:
+                free.append(n_registers)
+                n_registers += 1
+            registers[at] = free.pop()
             dying.setdefault(until, []).append(registers[at])
-            varying |= set() if shared else {registers[at]}
+            if not shared:
+                varying.add(registers[at])
         for register in dying.pop(at, ()):
             free.append(register)
             varying.discard(register)
     for name in ("into", "a", "b", "c"):
         steps[name] = np.array(registers)[steps[name]]
-    edges, state = np.cumsum([0, *map(len, states), 0]), np.array([x for row in states for x in row], np.int64)
-    return Code(steps, n, n_results, np.array(ends), edges, state)
+    edges = np.cumsum([0, *map(len, states), 0])
+    state = np.array([register for row in states for register in row], np.int64)
+    return Code(steps, n_registers, n_results, np.array(ends), edges, state)
 
-# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #97f535ee
+# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #a6a1a798
+def _in_loop(steps: Array) -> Array:
+    """Which instructions are inside a loop."""
+    return np.cumsum(steps["op"] == ENTER) > np.cumsum(steps["op"] == REPEAT)
+
+
 def _defend(steps: Array) -> None:
     """Give each draw that is to be defended its share."""
-    in_loop = np.cumsum((steps["op"] == ENTER) * 1 - (steps["op"] == REPEAT)) > 0
-    draws = np.flatnonzero((steps["op"] == ops.DRAW) & ~in_loop)
+    in_loop = _in_loop(steps)
+    draws = np.flatnonzero(steps["op"] == ops.DRAW)
     _, which, copies = np.unique(steps["address"][draws], return_inverse=True, return_counts=True)
-    draws = draws[may_be_rare(steps["detail"][draws]) & (copies[which] == 1)]
-    segments = steps["segment"][draws]
-    steps["shift"][draws] = RARE_SHARE / np.bincount(segments)[segments]
+    draws = draws[may_be_rare(steps["detail"][draws], in_loop[draws]) & (copies[which] == 1)]
+    groups = 2 * steps["segment"][draws] + in_loop[draws]
+    steps["shift"][draws] = RARE_SHARE / np.bincount(groups)[groups]
 
-# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #1ad71a07
+# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #33429b30
 @uncollected()
 def assemble(
-    weights: Sequence[Any],
-    results: Sequence[Any] = (),
+    weights: Sequence[Value],
+    results: Sequence[Value] = (),
     like: Code | None = None,
-    shapes: Mapping[int, Any] | None = None,
+    shapes: Mapping[int, Sequence[Value]] | None = None,
 ) -> Code:
     """The code that adds up these log `weights`, and gives these `results`. Some draws may get other `shapes`."""
     writer = _Writer([*weights, *results], shapes or {})
-    for k, root in enumerate([*weights, *results]):
-        writer.write([root])
-        writer.emit(WEIGH if k < len(weights) else RESULT, [root], max(k + 1 - len(weights), 0))
+    for weight in weights:
+        writer.write([weight])
+        writer.emit(WEIGH, [weight])
+    for row, result in enumerate(results, 1):
+        writer.write([result])
+        writer.emit(RESULT, [result], row)
     code = _allocated(np.array(list(map(tuple, writer.rows)), INSTRUCTION), len(results))
     if like is None and weights:
         _defend(code.steps)
@@ -208,7 +253,7 @@ def assemble(
             code.steps[fields][at] = tuple(known.get(code.steps["address"][at], (len(like.ends), 0, 0.0)))
     return code
 
-# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #e7b0fe69
+# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #92d1f3a2
 DRAW_NANOSECONDS = 8.0, 60.0  # for a law with no shape, and for any other
 DEAR_NANOSECONDS = 1000.0  # for a quantile, or a call of SciPy
 
@@ -216,9 +261,7 @@ DEAR_NANOSECONDS = 1000.0  # for a quantile, or a call of SciPy
 def nanoseconds_of(code: Code, turns: float) -> float:
     """About what one lane costs, if each loop takes so many `turns`."""
     op = code.steps["op"]
-    prices = np.array([ops.nanoseconds(k) if k < ops.INPUT else 0.4 for k in range(ARGUMENT + 1)])[op]
+    prices = np.array([ops.nanoseconds(k) for k in range(ARGUMENT + 1)])[op]
     prices = np.where(op == ops.DRAW, np.where(code.steps["detail"] < GAMMA, *DRAW_NANOSECONDS), prices)
-    inside = np.cumsum((op == ENTER) * 1 - (op == REPEAT)) > 0
-    return float(
-        np.sum(np.where(np.isin(op, (ops.QUANTILE, ops.CALL)), DEAR_NANOSECONDS, prices) * np.where(inside, turns, 1))
-    )
+    prices = np.where(np.isin(op, (ops.QUANTILE, ops.CALL)), DEAR_NANOSECONDS, prices)
+    return float(np.sum(prices * np.where(_in_loop(code.steps), turns, 1)))

@@ -6,14 +6,14 @@
 __all__ = ['CONSTANT', 'AFFINE', 'ENTER', 'TEST', 'REPEAT', 'WEIGH', 'RESULT', 'ARGUMENT', 'OWED', 'INSTRUCTION', 'DEEPEST',
            'NUMBERED', 'MOST_TURNS', 'Lanes', 'stream_of', 'execute', 'new_lanes']
 
-# %% ../../nbs/5_library/04_graph/08_machine.ipynb #60eea1e8
+# %% ../../nbs/5_library/04_graph/08_machine.ipynb #06032c9f
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from . import _operations as ops
-from ._defending import defended
+from ._defending import defend, share_in_turn
 from ._families import MOST_ARGUMENTS, call_from_machine
 from ..numerics._counts import count_at, quick
 from ..numerics._jit import Array, compiled_bare, inner, inner_inline
@@ -21,14 +21,22 @@ from ..numerics._laws import GAUSSIAN, POISSON, quantile, special_function, stan
 from ..numerics._random import branch, uniform
 from ..numerics._special import log_betainc, log_gammainc, log_gammaincc, log_rising, log_stdtr, stirling
 
-# %% ../../nbs/5_library/04_graph/08_machine.ipynb #78b4768b
+# %% ../../nbs/5_library/04_graph/08_machine.ipynb #51135ee7
 CONSTANT, AFFINE, ENTER, TEST, REPEAT, WEIGH, RESULT, ARGUMENT = range(50, 58)
 OWED = MOST_ARGUMENTS
 INSTRUCTION = np.dtype(
-    [(name, np.int32) for name in "op into a b c".split()]
-    + [("detail", np.int32)]  # a law, a row of the inputs or the results, or where to jump
-    + [("segment", np.int32), ("shared", np.int16), ("stratified", np.int16)]  # shared: it depends on no draw
-    + [("address", np.int64), ("gain", np.float64), ("shift", np.float64)]  # a draw's shift: its share of rare ones
+    [
+        ("op", np.int32),
+        ("into", np.int32),  # the register that it writes
+        *[(name, np.int32) for name in "abc"],  # those that it reads
+        ("detail", np.int32),  # a law, a row of the inputs or the results, or where to jump
+        ("segment", np.int32),  # of the filter, for a draw
+        ("shared", np.int16),  # whether it depends on no draw
+        ("stratified", np.int16),
+        ("address", np.int64),  # of a draw
+        ("gain", np.float64),
+        ("shift", np.float64),  # for a draw, the share of the particles that are given a rare value
+    ]
 )
 DEEPEST = 16  # loops within loops
 
@@ -165,7 +173,7 @@ def _function(op: int, a: float, b: float, c: float) -> float:
         return max(a, b) + math.log1p(math.exp(-abs(a - b)))
     return _rarer_function(op, a, b, c)
 
-# %% ../../nbs/5_library/04_graph/08_machine.ipynb #c085e8b3
+# %% ../../nbs/5_library/04_graph/08_machine.ipynb #089b84a6
 NUMBERED = 2**20  # the most particles that a key can number
 
 
@@ -183,9 +191,11 @@ def _at_rank(law: int, z: float, s: float, t: float) -> float:
 
 
 @inner_inline
-def _draws(step: Any, lanes: Lanes, salt: int, n: int, y: Array, s: Array, t: Array, active: Array) -> None:
+def _draws(step: np.record, lanes: Lanes, depth: int, n: int, y: Array, s: Array, t: Array, active: Array) -> None:
+    """One draw for each lane, with the shapes `s` and `t`, inside `depth` loops."""
     law = np.int64(step.detail)  # the type for which the tape compiles the laws
-    index, keys = step.address + salt, lanes.streams[min(step.segment, len(lanes.streams) - 1)]
+    index = step.address + lanes.loops[depth, 1]
+    keys = lanes.streams[min(step.segment, len(lanes.streams) - 1)]
     if step.stratified:
         for i in range(n):
             rank = ((keys[i] & (NUMBERED - 1)) + uniform(keys[i], index)) / lanes.size
@@ -198,15 +208,14 @@ def _draws(step: Any, lanes: Lanes, salt: int, n: int, y: Array, s: Array, t: Ar
             x = quick(law, s[i], t[i], keys[i], index) if active[i] == 1 else 0.0
             y[i] = x if x == x else ops.FAILED
     if step.shift > 0:
-        owed = lanes.registers[OWED]
-        for i in range(n):
-            y[i], log_weight = defended(law, y[i], s[i], t[i], step.shift, keys[i], index)
-            owed[i] += log_weight
+        share = share_in_turn(step.shift, lanes.loops[:, 0], depth)
+        defend(law, share, keys, index, y[:n], s, t, active, lanes.registers[OWED])
 
-# %% ../../nbs/5_library/04_graph/08_machine.ipynb #bf63c31f
+# %% ../../nbs/5_library/04_graph/08_machine.ipynb #ace85b06
 @inner_inline
-def _compute(step: Any, lanes: Lanes, salt: int, n: int) -> None:
-    registers, op = lanes.registers, step.op
+def _compute(step: np.record, lanes: Lanes, depth: int, n: int) -> None:
+    registers = lanes.registers
+    op = step.op
     y, a, b, c = registers[step.into], registers[step.a], registers[step.b], registers[step.c]
     if op == AFFINE:
         gain, shift = step.gain, step.shift
@@ -220,7 +229,7 @@ def _compute(step: Any, lanes: Lanes, salt: int, n: int) -> None:
         for i in range(n):
             y[i] = _function(op, a[i], b[i], c[i])
     elif op == ops.DRAW:
-        _draws(step, lanes, salt, n, y, a, b, c)
+        _draws(step, lanes, depth, n, y, a, b, c)
     elif op == ops.QUANTILE:
         for i in range(n):
             y[i] = _at_rank(np.int64(step.detail), a[i], b[i], c[i])
@@ -230,58 +239,53 @@ def _compute(step: Any, lanes: Lanes, salt: int, n: int) -> None:
         for i in range(n):
             y[i] = lanes.inputs[step.detail, i] if op == ops.INPUT else step.shift
 
-# %% ../../nbs/5_library/04_graph/08_machine.ipynb #e69092d4
-MOST_TURNS = 2_000_000  # of one loop; the lanes that would go on are taken to be endless
+# %% ../../nbs/5_library/04_graph/08_machine.ipynb #0e0603ef
+MOST_TURNS = 2_000_000  # of one loop
 
 
 @compiled_bare
 def execute(code: Array, start: int, stop: int, lanes: Lanes, n: int) -> bool:
-    """Run the instructions from `start` to `stop` on `n` lanes. Returns False if a loop did not end.
-
-    The lanes that are still turning after `MOST_TURNS` fail, and the others go on. If that is in an inner loop, all
-    stop, and the first lane's log weight is infinite.
-    """
-    at, depth, loops = start, 0, lanes.loops
-    all_ended = True
+    """Run the instructions from `start` to `stop` on `n` lanes. False if a loop was too long, or was halted."""
+    loops = lanes.loops
+    depth = 0
+    at = start
     while at < stop:
-        step, at = code[at], at + 1
+        step = code[at]
+        at += 1
         a = lanes.registers[step.a]
         if step.op < ENTER:
             once = lanes.alike and step.shared != 0
-            _compute(step, lanes, loops[depth, 1], 1 if once else n)
-            y, first = lanes.registers[step.into], lanes.registers[step.into, 0]
+            _compute(step, lanes, depth, 1 if once else n)
+            y = lanes.registers[step.into]
+            first = y[0]
             for i in range(n if once else 0):
                 y[i] = first
         elif step.op >= WEIGH:
             row = lanes.registers[step.detail] if step.op == ARGUMENT else lanes.results[step.detail]
-            keep = step.op == WEIGH
+            adds = step.op == WEIGH
             for i in range(n):
-                row[i] = row[i] + a[i] if keep else a[i]
+                row[i] = row[i] + a[i] if adds else a[i]
         elif step.op == ENTER:
             depth += 1
             loops[depth, 0] = 0
         elif step.op == REPEAT:
             at = step.detail
-        else:
+        else:  # TEST
             turning = 0
             for i in range(n):
                 turning += a[i] == 1
             loops[depth, 0] += 1
             loops[depth, 1] = branch(loops[depth - 1, 1], loops[depth, 0])
-            if lanes.control[0]:
+            if lanes.control[0] or (turning and loops[depth, 0] > MOST_TURNS):
                 return False
-            if turning and loops[depth, 0] > MOST_TURNS:
-                if depth > 1:  # the loops around it would enter it again and again
-                    lanes.results[0, 0] = np.inf
-                    return False
-                for i in range(n):
-                    lanes.results[0, i] = ops.FAILED if a[i] == 1 else lanes.results[0, i]
-                turning, all_ended = 0, False
-            at, depth = (at, depth) if turning else (step.detail, depth - 1)
-    return all_ended
+            if not turning:
+                at = step.detail
+                depth -= 1
+    return True
 
 
 def new_lanes(n_registers: int, n_inputs: int, n_results: int, n: int, control: Array, alike: bool = False) -> Lanes:
     """Memory for `n` lanes."""
-    tables = (np.zeros((rows, n)) for rows in (n_registers, n_inputs, 1 + n_results))
-    return Lanes(*tables, np.zeros((1, n), np.int64), np.zeros((DEEPEST, 2), np.int64), n, alike, control)  # type: ignore[call-arg,arg-type]
+    registers, inputs, results = (np.zeros((rows, n)) for rows in (n_registers, n_inputs, 1 + n_results))
+    streams = np.zeros((1, n), np.int64)
+    return Lanes(registers, inputs, results, streams, np.zeros((DEEPEST, 2), np.int64), n, alike, control)

@@ -5,17 +5,17 @@
 # %% auto #0
 __all__ = ['LOOPS', 'Hint', 'hints_for', 'Taped', 'taped', 'run_on_tape']
 
-# %% ../../nbs/5_library/04_graph/12_on_a_tape.ipynb #836a784e
+# %% ../../nbs/5_library/04_graph/12_on_a_tape.ipynb #e31fdb2b
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..compiler._pointers import address_of, call_for_number, view
 from . import _operations as ops
 from ._assembling import assemble, needed_by, needs
-from ._graph import Node
+from ._graph import Node, Value
 from ._machine import ENTER, INSTRUCTION, MOST_TURNS, REPEAT, TEST, Lanes, execute
 from ..numerics._jit import Array, compile_as, compiled, inner_inline
 from ..numerics._laws import FLAT, GAMMA, GAUSSIAN, LAW_NAMES, valid
@@ -23,40 +23,44 @@ from ..trace._draws import AFFINE, ENDED, THRESHOLD, entrances
 from ..trace._rewriting import Outline, Site
 from ..trace._tape import ROOT, visit
 
-# %% ../../nbs/5_library/04_graph/12_on_a_tape.ipynb #eae870ed
+# %% ../../nbs/5_library/04_graph/12_on_a_tape.ipynb #54f1c321
 class Hint(NamedTuple):
     """What to hold of a draw."""
 
     form: int
-    shift: Any
-    gain: Any
+    shift: Value
+    gain: Value
 
 
 def hints_for(nodes: list[Node]) -> dict[int, Hint]:
     """A hint for each draw that has no shapes, by its index. The `nodes` are in the order of their making."""
-    users, latest = defaultdict[int, list[Node]](list), dict[int, int]()
+    users = defaultdict[int, list[Node]](list)
+    latest: dict[int, int] = {}  # for each node, the index of the last draw or loop that it waits for
     for node in nodes:
         operands = [x for x in needs(node) if type(x) is Node]
         for x in operands:
             users[x.index].append(node)
-        new = node.op in (ops.DRAW, ops.CARRIED, ops.EXIT)
-        latest[node.index] = node.index if new else max((latest[x.index] for x in operands), default=0)
+        is_new = node.op in (ops.DRAW, ops.CARRIED, ops.EXIT)
+        latest[node.index] = node.index if is_new else max((latest[x.index] for x in operands), default=0)
 
-    def step(x: Node, allowed: tuple[int, ...], draw: Node, otherwise: Any) -> tuple[Node, Any]:
+    def only_use(x: Node, allowed: tuple[int, ...], draw: Node) -> tuple[Node, Value] | None:
+        """The one node that uses `x`, and its other operand, if that is known before the `draw`."""
         if len(users[x.index]) != 1 or users[x.index][0].op not in allowed:
-            return x, otherwise
-        other = (user := users[x.index][0]).args[user.args[0] is x]
-        return (user, other) if type(other) is not Node or latest[other.index] < draw.index else (x, otherwise)
+            return None
+        [user] = users[x.index]
+        other = user.args[1] if user.args[0] is x else user.args[0]
+        return (user, other) if type(other) is not Node or latest[other.index] < draw.index else None
 
     def hint(draw: Node) -> Hint:
-        if draw.info.law == FLAT and (cut := step(draw, (ops.LESS, ops.LESS_EQUAL), draw, None)[1]) is not None:
-            return Hint(THRESHOLD, cut, 1.0)
-        product, gain = step(draw, (ops.MULTIPLY,), draw, 1.0)
-        return Hint(AFFINE, step(product, (ops.ADD,), draw, 0.0)[1], gain)
+        if draw.info.law == FLAT and (compared := only_use(draw, (ops.LESS, ops.LESS_EQUAL), draw)):
+            return Hint(THRESHOLD, compared[1], 1.0)
+        product, gain = only_use(draw, (ops.MULTIPLY,), draw) or (draw, 1.0)
+        _, shift = only_use(product, (ops.ADD,), draw) or (product, 0.0)
+        return Hint(AFFINE, shift, gain)
 
     return {x.index: hint(x) for x in nodes if x.op == ops.DRAW and x.info.law < GAMMA}
 
-# %% ../../nbs/5_library/04_graph/12_on_a_tape.ipynb #0cef3431
+# %% ../../nbs/5_library/04_graph/12_on_a_tape.ipynb #90fdb2a1
 LOOPS = ROOT + 1  # that node
 
 
@@ -71,31 +75,40 @@ class Taped(NamedTuple):
 
 def _node_for(outline: Outline, draw: Node, growing: bool) -> int:
     """The tape's node for a draw. An outline that is not `growing` has only the node of its law for a new one."""
-    text, looped = f"{LAW_NAMES[draw.info.law]} draws", type(draw.args[2]) is Node
+    text = f"{LAW_NAMES[draw.info.law]} draws"
+    looped = type(draw.args[2]) is Node
     for site in outline.sites:
         if (site.where, site.text, outline.parents[site.node] == LOOPS) == (draw.info.site, text, looped):
             return site.node
-    if growing:
-        outline.sites.append(Site(outline.add(LOOPS if looped else ROOT, False), draw.info.site, text, "real", text))
-    return outline.sites[-1].node if growing else draw.info.law
+    if not growing:
+        return draw.info.law
+    node = outline.add(LOOPS if looped else ROOT, False)
+    outline.sites.append(Site(node, draw.info.site, text, "real", text))
+    return node
 
 
-def taped(results: Sequence[Any], outline: Outline) -> Taped:
+def taped(results: Sequence[Value], outline: Outline) -> Taped:
     """The code for these results; the last says if there is an exception. It fills in the `outline`, if that is new."""
-    nodes, growing = needed_by(results), len(outline.parents) == LOOPS
+    growing = len(outline.parents) == LOOPS
     if growing:
         outline.add(ROOT, True)
-    draws, hints = [x for x in nodes if x.op == ops.DRAW], hints_for(nodes)
-    code = assemble([], results, shapes={index: hint[1:] for index, hint in hints.items()})
-    by_address = {x.info.address: (_node_for(outline, x, growing), hints.get(x.index, [AFFINE])[0]) for x in draws}
+    nodes = needed_by(results)
+    hints = hints_for(nodes)
+    code = assemble([], results, shapes={index: (hint.shift, hint.gain) for index, hint in hints.items()})
+    by_address = {
+        x.info.address: (_node_for(outline, x, growing), hints[x.index].form if x.index in hints else AFFINE)
+        for x in nodes
+        if x.op == ops.DRAW
+    }
     places = np.array([by_address.get(address, (0, 0)) for address in code.steps["address"].tolist()], np.int64)
     return Taped(code.steps, places, code.n_registers, code.n_results)
 
-# %% ../../nbs/5_library/04_graph/12_on_a_tape.ipynb #391ac723
+# %% ../../nbs/5_library/04_graph/12_on_a_tape.ipynb #dc3961d4
 @inner_inline
 def _ask(draw: int, tape: int, place: Array, law: int, a: float, b: float) -> float:
     """One unit draw. `a` and `b` are its shapes, or else its hint."""
-    node, form = place[0], place[1]
+    node = place[0]
+    form = place[1]
     if law < GAMMA:
         return call_for_number(draw, (tape, node, law, form, 0.0, 0.0, 0.0, 1.0, a, b))
     if valid(law, a, b):
@@ -108,43 +121,50 @@ def _ask(draw: int, tape: int, place: Array, law: int, a: float, b: float) -> fl
 def _is_arithmetic(op: int) -> bool:
     return op != ops.DRAW and not ENTER <= op <= REPEAT
 
-# %% ../../nbs/5_library/04_graph/12_on_a_tape.ipynb #67487c56
+# %% ../../nbs/5_library/04_graph/12_on_a_tape.ipynb #9c547418
 @compiled
 def _run(draw: int, tape: int, code: int, where: int, n: int, n_registers: int, n_results: int, theta: Array) -> Array:
     """The results of the `n` steps at the address `code`. The last says whether the simulator raises an exception."""
-    steps, places, results = view(code, (n,), INSTRUCTION), view(where, (n, 2), np.int64), np.zeros(1 + n_results)
-    registers, unused = np.zeros((n_registers, 1)), np.zeros((1, 2), np.int64)
+    steps = view(code, (n,), INSTRUCTION)
+    places = view(where, (n, 2), np.int64)
+    results = np.zeros(1 + n_results)
+    registers = np.zeros((n_registers, 1))
+    unused = np.zeros((1, 2), np.int64)
     lanes = Lanes(registers, theta.copy().reshape(-1, 1), results.reshape(-1, 1), unused, unused, 1, False, unused[0])
-    at, depth, turns = 0, 0, 0
-    while at < n and turns < MOST_TURNS:
-        step, start, at = steps[at], at, at + 1
+    at = depth = turns = 0
+    while at < n:
+        start = at
+        step = steps[at]
+        at += 1
         a = registers[step.a, 0]
         if step.op == ops.DRAW:
-            registers[step.into, 0] = x = _ask(
-                draw, tape, places[start], np.int64(step.detail), a, registers[step.b, 0]
-            )
+            x = _ask(draw, tape, places[start], np.int64(step.detail), a, registers[step.b, 0])
+            registers[step.into, 0] = x
             turns = MOST_TURNS if x == ENDED else turns
         elif step.op == ENTER:
             depth += 1
             visit(tape, LOOPS, np.int64(depth == 1))
         elif step.op == REPEAT or (step.op == TEST and a != 1):
-            at, turns, depth = step.detail, turns + 1, depth - (step.op == TEST)
+            at = step.detail
+            turns += 1
+            depth -= step.op == TEST
         elif step.op != TEST:
             while at < n and _is_arithmetic(steps[at].op):
                 at += 1
             execute(steps, start, at, lanes, 1)
-    if turns >= MOST_TURNS:
-        raise RuntimeError("a loop seems not to end")
+        if turns >= MOST_TURNS:
+            raise RuntimeError("a loop seems not to end")
     if results[-1] == 1:
         raise RuntimeError("the simulator raises an exception in this run")
     return results[1:-1]
 
-# %% ../../nbs/5_library/04_graph/12_on_a_tape.ipynb #0efddd05
-def _runner() -> Any:
+# %% ../../nbs/5_library/04_graph/12_on_a_tape.ipynb #d27756b5
+def _runner() -> Callable[..., Array]:
     draw = address_of(entrances().draw)
 
     def run(tape: int, theta: Array, steps: Array, places: Array, n_registers: int, n_results: int) -> Array:
-        code, where = np.int64(steps.ctypes.data), np.int64(places.ctypes.data)
+        code = np.int64(steps.ctypes.data)
+        where = np.int64(places.ctypes.data)
         return _run(draw, tape, code, where, len(steps), n_registers, n_results, theta)
 
     return run

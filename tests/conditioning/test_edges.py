@@ -390,6 +390,29 @@ def test_the_estimate_is_unbiased_and_precise(kind):
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) + 1e-9
 
 
+@pytest.mark.parametrize(
+    "happens",
+    [
+        lambda rng: rng.random() < 1e-6,
+        lambda rng: rng.exponential(1e6) < 1,
+        lambda rng: rng.normal() > norm.isf(1e-6),
+        lambda rng: rng.poisson(1e-6),
+    ],
+)
+def test_a_rare_event_in_a_loop_of_random_length_is_found(happens):
+    def claims(a, rng):
+        total = 0.0
+        for k in range(rng.poisson(5)):
+            if k > 0 and happens(rng):
+                total += 9.0
+        return rng.normal(a + total, 1, 2)
+
+    likelihood = (4 + np.exp(-5)) * 1e-6 * norm.pdf([9, 10], A + 9).prod()
+    program = likelihood_of(claims, [9, 10])
+    ratios = np.exp(program.log_likelihoods(np.full((300, 1), A), np.arange(300), 1024)[:, 0]) / likelihood
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.3
+
+
 def test_an_error_of_ours_in_a_rare_branch_is_not_taken_for_a_miss():
     def level(a, rng):
         mean = a
@@ -400,9 +423,11 @@ def test_an_error_of_ours_in_a_rare_branch_is_not_taken_for_a_miss():
     assert log_likelihood(likelihood_of(level, 5.0), 4.0) == pytest.approx(norm.logpdf(5, 6))
 
 
-def test_a_loop_that_is_seldom_too_long_is_a_miss_just_there():
-    found = likelihood_of(doublings, 10.0).log_likelihoods(np.array([[0.5 + 1e-12], [A]]), np.zeros(2, int), 1)[:, 0]
-    assert np.isnan(found[0]) and found[1] == pytest.approx(norm.logpdf(10, 14, 2))
+def test_a_loop_that_is_seldom_too_long_is_never_taken_for_a_miss():
+    program = likelihood_of(doublings, 10.0)
+    assert log_likelihood(program) == pytest.approx(norm.logpdf(10, 14, 2))
+    with pytest.raises(Unstageable, match="seems not to end"):
+        log_likelihood(program, 0.5 + 1e-12)
 
 
 def test_a_failure_is_not_mended_by_a_comparison():
