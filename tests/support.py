@@ -11,11 +11,11 @@ from scipy import stats
 
 import reabc_nb
 from reabc_nb import Model
-from reabc_nb.core._likelihood import StagedProgram
+from reabc_nb.core._deriving import derive_likelihood
 from reabc_nb.core._model import program_of
 from reabc_nb.inputs._data import read_data
 from reabc_nb.inputs._observations import Rule
-from reabc_nb.inputs._recipe import new_recipe
+from reabc_nb.inputs._recipe import new_problem, new_recipe
 
 SIZES = {
     "smc2": {"n_theta": 300, "n_u": 16},
@@ -57,7 +57,7 @@ def likelihood_of(simulator, observed, prior=None, missing="skip", args=None):
     recipe = new_recipe(
         simulator, "rng", None, prior or {"a": stats.uniform(0.1, 0.8)}, "gaussian", Rule(missing=missing)
     )
-    return StagedProgram(recipe, read_data(observed, "observed"), args or {})
+    return derive_likelihood(new_problem(recipe, read_data(observed, "observed"), args))
 
 
 def shift(theta, u):

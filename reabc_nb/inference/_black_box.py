@@ -32,7 +32,7 @@ from ..running._run import Run
 from ..smc._history import Meter, as_history, describe_level, rows_of
 from ..smc._loop import Stepper
 
-# %% ../../nbs/5_library/16_inference/16_black_box.ipynb #172ba629
+# %% ../../nbs/5_library/16_inference/16_black_box.ipynb #f3c17126
 FEW_DRAWS, TRIALS, NUDGE = 8, 8, 1e-4
 
 
@@ -41,7 +41,7 @@ def is_black_box(program: Program) -> bool:
     layout = (stored := program.reparameterised()).layout
     if not layout.n_moved or layout.n_moved > FEW_DRAWS:
         return not layout.n_moved
-    thetas, z = program.trial_inputs(TRIALS)[0], normals(0, 2 * TRIALS, layout.n_z).reshape(2, TRIALS, -1)
+    thetas, z = program.runner.trial_inputs(TRIALS)[0], normals(0, 2 * TRIALS, layout.n_z).reshape(2, TRIALS, -1)
     nudged = z[0] + np.float32(NUDGE) * z[1] * (np.arange(layout.n_z) < layout.n_moved)
     first, near, far = (stored.outputs_at(thetas, map(layout.decode, x)) for x in (z[0], nudged, z[1]))
     small, large = (np.nansum(np.abs(x - first), axis=1) for x in (near, far))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['infer']
 
-# %% ../../nbs/5_library/16_inference/19_infer.ipynb #5f1a34b3
+# %% ../../nbs/5_library/16_inference/19_infer.ipynb #d2a38eb5
 import secrets
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,15 +13,14 @@ from typing import Any
 from ..compiler._watching import OutOfTime
 from ..core._model import Model
 from ._report import report_unstarted
-from ._routes import Call, Settings, by_abc, by_conditioning
-from ..inputs._scipy_priors import as_prior
+from ._routes import Call, Settings, first_fit, model_for
 from ..numerics._ctrl_c import ctrl_c_held
-from ..results._files import PathLike
+from ..results._files import PathLike, peek
 from ..results._fit import Fit
-from ..running._run import Tolerance, with_shared_help
+from ..running._run import Tolerance, watch_for, with_shared_help
 from ..running._tuning import Tuning
 
-# %% ../../nbs/5_library/16_inference/19_infer.ipynb #283b4a81
+# %% ../../nbs/5_library/16_inference/19_infer.ipynb #717f1d63
 @with_shared_help
 def infer(
     simulator: Callable[..., Any] | Model,
@@ -79,10 +78,11 @@ def infer(
     options = {"prior": prior, "observed": observed, "distance": distance, "summary": summary, "args": args}
     options |= {"missing": missing, "scale": scale, "trace": None if trace else False}
     settings = Settings(tolerance, seed, tuning, max_seconds, max_simulations, workers, progress, checkpoint, client)
-    call = Call(simulator, kernel or "gaussian", options, settings)
-    try:
-        with ctrl_c_held():
-            return (condition and by_conditioning(call)) or by_abc(call)
-    except OutOfTime:
-        known = simulator.prior if isinstance(simulator, Model) else as_prior(prior)
-        return report_unstarted(known, call.kernel, secrets.randbits(32) if seed is None else seed, call.watch.clock())
+    kernel = kernel or "gaussian"
+    watch = watch_for(max_seconds)
+    with ctrl_c_held():
+        model = model_for(simulator, kernel, options)
+        try:
+            return first_fit(Call(model, kernel, condition, settings, watch, peek(checkpoint).get("identity", {})))
+        except OutOfTime:
+            return report_unstarted(model.prior, kernel, secrets.randbits(32) if seed is None else seed, watch.clock())

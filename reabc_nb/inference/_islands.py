@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['HEADROOM', 'SNUG', 'PIECES', 'SURVEYED', 'Islands']
 
-# %% ../../nbs/5_library/16_inference/08_islands.ipynb #d8cd30a0
-from typing import cast
+# %% ../../nbs/5_library/16_inference/08_islands.ipynb #e35e1d07
+from typing import Any, cast
 
 import numpy as np
 
-from ..core._traced import TracedProgram
+from ..core._program import Program
 from ._mixture import KernelMixture
 from ._slots import SlotStatistics
 from ._sweeps import Kernels, Particles, Tally, first_runs, joined, sweep
@@ -24,13 +24,13 @@ from ..smc._islands import resample_islands
 from ..smc._proposals import fit_proposal
 from ..trace._tape import Headroom, lay_out
 
-# %% ../../nbs/5_library/16_inference/08_islands.ipynb #7dbba75e
+# %% ../../nbs/5_library/16_inference/08_islands.ipynb #1dc5c8af
 HEADROOM = Headroom(share=0.99, margin=1.5, padding=8, most=1_000_000)  # an unused slot costs almost nothing here
 SNUG = HEADROOM._replace(share=0.9, margin=1)  # what the particles need now
 
 
-def _layout(program: TracedProgram, visits: Array, headroom: Headroom) -> Array:
-    outline = program.outline
+def _layout(program: Program, visits: Array, headroom: Headroom) -> Array:
+    outline = program.way.outline
     return lay_out(np.array(outline.parents), np.array(outline.loops), visits["most"], visits["count"], headroom)
 
 
@@ -38,7 +38,7 @@ def _outgrown(nodes: Array, snug: Array) -> bool:
     short = (snug["capacity"] > nodes["capacity"]) | ((snug["width"] > nodes["width"]) & (nodes["width"] > 0))
     return bool(short.any() or nodes["capacity"].sum() > 4 * snug["capacity"].sum() + 100)
 
-# %% ../../nbs/5_library/16_inference/08_islands.ipynb #55a8be2d
+# %% ../../nbs/5_library/16_inference/08_islands.ipynb #c563bee3
 PIECES = 8  # tasks in a sweep, whatever the number of threads, so that results do not depend on it
 SURVEYED = 4  # particles in a survey of the sparsity pattern
 
@@ -50,9 +50,9 @@ class _Moving:
     _KEPT = "nodes laws offered pairs dense log_evidence resettled".split()
 
     def __init__(self, run: Run) -> None:
-        self.program = cast(TracedProgram, run.program)
+        self.program = cast(Program, run.program)
         self.pool, self.prior = run.pool, tabulate_prior(run.program.prior)
-        self.nodes, self.mixture = self.program.nodes, KernelMixture()
+        self.nodes, self.mixture = cast(Any, self.program.runner).nodes, KernelMixture()
         self.laws = np.zeros(len(self.nodes), np.int64)
         self.log_evidence, self.resettled = np.zeros(0), np.zeros(1)
         self._forget_slots()

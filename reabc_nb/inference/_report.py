@@ -40,11 +40,11 @@ _ENDS = EARLY_ENDS | {
     "left_out": "it was fitting only a part of the data. Pass scale='auto' to keep every output",
 }
 
-# %% ../../nbs/5_library/16_inference/17_report.ipynb #39337a53
+# %% ../../nbs/5_library/16_inference/17_report.ipynb #ad19c108
 def _faults(verdict: Verdict, program: Program) -> list[str]:
     """The checks that fail, in words."""
     faults, names, (found, since, chains) = [], program.names, (verdict.closeness, verdict.change, verdict.mixing)
-    output = program.output_name(found.worst) if program.euclidean else "the distance"
+    output = program.comparison.output_name(found.worst) if program.euclidean else "the distance"
     if not found.matched:
         faults.append(f"the simulations are not reaching the data, least of all in {output}")
     elif not found.resolved:
@@ -96,7 +96,7 @@ def _log_volume(verdict: Verdict, program: Program) -> tuple[int, float]:
     sums = np.where(widths < 1, narrow, widths * math.sqrt(2 * math.pi))  # of the kernel over the whole numbers
     return int(np.sum(~counts)), float(np.log(sums).sum() - np.log(weights[loose][~counts]).sum())
 
-# %% ../../nbs/5_library/16_inference/17_report.ipynb #1aa4e394
+# %% ../../nbs/5_library/16_inference/17_report.ipynb #8fff408e
 def _needed(annealing: Annealing) -> str:
     """A guess at what a whole run takes."""
     spent = max(int(annealing.meter.counts()[0]), 1)
@@ -128,7 +128,10 @@ def report(annealing: Annealing, ancillary: Ancillary | None, reason: str) -> Fi
     if state.rows:
         verdict = annealing.verdict()
         faults, ess = _faults(verdict, program), verdict.mixing.ess
-        faults += [f"the simulator cannot make the datum of {program.output_name(j)}" for j in annealing.impossible[:3]]
+        faults += [
+            f"the simulator cannot make the datum of {program.comparison.output_name(j)}"
+            for j in annealing.impossible[:3]
+        ]
         if not faults and _agree_as_copies(annealing, verdict):
             faults = ["some islands lost the posterior, and the chains do not move freely enough to vouch for the rest"]
         n = len(state.particles.theta)

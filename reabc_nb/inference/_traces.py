@@ -57,12 +57,12 @@ class Traces(NamedTuple):
     misfits: Array  # of each output, weighted
     seen: Array  # the same, or the values before a sort
 
-# %% ../../nbs/5_library/16_inference/01_traces.ipynb #fa128efc
+# %% ../../nbs/5_library/16_inference/01_traces.ipynb #745fbd83
 @contextmanager
 def traces_for(worker: Worker, setting: Setting) -> Iterator[Traces]:
     """Three traces around a worker's simulator."""
     program, n_slots = worker.program, len(setting.precisions)
-    _, _, tape, side, _ = program.views(worker.sim)
+    _, _, tape, side, _ = program.plan.views(worker.sim.work)
     (head,), nodes = tape_parts(tape)
     scorer, logpdf = new_scorer(program.prior, setting.prior)
     euclidean, nudges, precisions = program.euclidean, np.zeros(n_slots), np.array(setting.precisions)

@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['PADDING', 'Rule', 'Calls', 'calls_of', 'Observations', 'named_parts', 'labelled_data']
 
-# %% ../../nbs/5_library/07_inputs/12_observations.ipynb #5cc68978
+# %% ../../nbs/5_library/07_inputs/12_observations.ipynb #2023c22f
+import copy
 import hashlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Rule(NamedTuple):
     missing: str | None = None  # None refuses gaps, "skip" skips them, and "auto" does unless NaN seems to be censoring
     scale: Any = None  # as the user gave it
 
-# %% ../../nbs/5_library/07_inputs/12_observations.ipynb #7b52dc9b
+# %% ../../nbs/5_library/07_inputs/12_observations.ipynb #d448539a
 class Calls(NamedTuple):
     """The calls of a rule's functions, as text for glue."""
 
@@ -40,9 +41,9 @@ class Calls(NamedTuple):
     cutoff: str  # the name of the distance's third parameter, if it has one
 
 
-def calls_of(rule: Rule, arguments: Arguments, as_arrays: bool = False) -> Calls:
-    """The calls; `as_arrays` hands the functions plain arrays, whatever the simulator returns."""
-    x, y = ("_stacked(x)", "_stacked(target[1])") if as_arrays else ("x", "target[1]")
+def calls_of(rule: Rule, arguments: Arguments) -> Calls:
+    """The calls of the summary and of the distance."""
+    x, y = "x", "target[1]"  # what glue calls a simulation and the data
     texts, scope, given, third = [], dict[str, Any](), [], list[str]()
     for role, function, first in [("summary", rule.summary, [x]), ("distance", rule.distance, [x, y])]:
         if function is None:
@@ -89,15 +90,15 @@ def _code_of(function: Any) -> str:
         return getattr(function, "__name__", type(function).__name__)
     return repr((code.co_code, code.co_names, [c for c in code.co_consts if isinstance(c, int | float)]))
 
-# %% ../../nbs/5_library/07_inputs/12_observations.ipynb #d01f0d4a
+# %% ../../nbs/5_library/07_inputs/12_observations.ipynb #106d7b9d
 class Observations:
     """Observed data, made ready for simulations like `outputs`."""
 
     def __init__(
-        self, rule: Rule, observed: Data, outputs: Sequence[Any], arguments: Arguments, compiled: bool, as_arrays: bool
+        self, rule: Rule, observed: Data, outputs: Sequence[Any], arguments: Arguments, compiled: bool
     ) -> None:
         self.rule, self.observed, self.arguments, self.cautions = rule, observed, arguments, list[str]()
-        self.calls, examples = calls_of(rule, arguments, as_arrays), [read_data(x, "the output") for x in outputs]
+        self.calls, examples = calls_of(rule, arguments), [read_data(x, "the output") for x in outputs]
         self.euclidean = rule.distance is None
         self.direct = self.euclidean and rule.summary is None  # the raw outputs are compared, number for number
         if self.direct and not len(observed.values):
@@ -132,6 +133,13 @@ class Observations:
         examples = [read_data(reduce(native(x), args, self.keep), "what summary returns") for x in outputs]
         self.given = read_data(reduce(self.compared.dressed(self.raw), args, self.keep), "summary(observed)")
         self.compared, self.form = match(self.given, examples, "summary", self.euclidean), examples[0].form
+
+    def with_censored(self, n: int) -> Self:
+        """The same, where `n` of the NaNs in the data have proved to be censored values, and not gaps."""
+        other = copy.copy(self)
+        other.n_gaps = self.n_gaps - n
+        other.cautions = [caution for caution in self.cautions if caution != PADDING]
+        return other
 
     def labels(self) -> Data:
         """The compared data, arranged by whichever side has labels."""

@@ -319,7 +319,7 @@ class _RunningOn(_Weighing):
         if not self.doubt_of_chains(state, mixing, r_hat):
             self.finish(x[:, :-1], np.full(len(x), 1 / len(x)), mixing.least_ess)
 
-# %% ../../nbs/5_library/14_likelihood/11_phases.ipynb #9f117338
+# %% ../../nbs/5_library/14_likelihood/11_phases.ipynb #7776ca18
 FALL = 3.0  # of the widths, at each cut
 FINE, FINEST = 0.15, 1e-3  # the widths, over the noise, that are narrow enough, and that are not worth passing
 STEADY, REPEATS = 0.25, 64  # the change in a mean, in sd, or in a log sd; pairs of runs that measure the noise
@@ -331,10 +331,10 @@ class _Narrowing(_RunningOn):
 
     def noise(self, x: Array) -> Array:
         """The spread of each loose output at a fixed theta, among the rows of `x`."""
-        program, rng, outputs = self.target.program, self.rng("noise"), []
+        program, rng, outputs = self.target.likelihood, self.rng("noise"), []
         theta = self.target.theta(x[rng.integers(len(x), size=REPEATS // (16 if program.restaged else 1))])
         for rows in theta[:, None] if program.restaged else [theta]:
-            if own := program.stage_or_miss(rows[0]) if program.restaged else program.run:
+            if own := program.run_at(rows[0]):
                 code = assemble(
                     [], list((program.conditioned(own) if program.restaged else program.found).loose.values())
                 )

@@ -120,11 +120,11 @@ def _blur(state: State, log_evidence: float) -> float:
     wider = [row["log_evidence"] for row in state.rows if row["tolerance"] > width and "log_evidence" in row]
     return abs(log_evidence - wider[-1]) if wider else 0.0
 
-# %% ../../nbs/5_library/14_likelihood/12_report.ipynb #40053441
+# %% ../../nbs/5_library/14_likelihood/12_report.ipynb #ddf72b70
 def report(sampler: Conditioning, reason: str) -> Fit:
     """The fit of a run that ended for this `reason`."""
     answer, target, state, messages = _answer(sampler), sampler.target, sampler.state, []
-    program, p = target.program, len(target.program.names)
+    program, p = target.likelihood, len(target.program.names)
     fault = ""
     if reason != "posterior":
         narrowing = len(state.widths) > 0 and state.phase == WEIGH
@@ -141,7 +141,7 @@ def report(sampler: Conditioning, reason: str) -> Fit:
     notes = {
         "conditioned": account_of(program),
         "log_scale": 0.0,
-        "dimension": program.outline[0].count(False),
+        "dimension": program.outline.atoms.count(False),
     } | answer.notes
     if (blur := _blur(state, log_evidence)) > MOST_BLUR + 3 * error:
         notes[NO_EVIDENCE] = "it was still changing as the kernel on some outputs was narrowed"

@@ -30,7 +30,7 @@ from ._target import Target, Unsuited
 from ._tempering import CORES, HOPELESS, Effort, State
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/14_likelihood/07_searching.ipynb #f40b734a
+# %% ../../nbs/5_library/14_likelihood/07_searching.ipynb #cf8656e8
 BLUR, NOISY_STRIDE = 8.0, 0.5
 
 
@@ -42,7 +42,9 @@ def surface_of(target: Target, key: int) -> Surface:
         return (points.log_prior + points.log_likelihood) / (BLUR if target.noisy else 1)
 
     stride = NOISY_STRIDE if target.noisy else Surface.stride
-    far_reaching = not target.program.restaged and ENTER not in target.program.code.steps["op"]  # a solver may crawl
+    far_reaching = (
+        not target.likelihood.restaged and ENTER not in target.likelihood.code.steps["op"]
+    )  # a solver may crawl
     return Surface(log_density, target.coordinates.cells, stride, far_reaching=far_reaching)
 
 # %% ../../nbs/5_library/14_likelihood/07_searching.ipynb #e02268a8
@@ -71,7 +73,7 @@ def _draw_starts(target: Target, n: int, stretched: bool, rng: np.random.Generat
         some[possible] = changed[possible]
     return target.coordinates.centred(x)
 
-# %% ../../nbs/5_library/14_likelihood/07_searching.ipynb #eaec32f8
+# %% ../../nbs/5_library/14_likelihood/07_searching.ipynb #ad377e5b
 SEARCH_SECONDS, NOISY_SECONDS, FIRST_SECONDS = 3.0, 0.5, 0.01  # for a whole search; for one with a filter; for a start
 RESTAGED_SECONDS = 12.0  # for a whole search, when each point runs the simulator afresh
 BUDGET_SHARE = 0.2
@@ -87,7 +89,7 @@ def _price(target: Target) -> float:
 
 
 def _seconds(effort: Effort) -> float:
-    exact = RESTAGED_SECONDS if effort.target.program.restaged else SEARCH_SECONDS
+    exact = RESTAGED_SECONDS if effort.target.likelihood.restaged else SEARCH_SECONDS
     return min(NOISY_SECONDS if effort.target.noisy else exact, BUDGET_SHARE * effort.pool.max_seconds)
 
 

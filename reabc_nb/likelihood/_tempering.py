@@ -10,7 +10,7 @@ __all__ = ['CLIMB', 'TEMPER', 'WEIGH', 'RUN_ON', 'DONE', 'BEGIN', 'NOT_YET', 'LA
            'LARGEST_LOG', 'MOST_WALKED', 'MOST_SELF_FITTED', 'SMALL_GAIN', 'MOST_FITTED', 'MOST_INFLATION', 'State',
            'tempered_evidence', 'variance_at', 'grow_filter', 'Effort', 'fitted_to', 'for_each_half', 'Tempering']
 
-# %% ../../nbs/5_library/14_likelihood/09_tempering.ipynb #393efd0e
+# %% ../../nbs/5_library/14_likelihood/09_tempering.ipynb #be2975ea
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -24,7 +24,7 @@ from ._importance import Draws, power_for
 from ._metropolis import Metric, flip, glide, leap, metric_of, walk
 from ._mixtures import Halves, Mixture, blend, fit_mixture, log_sum
 from ._modes import Modes
-from ._target import JointTarget, Points, Target, Unsuited, differentiable, log_normaliser
+from ._target import JointTarget, Points, Target, TooNoisy, Unsuited, differentiable, log_normaliser
 from ..numerics._jit import Array
 from ..numerics._random import derive, generator
 from ..running._run import Run
@@ -172,7 +172,7 @@ def for_each_half(state: State, rng: np.random.Generator) -> Halves:
         mixtures = [blend(mixture, state.proposal, 0.5) for mixture in mixtures]
     return Halves(*mixtures)
 
-# %% ../../nbs/5_library/14_likelihood/09_tempering.ipynb #f76a7513
+# %% ../../nbs/5_library/14_likelihood/09_tempering.ipynb #24816c53
 class _Moving(Sampler):
     """The state, and the moves."""
 
@@ -191,7 +191,7 @@ class _Moving(Sampler):
             return math.nan
         variance = grow_filter(self.target, x, temperature, self.effort.largest_filter(), self.rng("size"))
         if variance > HOPELESS_VARIANCE:
-            raise Unsuited(f"a particle filter of {self.target.size:,} particles is still too noisy")
+            raise TooNoisy(f"a particle filter of {self.target.size:,} particles is still too noisy")
         return variance
 
     @cached_property
@@ -199,7 +199,7 @@ class _Moving(Sampler):
         """The target with its gradient, if local moves are to follow that."""
         if isinstance(target := self.target, JointTarget):
             return target
-        worth_it = target.d > MOST_WALKED and not target.noisy and differentiable(target.program)
+        worth_it = target.d > MOST_WALKED and not target.noisy and differentiable(target.likelihood)
         return JointTarget(self.run) if worth_it else None
 
     def move_particles(self, temperature: float, row: dict[str, Any]) -> None:

@@ -6,7 +6,7 @@
 __all__ = ['MOST_TRIES', 'PREDICTIVE_SECONDS', 'LEAST_SECONDS', 'is_miss', 'accepted', 'new_cases', 'rows_share_draws',
            'after_the_data', 'further_rows', 'pointwise', 'predictive']
 
-# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #029b3014
+# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #7e6e5032
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from functools import partial
@@ -21,10 +21,11 @@ from ..compiler._probe import numbers_in
 from ..compiler._watching import kept_streams
 from ..conditioning._hidden import blocks_of, unsorted_samples
 from ..conditioning._unfolding import Copy
-from ..core._likelihood import StagedProgram
+from ..core._likelihood import Likelihood, Workload, program_in
 from ..core._program import Program
 from ..core._runner import ending
 from ..core._staged_run import staged
+from ..core._stager import outputs_of
 from ..graph import _operations as ops
 from ..graph._assembling import assemble
 from ..graph._filtering import run
@@ -65,7 +66,7 @@ def accepted(simulate: Callable[[Array], Any], rejects: Callable[[Any], bool], t
         warn(f"At {failures} of {len(runs)} draws the simulator kept returning NaN, so those simulations are NaN.")
     return runs
 
-# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #20316f74
+# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #a18569e2
 def _plain_way(program: Program, recipe: Recipe, arguments: Arguments) -> Way:
     """The way to run a recipe's own Python that is most like the program's."""
     own = program.way.twin.way if program.way.twin else program.way
@@ -79,7 +80,7 @@ def new_cases(
     """The outputs and kept variables of a simulation at each of `thetas`, with `args` and fresh randomness."""
     arguments = arguments_with(program, args)
     way = _plain_way(program, program.recipe, arguments)
-    runner = seeded_runner(program.recipe, way, arguments, program.out_shape)
+    runner = seeded_runner(program.recipe, way, arguments, program.runner.out_shape)
     successes, errors = 0, 0
 
     def simulate(theta: Array) -> dict[str, Any]:
@@ -101,7 +102,7 @@ def new_cases(
     with ending(), np.errstate(all="ignore"):
         return stacked_runs(accepted(simulate, lambda parts: not parts, thetas))
 
-# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #d758513c
+# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #2c02f0a3
 def rows_share_draws(program: Program, theta: Array, args: Mapping[str, Any]) -> bool:
     """Whether the outputs in different rows of the covariates in `args` are known to depend on the same draws."""
     lengths = {n_rows(program.arguments.values.get(name)) for name in args} - {0}
@@ -114,7 +115,7 @@ def rows_share_draws(program: Program, theta: Array, args: Mapping[str, Any]) ->
         blocks = np.array([np.nan if block is None else block for block in blocks_of(trial.elements)])
         for name, places in parts_of(trial.output).items():
             axes = [axis for axis, n in enumerate(places.shape) if n in lengths]
-            if axes and name not in program.hidden_outputs:
+            if axes and name not in program.comparison.parts.hidden:
                 rows = np.moveaxis(blocks[places.astype(int)], axes[0], 0)
                 distinct = np.concatenate([np.unique(row[~np.isnan(row)]) for row in rows.reshape(len(rows), -1)])
                 if len(np.unique(distinct)) < len(distinct):
@@ -146,22 +147,22 @@ def further_rows(runs: dict[str, Array], old: int, new: int) -> dict[str, Array]
             further[name] = x.take(np.arange(old, old + new), axis=1 + x.shape[1:].index(old + new))
     return further
 
-# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #5a8fa540
-def _blocks(program: StagedProgram, theta: Array) -> list[int | None]:
+# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #91fe48b5
+def _blocks(likelihood: Likelihood, theta: Array) -> list[int | None]:
     """The block of each output that has a datum. The members of a sorted sample are taken as they were drawn."""
-    own = program.stage(theta) if program.restaged else program.run
-    found = program.conditioned(own) if program.restaged else program.found
-    outputs = program.outputs_of(own)
+    own = likelihood.stager.stage(theta) if likelihood.restaged else likelihood.run
+    found = likelihood.conditioned(own) if likelihood.restaged else likelihood.found
+    outputs: list[Any] = outputs_of(own, likelihood.program.comparison)
     samples = {sort.index for sort in unsorted_samples(found.solver, outputs)}
     is_member = [type(x) is Node and x.op == ops.RANK and x.args[0].index in samples for x in outputs]
     return blocks_of([x.args[0].args[x.info] if member else x for x, member in zip(outputs, is_member)])
 
 
-def pointwise(program: Program, draws: dict[str, Array], rows: Array) -> tuple[Array, Array] | None:
+def pointwise(likelihood: Likelihood, draws: dict[str, Array], rows: Array) -> tuple[Array, Array] | None:
     """The log likelihood of each block at these draws, and the first datum of each; None if there is no such thing."""
-    if not isinstance(program, StagedProgram) or program.n_hidden or (program.restaged and "parts" not in draws):
+    if likelihood.n_hidden or (likelihood.restaged and "parts" not in draws):
         return None
-    blocks = _blocks(program, draws["theta"][rows[0]])
+    blocks = _blocks(likelihood, draws["theta"][rows[0]])
     random = [j for j, block in enumerate(blocks) if block is not None]
     firsts, which = np.unique([blocks[j] for j in random], return_inverse=True)
     if len(firsts) < 2:
@@ -169,19 +170,20 @@ def pointwise(program: Program, draws: dict[str, Array], rows: Array) -> tuple[A
     if "parts" in draws:
         terms = draws["parts"][rows][:, random]
     else:
-        terms = run(assemble([], [program.found.terms[j] for j in random]), draws["theta"][rows])[:, 1:]
+        terms = run(assemble([], [likelihood.found.terms[j] for j in random]), draws["theta"][rows])[:, 1:]
     order = np.argsort(which, kind="stable")
     starts = np.searchsorted(which[order], np.arange(len(firsts)))
-    return np.add.reduceat(terms[:, order], starts, axis=1), np.flatnonzero(program.weights)[firsts]
+    return np.add.reduceat(terms[:, order], starts, axis=1), np.flatnonzero(likelihood.program.weights)[firsts]
 
-# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #a1275e04
+# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #f84be3dd
 PREDICTIVE_SECONDS = 5.0  # a slow simulator is run at as many of the draws as this allows
 LEAST_SECONDS = 2e-4  # that one simulation from Python is taken to cost
 
 
-def _from_graph(program: StagedProgram, theta: Array, rng: np.random.Generator) -> Array:
-    outputs, misses = program.run.lined_up(program.observations.flatten), program.run.stage.misses
-    copy = Copy(program.run.stage.graph)
+def _from_graph(likelihood: Likelihood, theta: Array, rng: np.random.Generator) -> Array:
+    program = likelihood.program
+    outputs, misses = likelihood.run.lined_up(program.observations.flatten), likelihood.run.stage.misses
+    copy = Copy(likelihood.run.stage.graph)
     code = assemble([], [copy.value(x) for x in outputs + misses], assemble([0.0]))
     table, waiting = np.full((len(theta), len(outputs)), np.nan), np.arange(len(theta))
     must_be_finite = (program.weights > 0) & ~np.isnan(program.data).any()
@@ -197,11 +199,12 @@ def _from_graph(program: StagedProgram, theta: Array, rng: np.random.Generator) 
     return table
 
 
-def predictive(program: Program, theta: Array, rng: np.random.Generator) -> Array | None:
+def predictive(workload: Workload, theta: Array, rng: np.random.Generator) -> Array | None:
     """A new data set at each row of `theta`, or at evenly spaced ones; None if not shaped like the data."""
-    if isinstance(program, StagedProgram) and not program.restaged:
-        return _from_graph(program, theta, rng)
-    n = int(np.clip(PREDICTIVE_SECONDS / max(program.seconds, LEAST_SECONDS), 10, len(theta)))
+    if isinstance(workload, Likelihood) and not workload.restaged:
+        return _from_graph(workload, theta, rng)
+    program = program_in(workload)
+    n = int(np.clip(PREDICTIVE_SECONDS / max(workload.seconds, LEAST_SECONDS), 10, len(theta)))
 
     def simulate(row: Array) -> Any:
         return program.simulate(row, program.fresh_u(int(rng.integers(2**62))))

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['MOST_KEPT', 'parts_of', 'stacked_runs', 'kept_variables', 'arguments_with', 'watching', 'replay']
 
-# %% ../../nbs/5_library/09_replay/02_replaying.ipynb #43790111
+# %% ../../nbs/5_library/09_replay/02_replaying.ipynb #c5d8ed89
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -21,10 +21,12 @@ from ..compiler._sources import hidden
 from ..compiler._usercode import plain_twin
 from ..conditioning._hidden import Scenario, as_inputs, own_draws, unsorted_samples
 from ..conditioning._loops import LoopRewriter
-from ..core._likelihood import StagedProgram
+from ..core._building import on_tape
+from ..core._likelihood import Likelihood, Workload, program_in
 from ..core._program import Program
 from ..core._staged_run import parameters, staged
-from ..core._traced import Replay, TracedProgram, on_tape
+from ..core._stager import outputs_of
+from ..core._traced import Replay, TracedRunner, rerun
 from ..core._twin import Twin
 from ..graph._assembling import assemble
 from ..graph._filtering import path_streams, run
@@ -79,7 +81,7 @@ def arguments_with(program: Program, args: Mapping[str, Any]) -> Arguments:
         raise TypeError(f"args has {unknown[0]!r}, but the simulator takes no argument of that name")
     return arguments
 
-# %% ../../nbs/5_library/09_replay/02_replaying.ipynb #71991422
+# %% ../../nbs/5_library/09_replay/02_replaying.ipynb #ed0d26ce
 @contextmanager
 def _as_scenario() -> Iterator[None]:
     try:
@@ -101,7 +103,7 @@ class _Plan(NamedTuple):
 
 
 def _plan(
-    program: StagedProgram,
+    likelihood: Likelihood,
     theta: Array,
     arguments: Arguments | None,
     keep: Sequence[str],
@@ -109,24 +111,27 @@ def _plan(
     saved: list[int],
 ) -> _Plan | None:
     """The plan for a fit whose runs have `n_inputs` inputs, with the `saved` draws among them; None for a miss."""
-    first = second = program.stage(theta, tuple(keep))
+    program = likelihood.program
+    first = second = likelihood.stager.stage(theta, tuple(keep))
     if first.output is None:
         return None
     graph = first.stage.graph
     as_staged = dict(graph.made)
-    found = program.conditioned(first, guides=not saved)
+    found = likelihood.conditioned(first, guides=not saved)
     addresses = saved and todays_addresses(graph, saved, assemble(found.weights).draws()["address"].tolist())
-    samples = [own_draws(sort) for sort in unsorted_samples(found.solver, program.outputs_of(first))]
+    samples = [own_draws(sort) for sort in unsorted_samples(found.solver, outputs_of(first, program.comparison))]
     fitted_samples = [[list(map(found.solver.value, member)) for member in sample] for sample in samples]
     shuffled = [draw for sample in samples for member in sample for draw in member]
     replaced = {draw.index: graph.input(n_inputs + k, draw.type) for k, draw in enumerate(shuffled)}
     scenario = Scenario(found.solver, graph.count, replaced)
     if arguments:
-        given = theta if program.restaged else parameters(graph, traits_of(program.prior).integer)
+        given = theta if likelihood.restaged else parameters(graph, traits_of(program.prior).integer)
         graph.most = graph.count + 4 * graph.most
         graph.made = as_staged  # the new run may share the first run's nodes, but not conditioning's copies of them
-        stage = Stage(program.restaged, graph)
-        second = staged(stage, program.way_with(arguments), given, arguments, program.out_shape, tuple(keep))
+        stage = Stage(likelihood.restaged, graph)
+        second = staged(
+            stage, program.runner.way_with(arguments), given, arguments, program.runner.out_shape, tuple(keep)
+        )
     if second.output is None:
         return None
     kept_variables(second.stage.variables, keep)
@@ -138,7 +143,7 @@ def _plan(
     places = {name: at for name, at in places.items() if name in keep or not at.size or is_number[at].any()}
     return _Plan(graph, found.weights, addresses, fitted_samples, numbers, misses, places)
 
-# %% ../../nbs/5_library/09_replay/02_replaying.ipynb #7f18dede
+# %% ../../nbs/5_library/09_replay/02_replaying.ipynb #ed7836cc
 def _evaluator(
     plan: _Plan, draws: dict[str, Array], inputs: Array, rng: np.random.Generator
 ) -> Callable[[list[Any], Array], Array]:
@@ -165,7 +170,7 @@ def _evaluator(
 
 
 def _conditioned(
-    program: StagedProgram,
+    likelihood: Likelihood,
     draws: dict[str, Array],
     theta: Array,
     arguments: Arguments | None,
@@ -175,7 +180,7 @@ def _conditioned(
     inputs = np.hstack([theta, np.tile(draws["widths"], (len(theta), 1))])
     n_scores = draws["scores"].shape[1] if "scores" in draws else 0
     saved = draws["addresses"].tolist()
-    if (plan := _plan(program, theta[0], arguments, keep, inputs.shape[1] + n_scores, saved)) is None:
+    if (plan := _plan(likelihood, theta[0], arguments, keep, inputs.shape[1] + n_scores, saved)) is None:
         return {}
     evaluate, shuffled = _evaluator(plan, draws, inputs, rng), [inputs[:, :0]]
     for sample in plan.samples:
@@ -185,7 +190,7 @@ def _conditioned(
     table[np.any(table[:, len(plan.numbers) :] == 1, axis=1)] = np.nan
     return {name: table[:, at] for name, at in plan.places.items()}
 
-# %% ../../nbs/5_library/09_replay/02_replaying.ipynb #884dcf07
+# %% ../../nbs/5_library/09_replay/02_replaying.ipynb #96f4b146
 @contextmanager
 def watching(function: Any, variables: dict[str, Any]) -> Iterator[None]:
     """A context in which `variables` are set to those of `function` whenever it returns."""
@@ -209,9 +214,9 @@ def _traced(
     variables, runs = dict[str, Any](), []
     if twin := program.way.twin:
         with _as_scenario():
-            new = Twin(program.way_with(arguments, twin.way), twin.prior, arguments, keep)
+            new = Twin(program.runner.way_with(arguments, twin.way), twin.prior, arguments, keep)
             way = program.way._replace(function=new.function(program.way.outline, variables))
-    glue = plain_twin((way if twin else program.way_with(arguments))._replace(kept=()).glue())
+    glue = plain_twin((way if twin else program.runner.way_with(arguments))._replace(kept=()).glue())
 
     def call(theta: Array, source: Any, out: Any, _: Any) -> Any:
         with watching(program.recipe.simulate, variables) if keep and not twin else nullcontext():
@@ -224,9 +229,9 @@ def _traced(
         runs.append({} if x is None or absent(x) else parts_of(x) | kept_variables(variables, keep))
     return stacked_runs(runs)
 
-# %% ../../nbs/5_library/09_replay/02_replaying.ipynb #6308b0e6
+# %% ../../nbs/5_library/09_replay/02_replaying.ipynb #d9683697
 def replay(
-    program: Program,
+    workload: Workload,
     draws: dict[str, Array],
     rows: Array,
     args: Mapping[str, Any],
@@ -234,30 +239,32 @@ def replay(
     rng: np.random.Generator,
 ) -> dict[str, Array]:
     """The outputs and kept variables of the posterior draws at these `rows` of what a fit kept."""
+    program = program_in(workload)
     theta = draws["theta"][rows]
     arguments = arguments_with(program, args) if args else None
-    if "widths" in draws:
+    if isinstance(workload, Likelihood):
         own = {name: x if name in ("widths", "addresses") else x[rows] for name, x in draws.items()}
         with _as_scenario():
-            return _replay_conditioned(program, own, theta, arguments, keep, rng)
+            return _replay_conditioned(workload, own, theta, arguments, keep, rng)
     if "z" in draws:
         program = program if program.layout.n_z == draws["z"].shape[1] else program.reparameterised()
         us = [program.layout.decode(z) for z in draws["z"][rows]]
-        stored: Any = lambda call, i: program.run_copy(call, theta[i].copy(), us[i], np.empty(program.out_shape))  # noqa: E731
+        stored: Any = lambda call, i: program.runner.run(theta[i].copy(), us[i], call)  # noqa: E731
         return _traced(program, stored, len(rows), arguments or program.arguments, keep)
-    traced: TracedProgram = on_tape(program, program.kernel)
+    traced = on_tape(program, program.kernel)
     logs, keys = np.split(draws["draws"], np.cumsum(draws["lengths"])), rng.integers(2**62, size=len(rows)).tolist()
-    held: Any = lambda call, i: traced.rerun(call, theta[i], Replay(logs[rows[i]]), draws["nodes"], keys[i])  # noqa: E731
+
+    def held(call: Any, i: int) -> Any:
+        return rerun(cast(TracedRunner, traced.runner), call, theta[i], Replay(logs[rows[i]]), draws["nodes"], keys[i])
+
     return _traced(traced, held, len(rows), arguments or program.arguments, keep)
 
 
-def _replay_conditioned(program: Program, draws: dict[str, Array], theta: Array, *rest: Any) -> dict[str, Array]:
-    if not isinstance(program, StagedProgram):
-        program = StagedProgram(program.recipe, program.observed, program.arguments.values)
+def _replay_conditioned(likelihood: Likelihood, draws: dict[str, Array], theta: Array, *rest: Any) -> dict[str, Array]:
     with np.errstate(all="ignore"):
-        if not program.restaged:
-            return _conditioned(program, draws, theta, *rest)
+        if not likelihood.restaged:
+            return _conditioned(likelihood, draws, theta, *rest)
         shared = {name: draws[name] for name in ("widths", "addresses")}
         each = ({name: x[[i]] for name, x in draws.items() if name not in shared} | shared for i in range(len(theta)))
-        runs = [_conditioned(program, own, own["theta"], *rest) for own in each]
+        runs = [_conditioned(likelihood, own, own["theta"], *rest) for own in each]
     return stacked_runs([{name: x[0] for name, x in each.items()} for each in runs])

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['even_rows', 'variables_of', 'model_groups', 'to_arviz']
 
-# %% ../../nbs/5_library/10_results/04_arviz.ipynb #dba2aa87
+# %% ../../nbs/5_library/10_results/04_arviz.ipynb #81b5578d
 import inspect
 import math
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..compiler._labels import groups_of
+from ..core._likelihood import Likelihood, Workload, program_in
 from ..core._program import Program
 from ..inputs._observations import named_parts
 from ..numerics._jit import Array
@@ -45,7 +46,7 @@ def variables_of(draws: Array, names: list[str], vectors: list[str]) -> dict[str
 def _whole(values: Array) -> bool:
     return bool(np.all((values % 1 == 0) & (np.abs(values) < 2**40)))  # larger reals may all be whole
 
-# %% ../../nbs/5_library/10_results/04_arviz.ipynb #6495e697
+# %% ../../nbs/5_library/10_results/04_arviz.ipynb #bd288bc3
 def _by_part(program: Program, table: Array, places: Array, chains: int, whole: bool) -> dict[str, Array]:
     """A `table` whose columns belong at these `places` of the data, as an array for each part."""
     spread = np.full((len(table), len(program.observed.values)), np.nan)
@@ -60,15 +61,20 @@ def _by_part(program: Program, table: Array, places: Array, chains: int, whole: 
 
 
 def model_groups(
-    fit: Sample, program: Program | None, draws: dict[str, Array], rows: Array, seed: int | None
+    fit: Sample, workload: Workload | None, draws: dict[str, Array], rows: Array, seed: int | None
 ) -> dict[str, Any]:
     """The groups `posterior_predictive` and `log_likelihood`, where there are such things."""
-    if program is None:
+    if workload is None:
         return {}
+    program = program_in(workload)
     groups, order, chains = {}, program.observations.matched.order(), fit.chains or 1
-    if (table := predictive(program, fit.theta[rows], np.random.default_rng(seed))) is not None:
+    if (table := predictive(workload, fit.theta[rows], np.random.default_rng(seed))) is not None:
         groups["posterior_predictive"] = _by_part(program, table, order, chains if len(table) == len(rows) else 1, True)
-    if draws and (terms := pointwise(program, draws | {"theta": fit.theta}, rows)) is not None:
+    if (
+        draws
+        and isinstance(workload, Likelihood)
+        and (terms := pointwise(workload, draws | {"theta": fit.theta}, rows)) is not None
+    ):
         groups["log_likelihood"] = _by_part(program, terms[0], order[terms[1]], chains, False)
     return groups
 

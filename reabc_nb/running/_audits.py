@@ -20,7 +20,7 @@ def some_of(theta: Array, n: int) -> list[int]:
     spaced = np.linspace(0, len(theta) - 1, n).astype(int)
     return list(dict.fromkeys([*theta.argmax(axis=0).tolist(), *theta.argmin(axis=0).tolist(), *spaced.tolist()]))[:n]
 
-# %% ../../nbs/5_library/11_running/08_audits.ipynb #fbd6c676
+# %% ../../nbs/5_library/11_running/08_audits.ipynb #2e4ada8c
 FEWEST_AUDITED, MOST_AUDITED = 24, 200  # particles
 AUDIT_SHARE = 0.02  # of the time so far, that an audit may take
 OVERRUN = 0.05  # of the budget
@@ -28,10 +28,10 @@ OVERRUN = 0.05  # of the budget
 
 def audit_particles(run: Run, theta: Array, randomness: Callable[[int], Any] = lambda i: None) -> None:
     """Audit some rows of `theta`, each with its own `randomness` if it keeps any."""
-    now, program = run.pool.clock(), run.program
+    now = run.pool.clock()
     budget = run.pool.max_seconds
-    if budget < np.inf and 2 * program.seconds > max(budget - now, OVERRUN * budget):
+    if budget < np.inf and 2 * run.workload.seconds > max(budget - now, OVERRUN * budget):
         return
     rows = some_of(theta, int(min(FEWEST_AUDITED * (1 + now), MOST_AUDITED)))
-    cases = ((theta[i], program.fresh_u(i) if (u := randomness(i)) is None else u) for i in rows)
-    program.audit(cases, AUDIT_SHARE * (1 + now))
+    cases = ((theta[i], run.program.fresh_u(i) if (u := randomness(i)) is None else u) for i in rows)
+    run.workload.audit(cases, AUDIT_SHARE * (1 + now))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Checkpoint']
 
-# %% ../../nbs/5_library/11_running/09_checkpoints.ipynb #600547b4
+# %% ../../nbs/5_library/11_running/09_checkpoints.ipynb #f1b2dfc8
 import os
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -15,16 +15,16 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..compiler._probe import numbers_in
+from ..core._likelihood import Workload, program_in
 from ..core._program import Program
 from ..numerics._jit import Array
-from ..numerics._random import normals
 from ..results._files import PathLike, damaged, read_archive, write_archive
 from ._audits import some_of
 from ._run import Run
 
-# %% ../../nbs/5_library/11_running/09_checkpoints.ipynb #4c84d688
+# %% ../../nbs/5_library/11_running/09_checkpoints.ipynb #be491e1e
 def _behaviour(program: Program) -> Array:
-    thetas, us = program.trial_inputs(16)
+    thetas, us = program.runner.trial_inputs(16)
     outcomes = np.full((len(thetas), 2), np.nan)
     with np.errstate(all="ignore"):
         for i, (theta, u) in enumerate(zip(thetas, us)):
@@ -35,27 +35,28 @@ def _behaviour(program: Program) -> Array:
                 continue
     return np.column_stack([thetas, program.prior.logpdf(thetas), outcomes])
 
-# %% ../../nbs/5_library/11_running/09_checkpoints.ipynb #776a8327
-def _witnesses(program: Program, theta: Array) -> Array:
-    """Each theta with its prior density, and its distance under fixed randomness."""
-    found = program.distances(theta, normals(0, len(theta), program.layout.n_z))
-    return np.column_stack([theta, program.prior.logpdf(theta), found])
+# %% ../../nbs/5_library/11_running/09_checkpoints.ipynb #2ca9d9d3
+def _witnesses(workload: Workload, theta: Array) -> Array:
+    """Each theta with its prior density, and its fingerprint if the workload has any."""
+    found = workload.fingerprints(theta)
+    heights = program_in(workload).prior.logpdf(theta)
+    return np.column_stack([theta, heights] if found is None else [theta, heights, found])
 
 
 def _agree(then: Array, now: Array) -> bool:
     then, now = (np.where(np.isfinite(x), x, np.nan) for x in (then, now))
     return bool(np.allclose(then, now, rtol=1e-6, atol=0, equal_nan=True))
 
-# %% ../../nbs/5_library/11_running/09_checkpoints.ipynb #0aedd09b
-def _affordable(program: Program, seconds: float) -> int:
-    return int(np.clip(seconds / program.seconds, 4, 1024))
+# %% ../../nbs/5_library/11_running/09_checkpoints.ipynb #439f431f
+def _affordable(workload: Workload, seconds: float) -> int:
+    return int(np.clip(seconds / workload.seconds, 4, 1024))
 
 
-def _particles_hold(program: Program, arrays: dict[str, Array]) -> bool:
+def _particles_hold(workload: Workload, arrays: dict[str, Array]) -> bool:
+    program = program_in(workload)
     if (then := arrays.get("witnesses")) is not None:
-        now = _witnesses(program, then[:, :-2])
-        compared = slice(-1 if getattr(program, "n_hidden", 0) else None)  # a filter's estimate is no witness
-        if not _agree(then[:, compared], now[:, compared]):
+        now = _witnesses(workload, then[:, : len(program.names)])
+        if not _agree(then[:, : now.shape[1]], now):
             return False
     if "z" not in arrays:
         return True
@@ -65,7 +66,7 @@ def _particles_hold(program: Program, arrays: dict[str, Array]) -> bool:
     z = arrays["z"].reshape(*arrays["distances"].shape, -1)[at]
     return _agree(arrays["distances"][at], program.distances(arrays["theta"][rows], z))
 
-# %% ../../nbs/5_library/11_running/09_checkpoints.ipynb #155396ff
+# %% ../../nbs/5_library/11_running/09_checkpoints.ipynb #756ccda0
 class Checkpoint:
     """The file at `path`, for this run and no other."""
 
@@ -94,8 +95,8 @@ class Checkpoint:
     def save(self, arrays: Mapping[str, Array]) -> None:
         """Replace the file, atomically."""
         header = {"identity": self._identity, "seed": self._run.seed}
-        program, theta = self._run.program, arrays["theta"]
-        witnesses = _witnesses(program, theta[some_of(theta, _affordable(program, 0.02))])
+        workload, theta = self._run.workload, arrays["theta"]
+        witnesses = _witnesses(workload, theta[some_of(theta, _affordable(workload, 0.02))])
         write_archive(self.path, "checkpoint", header, {**arrays, "behaviour": self._behaviour, "witnesses": witnesses})
 
     def refuse(self, changed: str = "model (its particles' distances no longer hold)") -> NoReturn:
@@ -119,7 +120,7 @@ class Checkpoint:
         changed = [name for name, value in now.items() if saved.get(name, value) != value]
         if changed or not _agree(behaviour, self._behaviour):
             self.refuse(", ".join(changed) or "model (its simulator, prior, summary, distance or scale)")
-        if not _particles_hold(self._run.program, arrays):
+        if not _particles_hold(self._run.workload, arrays):
             self.refuse()
         self._run.use_seed(saved["seed"])
         return arrays

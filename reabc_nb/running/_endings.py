@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = ['EARLY_ENDS', 'SLOW_RUN', 'NO_EVIDENCE', 'reason_for', 'misses_warning', 'publish', 'finish']
 
-# %% ../../nbs/5_library/11_running/11_endings.ipynb #9b6613ed
+# %% ../../nbs/5_library/11_running/11_endings.ipynb #4c2e6452
 import math
 from typing import Any
 
-from ..core._program import Program, why_slow
+from ..core._choosing import why_slow
+from ..core._program import Program
 from ..inputs._checks import warn
 from ..numerics._jit import Array
 from ..results._fit import Fit
@@ -33,34 +34,32 @@ def reason_for(stop: Stop | KeyboardInterrupt) -> str:
     """The `stop_reason` of a run that this exception ended."""
     return stop.args[0] if isinstance(stop, Stop) else "interrupted"
 
-# %% ../../nbs/5_library/11_running/11_endings.ipynb #daae72b5
+# %% ../../nbs/5_library/11_running/11_endings.ipynb #3649974d
 def misses_warning(program: Program, simulations: int, misses: int) -> list[str]:
     """A warning if any simulation was not finite, or an error if none was."""
     if not misses:
         return []
-    why = program.explain_misses()
+    why = program.runner.explain_misses()
     if misses == simulations:
         raise ValueError(
             f"all {simulations:,} simulations gave NaN or infinity.{why} Check simulate, the distance and the prior."
         )
     return [f"{misses} of {simulations} simulations gave NaN or infinity, and count as misses.{why}"]
 
-# %% ../../nbs/5_library/11_running/11_endings.ipynb #94eddb19
+# %% ../../nbs/5_library/11_running/11_endings.ipynb #f5cd5106
 SLOW_RUN = 10.0  # seconds, beyond which it is worth saying why a model did not compile
 NO_EVIDENCE = "no_evidence"  # the note that holds that reason
 
 
 def publish(run: Run, simulations: int, messages: list[str], notes: dict[str, Any], **parts: Any) -> Fit:
     """Make the fit from its `parts`, with these warnings and the model's own. `notes` are for `compare_models`."""
-    program, messages = run.program, messages + run.program.cautions
+    program = run.program
+    messages = messages + list(dict.fromkeys(program.cautions + run.cautions))
     for message in messages:
         warn(message)
-    if (
-        parts["seconds"] > SLOW_RUN
-        and program.refusal
-        and not (program.compiled or program.unfaithful or notes.keys() & {"conditioned", "black_box"})
-    ):
-        warn(why_slow(program, program.refusal))
+    could_be_faster = program.refusal and not (program.compiled or program.unfaithful or "black_box" in notes)
+    if could_be_faster and parts["seconds"] > SLOW_RUN:
+        warn(why_slow(program))
     if NO_EVIDENCE in notes:
         parts["log_evidence"] = math.nan
     parts |= {"names": list(program.names), "sampler": run.sampler, "kernel": run.kernel, "seed": run.seed}
@@ -69,7 +68,7 @@ def publish(run: Run, simulations: int, messages: list[str], notes: dict[str, An
         n_simulations=simulations + run.wasted,
         warnings=messages,
         _origin=program.origin() | notes,
-        _program=program,
+        _workload=run.workload,
     )
 
 # %% ../../nbs/5_library/11_running/11_endings.ipynb #b98405a0

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['POLL', 'Stop', 'Worker', 'new_control', 'thread_libraries', 'spans', 'Pool']
 
-# %% ../../nbs/5_library/11_running/02_pool.ipynb #260ca8ff
+# %% ../../nbs/5_library/11_running/02_pool.ipynb #1180e1ae
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -18,7 +18,8 @@ from threadpoolctl import ThreadpoolController
 
 from ..compiler._batch import ALLOWANCE, HALT, LIMITED, MISSES, SIMULATIONS, Simulator, halted
 from ..compiler._watching import WATCH, Watch, kept_streams
-from ..core._program import Program
+from ..core._likelihood import Workload, program_in
+from ..core._program import CONTROL_WORDS, Program
 from ..inputs._checks import require_memory
 from ..numerics._ctrl_c import CtrlC, ctrl_c_held
 from ..numerics._jit import Array, Clock
@@ -27,13 +28,18 @@ from ..numerics._jit import Array, Clock
 class Stop(Exception):
     """The run must end now. The argument becomes `fit.stop_reason`."""
 
-# %% ../../nbs/5_library/11_running/02_pool.ipynb #927ea2b3
+# %% ../../nbs/5_library/11_running/02_pool.ipynb #e420fe62
 class Worker(NamedTuple):
     """What a task may use."""
 
-    program: Program
+    workload: Workload
     sim: Simulator  # this thread's own
     store: dict[Any, Any]  # outlives the task, and is shared within the process
+
+    @property
+    def program(self) -> Program:
+        """The program that `sim` runs."""
+        return program_in(self.workload)
 
     def run(self, task: Callable[..., Any], arguments: Sequence[Any]) -> Any:
         """Run a task, and raise any exception that the simulator raised during it."""
@@ -45,11 +51,12 @@ class Worker(NamedTuple):
         self.program.inspect(self.sim)
         return result
 
-# %% ../../nbs/5_library/11_running/02_pool.ipynb #45b85d79
+# %% ../../nbs/5_library/11_running/02_pool.ipynb #cae41942
 def new_control(allowance: int | None) -> Array:
     """The flags through which simulations are halted, at the latest after `allowance` of them."""
-    control = np.zeros(24, np.int64)  # three cache lines: for HALT and LIMITED, for ALLOWANCE, and for COMPILING
-    control[LIMITED], control[ALLOWANCE] = allowance is not None, min(allowance or 0, 2**62)
+    control = np.zeros(CONTROL_WORDS, np.int64)
+    control[LIMITED] = allowance is not None
+    control[ALLOWANCE] = min(allowance or 0, 2**62)
     return control
 
 # %% ../../nbs/5_library/11_running/02_pool.ipynb #b9d2c8fc
@@ -65,27 +72,30 @@ def spans(n: int, size: int) -> list[slice]:
     """`range(n)` in consecutive pieces of at most `size`."""
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
-# %% ../../nbs/5_library/11_running/02_pool.ipynb #54269fa3
+# %% ../../nbs/5_library/11_running/02_pool.ipynb #762dc102
 POLL = 0.05  # seconds between looks at the clock and at Ctrl-C: too short for a person to notice
 
 
-class _Budget:
-    """Holds the threads, and watches the budget and Ctrl-C."""
+class Pool:
+    """Runs tasks on this machine's threads, within a budget. Use it in a `with` block."""
 
     refusal = ""  # why processes could not be used, if they would have helped
     remote = False  # whether the tasks run in other processes, with stores of their own
 
     def __init__(
-        self, program: Program, threads: int, max_seconds: float | None = None, max_simulations: int | None = None
+        self, workload: Workload, threads: int, max_seconds: float | None = None, max_simulations: int | None = None
     ) -> None:
-        self.program, self.clock = program, Clock()
-        self.max_seconds, self.max_simulations = max_seconds or math.inf, max_simulations or math.inf
-        self.threads = threads if program.threaded else 1  # plain Python holds the GIL
+        self.program = program_in(workload)
+        self.clock = Clock()
+        self.max_seconds = max_seconds or math.inf
+        self.max_simulations = max_simulations or math.inf
+        self.threads = threads if workload.threaded else 1  # plain Python holds the GIL
         self.store: dict[Any, Any] = {}
         self._control = new_control(max_simulations)
         self._interrupt = CtrlC()
         self._exits = ExitStack()
-        self._workers = [Worker(program, program.simulator(self._control), self.store) for _ in range(self.threads)]
+        sims = [self.program.simulator(self._control) for _ in range(self.threads)]
+        self._workers = [Worker(workload, sim, self.store) for sim in sims]
 
     def __enter__(self) -> Self:
         self._interrupt = self._exits.enter_context(ctrl_c_held())
@@ -103,7 +113,7 @@ class _Budget:
 
     def counts(self) -> Array:
         """The simulations run so far, and how many of them were not finite."""
-        return sum(worker.sim.work[[SIMULATIONS, MISSES]] for worker in self._workers).astype(np.int64)  # type: ignore[union-attr]
+        return np.sum([worker.sim.work[[SIMULATIONS, MISSES]] for worker in self._workers], axis=0).astype(np.int64)
 
     def reserve(self, here: float, with_workers: float, remedy: str) -> None:
         """Refuse a run that needs more bytes than there are, in this process or where the tasks run."""
@@ -118,10 +128,6 @@ class _Budget:
     def _patience(self) -> float:
         """The seconds to wait before the next `check`."""
         return min(POLL, max(self.max_seconds - self.clock(), 0.001))
-
-# %% ../../nbs/5_library/11_running/02_pool.ipynb #286012ba
-class Pool(_Budget):
-    """Runs tasks on this machine's threads, within a budget. Use it in a `with` block."""
 
     def map(
         self, task: Callable[..., Any], items: Sequence[Sequence[Any]], homes: Sequence[int] | None = None

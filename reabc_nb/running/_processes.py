@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['GRACE', 'SLOW_SIMULATION', 'LONG_BUDGET', 'ProcessPool', 'local_pool']
 
-# %% ../../nbs/5_library/11_running/05_processes.ipynb #2ad664ae
+# %% ../../nbs/5_library/11_running/05_processes.ipynb #bf238af5
 import os
 import pickle
 import signal
@@ -23,8 +23,8 @@ from ..compiler._batch import COMPILING, HALT, MISSES, SIMULATIONS
 from ..compiler._freezing import has_side_effects
 from ..compiler._measuring import MISFITS
 from ..compiler._probe import name_values
-from ..core._program import Program
-from ..numerics._jit import Array, Clock
+from ..core._likelihood import Workload, program_in
+from ..numerics._jit import DEBUGGING, Array, Clock
 from ._pool import Pool, Worker, thread_libraries
 from ._shipping import shipped
 
@@ -44,7 +44,7 @@ class _Flag(Clock):
         super().on_end(event)
         self.flag[:] = self.stopped
 
-# %% ../../nbs/5_library/11_running/05_processes.ipynb #e12aadee
+# %% ../../nbs/5_library/11_running/05_processes.ipynb #e74ba547
 _HERE: dict[str, Worker] = {}  # by the run's folder: one during a run, and none between runs
 
 
@@ -53,10 +53,11 @@ def _open(folder: str, k: int) -> None:
     if folder in _HERE:
         return
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the driver's to handle
-    program = pickle.loads(Path(folder, "program").read_bytes())
+    workload = pickle.loads(Path(folder, "workload").read_bytes())
+    program = program_in(workload)
     program.verify()
     sim, work = program.simulator(_mapped(folder, "control", np.int64)), _mapped(folder, f"work{k}", np.float64)
-    _HERE[folder] = Worker(program, sim._replace(work=work, misfits=program.plan.views(work)[3][MISFITS]), {})
+    _HERE[folder] = Worker(workload, sim._replace(work=work, misfits=program.plan.views(work)[3][MISFITS]), {})
 
 
 def _mapped(folder: str, name: str, kind: Any) -> Array:
@@ -97,7 +98,7 @@ def _a_process() -> Any:
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_IDLE.clear)
 
-# %% ../../nbs/5_library/11_running/05_processes.ipynb #68740dcb
+# %% ../../nbs/5_library/11_running/05_processes.ipynb #76e9677e
 GRACE = 0.3  # seconds for a process to come free at the end of a run; after that it is killed
 
 
@@ -106,11 +107,11 @@ class ProcessPool(Pool):
 
     remote = True
 
-    def __init__(self, program: Program, n: int, max_seconds: float | None, max_simulations: int | None) -> None:
-        super().__init__(program, 1, max_seconds, max_simulations)
+    def __init__(self, workload: Workload, n: int, max_seconds: float | None, max_simulations: int | None) -> None:
+        super().__init__(workload, 1, max_seconds, max_simulations)
         self._folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         folder, self.threads, self._waiting = self._folder.name, n, False
-        Path(folder, "program").write_bytes(shipped(program))
+        Path(folder, "workload").write_bytes(shipped(workload))
         self._control.tofile(Path(folder, "control"))
         for k in range(n):
             self._workers[0].sim.work.tofile(Path(folder, f"work{k}"))
@@ -175,22 +176,22 @@ class ProcessPool(Pool):
         self._await([self._executor.submit(drain, k) for k in range(self.threads)])
         return results
 
-# %% ../../nbs/5_library/11_running/05_processes.ipynb #bc2dd710
+# %% ../../nbs/5_library/11_running/05_processes.ipynb #a3cd0175
 SLOW_SIMULATION = 1e-4  # seconds; a quicker simulator does not repay the cost of sending its tasks
 LONG_BUDGET = 10.0  # seconds; a shorter run does not repay the cost of starting processes
 
 
-def local_pool(program: Program, n: int, max_seconds: float | None, max_simulations: int | None) -> Pool:
+def local_pool(workload: Workload, n: int, max_seconds: float | None, max_simulations: int | None) -> Pool:
     """Threads, or processes if they would help."""
     long = bool(_IDLE) or (max_seconds or np.inf) >= LONG_BUDGET
     refusal = ""
-    if n > 1 and program.refusal and not program.compiled and long and program.seconds > SLOW_SIMULATION:
+    if n > 1 and not (workload.threaded or DEBUGGING) and long and workload.seconds > SLOW_SIMULATION:
         refusal = "it changes something outside itself, which other processes could not share"
-        if not has_side_effects(program.recipe.simulate):
+        if not has_side_effects(program_in(workload).recipe.simulate):
             try:
-                return ProcessPool(program, n, max_seconds, max_simulations)
+                return ProcessPool(workload, n, max_seconds, max_simulations)
             except Exception as error:
                 refusal = f"it could not be run in another process ({error})"
-    pool = Pool(program, n, max_seconds, max_simulations)
+    pool = Pool(workload, n, max_seconds, max_simulations)
     pool.refusal = refusal
     return pool

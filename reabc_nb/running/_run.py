@@ -6,7 +6,7 @@
 __all__ = ['Tolerance', 'SLOW', 'FEWEST_LEVELS', 'FEWEST_PARTICLES', 'watch_for', 'as_saved', 'Run', 'attempt', 'chosen_size',
            'affordable', 'with_shared_help']
 
-# %% ../../nbs/5_library/11_running/07_run.ipynb #16392c59
+# %% ../../nbs/5_library/11_running/07_run.ipynb #e140faa1
 import copy
 import inspect
 import math
@@ -19,11 +19,11 @@ import numpy as np
 
 from ..compiler._decoding import SEED
 from ..compiler._watching import WATCH, Watch
-from ..core._model import Model, program_of
-from ..core._program import Program
-from ..core._runner import Overreach
+from ..core._building import build_program
+from ..core._likelihood import Workload, program_in
+from ..core._model import Model, black_box_of, cautions_of, problem_of, program_of
+from ..core._program import Overreach, Program
 from ..core._status import setting_up
-from ..core._traced import TracedProgram
 from ..inputs._checks import available_cores, number_between, warn, whole_number
 from ..numerics._jit import Array
 from ..numerics._random import root_key
@@ -61,27 +61,29 @@ def watch_for(max_seconds: Any) -> Watch:
     unlimited = max_seconds in (None, math.inf)
     return Watch(seconds=math.inf if unlimited else number_between(max_seconds, "max_seconds", 0, math.inf))
 
-# %% ../../nbs/5_library/11_running/07_run.ipynb #8b03272e
-def as_saved(program: Program, identity: dict[str, Any]) -> Program:
-    """A program, as the checkpoint with this `identity` knows it. Format 1 traced nothing; format 2 had no twins."""
-    if not identity or not isinstance(program, TracedProgram):
-        return program
+# %% ../../nbs/5_library/11_running/07_run.ipynb #40f5aeec
+def as_saved(model: Model, identity: dict[str, Any]) -> Program:
+    """A model's program, as the checkpoint with this `identity` knows it."""
+    problem = problem_of(model)
+    if not identity or problem.recipe.layout:
+        return program_of(model)
     table = identity.get("model latent blocks", [[None]])
     if table[0][0] == SEED and len(table) == 3:
-        return program.black_box()
-    return program if identity.get("twin") else program.without_twin()
+        return black_box_of(model)
+    program = program_of(model)
+    return build_program(problem, twin=False) if program.way.twin and not identity.get("twin") else program
 
-# %% ../../nbs/5_library/11_running/07_run.ipynb #3dd4ca67
+# %% ../../nbs/5_library/11_running/07_run.ipynb #ab68a187
 _Result = TypeVar("_Result")
 
 
-class _Settings:
-    """Checks the settings, and opens the pool."""
+class Run:
+    """The checked settings of one call to a sampler. Entering it gives the pool."""
 
     def __init__(
         self,
         sampler: str,
-        model: Model,
+        model: Model | Workload,
         tolerance: Tolerance = None,
         seed: int | None = None,
         tuning: Tuning | str | None = None,
@@ -94,25 +96,26 @@ class _Settings:
         *,
         reparameterise: bool = True,  # whether the sampler moves stored normals, so that draws must come from them
     ) -> None:
-        self.sampler, self.program, self.tuning, self._progress = (
-            sampler,
-            program_of(model),
-            as_tuning(tuning),
-            progress,
-        )
-        self.checkpoint, self.watch = checkpoint, WATCH.get() or watch_for(max_seconds)
-        self.saved = peek(checkpoint).get("identity", {})  # the settings of the run that is to be resumed
-        self.restarted, self.wasted = False, 0  # whether a start was abandoned; the simulations of such starts
-        self.overreached = False  # whether a shortcut was to blame
-        self.kernel = self.program.kernel  # the fit's; the program's differs while the run is softened
+        self.sampler = sampler
+        self.kernel = program_in(model).kernel if isinstance(model, Workload) else problem_of(model).recipe.kernel
+        self.cautions = list(cautions_of(model)) if isinstance(model, Model) else []  # the fit repeats them
+        self.tuning = as_tuning(tuning)
         self.target, self._schedule = _read_tolerance(tolerance, self.kernel)
-        self.floor, self.seed_given = self.target or 0.0, seed is not None
+        self.floor = self.target or 0.0
+        self.seed_given = seed is not None
         self.use_seed(secrets.randbits(32) if seed is None else whole_number(seed, "seed", 0))
+        self.watch = WATCH.get() or watch_for(max_seconds)
+        self.checkpoint = checkpoint
+        self.saved = peek(checkpoint).get("identity", {})  # the settings of the run that is to be resumed
+        self.restarted = False  # whether a start was abandoned
+        self.overreached = False  # whether a shortcut was to blame
+        self.wasted = 0  # the simulations of such starts
+        self._progress = progress
         threads = available_cores() if workers is None else whole_number(workers, "workers")
         self._pool_kind: Callable[..., Pool] = local_pool if client is None else ClusterPool
         self._where = threads if client is None else client
         simulations = None if max_simulations is None else whole_number(max_simulations, "max_simulations")
-        self.prepare(lambda: self._take_up(reparameterise, simulations))
+        self.prepare(lambda: self._take_up(model, reparameterise, simulations))
         if workers and self.pool.refusal:
             warn(f"The simulator runs on one core, and not {workers}, because {self.pool.refusal}.")
 
@@ -120,27 +123,29 @@ class _Settings:
         """Do some `work` before the run is entered, within its budget and its Ctrl-C."""
         return setting_up(work, self._progress, self.watch)
 
-    def _take_up(self, reparameterise: bool, simulations: int | None) -> None:
-        self.program = as_saved(self.program, self.saved)
-        self.program.verify()
-        self.program = self.program.reparameterised() if reparameterise else self.program
-        self._open_pool(simulations)
+    def _take_up(self, model: Model | Workload, reparameterise: bool, simulations: int | None) -> None:
+        workload = as_saved(model, self.saved) if isinstance(model, Model) else model
+        program_in(workload).verify()
+        if reparameterise and isinstance(workload, Program):
+            workload = workload.reparameterised()
+        self._open_pool(workload, simulations)
 
-    def _open_pool(self, simulations: int | None) -> None:
-        self.pool: Pool = self._pool_kind(self.program, self._where, self.watch.seconds, simulations)
+    def _open_pool(self, workload: Workload, simulations: int | None) -> None:
+        self.workload = workload
+        self.program = program_in(workload)  # its kernel is not the fit's while the run is softened
+        self.pool: Pool = self._pool_kind(workload, self._where, self.watch.seconds, simulations)
         self.pool.clock = self.watch.clock
 
     def use_seed(self, seed: int) -> None:
         """Set the seed, and the key that descends from it."""
-        self.seed, self.key = seed, root_key(seed)
-
-# %% ../../nbs/5_library/11_running/07_run.ipynb #9df58e21
-class Run(_Settings):
-    """The checked settings of one call to a sampler. Entering it gives the pool."""
+        self.seed = seed
+        self.key = root_key(seed)
 
     def again(self, shortcuts: bool = False) -> None:
         """Go back to the start, and unless they are allowed, take no `shortcuts` this time."""
-        self.restarted, self.overreached, self.saved = True, self.overreached or not shortcuts, {}
+        self.restarted = True
+        self.overreached = self.overreached or not shortcuts
+        self.saved = {}
         self._start_under(self.kernel)
 
     def soften(self) -> None:
@@ -150,9 +155,12 @@ class Run(_Settings):
         self._start_under("gaussian")
 
     def _start_under(self, kernel: str) -> None:
-        self.program, spent = copy.copy(self.program), int(self.pool.counts()[0])
-        self.program.kernel, self.wasted, left = kernel, self.wasted + spent, max(self.pool.max_simulations - spent, 1)
-        self._open_pool(None if left == math.inf else int(left))
+        program = copy.copy(self.program)
+        program.kernel = kernel
+        spent = int(self.pool.counts()[0])
+        self.wasted += spent
+        left = max(self.pool.max_simulations - spent, 1)
+        self._open_pool(program, None if left == math.inf else int(left))
 
     @property
     def soft(self) -> bool:

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['INSIDE', 'KEPT', 'LEAST_CHANCE', 'tolerance_to_read', 'mean_chances', 'looks_needed', 'read_level']
 
-# %% ../../nbs/5_library/12_smc/09_reading.ipynb #3d52b64d
+# %% ../../nbs/5_library/12_smc/09_reading.ipynb #e635742f
 import math
 
 import numpy as np
 
-from ..core._runner import Overreach
+from ..core._program import Overreach
 from ..numerics._jit import Array
 from ..results._sample import quantiles
 from ._population import KeepsDraws, Population

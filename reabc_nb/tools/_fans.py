@@ -5,19 +5,20 @@
 # %% auto #0
 __all__ = ['LEVELS', 'SHADE', 'draw_fan', 'band_keys', 'plot_simulated']
 
-# %% ../../nbs/5_library/19_tools/01_fans.ipynb #6d965478
+# %% ../../nbs/5_library/19_tools/01_fans.ipynb #db88df18
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from ..core._likelihood import program_in
 from ..core._model import Model
 from ..core._program import Program
 from ..inputs._observations import labelled_data, named_parts
 from ..inputs._ordering import as_dates
 from ..numerics._jit import Array
 from ..results._drawing import grid_of, legend, plain
-from ..results._fit import Fit, program_for
+from ..results._fit import Fit, workload_for
 
 # %% ../../nbs/5_library/19_tools/01_fans.ipynb #dafab1a3
 LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
@@ -101,7 +102,7 @@ def _data_for(name: str, data: dict[str, Any]) -> tuple[Array, list[Any] | None]
     indexes = [labels for _, labels in data.values()]
     return np.empty(0), indexes[0] if indexes and all(labels == indexes[0] for labels in indexes) else None
 
-# %% ../../nbs/5_library/19_tools/01_fans.ipynb #c64a9c75
+# %% ../../nbs/5_library/19_tools/01_fans.ipynb #f553c42e
 def plot_simulated(
     fit: Fit,
     name: str | None = None,
@@ -131,7 +132,7 @@ def plot_simulated(
     counterfactual: as for `fit.simulate`.
     """
     outputs = fit.simulate(1, seed=seed, model=model)
-    program = program_for(fit, model, replaying=True)
+    program = program_in(workload_for(fit, model, replaying=True))
     data = _in_output_order(program)
     name = name or next((key for key in data if key in outputs), "output")
     keep = [] if name in outputs else [name]
@@ -142,7 +143,7 @@ def plot_simulated(
     end = fit.simulate(1, keep=keep, seed=seed, model=model)[name].size if args else bands.shape[1]
     values, labels = _data_for(name, data)
     if x is None:
-        compared = [key for key in outputs if key not in program.hidden_outputs]
+        compared = [key for key in outputs if key not in program.comparison.parts.hidden]
         x = _places(name, labels, end, bands.shape[1], {size for key in compared for size in runs[key].shape[1:]})
     if len(x := np.asarray(x)) != bands.shape[1]:
         raise ValueError(f"x must have a place for each of the {bands.shape[1]} elements of {name!r}, not {len(x)}")

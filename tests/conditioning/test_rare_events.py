@@ -8,7 +8,7 @@ from support import PRIOR, Y, assert_true, on_grid
 
 from reabc_nb import ABCWarning, infer
 from reabc_nb.conditioning import _densities
-from reabc_nb.core._likelihood import StagedProgram
+from reabc_nb.core._likelihood import Likelihood
 from reabc_nb.graph._graph import Unstageable
 
 QUIET = {"seed": 1, "progress": False}
@@ -89,6 +89,6 @@ def test_a_late_refusal_does_not_escape(monkeypatch):
     def endless(program):
         raise Unstageable("a loop seems not to end")
 
-    monkeypatch.setattr(StagedProgram, "seconds", property(endless))
+    monkeypatch.setattr(Likelihood, "seconds", property(endless))
     fit = infer(lambda mu, rng: rng.normal(mu, 1, 3), prior=PRIOR, observed=Y, max_simulations=200, **QUIET)
     assert "ABC was used, because a loop seems not to end" in fit.summary()

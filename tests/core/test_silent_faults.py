@@ -86,13 +86,13 @@ def overlapping(theta, u):
 )
 def test_what_numba_would_get_wrong_runs_as_python(simulate, theta, right):
     with pytest.warns(ABCWarning, match="plain Python.*numba gives the output .* where Python gives"):
-        model = build(simulate)
+        assert not (model := build(simulate)).compiled
     assert output_at(model, [theta], [1, 1, 1]) == pytest.approx(right)
 
 
 def test_a_division_by_zero_is_pythons_error():
     with pytest.warns(ABCWarning, match="where Python raises ZeroDivisionError"):
-        model = build(lambda theta, u: u + 10 // int(theta[0]))
+        assert not (model := build(lambda theta, u: u + 10 // int(theta[0]))).compiled
     with pytest.raises(RuntimeError, match="ZeroDivisionError.*mu="):
         run("abc_smc", model, tolerance=1)
 
@@ -204,6 +204,7 @@ def test_a_plain_model_keeps_its_globals_but_may_write_to_a_log(plain, config, m
     model = build(simulate)
     monkeypatch.setitem(globals(), "GAIN", 10.0)
     NESTED[0][0] = NESTED[1]["list"][0] = config.GAIN = 10.0
+    assert not model.compiled
     calls.clear()
     assert output_at(model, [0])[0] == 4 and calls == [1]
 
@@ -272,8 +273,8 @@ def test_row_numbers_in_another_order_are_asked_about(plain):
         assert distance_at(build(lambda theta, u: pd.Series(u), observed=data), [0], u) == 0
 
 
-@pytest.mark.parametrize("summary", [lambda d: d.mean(), lambda x: x[:, :].mean(axis=0)])
-def test_a_summary_gets_the_table_or_else_the_array(summary, plain):
+@pytest.mark.parametrize("summary", [lambda d: d.mean(), lambda d: np.asarray(d).mean(axis=0)])
+def test_a_summary_gets_the_table(summary, plain):
     observed = pd.DataFrame({"a": [0.0, 2, 1], "b": [-2.0, -2, -2]})
     model = build(
         lambda t, u: pd.DataFrame({"b": t[1] + u, "a": t[0] + u}), prior=TWO, observed=observed, summary=summary
@@ -408,7 +409,7 @@ def test_the_same_functions_are_not_compiled_twice():
     def model(offset):
         return build(lambda theta, u, offset: theta[0] + u + offset, observed=Y + offset, args={"offset": offset})
 
-    model(1.0)
+    assert model(1.0).compiled
     with event.install_recorder("numba:compile") as recorder:
         assert model(2.0).compiled
     assert not recorder.buffer

@@ -6,14 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import slow
+from support import likelihood_of, slow
 
 from reabc_nb import Model, infer
-from reabc_nb.core._likelihood import StagedProgram
 from reabc_nb.core._model import program_of
-from reabc_nb.inputs._data import read_data
-from reabc_nb.inputs._observations import Rule
-from reabc_nb.inputs._recipe import new_recipe, read_args
 
 PRIOR = {"a": stats.uniform(0.1, 0.8)}
 DAYS = pd.date_range("2020-03-01", periods=6)
@@ -26,9 +22,7 @@ def score(request, plain):
     """A function of a model: numbers that are the same for two models just if their posteriors are."""
 
     def log_likelihoods(simulator, observed, **args):
-        recipe = new_recipe(simulator, "rng", None, PRIOR, "gaussian", Rule(missing="auto"))
-        data = read_data(observed, "observed")
-        program = StagedProgram(recipe, data, read_args(args, data))
+        program = likelihood_of(simulator, observed, PRIOR, "auto", args)
         return program.log_likelihoods(np.array([[0.3], [0.7]]), np.arange(2), 1)[:, 0]
 
     def distances(simulator, observed, **args):

@@ -12,7 +12,6 @@ from scipy import optimize
 from support import PRIOR, SAMPLERS, SMC, Y, assert_same, run
 
 from reabc_nb import ABCWarning, Model, Tuning, infer, rare_event_smc
-from reabc_nb.core._model import model_of
 from reabc_nb.running._processes import ProcessPool
 from reabc_nb.running._run import Run
 
@@ -92,4 +91,4 @@ def test_a_simulator_that_is_run_afresh_keeps_its_source_there():
     options = {"prior": PRIOR, "observed": Y, "seed": 1, "progress": False, "max_simulations": 2000}
     one, two = (infer(scope["simulator"], workers=n, **options) for n in (1, 2))
     assert_same(one, two)
-    assert "run afresh" in two.summary() and uses_processes(model_of(two._program))
+    assert "run afresh" in two.summary() and uses_processes(two._workload)

@@ -12,7 +12,8 @@ from scipy import stats
 from support import PRIOR, Y, assert_same, assert_true, from_text, normal_exact, run, sized
 
 from reabc_nb import Model, infer
-from reabc_nb.core._model import model_of, program_of
+from reabc_nb.core._building import build_program
+from reabc_nb.core._model import problem_of
 
 QUIET, FILES = {"seed": 1, "progress": False, "workers": 1}, itertools.count()
 
@@ -119,7 +120,7 @@ def test_annealing_runs_a_twin():
 
 
 def test_a_checkpoint_that_was_written_without_a_twin_resumes_without_it(tmp_path):
-    plain, options = model_of(program_of(twin()).without_twin()), {"n_theta": 30}
+    plain, options = build_program(problem_of(twin()), twin=False), {"n_theta": 30}
     assert not plain.compiled
     for name in "ab":
         run("abc_smc", plain, tolerance=3, checkpoint=tmp_path / name, **options)

@@ -97,7 +97,7 @@ def regression_seeded_out_of_sight(mu, rng):
 def test_covariates_from_a_seeded_global_stream_are_fixed():
     x = np.random.RandomState(0).randn(8)
     program = build(regression, 8)
-    assert program.compiled and program.twinned
+    assert program.compiled and program.comparable
     assert_mean(program, [2.0], 2 * x)
     with pytest.warns(ABCWarning, match="seeds np.random"):
         assert_mean(build(regression_seeded_out_of_sight, 8), [2.0], 2 * x)
