@@ -21,14 +21,16 @@ from ..results._drawing import plain
 from ..results._fit import Fit
 from ..results._sample import Sample
 
-# %% ../../nbs/5_library/18_course/11_cross_checks.ipynb #cf8d40dc
+# %% ../../nbs/5_library/18_course/11_cross_checks.ipynb #b129d083
 WIDENING, TAILS = 1.5, 5  # the proposal's variance over the fit's, and its degrees of freedom
 
 
-def true_posterior(model: Model, fit: Sample, log_likelihood: Callable[..., float], n: int = 3000) -> ExactPosterior:
+def true_posterior(
+    model: Model, fit: Fit | Sample, log_likelihood: Callable[..., float], n: int = 3000
+) -> ExactPosterior:
     """`n` weighted draws from the true posterior. `log_likelihood` takes each parameter as an argument."""
     spread = np.atleast_2d(np.cov(fit.theta.T, aweights=fit.weights))
-    proposal = stats.multivariate_t(fit.mean(), WIDENING * spread, TAILS, seed=0)
+    proposal = stats.multivariate_t(fit.weights @ fit.theta, WIDENING * spread, TAILS, seed=0)
     theta = proposal.rvs(n).reshape(n, -1)
     logs = model.prior.logpdf(theta)
     inside = logs > -np.inf

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['plain', 'legend', 'grid_of', 'marginal', 'plot_posterior']
 
-# %% ../../nbs/5_library/10_results/03_drawing.ipynb #ad32d005
+# %% ../../nbs/5_library/10_results/03_drawing.ipynb #10bd410f
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from ..numerics._ctrl_c import ctrl_c_deferred
 from ..numerics._jit import Array
-from ._sample import Sample
+from ._sample import Sample, quantiles
 
 # %% ../../nbs/5_library/10_results/03_drawing.ipynb #0d8c6ab0
 def plain(text: Any) -> str:
@@ -42,14 +42,14 @@ def grid_of(axes: Any, *shape: int, size: tuple[float, float] = (3.4, 2.6)) -> A
         raise ValueError(f"this plot needs {' by '.join(map(str, shape))} axes, but was given {np.size(axes)}")
     return np.reshape(axes, shape)
 
-# %% ../../nbs/5_library/10_results/03_drawing.ipynb #1be8b5b5
+# %% ../../nbs/5_library/10_results/03_drawing.ipynb #eea1380b
 _WIDEST_INTEGERS = 60  # over a wider range, a bar for each integer would be too thin to see
 
 
 def _bins(fit: Sample, j: int) -> Array:
     """The edges of the bins for parameter `j`."""
     values = fit.theta[fit.weights > 0, j]
-    low, high = fit.quantile([0.001, 0.999])[:, j]
+    low, high = quantiles(fit.theta, fit.weights, np.array([0.001, 0.999]))[:, j]
     if np.all(values == np.round(values)) and high - low < _WIDEST_INTEGERS:
         return np.arange(low - 0.5, high + 1)
     if low == high:
@@ -65,7 +65,7 @@ def marginal(ax: Any, fit: Sample, j: int, **style: Any) -> Any:
     ax.locator_params("x", nbins=5)
     return ax.stairs(masses / np.diff(edges), edges, **style)
 
-# %% ../../nbs/5_library/10_results/03_drawing.ipynb #0dd95c45
+# %% ../../nbs/5_library/10_results/03_drawing.ipynb #5e951c0e
 _DOTS = 1500  # in a scatter plot: enough to show a shape, and too few to blot it out
 
 
@@ -77,7 +77,8 @@ def plot_posterior(fit: Sample, axes: Any = None, *, pairs: bool = True) -> Any:
         for j, ax in enumerate(axes):
             marginal(ax, fit, j, fill=True, alpha=0.6)
         return axes
-    axes, draws = grid_of(axes, p, p, size=(4.5, 2.8) if p == 1 else (2.5, 2.2)), fit.sample(_DOTS, seed=0)
+    axes = grid_of(axes, p, p, size=(4.5, 2.8) if p == 1 else (2.5, 2.2))
+    draws = fit.theta[np.random.default_rng(0).choice(len(fit.theta), _DOTS, p=fit.weights)]
     for (row, column), ax in np.ndenumerate(axes):
         if row == column:
             marginal(ax, fit, row, fill=True, alpha=0.6)

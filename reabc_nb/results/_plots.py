@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Fits', 'labelled', 'plot_fits', 'plot_schedule', 'plot_convergence', 'plot_diagnostics']
 
-# %% ../../nbs/5_library/10_results/06_plots.ipynb #014efef2
+# %% ../../nbs/5_library/10_results/06_plots.ipynb #8bbf6681
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from ..numerics._jit import Array
 from ._drawing import grid_of, legend, marginal, plain
-from ._fit import Fit
+from ._fit import Fit, sample_of
 
 # %% ../../nbs/5_library/10_results/06_plots.ipynb #fd301012
 Fits = Fit | Sequence[Fit] | Mapping[str, Fit]
@@ -29,7 +29,7 @@ def labelled(fits: Fits) -> dict[str, Fit]:
         labels = [f"{i + 1}: {label}" for i, label in enumerate(labels)]
     return dict(zip(labels, given))
 
-# %% ../../nbs/5_library/10_results/06_plots.ipynb #7573e72a
+# %% ../../nbs/5_library/10_results/06_plots.ipynb #eb31abd1
 def plot_fits(fits: Fits, axes: Any = None) -> Any:
     """Draw the marginal posteriors of several fits over one another, and return the array of axes.
 
@@ -40,7 +40,10 @@ def plot_fits(fits: Fits, axes: Any = None) -> Any:
     names = list(dict.fromkeys(name for fit in named.values() for name in fit.names))
     axes, handles = grid_of(axes, len(names), size=(4.5, 2.8) if len(names) == 1 else (3.4, 2.6)), []
     for k, fit in enumerate(named.values()):
-        drawn = [marginal(axes[names.index(name)], fit, j, color=f"C{k}", lw=1.5) for j, name in enumerate(fit.names)]
+        sample = sample_of(fit)
+        drawn = [
+            marginal(axes[names.index(name)], sample, j, color=f"C{k}", lw=1.5) for j, name in enumerate(fit.names)
+        ]
         handles.append(drawn[0])
     legend(axes[0], handles, list(named))
     return axes

@@ -5,13 +5,11 @@
 # %% auto #0
 __all__ = ['FEWEST_FAMILIES', 'moments', 'quantiles', 'independent_draws', 'Sample']
 
-# %% ../../nbs/5_library/10_results/02_sample.ipynb #2e054916
-from dataclasses import dataclass
-from typing import Any
+# %% ../../nbs/5_library/10_results/02_sample.ipynb #08324834
+from typing import NamedTuple
 
 import numpy as np
 
-from ..inputs._checks import whole_number
 from ..numerics._jit import Array
 
 # %% ../../nbs/5_library/10_results/02_sample.ipynb #a1af4907
@@ -52,45 +50,12 @@ def independent_draws(theta: Array, weights: Array, families: Array) -> Array:
             sizes[j] = min(distinct, (1 - shares) / max(variance, 1e-300))
     return sizes
 
-# %% ../../nbs/5_library/10_results/02_sample.ipynb #e13c8c79
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Sample:
-    """Weighted draws of named parameters."""
+# %% ../../nbs/5_library/10_results/02_sample.ipynb #aff49b8f
+class Sample(NamedTuple):
+    """Weighted draws of named parameters. The fields are those of a `Fit`."""
 
-    names: list[str]  # of the p parameters, in the order of the columns of theta
-    theta: Array  # (n, p), a row for each particle; for MCMC, the chains end to end
-    weights: Array  # (n,), the weight of each row of theta; they sum to 1
-    ess: Array  # (p,), the effective sample size: how many independent draws would give as precise a mean
-    chains: int  # the number of MCMC chains; 0 from the SMC samplers
-
-    def mean(self) -> Array:
-        """The posterior mean of each parameter, of shape (p,)."""
-        return moments(self.theta, self.weights)[0]
-
-    def std(self) -> Array:
-        """The posterior standard deviation of each parameter, of shape (p,)."""
-        return moments(self.theta, self.weights)[1]
-
-    def quantile(self, q: Any) -> Array:
-        """Posterior quantiles: shape (p,) for one `q`, or (len(q), p) for several.
-
-        q: a probability from 0 to 1, or a list of them.
-        """
-        levels = np.asarray(q, dtype=float)
-        if not np.all((levels >= 0) & (levels <= 1)):
-            raise ValueError(f"q must lie between 0 and 1, not {q!r}")
-        return quantiles(self.theta, self.weights, levels)
-
-    def mcse(self) -> Array:
-        """The Monte Carlo standard error of each posterior mean, of shape (p,)."""
-        return self.std() / np.sqrt(self.ess)
-
-    def sample(self, n: int, *, seed: int | None = None) -> Array:
-        """Equally weighted draws, of shape (n, p).
-
-        They are picked from the particles by weight, with replacement, so a large `n` adds no information.
-
-        n: the number of draws.
-        seed: an integer that makes the draws repeatable, or None for new ones each time.
-        """
-        return self.theta[np.random.default_rng(seed).choice(len(self.theta), whole_number(n, "n", 0), p=self.weights)]
+    names: list[str]
+    theta: Array
+    weights: Array
+    ess: Array
+    chains: int
