@@ -16,6 +16,7 @@ from support import PRIOR, Y, assert_same, run
 from reabc_nb import ABCWarning, Model, Tuning, abc_smc, infer, smc2
 from reabc_nb.compiler import _watching
 from reabc_nb.core._model import program_of
+from reabc_nb.running._processes import ProcessPool
 from reabc_nb.tools import posterior_predictive
 
 QUIET = {"seed": 1, "progress": False}
@@ -192,3 +193,16 @@ def test_a_worker_that_loky_replaces_goes_on(new_processes):
 def test_a_worker_that_dies_is_an_error_that_names_theta(new_processes):
     with pytest.raises(RuntimeError, match=r"worker process died.*mu=[3-9]\."):
         abc_smc(uncompiled(dying), tolerance=2, workers=2, **QUIET)
+
+
+@pytest.mark.slow
+def test_the_death_of_a_replacement_is_noticed(new_processes):
+    def grow(worker):
+        time.sleep(1.5)
+        os.ballast = np.ones(44_000_000)
+
+    with ProcessPool(program_of(uncompiled(napping)), 1, 120, None) as pool:
+        pool.map(grow, [()])
+        time.sleep(3)  # for the old process to end
+        with pytest.raises(RuntimeError, match="worker process died"):
+            pool.map(lambda worker: os._exit(1), [()])
