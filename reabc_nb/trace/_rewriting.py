@@ -72,17 +72,17 @@ def _base(node: ast.expr) -> ast.expr:
 def _is_pure(node: ast.AST) -> bool:
     return not any(isinstance(part, ast.Call | ast.NamedExpr) for part in ast.walk(node))
 
-# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #94f15cc1
+# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #be67ed88
 _NAMED = {np.exp: "exp", math.exp: "exp", abs: "abs", np.abs: "abs", np.cumsum: "cumsum", float: "float"}
 _NAMED |= {np.sort: "sort", len: "len", np.random.default_rng: "generator", np.random.RandomState: "generator"}
 GENERATORS = (np.random.Generator, np.random.RandomState)
 
 
-class _Names(Names):
-    """The same, for the generators among them."""
+class _Finder:
+    """Tells the draws of one function from its other calls."""
 
-    def __init__(self, tree: ast.FunctionDef, scope: dict[str, Any], seeded: bool = False) -> None:
-        super().__init__(tree, scope)
+    def __init__(self, tree: ast.FunctionDef, names: Names, seeded: bool = False) -> None:
+        self.value = names.value
         self.seeds = seeded or any(getattr(node, "attr", None) == "seed" for node in ast.walk(tree))
 
     def name(self, node: ast.expr) -> str:
@@ -102,18 +102,16 @@ class _Names(Names):
         function, known = node.func, self.value(node.func)
         if isinstance(getattr(known, "__self__", None), GENERATORS):
             legacy = known.__name__ == "uniform" and isinstance(known.__self__, np.random.RandomState)
-            name = "legacy_" * legacy + known.__name__
+            name = "legacy_uniform" if legacy else known.__name__
             return None if self.seeds or name not in METHODS else (expression("_rng"), name)
         if not isinstance(function, ast.Attribute) or function.attr not in (*METHODS, "rvs"):
             return None
         owner = function.value
         unknown = self.value(owner) is None or self.is_global_stream(owner)
-        legacy = function.attr == "uniform" and isinstance(self.value(owner), np.random.RandomState) and not self.seeds
-        return (
-            (owner, "legacy_" * legacy + function.attr)
-            if unknown or (function.attr == "rvs" and not self.seeds)
-            else None
-        )
+        if not unknown and (function.attr != "rvs" or self.seeds):
+            return None
+        legacy = function.attr == "uniform" and isinstance(self.value(owner), np.random.RandomState)
+        return owner, "legacy_uniform" if legacy else function.attr
 
 # %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #31bb1677
 _SEEDING = ("seed", "get_state", "set_state", "bit_generator")
@@ -168,12 +166,13 @@ def _movable(chain: Chain, names: Names) -> bool:
     later = (x for step in chain.steps if (x := step.other) and (x.lineno, x.col_offset) > at)
     return all(is_harmless(x, names) for x in later)
 
-# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #32461e8a
-class _Reader(_Names):
-    """The draws of one function, and their chains."""
+# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #30bd5397
+class _Reader:
+    """The chains of one function's draws."""
 
-    def __init__(self, tree: ast.FunctionDef, scope: dict[str, Any], seeded: bool = False) -> None:
-        super().__init__(tree, scope, seeded)
+    def __init__(self, tree: ast.FunctionDef, names: Names, finder: _Finder) -> None:
+        self.names = names
+        self.finder = finder
         self.deferred: set[str] = set()
         self.deferred = set(self._temporaries(tree))
         used = [chain.source for chain in self._chains_in(tree) if chain.kind == "deferred" and chain.steps]
@@ -181,7 +180,7 @@ class _Reader(_Names):
 
     def kind(self, node: ast.expr) -> str | None:
         """The kind of draw that `node` is, if it is one."""
-        if found := self.method(node):
+        if found := self.finder.method(node):
             fills = any(keyword.arg == "out" for keyword in node.keywords)  # type: ignore[attr-defined]
             return "opaque" if fills else METHODS.get(found[1], "real")
         read = isinstance(getattr(node, "ctx", None), ast.Load)
@@ -189,8 +188,8 @@ class _Reader(_Names):
 
     def chain(self, node: ast.expr, last: tuple[Step, ...] = ()) -> Chain | None:
         """The chain that ends at `node`, or at a `last` step after it."""
-        found = (chain._replace(steps=chain.steps + last) for chain in chains(node, self.kind, self.name))
-        return best_chain(chain for chain in found if not chain.steps or _movable(chain, self))
+        found = (chain._replace(steps=chain.steps + last) for chain in chains(node, self.kind, self.finder.name))
+        return best_chain(chain for chain in found if not chain.steps or _movable(chain, self.names))
 
     def augmented_chain(self, node: ast.AugAssign) -> Chain | None:
         """The same for `x += ...` and its like."""
@@ -217,7 +216,7 @@ class _Reader(_Names):
         for node in ast.walk(tree):
             if isinstance(node, ast.Assign) and len(node.targets) == 1 and isinstance(node.targets[0], ast.Name):
                 name, chain = node.targets[0].id, self.chain(node.value)
-                if chain and chain.kind in ("real", "uniform") and self.stores[name] == 1 and name not in kept:
+                if chain and chain.kind in ("real", "uniform") and self.names.stores[name] == 1 and name not in kept:
                     if (hint := hint_of(chain)) and hint.form == AFFINE and hint.stage == "linear":
                         yield name
 
@@ -262,11 +261,11 @@ class _Nodes:
             self.shared[key] = self.outline.add(self.parent, False)
         return self.shared[key]
 
-# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #6838816c
-def _placed_draw(source: Any, node: int, hint: Hint, reader: _Reader, operand: Any) -> ast.expr:
+# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #11a343d4
+def _placed_draw(source: Any, node: int, hint: Hint, finder: _Finder, operand: Any) -> ast.expr:
     """The draw `source`, told its node and its hint."""
-    owner, method = reader.method(source) or (source, "")
-    owner = operand("_r", owner, expression("_rng") if reader.is_global_stream(owner) else None)
+    owner, method = finder.method(source) or (source, "")
+    owner = operand("_r", owner, expression("_rng") if finder.is_global_stream(owner) else None)
     place = f"{node}, {hint.form}, {hint.shift}, {hint.gain}, {hint.start}"
     text = f"_rvs(_placed(_rng, {place}), r)" if method == "rvs" else f"_placed(r, {place}).{method}()"
     call = ast.copy_location(expression(text, r=owner), source)
@@ -315,7 +314,7 @@ def _build(tree: ast.expr, scope: dict[str, Any], like: FunctionType) -> Any:
     whole = ast.fix_missing_locations(ast.Expression(tree))
     return eval(compile(whole, like.__code__.co_filename, "eval", dont_inherit=True), scope)
 
-# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #f17004ed
+# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #705abe6d
 def _absorbed(rewriter: "_Rewriter", chain: Chain, top: ast.expr, target: Any, whole: str | None = None) -> ast.expr:
     """The new code for `top`, the outer end of `chain`, which is assigned to `target` and reported as `whole`."""
     reader, visit, operands = rewriter.reader, rewriter.visit, list[tuple[ast.expr, str, ast.expr]]()
@@ -330,7 +329,7 @@ def _absorbed(rewriter: "_Rewriter", chain: Chain, top: ast.expr, target: Any, w
     if chain.kind == "deferred":
         body = _settled_use(inner, node, hint, visit, operand)
     else:
-        body = _placed_draw(inner, node, hint, reader, operand)
+        body = _placed_draw(inner, node, hint, rewriter.finder, operand)
     if not chain.steps:
         return ast.copy_location(body, top)
     for i, step in enumerate(chain.steps):
@@ -340,18 +339,21 @@ def _absorbed(rewriter: "_Rewriter", chain: Chain, top: ast.expr, target: Any, w
     operands.sort(key=lambda item: (getattr(item[0], "lineno", 0), getattr(item[0], "col_offset", 0)))
     _, names, values = zip(*operands)
     tree = ast.copy_location(expression(f"lambda _rng, {', '.join(names)}: body", body=body), top)
-    helper = _define(reader.scope, "_chain", _build(tree, reader.scope, rewriter.function))
+    helper = _define(rewriter.scope, "_chain", _build(tree, rewriter.scope, rewriter.function))
     return ast.copy_location(ast.Call(helper, [expression("_rng"), *values], []), top)
 
-# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #da5d671b
+# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #0b7b8653
 class _Rewriter(ast.NodeTransformer):
     """Makes the changes to one function's tree."""
 
     def __init__(self, function: FunctionType, tree: ast.FunctionDef, outline: Outline, parent: int) -> None:
         self.function, self.outline = function, outline
-        self.reader = _Reader(tree, scope_of(function), outline.seeded)
+        self.scope = scope_of(function)
+        names = Names(tree, self.scope)
+        self.finder = _Finder(tree, names, outline.seeded)
+        self.reader = _Reader(tree, names, self.finder)
         self.nodes = _Nodes(function.__name__, outline, parent, self.reader.deferred)
-        self.reader.scope |= _TOOLS | {hidden("np"): np}
+        self.scope |= _TOOLS | {hidden("np"): np}
 
     def visit(self, node: Any) -> Any:
         return self._assigned(node, None) if isinstance(node, ast.expr) else super().visit(node)
@@ -365,7 +367,7 @@ class _Rewriter(ast.NodeTransformer):
             with self.nodes.within(self.nodes.parent, self.nodes.branch or node):
                 node.body, node.orelse = (self._assigned(arm, target or "") for arm in (node.body, node.orelse))
             return node
-        if self.reader.is_global_stream(node) and self.reader.value(node) is not np.random:
+        if self.finder.is_global_stream(node) and self.finder.value(node) is not np.random:
             return expression("_rng")
         if isinstance(node, ast.Attribute) and node.attr in ("shape", "size") and isinstance(node.value, ast.Name):
             return node  # no use of its values
@@ -373,7 +375,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def _call(self, node: ast.Call) -> Any:
         """A call that is no draw: a sort is watched, and a helper that draws is rewritten."""
-        name, helper = self.reader.name(node.func), users_function(self.reader.value(node.func))
+        name, helper = self.finder.name(node.func), users_function(self.finder.value(node.func))
         if name == "len" and node.args and isinstance(node.args[0], ast.Name):
             return node
         if getattr(node.func, "attr", None) == "append" and len(node.args) == 1:
@@ -384,7 +386,7 @@ class _Rewriter(ast.NodeTransformer):
         if name == "sort" and len(node.args) == 1 and not isinstance(node.args[0], ast.Starred):
             node.args = [expression("_watch(_rng, x)", x=node.args[0])]
         elif helper and (rewritten := rewrite(helper, self.outline, self.nodes.parent, always=False)):
-            node.func, node.args = _define(self.reader.scope, "_helper", rewritten), [expression("_rng"), *node.args]
+            node.func, node.args = _define(self.scope, "_helper", rewritten), [expression("_rng"), *node.args]
         return node
 
     def visit_Assign(self, node: ast.Assign) -> Any:
@@ -423,7 +425,7 @@ class _Rewriter(ast.NodeTransformer):
 
     visit_While = visit_For
 
-# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #2c2b38e8
+# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #422cf179
 def rewrite(function: FunctionType, outline: Outline, parent: int = ROOT, always: bool = True) -> Any:
     """`function` with a first argument `_rng`. None if it has no source, or, unless `always`, does nothing to trace."""
     if function in outline.open:
@@ -432,7 +434,7 @@ def rewrite(function: FunctionType, outline: Outline, parent: int = ROOT, always
         outline.unread.append(function.__name__)
         return None
     rewriter = _Rewriter(function, tree, outline, parent)
-    result = outline.open[function] = _build(expression("lambda: None"), rewriter.reader.scope, function)
+    result = outline.open[function] = _build(expression("lambda: None"), rewriter.scope, function)
     tree.body = rewriter.generic_visit(ast.Module(tree.body, [])).body  # type: ignore[attr-defined]
     del outline.open[function]
     if not always and not any(getattr(node, "id", None) == hidden("rng") for node in ast.walk(tree)):
