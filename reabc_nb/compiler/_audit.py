@@ -5,10 +5,9 @@
 # %% auto #0
 __all__ = ['MOST_LINES', 'Outcome', 'AGREEMENT', 'GROWING', 'TooLong', 'Differs', 'counting_lines', 'plainly', 'audit']
 
-# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #8d525eb0
+# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #1b34db39
 import re
 import sys
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -17,15 +16,15 @@ import numpy as np
 
 from ._probe import name_values, simulator_error
 from ._watching import hurried
-from ..numerics._jit import Array
+from ..numerics._jit import Array, Clock
 
-# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #162a37ca
+# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #62470c2b
 MOST_LINES = 3_000_000  # of the user's Python in one simulation: a second or two
 Outcome = Callable[[Array, Any], tuple[Array, Array]]  # from theta and u, to the output's numbers and the distance
 
 
 class TooLong(BaseException):
-    """The plain simulator ran for too many lines."""
+    """The plain simulator ran for too many lines, or made too many draws."""
 
 
 class Differs(BaseException):
@@ -117,17 +116,16 @@ def _judge(compiled: Outcome | None, plain: Outcome | None, names: Sequence[str]
     except Differs as difference:
         return difference.args[0]
 
-# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #3e7edd4f
+# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #7347772d
 def audit(
     compiled: Outcome | None, plain: Outcome | None, names: Sequence[str], cases: Iterable[Any], seconds: float
 ) -> str:
     """Try `cases` of theta and u for about `seconds`. Returns the first disagreement in words, if there is one."""
-    deadline = None
-    for theta, u in cases:
-        start = time.monotonic()
-        if fault := _judge(compiled, plain, names, theta, u):
-            return f"at theta: {name_values(names, theta)}, {fault}"
-        deadline = deadline or (time.monotonic() if compiled else start) + seconds  # compiling is not counted
-        if time.monotonic() > deadline or hurried():
-            break
+    clock = Clock()
+    with clock.listening():
+        for theta, u in cases:
+            if fault := _judge(compiled, plain, names, theta, u):
+                return f"at theta: {name_values(names, theta)}, {fault}"
+            if clock() > seconds or hurried():
+                break
     return ""

@@ -22,13 +22,13 @@ from typing import Any
 import numpy as np
 from numba.extending import is_jitted
 
-# %% ../../nbs/5_library/02_compiler/01_sources.ipynb #f029ab12
-_LIBRARIES = {"numpy", "scipy", "numba", "pandas", "reabc_nb", *sys.stdlib_module_names}
+# %% ../../nbs/5_library/02_compiler/01_sources.ipynb #ce82f5d3
+_LIBRARIES = {"numpy", "scipy", "numba", "pandas", "reabc_nb", *sys.stdlib_module_names} - {"__main__"}
 
 
 def from_library(name: str | None) -> bool:
     """Whether the module `name` is one that users call, and do not write."""
-    return (name or "").partition(".")[0] in _LIBRARIES - {"__main__"}
+    return (name or "").partition(".")[0] in _LIBRARIES
 
 
 def is_installed(function: FunctionType) -> bool:
