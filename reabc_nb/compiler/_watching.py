@@ -4,13 +4,14 @@
 
 # %% auto #0
 __all__ = ['WATCH', 'CHECKING_SHARE', 'POLL', 'GRACE', 'ENDLESS_TURNS', 'ENDLESS_SECONDS', 'SUSPECT_TURNS', 'GUARD_SCOPE',
-           'global_streams', 'kept_streams', 'Watch', 'Abandoned', 'hurried', 'go_on', 'Interrupted', 'Unfinished',
-           'OutOfTime', 'watched', 'guard_loops', 'Endless', 'why_ended', 'LoopEnded', 'pulse']
+           'global_streams', 'kept_streams', 'own_garbage', 'Watch', 'Abandoned', 'hurried', 'go_on', 'Interrupted',
+           'Unfinished', 'OutOfTime', 'watched', 'guard_loops', 'Endless', 'why_ended', 'LoopEnded', 'pulse']
 
-# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #c9070f5e
+# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #63eec519
 import ast
 import contextvars
 import ctypes
+import gc
 import importlib
 import math
 import random
@@ -52,6 +53,17 @@ def kept_streams() -> Iterator[None]:
         np.random.set_state(numpys)
         random.setstate(pythons)
         _helperlib.rnd_set_state(_numba_stream(), numbas)
+
+# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #8c4b32fa
+@contextmanager
+def own_garbage() -> Iterator[None]:
+    """A context that finalises what was abandoned within it, and nothing else."""
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.collect()
+        gc.unfreeze()
 
 # %% ../../nbs/5_library/02_compiler/06_watching.ipynb #30fd5a6c
 @dataclass

@@ -5,9 +5,8 @@
 # %% auto #0
 __all__ = ['ways_to_trace', 'reseeded', 'latent_way', 'tracer_at', 'traced_loop']
 
-# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #1fbb3195
+# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #fb995ab0
 import copy
-import random
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from typing import Any
@@ -15,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..compiler._batch import HALT, HEADER, MISSES, N_DATA, SIMULATIONS, Functions, Plan, spoilt
-from ..compiler._calling import Way
+from ..compiler._calling import Way, seeding_streams
 from ..compiler._decoding import decode
 from ..compiler._pointers import python_view
 from ..compiler._pointers import view as compiled_view
@@ -57,11 +56,10 @@ def ways_to_trace(ways: list[Way]) -> Iterator[Way]:
                 line = "source = _seeded_generator(_seed_from(rng))"
                 yield _drawing_first(way, "rng", "opaque", line, _seeded_generator=seeded_generator)
 
-# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #f528a758
+# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #d5b364be
 def reseeded(way: Way) -> Way:
     """`way`, with the global random streams seeded by one draw before each run."""
-    lines = ("seed = _seed_from(rng)", "np.random.seed(seed % 2**32)", "_random.seed(seed >> 21)")
-    return _drawing_first(way, "a global random stream", "opaque", *lines, _random=random)
+    return _drawing_first(seeding_streams(way, "_seed_from(rng)"), "a global random stream", "opaque")
 
 # %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #ca21f259
 def latent_way(way: Way, table: Array, plan: Plan) -> Way:
