@@ -50,7 +50,7 @@ def _as_constant(value: Any) -> Any:
         return make("Settings", vars(value))(*map(_as_constant, vars(value).values()))
     return value
 
-# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #20c79e64
+# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #05be9b47
 def inline(function: Callable[..., Any]) -> Any:
     """Compile `function` to be inlined into its caller, and optimised there."""
     return numba.njit(nogil=True, error_model="numpy", forceinline=True, pipeline_class=OptimiseLater)(function)
@@ -64,6 +64,8 @@ class _Compiler(Copier):
         self.boundscheck, self.inlined = boundscheck, set[int]()
 
     def value(self, value: Any, reader: FunctionType) -> Any:
+        if self.boundscheck and isinstance(value, FunctionType) and hasattr(value, "is_glue"):
+            return compiled_copy(value, True)
         return _as_constant(super().value(value, reader))
 
     def wrap(self, original: Any, plain: FunctionType) -> Any:
