@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['OldAndNew', 'seeded_generator', 'twin_generator']
 
-# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #5ab27f2f
+# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #4c710aa2
 import ctypes
 import re
 import threading
@@ -17,6 +17,7 @@ import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic, overload, overload_method, register_model
 from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
+from numba.np.random.random_methods import random_interval
 
 from ..numerics._random import bits
 
@@ -127,7 +128,7 @@ _REFUSED = {  # each method's arguments, and when NumPy raises
     "zipf": ("a", "not a > 1"),
 }
 
-# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #0099ad39
+# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #97abd9bb
 @intrinsic
 def _bare(typing_context: Any, generator: Any) -> Any:
     """The same generator with numba's own type, and so with numba's unchecked methods."""
@@ -146,7 +147,7 @@ def _guard(name: str, parameters: str, refused: str) -> None:
 def method(rng, {parameters}, size=None):
     if {refused}:
         raise ValueError("rng.{name}({names}) was given arguments that NumPy refuses:", {names})
-    {passes_nan * (not refused.startswith("not"))}
+    {"" if refused.startswith("not") else passes_nan}
     return _bare(rng).{name}({names}, size)
 
 def choose(rng, {parameters}, size=None):
@@ -158,6 +159,38 @@ def choose(rng, {parameters}, size=None):
 
 for _name, _rule in _REFUSED.items():
     _guard(_name, *_rule)
+
+# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #1a1aa425
+def _is_row(x: Any) -> bool:
+    """Whether a numba type is that of a vector of numbers."""
+    return isinstance(x, types.Array) and x.ndim == 1 and isinstance(x.dtype, types.Number | types.Boolean)
+
+
+@overload_method(_Guarded, "shuffle", strict=False)
+def _shuffle(rng: Any, x: Any, axis: Any = 0) -> Any:
+    def shuffle_row(rng: Any, x: Any, axis: Any = 0) -> None:
+        if axis != 0 and axis != -1:
+            raise IndexError("a vector has only one axis to shuffle")
+        for i in range(len(x) - 1, 0, -1):
+            j = np.int64(random_interval(_bare(rng).bit_generator, i))
+            x[i], x[j] = x[j], x[i]
+
+    return shuffle_row if _is_row(x) else lambda rng, x, axis=0: _bare(rng).shuffle(x, axis)
+
+
+@overload_method(_Guarded, "permutation", strict=False)
+def _permutation(rng: Any, x: Any, axis: Any = 0) -> Any:
+    def of_range(rng: Any, x: Any, axis: Any = 0) -> Any:
+        order = np.arange(x)
+        rng.shuffle(order)
+        return order
+
+    def of_array(rng: Any, x: Any, axis: Any = 0) -> Any:
+        order = x.copy()
+        rng.shuffle(order, axis)
+        return order
+
+    return of_range if isinstance(x, types.Integer) else of_array if isinstance(x, types.Array) else None
 
 # %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #d3f83e4a
 def twin_generator(seed: float) -> np.random.Generator:
