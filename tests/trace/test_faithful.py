@@ -9,7 +9,9 @@ from scipy import stats
 from support import PRIOR, assert_true, on_grid
 
 from reabc_nb import ABCWarning, Model, infer
+from reabc_nb.compiler._audit import Differs, TooLong
 from reabc_nb.core._model import program_of
+from reabc_nb.trace._original import as_written
 
 QUIET = {"seed": 1, "progress": False, "condition": False}
 
@@ -258,3 +260,19 @@ def test_a_number_of_categories_that_is_a_parameter():
         masses.append(sums @ stats.norm.pdf(5, np.arange(len(sums)) / 6, 2))
     mean, sd, _ = on_grid(ks, np.array(masses))
     assert_true(infer(categories, prior={"k": stats.randint(2, 31)}, observed=5.0, **QUIET), mean, sd)
+
+
+def long_walk(mu, rng):
+    level = 0.0
+    for _ in range(300):
+        level += rng.normal(mu)
+    return level
+
+
+@pytest.mark.parametrize("shift", [0.0, 1.0])
+def test_a_run_of_too_many_draws_is_compared_as_far_as_it_was_noted(shift, plain, monkeypatch):
+    program = build(long_walk, 1)
+    monkeypatch.setattr("reabc_nb.trace._original.MOST_NOTES", 100)
+    glue = as_written(program.way._replace(original=lambda mu, rng: long_walk(mu + shift, rng)))
+    with pytest.raises(Differs if shift else TooLong):
+        program.run_copy(glue, np.ones(1), program.fresh_u(0), None)
