@@ -5,9 +5,8 @@
 # %% auto #0
 __all__ = ['Glue', 'endless_at', 'ending', 'Runner']
 
-# %% ../../nbs/5_library/08_core/04_runner.ipynb #8f0da835
+# %% ../../nbs/5_library/08_core/04_runner.ipynb #2a550a49
 import copy
-import random
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, Self
@@ -15,7 +14,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..compiler._batch import Plan, latent_loop
-from ..compiler._calling import Arguments, Way
+from ..compiler._calling import Arguments, Way, seeding_streams
 from ..compiler._labels import native
 from ..compiler._probe import name_values
 from ..compiler._usercode import from_python, plain_twin
@@ -42,7 +41,7 @@ def ending() -> Iterator[None]:
     except Endless as endless:
         raise RuntimeError(*endless.args) from None
 
-# %% ../../nbs/5_library/08_core/04_runner.ipynb #6086e553
+# %% ../../nbs/5_library/08_core/04_runner.ipynb #12e5e59c
 Glue = Callable[[Array, Any, Any, Any], Any]  # from theta, the randomness, `out` and `args`, to an output
 
 
@@ -74,8 +73,7 @@ class Runner:
         """A runner that seeds the global random streams before each run; None if there is no seed to give them."""
         if self.problem.recipe.source == "u":
             return None
-        lines = "np.random.seed(int(source[0]) % 2**32)", "_random.seed(int(source[0]) >> 21)"
-        return Runner(self.problem, self.way.after(*lines, _random=random), self.layout)
+        return Runner(self.problem, seeding_streams(self.way), self.layout)
 
     def reparameterised(self) -> Self:
         """The runner for a sampler that moves the randomness. Declared blocks can be moved as they are."""
