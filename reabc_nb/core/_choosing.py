@@ -6,7 +6,8 @@
 __all__ = ['CUTOFF_TRIALS', 'TRIALS', 'TRIAL_NORMALS', 'AUDIT_SECONDS', 'Refused', 'Unfaithful', 'why_slow', 'vet_covariates',
            'choose']
 
-# %% ../../nbs/5_library/08_core/07_choosing.ipynb #0dde3630
+# %% ../../nbs/5_library/08_core/07_choosing.ipynb #82d16f6c
+import gc
 import re
 from collections.abc import Iterable
 from contextlib import suppress
@@ -151,7 +152,7 @@ def _checked_program(runner: Runner) -> Program:
     runner.uses_streams = streams != digest(global_streams())
     return program
 
-# %% ../../nbs/5_library/08_core/07_choosing.ipynb #fcd5868d
+# %% ../../nbs/5_library/08_core/07_choosing.ipynb #86d10909
 def _attempt(runner: Runner) -> Program:
     """A runner's program. Raises `Refused` if another way might do better."""
     way = runner.way
@@ -165,6 +166,7 @@ def _attempt(runner: Runner) -> Program:
         except Irreproducible:
             if (reseeded := runner.reseeded()) is None:
                 raise
+            gc.collect()  # generators that the failed probe left suspended may draw as they are closed
             return _checked_program(reseeded)
     except REFUSALS as error:
         if not way.compiled:
