@@ -6,10 +6,11 @@
 __all__ = ['TWIN_TRIALS', 'UNREPEATABLE_TRIALS', 'UNREPEATABLE', 'build_program', 'build_uncompiled', 'untraced',
            'build_black_box', 'first_check', 'on_tape']
 
-# %% ../../nbs/5_library/08_core/11_building.ipynb #4dc5a8ac
+# %% ../../nbs/5_library/08_core/11_building.ipynb #5994343f
 import copy
 import traceback
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -63,7 +64,7 @@ def build_uncompiled(problem: Problem) -> Program:
     """That program in plain Python."""
     return choose(problem, _runners(problem, [way for way in _own_ways(problem) if not way.compiled]))
 
-# %% ../../nbs/5_library/08_core/11_building.ipynb #762146bb
+# %% ../../nbs/5_library/08_core/11_building.ipynb #1d22792d
 UNREPEATABLE_TRIALS = 3
 UNREPEATABLE = (
     "The simulator gives different results from one seed, so this fit cannot be repeated. It is right only "
@@ -88,13 +89,17 @@ def _on_trust(problem: Problem) -> Program:
 
 def build_black_box(problem: Problem) -> Program:
     """The fastest program whose draws need never be moved."""
-    problem = untraced(problem)
-    try:
+    if problem.recipe.source == "u":
         return build_program(problem)
-    except Irreproducible:
-        if problem.recipe.source == "u":
-            raise
-        return _on_trust(problem)
+    traceable = not problem.recipe.layout
+    with suppress(Irreproducible):
+        program = build_program(untraced(problem))
+        if not (traceable and program.compiled and program.way.reseeds):
+            return program
+    if traceable:
+        with suppress(Irreproducible):
+            return build_program(problem)
+    return _on_trust(untraced(problem))
 
 # %% ../../nbs/5_library/08_core/11_building.ipynb #2f5fb289
 def _in_plain_python(problem: Problem) -> Problem:
