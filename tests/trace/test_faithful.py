@@ -275,4 +275,4 @@ def test_a_run_of_too_many_draws_is_compared_as_far_as_it_was_noted(shift, plain
     monkeypatch.setattr("reabc_nb.trace._original.MOST_NOTES", 100)
     glue = as_written(program.way._replace(original=lambda mu, rng: long_walk(mu + shift, rng)))
     with pytest.raises(Differs if shift else TooLong):
-        program.run_copy(glue, np.ones(1), program.fresh_u(0), None)
+        program.runner.run(np.ones(1), program.fresh_u(0), glue)
