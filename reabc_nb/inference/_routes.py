@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Refusal', 'ROUTES', 'model_for', 'Settings', 'Call', 'prepare', 'new_run', 'Route', 'first_fit']
 
-# %% ../../nbs/5_library/16_inference/18_routes.ipynb #498dcbba
+# %% ../../nbs/5_library/16_inference/18_routes.ipynb #3547c1cd
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
@@ -24,7 +24,9 @@ from ..core._status import setting_up
 from ..graph._graph import Unstageable
 from ._ancillary import Ancillary, find_ancillary
 from ._annealing import Annealing
+from ._as_density import differentiable
 from ._black_box import BlackBox, is_black_box, report_black_box
+from ._conditioned_fit import fit_conditioned, new_conditioning
 from ._report import report
 from ..inputs._checks import warn
 from ..inputs._data import read_data
@@ -32,9 +34,7 @@ from ..inputs._latent import Layout, Seed
 from ..inputs._observations import Rule
 from ..inputs._recipe import new_problem, new_recipe
 from ..inputs._scales import worth_scaling
-from ..likelihood._phases import Conditioning
-from ..likelihood._report import report as report_conditioned
-from ..likelihood._target import JointTarget, Target, TooNoisy, Unsuited, differentiable
+from ..likelihood._target import TooNoisy, Unsuited
 from ..results._fit import Fit, origin_of
 from ..running._run import Run, as_saved
 from ..running._tuning import Tuning
@@ -130,7 +130,7 @@ def _caution_for(refusal: Refusal) -> str:
         )
     return ""
 
-# %% ../../nbs/5_library/16_inference/18_routes.ipynb #cc887f28
+# %% ../../nbs/5_library/16_inference/18_routes.ipynb #5422f05d
 def _may_condition(call: Call, method: str) -> bool:
     """Whether the user's options allow conditioning, and any checkpoint is of this `method`."""
     resumed = call.saved.get("method") if call.saved else method
@@ -146,17 +146,8 @@ def _may_follow_gradient(call: Call) -> bool:
 
 def _by_likelihood(call: Call, joint: bool) -> Fit:
     """The fit, with a filter or else with `joint` moves."""
-
-    def new_sampler() -> Conditioning:
-        likelihood = likelihood_of(call.model)
-        run = new_run(call, likelihood)
-        target = JointTarget(run) if joint else Target(run)
-        return Conditioning(run, target, not joint and differentiable(likelihood))
-
-    sampler = prepare(call, new_sampler)
-    with sampler.run:
-        reason = run_smc(sampler)
-    return report_conditioned(sampler, reason)
+    sampler, addresses = prepare(call, lambda: new_conditioning(new_run(call, likelihood_of(call.model)), joint))
+    return fit_conditioned(sampler, addresses)
 
 # %% ../../nbs/5_library/16_inference/18_routes.ipynb #810170ed
 def _weigh_outputs(program: Program, budget: float) -> Ancillary | None:

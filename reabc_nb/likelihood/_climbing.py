@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['LARGEST_BATCH', 'WIDEST', 'FINEST', 'LENGTHS', 'MEMORY', 'REMEASURED', 'PATIENCE', 'LEVEL', 'NEGLIGIBLE', 'HOPE',
-           'PASSES', 'STRETCHES', 'CELL_SPREAD', 'Surface', 'Tops', 'climb', 'shape_at']
+           'PASSES', 'STRETCHES', 'ROUND_ENOUGH', 'CELL_SPREAD', 'Surface', 'Tops', 'climb', 'shape_at']
 
 # %% ../../nbs/5_library/14_likelihood/05_climbing.ipynb #a32bd240
 from collections.abc import Callable
@@ -15,7 +15,7 @@ import numpy as np
 
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/14_likelihood/05_climbing.ipynb #596908d8
+# %% ../../nbs/5_library/14_likelihood/05_climbing.ipynb #2e058290
 LARGEST_BATCH = 1 << 19  # numbers, which bounds the memory and the wait for Ctrl-C
 
 
@@ -28,7 +28,7 @@ class Surface:
     stride: float = 0.01  # of a finite difference, in widths
     overhead: float = 0.0  # what a batch costs by itself, in points
     spent: float = 0.0  # points so far
-    far_reaching: bool = True  # whether points far into the prior's tails cost no more than others
+    slow_in_tails: bool = False  # whether points far into the prior's tails may cost much more than others
 
     @property
     def smooth(self) -> Array:
@@ -37,7 +37,8 @@ class Surface:
 
     def heights(self, x: Array) -> Array:
         """The height at each point of a (..., d) array."""
-        rows, most = x.reshape(-1, x.shape[-1]), LARGEST_BATCH // x.shape[-1]
+        rows = x.reshape(-1, x.shape[-1])
+        most = LARGEST_BATCH // x.shape[-1]
         found = [self.log_density(rows[start : start + most]) for start in range(0, len(rows), most)]
         self.spent += len(rows) + self.overhead * len(found)
         return np.concatenate([np.zeros(0), *found]).reshape(x.shape[:-1])
@@ -62,12 +63,13 @@ def _slopes(surface: Surface, x: Array, height: Array, steps: Array, curvature: 
     slopes = ahead - curvature * steps / 2
     return np.where(np.isfinite(slopes), slopes, away), curvature
 
-# %% ../../nbs/5_library/14_likelihood/05_climbing.ipynb #561fcc31
+# %% ../../nbs/5_library/14_likelihood/05_climbing.ipynb #48d86e1e
 def _directions(slopes: Array, widths: Array, moves: Array, turns: Array) -> Array:
     """A quasi-Newton step for each climb. `moves` and `turns` are the (k, m, c) last changes of place and of -slope."""
     products = np.sum(moves * turns, axis=2, keepdims=True)
     inverses = np.where(products > 1e-12, 1 / products, 0)
-    directions, factors = slopes, []
+    directions = slopes
+    factors = []
     for move, turn, inverse in zip(moves[::-1], turns[::-1], inverses[::-1]):
         factors.append(inverse * (move * directions).sum(axis=1, keepdims=True))
         directions = directions - factors[-1] * turn
@@ -76,10 +78,12 @@ def _directions(slopes: Array, widths: Array, moves: Array, turns: Array) -> Arr
         directions = directions + move * (factor - inverse * (turn * directions).sum(axis=1, keepdims=True))
     return np.nan_to_num(directions, posinf=0, neginf=0)
 
-# %% ../../nbs/5_library/14_likelihood/05_climbing.ipynb #4aaeff13
+# %% ../../nbs/5_library/14_likelihood/05_climbing.ipynb #2878643c
 LENGTHS = np.array([0.05, 0.3, 1.0, 3.0])  # that are tried, in quasi-Newton steps
-MEMORY, REMEASURED = 16, 4  # moves that are remembered; steps between measurements of the curvature
-PATIENCE, LEVEL = 4, 0.005  # a climb ends if so many steps gain only so much
+MEMORY = 16  # moves that are remembered
+REMEASURED = 4  # steps between measurements of the curvature
+PATIENCE = 4  # steps over which a climb's gain is measured
+LEVEL = 0.005  # a gain in log height that is too small to go on for
 NEGLIGIBLE = 14.0  # the log of the ratio of masses at which the lesser mode does not matter
 HOPE = 20  # times its recent gain, that a climb may yet rise
 
@@ -103,15 +107,19 @@ class Tops(NamedTuple):
 @np.errstate(all="ignore")
 def climb(surface: Surface, starts: Array, start_heights: Array, best: float = -np.inf) -> Tops:
     """Climb from each start. `best` is the greatest height that is known already."""
-    smooth, (m, d) = surface.smooth, starts.shape
+    m, d = starts.shape
+    smooth = surface.smooth
     tops = Tops(starts.copy(), start_heights.copy(), np.full((m, len(smooth)), surface.stride**2))
-    going, caution, past = np.arange(m), np.ones(m), [start_heights]
+    going = np.arange(m)  # the climbs that have not ended
+    caution = np.ones(m)  # the factor by which each shortens its steps
+    past = [start_heights]
     moves, turns = np.zeros((2, 0, m, len(smooth)))
     moved, slopes, curvature = np.zeros((3, m, len(smooth)))
     for step in range(60 + 10 * len(smooth) if len(smooth) else 0):
         x, height, widths = tops.take(going)
         steps = np.maximum(surface.stride * widths, FINEST * (1 + np.abs(x[:, smooth])))
-        before, stale = slopes, step % REMEASURED == 0 or step == 1
+        before = slopes
+        stale = step % REMEASURED == 0 or step == 1
         slopes, curvature = _slopes(surface, x, height, steps, None if stale else curvature)
         widths = np.where(np.isnan(curvature), widths, np.minimum(np.abs(curvature) ** -0.5, WIDEST))
         moves = np.concatenate([moves, moved[None]])[-MEMORY:]
@@ -124,7 +132,8 @@ def climb(surface: Surface, starts: Array, start_heights: Array, best: float = -
         trials[:, :, smooth] += LENGTHS[:, None] * directions[:, None]
         found = surface.heights(trials)
 
-        rose, chosen = found.max(axis=1) > height, trials[np.arange(len(x)), found.argmax(axis=1)]
+        rose = found.max(axis=1) > height
+        chosen = trials[np.arange(len(x)), found.argmax(axis=1)]
         tops.x[going[rose]] = chosen[rose]
         tops.heights[going[rose]] = found.max(axis=1)[rose]
         tops.widths[going] = widths
@@ -143,8 +152,10 @@ def climb(surface: Surface, starts: Array, start_heights: Array, best: float = -
             break
     return tops
 
-# %% ../../nbs/5_library/14_likelihood/05_climbing.ipynb #a3bff38e
-PASSES, STRETCHES = 4, 12
+# %% ../../nbs/5_library/14_likelihood/05_climbing.ipynb #c5fd48fe
+PASSES = 4  # each of which can undo a correlation of about 0.9999
+STRETCHES = 12  # of an axis, in one pass
+ROUND_ENOUGH = 0.02  # the ratio of the least curvature to the greatest, at which no further pass is needed
 CELL_SPREAD = 0.33  # in cells
 
 
@@ -156,7 +167,9 @@ def _falls(surface: Surface, top: Array, height: float, steps: Array) -> Array:
 
 def _stretched(surface: Surface, top: Array, height: float, axes: Array) -> tuple[Array, Array]:
     """The `axes`, one in each row, rescaled; and the falls along them."""
-    axes, falls, unsure = axes.copy(), np.ones(len(axes)), np.arange(len(axes))
+    axes = axes.copy()
+    falls = np.ones(len(axes))
+    unsure = np.arange(len(axes))
     for turn in range(STRETCHES):
         falls[unsure] = _falls(surface, top, height, axes[unsure])
         lengths = np.linalg.norm(axes, axis=1)
@@ -171,8 +184,9 @@ def _stretched(surface: Surface, top: Array, height: float, axes: Array) -> tupl
 @np.errstate(all="ignore")
 def shape_at(surface: Surface, top: Array, height: float, widths: Array) -> Array:
     """A root of the covariance of the normal approximation at a `top`."""
-    smooth, root = surface.smooth, np.diag(CELL_SPREAD * surface.cells)
-    axes, (i, j) = widths[:, None] * np.eye(len(top))[smooth], np.tril_indices(len(smooth), -1)
+    smooth = surface.smooth
+    axes = widths[:, None] * np.eye(len(top))[smooth]
+    i, j = np.tril_indices(len(smooth), -1)
     for _ in range(PASSES if len(smooth) else 0):
         axes, falls = _stretched(surface, top, height, axes)
         together = 4 * _falls(surface, top, height, (axes[i] + axes[j]) / 2)
@@ -182,7 +196,8 @@ def shape_at(surface: Surface, top: Array, height: float, widths: Array) -> Arra
         axes = vectors.T @ axes / np.sqrt(np.maximum(np.abs(values), 1e-4))[:, None]
         _, lengths, directions = np.linalg.svd(axes[:, smooth])
         axes[:, smooth] = np.clip(lengths, FINEST, WIDEST)[:, None] * directions
-        if values.min() > 0.02 * values.max():
+        if values.min() > ROUND_ENOUGH * values.max():
             break
+    root = np.diag(CELL_SPREAD * surface.cells)
     root[:, smooth] = axes.T
     return root

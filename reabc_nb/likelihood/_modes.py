@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['SHARED', 'MOST_MODES', 'APART', 'VALLEY', 'BROADER', 'BETWEEN', 'SWITCH_CELL', 'COMPARED', 'FAR', 'CHANGES',
-           'FEWEST_CLIMBS', 'FEWEST_ON_A_LINE', 'CROWD', 'MOST_SPACED', 'SCANNED_TOGETHER', 'Modes', 'no_modes',
-           'points_a_climb', 'Round', 'search']
+           'FEWEST_CLIMBS', 'FEWEST_ON_A_LINE', 'FEWEST_DRAWS', 'CROWD', 'MOST_SPACED', 'SCANNED_TOGETHER', 'Modes',
+           'no_modes', 'points_a_climb', 'Round', 'search']
 
 # %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #bc21b79a
 import math
@@ -19,9 +19,9 @@ from ._mixtures import Mixture, log_sum
 from ..numerics._jit import Array
 from ..numerics._weights import normalise
 
-# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #a6ed686c
+# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #e0c51c12
 SHARED = 0.2  # of the proposal, equally among the modes
-MOST_MODES = 256
+MOST_MODES = 256  # in a proposal, whose density costs in proportion
 
 
 class Modes(NamedTuple):
@@ -61,14 +61,15 @@ class Modes(NamedTuple):
         return Mixture((1 - SHARED) * normalise(kept.log_masses())[0] + SHARED / len(kept.x), kept.x, kept.roots)
 
 
-def no_modes(surface: Surface) -> Modes:
-    """What is known before a search."""
-    d, c = len(surface.cells), len(surface.smooth)
+def no_modes(cells: Array) -> Modes:
+    """What is known before a search of a surface with these `cells`."""
+    d, c = len(cells), np.count_nonzero(cells == 0)
     return Modes(np.zeros((0, d)), np.zeros(0), np.zeros((0, c)), np.zeros((0, d, d)), np.zeros(0, bool))
 
-# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #117d7b51
+# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #f9b56bb9
 APART = 2.0  # in standard deviations, for each square root of a dimension
-VALLEY, BROADER = 1.0, 2.0  # in log height; in log volume
+VALLEY = 1.0  # the dip in log height that parts two hills
+BROADER = 2.0  # the gain in log volume that one component would not cover
 BETWEEN = np.array([0.15, 0.5, 0.8])  # the places on the line that are tried
 SWITCH_CELL = 0.2  # of the prior's spread: the least cell of a switch
 
@@ -103,40 +104,44 @@ def _known(surface: Surface, modes: Modes, tops: Tops) -> Array:
     known[unsure] = _on_one_hill(surface, tops.take(unsure), nearest.take(unsure))
     return known & (tops.heights < nearest.heights + VALLEY)
 
-# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #957566b5
+# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #fe14353e
 COMPARED = 16  # tops that are held against the modes in one batch
 
 
 def _with_tops(surface: Surface, modes: Modes, tops: Tops, until: float) -> Modes:
     """The `modes`, and those of the `tops` that are new. It stops once the surface has spent `until`."""
-    masses, first = tops.log_masses(), len(modes.x)
+    first = len(modes.x)
+    masses = tops.log_masses()
     best = np.append(masses, modes.tops().log_masses()).max(initial=-np.inf)
     waiting = np.argsort(-masses, kind="stable")
     waiting = waiting[masses[waiting] > best - NEGLIGIBLE - tops.x.shape[1] / 2]
     while len(waiting) and (surface.spent < until or len(modes.x) == first):
         some, waiting = waiting[:COMPARED], waiting[COMPARED:]
-        if len(new := some[~_known(surface, modes, tops.take(some))]):
+        new = some[~_known(surface, modes, tops.take(some))]
+        if len(new):
             x, height, widths = tops.take(new[0])
             added = x, height, widths, shape_at(surface, x, float(height), widths), False
             modes = Modes(*(np.concatenate([old, [part]]) for old, part in zip(modes, added)))
             waiting = np.append(new[1:], waiting)
     return modes
 
-# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #c8c7bfcc
+# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #565d0e90
 FAR = np.array([-8, -5.5, -3.5, 3.5, 5.5, 8])  # in the prior's spreads, from its median
 
 
 def _peaks(surface: Surface, modes: Modes, draws: Array, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """The peaks on lines of about `n` points through the `modes`, and their heights. `draws` are from the prior."""
-    (k, d), lines = modes.x.shape, []
+    k, d = modes.x.shape
+    lines = []
     widths = np.tile(surface.cells, (k, 1))
     widths[:, surface.smooth] = modes.widths
     for j in np.flatnonzero(surface.cells <= SWITCH_CELL):
-        ordered, own = np.sort(draws[:, j]), modes.x[:, j, None]
+        ordered = np.sort(draws[:, j])
+        own = modes.x[:, j, None]
         ranks = (np.arange(2 * n // 3) + rng.random((k, 1))) / (2 * n // 3) * (len(ordered) - 1)
         spread = np.interp(ranks, np.arange(len(ordered)), ordered)
         gaps = widths[:, j, None] ** (1 - (np.arange(n // 6) + rng.random((k, 1))) / (n // 6))
-        far = FAR if surface.far_reaching else FAR[:0]
+        far = np.zeros(0) if surface.slow_in_tails else FAR
         shifts = np.sort(np.hstack([spread - own, far - own, gaps, -gaps, 0 * own]), axis=1)
         if surface.cells[j]:
             shifts = surface.cells[j] * np.round(shifts / surface.cells[j])
@@ -170,9 +175,12 @@ def _switched(surface: Surface, modes: Modes, origin: Array, tried: set[bytes]) 
     heights = surface.heights(x)
     return x[heights > -np.inf], heights[heights > -np.inf]
 
-# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #70159255
-FEWEST_CLIMBS, FEWEST_ON_A_LINE = 4, 18
-CROWD, MOST_SPACED = 4, 256  # the best draws, for each one that is taken; the most that are compared with each other
+# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #d40b3f5a
+FEWEST_CLIMBS = 4  # in a round: two from the best draws, and two from others
+FEWEST_ON_A_LINE = 18  # points, which leaves three on either side near the mode
+FEWEST_DRAWS = 500  # from the prior, by which the points on a line are spread
+CROWD = 4  # of the best draws, for each one that is taken
+MOST_SPACED = 256  # draws that are all compared with each other
 SCANNED_TOGETHER = 16  # modes
 
 
@@ -209,9 +217,12 @@ def search(
 
     `draw` gives starts from the prior, and `hints` are further starts. Both have whole numbers mid-cell.
     """
-    until, first, best = surface.spent + points, len(modes.x), modes.that_matter()[:1]
+    until = surface.spent + points
+    n_known = len(modes.x)
+    best_known = modes.that_matter()[:1]
     n_climbs = int(max(points / 2 / points_a_climb(surface), FEWEST_CLIMBS))
-    draws = draw(max(n_draws := int(max(points / 8, 2 * n_climbs)), 500))
+    n_draws = int(max(points / 8, 2 * n_climbs))
+    draws = draw(max(n_draws, FEWEST_DRAWS))
     x = np.vstack([hints, draws[:n_draws]])
     heights = surface.heights(x)
     chosen = len(hints) + np.concatenate(_starts(x[len(hints) :], heights[len(hints) :], n_climbs // 2))
@@ -222,14 +233,17 @@ def search(
     until = max(until, surface.spent + points / 3)
     modes = _with_tops(surface, modes, tops, until - points / 5)
     modes = _scanned(surface, modes, draws, points, until, rng)
-    kept, from_prior = modes.that_matter(), tops.take(np.flatnonzero(chosen >= len(hints))[-MOST_SPACED:])
-    hill, new = modes.tops().take(best if first else kept[:1]), kept[(kept >= first) | ~modes.scanned[kept]]
+
+    kept = modes.that_matter()
+    new = kept[(kept >= n_known) | ~modes.scanned[kept]]
+    hill = modes.tops().take(best_known if n_known else kept[:1])
+    from_prior = tops.take(np.flatnonzero(chosen >= len(hints))[-MOST_SPACED:])
     home = _known(surface, modes.take(kept), from_prior)
     home[~home] = _on_one_hill(surface, from_prior.take(~home), hill, past_walls=True)
     elsewhere = ~_on_one_hill(surface, modes.tops().take(new), hill, past_walls=True)
     return Round(modes, int(elsewhere.sum()), float(home.sum() / max(len(home), 1)), len(chosen))
 
-# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #5113492d
+# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #be71678f
 def _scanned(
     surface: Surface, modes: Modes, draws: Array, points: float, until: float, rng: np.random.Generator
 ) -> Modes:
@@ -243,10 +257,12 @@ def _scanned(
         x, heights = _peaks(surface, modes.take(chosen), draws, n, rng)
         best = np.argsort(-heights, kind="stable")[: int(max(points / 8 / points_a_climb(surface), 2))]
         others, other_heights = _switched(surface, modes.take(chosen), modes.x[0], tried)
-        if len(starts := np.vstack([x[best], others])):
+        starts = np.vstack([x[best], others])
+        if len(starts):
             tops = climb(surface, starts, np.append(heights[best], other_heights), modes.heights.max())
             modes = _with_tops(surface, modes, tops, max(until, surface.spent + points / 8))
-        kept, on_lines = modes.that_matter(), points / 32
+        kept = modes.that_matter()
+        on_lines = points / 32
         chosen = kept[~modes.scanned[kept]][: SCANNED_TOGETHER if surface.spent < until else 0]
         if len(kept) == MOST_MODES and modes.scanned[kept[: MOST_MODES // 4]].all():
             break

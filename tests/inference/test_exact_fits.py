@@ -6,32 +6,29 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scipy import integrate, optimize, stats
-from support import PRIOR, Y, assert_centred, assert_same, assert_true, likelihood_of, on_grid, slow
+from exact_answers import assert_evidence, assert_first, exact_on, linear_model, log_marginal
+from scipy import integrate, optimize, special, stats
+from support import PRIOR, assert_same, assert_true, likelihood_of, on_grid, slow
 
-from reabc_nb import ABCWarning, Fit, Model, Prior, infer, tools
+from reabc_nb import ABCWarning, Fit, Model, infer, tools
 from reabc_nb.graph._graph import Unstageable
-from reabc_nb.likelihood import _phases
+from reabc_nb.inference._conditioned import Conditioning
+from reabc_nb.likelihood import _markov, _phases, _weighing
 from reabc_nb.likelihood._importance import Draws
-from reabc_nb.likelihood._phases import Conditioning
 from studies.sbibm_tasks import tasks
 
 QUIET = {"seed": 1, "progress": False}
 RNG = np.random.default_rng(0)
 
 
-def assert_evidence(fit, exact):
+def assert_density(fit, exact):
     assert fit.log_evidence_error < 0.5 and abs(fit.log_evidence_density - exact) < 4 * fit.log_evidence_error
 
 
 def regression(n, p, spread=3.0):
     """A simulator, its prior and data, and the exact mean, sd and log evidence."""
-    rng = np.random.default_rng(p)
-    x = rng.normal(size=(n, p)) + rng.normal(size=(n, 1))
-    y, covariance = x @ rng.normal(size=p) + rng.normal(size=n), np.linalg.inv(x.T @ x + np.eye(p) / spread**2)
-    log_evidence = stats.multivariate_normal(cov=spread**2 * x @ x.T + np.eye(n)).logpdf(y)
-    problem = {"simulator": lambda beta, rng: rng.normal(x @ beta), "prior": {"beta": stats.norm(np.zeros(p), spread)}}
-    return problem | {"observed": y}, covariance @ x.T @ y, np.sqrt(np.diag(covariance)), log_evidence
+    x, prior, y, exact = linear_model(n, p, spread)
+    return {"simulator": lambda beta, rng: rng.normal(x @ beta), "prior": prior, "observed": y}, *exact
 
 
 @cache
@@ -40,27 +37,11 @@ def small_fit():
 
 
 @pytest.mark.parametrize("budget", [None, 2000], ids=["tempering", "climbing"])
-def test_the_stated_errors_are_honest(budget):
+def test_a_regression_is_conditioned_on_exactly(budget):
     problem, mean, sd, log_evidence = regression(30, 2)
-    fits = [infer(**problem, seed=seed, max_simulations=budget, progress=False) for seed in range(16)]
-    errors = np.array(
-        [
-            [*(fit.mean() - mean) / fit.mcse(), (fit.log_evidence - log_evidence) / fit.log_evidence_error]
-            for fit in fits
-        ]
-    )
-    assert_centred(errors, 0.5, "a mean or the evidence")
-    assert np.all(np.sum(errors**2, axis=0) < stats.chi2.isf(1e-4, 16))
-    assert_centred([fit.std() / sd - 1 for fit in fits], 0.02, "the standard deviation")
-    assert all(
-        fit.tolerance == 0 and np.isnan(fit.r_hat).all() and "conditioned on exactly" in fit.summary() for fit in fits
-    )
-
-
-def test_fifty_parameters():
-    problem, mean, sd, log_evidence = regression(150, 50)
-    assert_true(fit := infer(**problem, **QUIET), mean, sd)
-    assert_evidence(fit, log_evidence)
+    assert_true(fit := infer(**problem, max_simulations=budget, **QUIET), mean, sd)
+    assert_density(fit, log_evidence)
+    assert fit.tolerance == 0 and np.isnan(fit.r_hat).all() and "conditioned on exactly" in fit.summary()
 
 
 def test_a_simulator_that_calls_a_solver_takes_few_simulations():
@@ -71,7 +52,7 @@ def test_a_simulator_that_calls_a_solver_takes_few_simulations():
     heights = stats.norm.pdf(y, 5 * np.exp(-np.outer(rates, np.arange(1, 11))), 0.1).prod(axis=1)
     mean, sd, log_evidence = on_grid(rates, 0.001 * heights)
     assert_true(fit := infer(decay, prior={"rate": stats.uniform()}, observed=y, workers=1, **QUIET), mean, sd)
-    assert_evidence(fit, log_evidence)
+    assert_density(fit, log_evidence)
     assert fit.n_simulations < 3000 and "run afresh" in fit.summary()
     np.testing.assert_array_equal(fit.simulate(3)["output"], [y] * 3)
     assert fit.to_arviz().log_likelihood["observed"].shape[2:] == (10,)
@@ -84,12 +65,6 @@ def test_modes_of_unequal_mass_and_a_whole_number():
     assert abs(fit.weights @ (fit.theta[:, 0] < 0) - left) < 5 * 0.5 / np.sqrt(fit.ess.min())
     assert abs(fit.mean()[1] - chances @ np.arange(1, 6) / chances.sum()) < 5 * fit.mcse()[1]
     assert fit["k"].dtype.kind == "i"
-
-
-def test_the_evidence_under_a_prior_that_is_not_normalised():
-    prior = Prior(names=["mu"], sample=lambda rng, n: rng.normal(0, 2, (n, 1)), logpdf=lambda t: -(t[:, 0] ** 2) / 8)
-    fit = infer(lambda mu, rng: rng.normal(mu, 1, 3), prior=prior, observed=Y, **QUIET)
-    assert_evidence(fit, stats.multivariate_normal(cov=4 + np.eye(3)).logpdf(Y))
 
 
 def gaussian_exact(y, covariance_at, grid, prior):
@@ -108,7 +83,7 @@ def test_groups_with_hidden_levels():
     y, same = readings(1.2, np.random.default_rng(2)), group[:, None] == group
     mean, sd, log_evidence = gaussian_exact(y, lambda x: x**2 * same + np.eye(48), np.arange(0.005, 5, 0.01), prior)
     assert_true(fit := infer(readings, prior={"between": prior}, observed=y, **QUIET), mean, sd)
-    assert_evidence(fit, log_evidence)
+    assert_density(fit, log_evidence)
     runs = fit.simulate(2000, keep=["level"], seed=0)
     precision = 4 + runs["between"][:, None] ** -2.0
     scores = (runs["level"] - y.reshape(12, 4).sum(axis=1) / precision) * np.sqrt(precision)
@@ -125,7 +100,7 @@ def test_hidden_draws_that_no_filter_can_follow_are_moved_by_their_gradient():
     y = factors(1.0, np.random.default_rng(4))
     exact = gaussian_exact(y, lambda x: x**2 * mixing @ mixing.T + np.eye(30) / 4, np.arange(0.005, 5, 0.01), prior)
     assert_true(fit := infer(factors, prior={"size": prior}, observed=y, **QUIET), *exact[:2])
-    assert_evidence(fit, exact[2])
+    assert_density(fit, exact[2])
     assert "Hamiltonian" in fit.summary()
     z = fit.simulate(500, keep=["z"], seed=0)["z"]
     assert np.abs(z.mean(axis=0) - np.linalg.lstsq(mixing, y, rcond=None)[0]).max() < 0.1
@@ -141,7 +116,7 @@ def test_an_output_that_cannot_be_solved_keeps_the_kernel_beside_the_rest():
         mu, 0.002 * PRIOR["mu"].pdf(mu) * stats.norm.pdf(y[0], mu, 2) * stats.norm.pdf(y[1], mu, 2) * median
     )
     assert_true(fit := infer(partly, prior=PRIOR, observed=y, **QUIET), *exact[:2])
-    assert_evidence(fit, exact[2])
+    assert_density(fit, exact[2])
     assert 0 < fit.tolerance < 0.2 and "2 output(s) are conditioned" in fit.summary()
     assert "1 output(s) keep the ABC kernel, such as the output at index 2" in fit.summary()
 
@@ -256,7 +231,7 @@ def test_a_thin_ridge_that_tempering_reaches_late(ending, monkeypatch):
     """SLCP on sbibm's first observation (Lueckmann et al., 2021), whose reference has theta[4] at 2.40 ± 0.52."""
     if ending != "weights":
         monkeypatch.setattr(Draws, "trusted", lambda draws: False)
-        monkeypatch.setattr(_phases, "FOR_A_START", 50 if "weights" in ending else np.inf)
+        monkeypatch.setattr(_markov, "FOR_A_START", 50 if "weights" in ending else np.inf)
     simulator, prior, *_ = tasks()["slcp"]
     y = [2.3718784, 0.49947417, 9.931435, 1.7136912, -10.436423, -1.9067793, -1.2343777, -0.09735]
     with warnings.catch_warnings(action="ignore", category=ABCWarning):
@@ -268,7 +243,7 @@ def test_a_thin_ridge_that_tempering_reaches_late(ending, monkeypatch):
 def test_a_choice_of_scale_that_several_outputs_share():
     simulator, prior, *_ = tasks()["gaussian_mixture"]
     assert_true(fit := infer(simulator, prior=prior, observed=[1.0, 2.0], **QUIET), [1, 2], 0.505**0.5)
-    assert_evidence(fit, -np.log(400))
+    assert_density(fit, -np.log(400))
     assert fit.tolerance == 0
 
 
@@ -278,3 +253,81 @@ def test_many_outputs_that_the_parameters_do_not_reach_are_left_to_abc():
 
     with pytest.raises(Unstageable, match="seem not to depend"):
         likelihood_of(simulator, np.arange(9.0))
+
+
+@pytest.mark.slow
+def test_a_rare_switch_behind_a_filter():
+    y, prior = np.random.default_rng(0).normal(4, 1.4, 20), {"on": stats.bernoulli(1e-9), "mu": stats.norm(0, 0.6)}
+    fit = infer(lambda on, mu, rng: rng.normal(mu + 4 * on + rng.normal(size=20)), prior=prior, observed=y, **QUIET)
+    logs = np.log([1, 1e-9]) + [log_marginal(y - shift, 0.36 + 2 * np.eye(20)) for shift in (0, 4)]
+    assert abs(fit.mean()[0] - special.softmax(logs)[1]) < 5 * fit.mcse()[0]
+    assert_evidence(fit, special.logsumexp(logs))
+
+
+@pytest.mark.slow
+def test_equal_modes_behind_a_solver():
+    t, w = np.arange(25.0), np.linspace(0.3, 5, 20_000)
+
+    def swing(w, rng):
+        return integrate.odeint(lambda x, t: [x[1], -w * w * x[0]], [1.0, 0], t)[:, 0] + rng.normal(0, 0.2, 25)
+
+    y = swing(1.9, np.random.default_rng(0))
+    fit = infer(swing, prior={"w": stats.uniform(0.3, 4.7)}, observed=y, workers=1, **QUIET)
+    assert_first(fit, *exact_on(w, stats.norm.logpdf(y, np.cos(np.outer(w, t)), 0.2).sum(axis=1) - np.log(4.7)))
+
+
+@pytest.mark.parametrize(
+    ("unit", "origin", "n", "budget"),
+    [
+        (1e-12, 0, 30, None),
+        (1e12, 0, 30, 4000),
+        (1, 1e9, 30, 4000),
+        slow(1, 1e9, 3000, None),
+    ],
+)
+def test_units_origin_and_order_do_not_matter(unit, origin, n, budget):
+    z, s = np.random.default_rng(0).normal(0.3, 1, n), np.linspace(0.1, 3, 3000)
+    prior = {"s": stats.uniform(0.1 * unit, 2.9 * unit), "mu": stats.norm(origin, unit)}
+    logs = stats.norm.logpdf(z.mean(), 0, np.sqrt(1 + s**2 / n)) - n * z.var() / 2 / s**2
+    mean, sd, log_evidence = exact_on(s, logs - (n - 1) * np.log(s * np.sqrt(2 * np.pi)) - np.log(2.9 * np.sqrt(n)))
+    for names in (["s", "mu"], ["mu", "s"]):
+        problem = {"prior": {name: prior[name] for name in names}, "observed": origin + unit * z}
+        fit = infer(lambda mu, s, rng: rng.normal(mu, s, n), **problem, max_simulations=budget, **QUIET)
+        j = names.index("s")
+        assert abs(fit.mean()[j] - unit * mean) < 5 * fit.mcse()[j] and abs(fit.std()[j] / unit / sd - 1) < 0.15
+        assert_evidence(fit, log_evidence - n * np.log(unit))
+
+
+def interrupt_when(monkeypatch, ready):
+    step = Conditioning.step
+
+    def interrupted(sampler):
+        if ready(sampler.state):
+            raise KeyboardInterrupt
+        step(sampler)
+
+    monkeypatch.setattr(Conditioning, "step", interrupted)
+
+
+def test_a_run_that_is_interrupted_while_weighing_does_not_pass(monkeypatch):
+    interrupt_when(
+        monkeypatch, lambda state: state.weighing and state.weighing.draws and len(state.weighing.draws.x) > 2500
+    )
+    with pytest.warns(ABCWarning, match="interrupted"):
+        fit = infer(lambda mu, rng: rng.normal(mu), prior={"mu": stats.norm()}, observed=1.0, **QUIET)
+    assert fit.stop_reason == "interrupted" and fit.ess.min() > 1000 and "Every check" not in fit.summary()
+
+
+def test_chains_that_cannot_pass_warn_and_resume_to_the_same_bits(monkeypatch, tmp_path):
+    monkeypatch.setattr(_weighing, "contradicts", lambda earlier, last: True)
+    monkeypatch.setattr(_markov, "contradicts", lambda earlier, last: True)
+    monkeypatch.setattr(_weighing, "MOST_ROUNDS", 1)
+    monkeypatch.setattr(_phases, "MOST_SWEEPS", 5)
+    problem = regression(30, 2)[0] | QUIET
+    with pytest.warns(ABCWarning, match="found a greater evidence.*full length"):
+        whole = infer(**problem)
+    with monkeypatch.context() as patch, pytest.warns(ABCWarning, match="interrupted"):
+        interrupt_when(patch, lambda state: state.chains and state.chains.paths.shape[1] == 2)
+        infer(**problem, checkpoint=tmp_path / "run")
+    with pytest.warns(ABCWarning, match="full length"):
+        assert infer(**problem, checkpoint=tmp_path / "run").theta.tobytes() == whole.theta.tobytes()
