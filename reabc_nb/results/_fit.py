@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['TRIAL_RUNS', 'Fit', 'origin_of', 'sample_of', 'workload_for']
 
-# %% ../../nbs/5_library/10_results/05_fit.ipynb #7e2de450
+# %% ../../nbs/5_library/10_results/05_fit.ipynb #84aee246
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -24,8 +24,10 @@ from ..inputs._data import read_data
 from ..inputs._recipe import read_args
 from ..numerics._jit import Array
 from ..numerics._weights import draw_indices
+from ..replay._paths import Kept, with_estimates, without_stale_keys
 from ..replay._predicting import after_the_data, further_rows, new_cases, rows_share_draws
 from ..replay._replaying import replay
+from ..replay._saving import for_file
 from ..replay._scenarios import Runs, check_scenario
 from ._arviz import even_rows, model_groups, to_arviz, variables_of
 from ._drawing import plot_posterior
@@ -45,7 +47,7 @@ _DRAWS = "draws."  # comes before the names of the arrays for `simulate`
 _NUMBERS = ("tolerance", "log_evidence", "seconds")
 _PLAIN = ("names", "sampler", "kernel", "n_simulations", "stop_reason", "seed", "chains", "warnings")
 
-# %% ../../nbs/5_library/10_results/05_fit.ipynb #d527dbd4
+# %% ../../nbs/5_library/10_results/05_fit.ipynb #f18357e8
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
     """The result of a sampler: weighted draws from the posterior, and a record of the run.
@@ -72,13 +74,13 @@ class Fit:
     seed: int  # passing it again repeats the run
     warnings: list[str]  # the text of each warning that the run gave
     _origin: dict[str, Any] = field(default_factory=dict)  # what it records of its model
-    _draws: dict[str, Array] = field(default_factory=dict)  # the randomness behind its draws, for `simulate`
+    _draws: Kept = field(default_factory=dict)  # the randomness behind its draws, for `simulate`
     _workload: Workload | None = None  # its model, until it is saved or pickled
 
     __iter__ = None  # which `__getitem__` would otherwise supply
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_workload": None}
+        return vars(self) | {"_workload": None, "_draws": _own(self, with_estimates(self._workload, _kept(self)))}
 
     @property
     def log_evidence_error(self) -> float:
@@ -272,10 +274,13 @@ class Fit:
     def save(self, path: PathLike) -> None:
         """Write the fit to a NumPy `.npz` archive, with nothing pickled.
 
+        The file has the hidden draws that `simulate` needs. Working them out may take a few seconds.
+
         path: the file's exact name; no suffix is added. A file already there is replaced atomically.
         """
         arrays = {name: np.asarray(getattr(self, name)) for name in _ARRAYS + _NUMBERS}
-        arrays |= {_DRAWS + name: x for name, x in self._draws.items()}
+        kept = simulating(lambda: for_file(self._workload, _kept(self)))
+        arrays |= {_DRAWS + name: x for name, x in _own(self, kept).items()}
         write_archive(path, "fit", {name: getattr(self, name) for name in _PLAIN} | {"origin": self._origin}, arrays)
 
     @classmethod
@@ -332,7 +337,17 @@ def workload_for(fit: Fit, model: Model | None, replaying: bool) -> Workload:
         raise ValueError("model is not the one that was fitted: it has other parameters, or other data")
     return workload
 
-# %% ../../nbs/5_library/10_results/05_fit.ipynb #b71ce42f
+# %% ../../nbs/5_library/10_results/05_fit.ipynb #915f4a80
+def _kept(fit: Fit) -> Kept:
+    return {"theta": fit.theta, "weights": fit.weights} | fit._draws  # noqa: SLF001
+
+
+def _own(fit: Fit, kept: Kept) -> Kept:
+    """`kept`, less the fit's own `theta` and `weights`."""
+    shared = ("theta", "weights") if kept["weights"] is fit.weights else ()
+    return {name: x for name, x in kept.items() if name not in shared}
+
+# %% ../../nbs/5_library/10_results/05_fit.ipynb #016efba5
 TRIAL_RUNS = 16  # by which a scenario is checked
 
 
@@ -353,7 +368,10 @@ def _replayed(
 ) -> dict[str, Array]:
     """The result of `simulate`, once its arguments have been read."""
     program = program_in(workload)
-    draws = {"theta": fit.theta, "weights": fit.weights} | fit._draws  # noqa: SLF001
+    draws = _kept(fit)
+    own = fit._workload  # noqa: SLF001
+    if workload is not own:
+        draws = without_stale_keys(workload, with_estimates(own, draws))
 
     def trial(args: Mapping[str, Any]) -> Runs:
         rows = draw_indices(draws["weights"], TRIAL_RUNS, 0)
