@@ -6,7 +6,7 @@
 __all__ = ['Tolerance', 'SLOW', 'FEWEST_LEVELS', 'FEWEST_PARTICLES', 'watch_for', 'as_saved', 'Run', 'attempt', 'chosen_size',
            'affordable', 'with_shared_help']
 
-# %% ../../nbs/5_library/11_running/07_run.ipynb #e140faa1
+# %% ../../nbs/5_library/11_running/07_run.ipynb #df3bccd1
 import copy
 import inspect
 import math
@@ -17,7 +17,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..compiler._decoding import SEED
 from ..compiler._watching import WATCH, Watch
 from ..core._building import build_program
 from ..core._likelihood import Workload, program_in
@@ -61,14 +60,13 @@ def watch_for(max_seconds: Any) -> Watch:
     unlimited = max_seconds in (None, math.inf)
     return Watch(seconds=math.inf if unlimited else number_between(max_seconds, "max_seconds", 0, math.inf))
 
-# %% ../../nbs/5_library/11_running/07_run.ipynb #40f5aeec
+# %% ../../nbs/5_library/11_running/07_run.ipynb #f796b918
 def as_saved(model: Model, identity: dict[str, Any]) -> Program:
     """A model's program, as the checkpoint with this `identity` knows it."""
     problem = problem_of(model)
     if not identity or problem.recipe.layout:
         return program_of(model)
-    table = identity.get("model latent blocks", [[None]])
-    if table[0][0] == SEED and len(table) == 3:
+    if identity.get("black box"):
         return black_box_of(model)
     program = program_of(model)
     return build_program(problem, twin=False) if program.way.twin and not identity.get("twin") else program
