@@ -112,7 +112,7 @@ def _keeps_up(sweeping: Sweeping, batch: Callable[[int], float], most: int) -> b
         batch(min(sweeping.done, most - sweeping.done))
     return not (sweeping.done >= most and sweeping.record["correlation"] > HALF_MIXED)
 
-# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #0274f6f2
+# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #c2d28ffd
 LARGEST_PIECE = 8192  # particles in a task
 
 
@@ -256,8 +256,7 @@ class JointPopulation:
         self.particles = saved_particles(arrays)
         self.z = arrays["z"]
         self.step, self.scale, self.guess = arrays["steps"].tolist()
-        if "lag" in arrays:  # no file before version 4 has it
-            self.lag, self.moved_at = arrays["lag"].tolist()
+        self.lag, self.moved_at = arrays["lag"].tolist()
 
 # %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #743dec7a
 USUAL = {"uniform": 4096, "gaussian": 2048}  # particles that give the log evidence to about 0.15, up to SHORT points
