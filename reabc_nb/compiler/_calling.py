@@ -196,7 +196,7 @@ def clashes(function: Any, names: Sequence[str]) -> list[str]:
         }
     )
 
-# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #795e0611
+# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #c6d8399b
 class Way(NamedTuple):
     """One way to run a simulator."""
 
@@ -224,7 +224,7 @@ class Way(NamedTuple):
             parts = f"_labelled({json.dumps(self.kept)!r}, ({''.join(f'x[{key!r}], ' for key in self.kept)}))"
             end = [f"x = _as_output({call})", "if _absent(x): return _miss()", "x = _present(x)", f"return {parts}"]
         lines = [*self.lines, *end]
-        scope = self.scope | {"_function": self.function, "_miss": miss}
+        scope: dict[str, Any] = self.scope | {"_function": self.function, "_miss": miss}
         if self.reseeds and not self.compiled:
             lines = ["with _own_garbage():", *(f"    {line}" for line in lines)]
             scope["_own_garbage"] = own_garbage
