@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['AGREEMENT', 'NUDGE', 'state_of', 'set_state', 'seeded', 'streams_of', 'agrees']
 
-# %% ../../nbs/5_library/05_staging/13_checking.ipynb #b01d72fd
+# %% ../../nbs/5_library/05_staging/13_checking.ipynb #494b1122
 import random
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,17 +14,18 @@ import numpy as np
 
 from ..compiler._watching import go_on
 from ..graph import _operations as ops
-from ..graph._graph import Node
+from ..graph._graph import Loop, Node, Value
 from ..numerics._jit import Array
 from ._arrays import each, has_nodes, known
-from ._stage import GLOBAL_STREAMS, Request, Stage
+from ._stage import GLOBAL_STREAMS, Request, Stage, Stream
 
-# %% ../../nbs/5_library/05_staging/13_checking.ipynb #ac4efa55
+# %% ../../nbs/5_library/05_staging/13_checking.ipynb #3072d7a0
 class _Evaluation:
     """The value of every node in one run, by its index."""
 
     def __init__(self, inputs: Sequence[float]) -> None:
-        self.inputs, self.values = inputs, dict[int, Any]()
+        self.inputs = inputs
+        self.values: dict[int, Any] = {}
 
     def of(self, x: Any) -> Any:
         """The value of a node or a number, or of each in an array or a list."""
@@ -55,17 +56,17 @@ class _Evaluation:
         return self._loop(node.info) if node.op == ops.LOOP else np.nan
 
     def _request(self, request: Request) -> None:
-        if self.of(request.mask) == 1:
-            drawn = request.function(
-                *self.of(request.arguments), **{k: self.of(x) for k, x in request.keywords.items()}
-            )
-            for node, value in zip(request.results, np.ravel(drawn).tolist(), strict=True):
-                if type(node) is Node and node.random:
-                    self.values[node.index] = float(value)
-                    if node.op == ops.EXP:  # the logarithm of such a draw is staged as the exponent itself
-                        self.values[node.args[0].index] = float(np.log(value))
+        if self.of(request.mask) != 1:
+            return
+        keywords = {name: self.of(x) for name, x in request.keywords.items()}
+        drawn = request.function(*self.of(request.arguments), **keywords)
+        for node, value in zip(request.results, np.ravel(drawn).tolist(), strict=True):
+            if type(node) is Node and node.random:
+                self.values[node.index] = float(value)
+                if node.op == ops.EXP:  # the logarithm of such a draw is staged as the exponent itself
+                    self.values[node.args[0].index] = float(np.log(value))
 
-    def _loop(self, loop: Any) -> list[float]:
+    def _loop(self, loop: Loop) -> list[float]:
         state = [self.of(x.args[0]) for x in loop.carried]
         while state[0] == 1:
             go_on()
@@ -74,8 +75,8 @@ class _Evaluation:
             state = self.of(loop.updates)
         return state
 
-# %% ../../nbs/5_library/05_staging/13_checking.ipynb #97ebf135
-def state_of(stream: Any) -> Any:
+# %% ../../nbs/5_library/05_staging/13_checking.ipynb #869f1134
+def state_of(stream: Stream) -> Any:
     """A generator's state."""
     if isinstance(stream, np.random.Generator):
         return stream.bit_generator.state
@@ -92,7 +93,7 @@ def set_state(stream: Any, state: Any) -> None:
         (stream.setstate if isinstance(stream, random.Random) else stream.set_state)(state)
 
 
-def seeded(streams: list[Any], seed: int, run: Callable[[], Array]) -> Array | None:
+def seeded(streams: list[Stream], seed: int, run: Callable[[], Array]) -> Array | None:
     """The numbers of a run with these streams seeded; None if it is a miss."""
     states = [state_of(stream) for stream in streams]
     for k, stream in enumerate(streams):
@@ -106,7 +107,7 @@ def seeded(streams: list[Any], seed: int, run: Callable[[], Array]) -> Array | N
             set_state(stream, state)
     return None if np.isnan(numbers).all() else numbers
 
-# %% ../../nbs/5_library/05_staging/13_checking.ipynb #74ad9483
+# %% ../../nbs/5_library/05_staging/13_checking.ipynb #380677fc
 AGREEMENT, NUDGE = 1e-6, 1e-13  # both relative
 
 
@@ -115,12 +116,12 @@ def _apart(a: Array, b: Array, tolerance: float) -> Array:
     return (np.isfinite(a) != np.isfinite(b)) | (np.abs(a - b) > tolerance * (sizes + sizes.mean() * 1e-3))
 
 
-def streams_of(stage: Stage) -> list[Any]:
+def streams_of(stage: Stage) -> list[Stream]:
     """Every generator that a staged simulator may draw from."""
     return list(({id(x): x for x in (stage.real, *GLOBAL_STREAMS)} | stage.streams).values())
 
 
-def _as_staged(stage: Stage, outputs: list[Any]) -> list[Node]:
+def _as_staged(stage: Stage, outputs: list[Value]) -> list[Node]:
     """The graph's nodes, without those that conditioning has added since."""
     requests = (x for x in stage.graph.nodes if x.op == ops.REQUEST)
     last = max((x.index for x in (*outputs, *stage.misses, *requests) if type(x) is Node), default=0)
@@ -128,13 +129,14 @@ def _as_staged(stage: Stage, outputs: list[Any]) -> list[Node]:
 
 
 def agrees(
-    stage: Stage, outputs: list[Any], original: Callable[[Array, Any], Array], theta: Array, seed: int
+    stage: Stage, outputs: list[Value], original: Callable[[Array, np.random.Generator], Array], theta: Array, seed: int
 ) -> bool | None:
     """Whether the staged `outputs` are the numbers that `original(theta, rng)` returns. None if both are misses."""
     streams = streams_of(stage)
 
     def from_graph() -> Array:
-        (evaluation := _Evaluation(theta.tolist())).run(_as_staged(stage, outputs))
+        evaluation = _Evaluation(theta.tolist())
+        evaluation.run(_as_staged(stage, outputs))
         return np.array(evaluation.of(outputs), float) + (np.nan if any(evaluation.of(stage.misses)) else 0)
 
     def from_original(theta: Array) -> Array | None:
@@ -144,8 +146,11 @@ def agrees(
     failed = [x is None or not np.isfinite(x).all() for x in (ours, theirs)]
     if ours is None or theirs is None:
         return None if all(failed) else False
-    if ours.shape != theirs.shape or not (apart := _apart(ours, theirs, AGREEMENT)).any():
-        return ours.shape == theirs.shape
+    if ours.shape != theirs.shape:
+        return False
+    apart = _apart(ours, theirs, AGREEMENT)
+    if not apart.any():
+        return True
     if any(failed):  # two runs that blow up need not do so alike
         return None if all(failed) else False
     nudged = from_original(np.where(theta == theta.round(), theta, theta * (1 + NUDGE)))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['STANDARD', 'METHODS', 'Standard', 'distribution_function']
 
-# %% ../../nbs/5_library/05_staging/07_distribution_functions.ipynb #ba46396e
+# %% ../../nbs/5_library/05_staging/07_distribution_functions.ipynb #ca35479d
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,9 +15,9 @@ from scipy import special
 
 from ..graph._graph import Unstageable
 from . import _reductions  # noqa: F401 - enters the rules that these are written with
-from ._arrays import as_symbols, on_symbols
+from ._arrays import Operand, as_symbols, on_symbols
 
-# %% ../../nbs/5_library/05_staging/07_distribution_functions.ipynb #480c0c0b
+# %% ../../nbs/5_library/05_staging/07_distribution_functions.ipynb #20c002ce
 class Standard(NamedTuple):
     """A family with no location and no scale."""
 
@@ -28,12 +28,12 @@ class Standard(NamedTuple):
     positive: bool = False  # whether its support starts at 0
 
 
-def _student_logpdf(z: Any, df: Any) -> Any:
+def _student_logpdf(z: Any, df: Any) -> Operand:
     constant = special.gammaln((df + 1) / 2) - special.gammaln(df / 2) - np.log(df * math.pi) / 2
     return constant - (df + 1) / 2 * np.log1p(z**2 / df)
 
 
-def _normal_logpdf(z: Any) -> Any:
+def _normal_logpdf(z: Any) -> Operand:
     return -(z**2) / 2 - math.log(2 * math.pi) / 2
 
 
@@ -71,11 +71,11 @@ STANDARD = {
     ),
 }
 
-# %% ../../nbs/5_library/05_staging/07_distribution_functions.ipynb #ded3edaf
+# %% ../../nbs/5_library/05_staging/07_distribution_functions.ipynb #06bd13c1
 METHODS = ("pdf", "logpdf", "cdf", "logcdf", "sf", "logsf", "ppf", "isf")
 
 
-def _evaluated(standard: Standard, method: str, x: Any, shapes: list[Any], loc: Any, scale: Any) -> Any:
+def _evaluated(standard: Standard, method: str, x: Operand, shapes: list[Any], loc: Operand, scale: Operand) -> Operand:
     if standard.ppf and method in ("ppf", "isf"):
         return loc + scale * standard.ppf(x) if method == "ppf" else loc - scale * standard.ppf(x)
     z = np.divide(x - loc, scale)
@@ -88,7 +88,7 @@ def _evaluated(standard: Standard, method: str, x: Any, shapes: list[Any], loc: 
     return np.log(tail) if method.startswith("log") else tail
 
 
-def distribution_function(family: Any, method: str, arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
+def distribution_function(family: Any, method: str, arguments: Sequence[Any], keywords: dict[str, Any]) -> Operand:
     """What a method of one of SciPy's families gives."""
     name = f"{getattr(family, 'name', type(family).__name__)}.{method}"
     standard = STANDARD.get(getattr(family, "name", ""))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOST_ROWS', 'cholesky']
 
-# %% ../../nbs/5_library/05_staging/05_matrices.ipynb #2e94e6e1
+# %% ../../nbs/5_library/05_staging/05_matrices.ipynb #a2a52b9a
 from functools import reduce
 from typing import Any
 
@@ -16,11 +16,11 @@ from ..graph._graph import Unstageable
 from ..graph._scalars import absolute, divide, equal, failing, less, less_equal, select
 from ..numerics._jit import Array
 from . import _reductions  # noqa: F401 - enters the rules that these are written with
-from ._arrays import as_symbols, objects, rule_for, typed
+from ._arrays import Axis, Operand, as_symbols, objects, rule_for, typed
 
-# %% ../../nbs/5_library/05_staging/05_matrices.ipynb #c210ca1c
+# %% ../../nbs/5_library/05_staging/05_matrices.ipynb #abb4ed80
 @rule_for(np.linalg.norm)
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+def _norm(x: Operand, ord: Any = None, axis: Axis = None, keepdims: bool = False) -> Operand:
     x = as_symbols(1.0 * as_symbols(x))
     of_vectors = (x.ndim if axis is None else np.size(axis)) == 1
     if ord is None or ord == (2 if of_vectors else "fro"):
@@ -29,8 +29,8 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
         return (np.sum if ord == 1 else np.max)(np.abs(x), axis, keepdims=keepdims)
     raise Unstageable(f"it calls norm with an `ord` of {ord}, which cannot be read")
 
-# %% ../../nbs/5_library/05_staging/05_matrices.ipynb #50657bb8
-def _square(a: Any) -> Array:
+# %% ../../nbs/5_library/05_staging/05_matrices.ipynb #22116ae2
+def _square(a: Operand) -> Array:
     a = objects(a)
     if a.ndim != 2 or a.shape[0] != a.shape[1]:
         raise Unstageable(f"it needs one square matrix where it has an array of the shape {a.shape}")
@@ -38,7 +38,7 @@ def _square(a: Any) -> Array:
 
 
 @rule_for(np.linalg.cholesky)
-def cholesky(a: Any) -> Any:
+def cholesky(a: Operand) -> Operand:
     """The lower triangular root of a positive definite matrix."""
     a = _square(a)
     root = np.zeros(a.shape, object)
@@ -47,11 +47,11 @@ def cholesky(a: Any) -> Any:
         root[i, j] = scalars.sqrt(failing(less_equal(rest, 0), rest)) if i == j else divide(rest, root[j, j])
     return typed(root, float)
 
-# %% ../../nbs/5_library/05_staging/05_matrices.ipynb #91602560
+# %% ../../nbs/5_library/05_staging/05_matrices.ipynb #e3c4b186
 MOST_ROWS = 12
 
 
-def _eliminated(a: Any, b: Array) -> tuple[list[list[Any]], Any]:
+def _eliminated(a: Operand, b: Array) -> tuple[list[list[Any]], Any]:
     """The rows of `a` and `b` side by side, with `a` made upper triangular; and the sign of the exchanges."""
     a = _square(a)
     if len(a) > MOST_ROWS:
@@ -72,7 +72,7 @@ def _eliminated(a: Any, b: Array) -> tuple[list[list[Any]], Any]:
 
 
 @rule_for(np.linalg.solve)
-def _solve(a: Any, b: Any) -> Any:
+def _solve(a: Operand, b: Operand) -> Operand:
     b = objects(b)
     if b.ndim not in (1, 2):
         raise Unstageable("it solves a stack of systems, which cannot be read")
@@ -88,11 +88,11 @@ def _solve(a: Any, b: Any) -> Any:
 
 
 @rule_for(np.linalg.inv)
-def _inv(a: Any) -> Any:
+def _inv(a: Operand) -> Operand:
     return _solve(a, np.eye(len(a)))
 
 
 @rule_for(np.linalg.det)
-def _det(a: Any) -> Any:
+def _det(a: Operand) -> Operand:
     rows, sign = _eliminated(a, np.empty((len(a), 0)))
     return reduce(scalars.multiply, [row[k] for k, row in enumerate(rows)], sign)

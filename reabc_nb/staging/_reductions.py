@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #0a27898c
+# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #3def4649
 import operator
 import sys
 from collections.abc import Callable
@@ -19,6 +19,8 @@ from ..graph._graph import Unstageable
 from . import _ufuncs  # noqa: F401 - enters the rules for ufuncs
 from reabc_nb.staging._arrays import (
     RULES,
+    Axis,
+    Operand,
     Symbols,
     as_symbols,
     each,
@@ -35,11 +37,17 @@ from reabc_nb.staging._arrays import (
     widest,
 )
 
-# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #df477702
+# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #38d110d6
 def _total(ufunc: np.ufunc) -> Callable[..., Any]:
     def rule(
-        a: Any, axis: Any = None, dtype: Any = None, *, keepdims: Any = False, initial: Any = None, where: Any = True
-    ) -> Any:
+        a: Operand,
+        axis: Axis = None,
+        dtype: Any = None,
+        *,
+        keepdims: bool = False,
+        initial: Operand = None,
+        where: Operand = True,
+    ) -> Operand:
         start = {} if initial is None else {"initial": initial}
         return ufunc.reduce(as_symbols(a), axis, dtype, keepdims=keepdims, where=where, **start)
 
@@ -47,21 +55,23 @@ def _total(ufunc: np.ufunc) -> Callable[..., Any]:
 
 
 def _extreme(ufunc: np.ufunc) -> Callable[..., Any]:
-    def rule(a: Any, axis: Any = None, *, keepdims: Any = False, initial: Any = None, where: Any = True) -> Any:
+    def rule(
+        a: Operand, axis: Axis = None, *, keepdims: bool = False, initial: Operand = None, where: Operand = True
+    ) -> Operand:
         return ufunc.reduce(as_symbols(a), axis, keepdims=keepdims, initial=initial, where=where)
 
     return rule
 
 
 def _test(ufunc: np.ufunc) -> Callable[..., Any]:
-    def rule(a: Any, axis: Any = None, *, keepdims: Any = False, where: Any = True) -> Any:
+    def rule(a: Operand, axis: Axis = None, *, keepdims: bool = False, where: Operand = True) -> Operand:
         return ufunc.reduce(as_symbols(a), axis, keepdims=keepdims, where=where)
 
     return rule
 
 
 def _running(ufunc: np.ufunc) -> Callable[..., Any]:
-    def rule(a: Any, axis: int | None = None, dtype: Any = None) -> Any:
+    def rule(a: Operand, axis: int | None = None, dtype: Any = None) -> Operand:
         a = as_symbols(a)
         return ufunc.accumulate(a.ravel() if axis is None else a, axis or 0, dtype)
 
@@ -81,26 +91,28 @@ RULES[np.cumprod] = _running(np.multiply)
 
 
 @rule_for(np.ptp)
-def _range(a: Any, axis: Any = None, *, keepdims: Any = False) -> Any:
+def _range(a: Operand, axis: Axis = None, *, keepdims: bool = False) -> Operand:
     return np.subtract(np.max(as_symbols(a), axis, keepdims=keepdims), np.min(as_symbols(a), axis, keepdims=keepdims))
 
 
 @rule_for(np.count_nonzero)
-def _count_nonzero(a: Any, axis: Any = None, *, keepdims: Any = False) -> Any:
+def _count_nonzero(a: Operand, axis: Axis = None, *, keepdims: bool = False) -> Operand:
     return np.sum(as_symbols(a).astype(bool), axis, keepdims=keepdims)
 
 
 @rule_for(np.nansum)
-def _nansum(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: Any = False) -> Any:
+def _nansum(a: Operand, axis: Axis = None, dtype: Any = None, *, keepdims: bool = False) -> Operand:
     return np.sum(as_symbols(a), axis, dtype, keepdims=keepdims, where=~np.isnan(as_symbols(a)))
 
-# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #3a46077f
-def _count(a: Symbols, axis: Any, keepdims: Any, where: Any) -> Any:
+# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #cd42479c
+def _count(a: Symbols, axis: Axis, keepdims: bool, where: Operand) -> Operand:
     return np.sum(np.broadcast_to(where, a.shape), axis, keepdims=keepdims)
 
 
 @rule_for(np.mean)
-def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: Any = False, where: Any = True) -> Any:
+def _mean(
+    a: Operand, axis: Axis = None, dtype: Any = None, *, keepdims: bool = False, where: Operand = True
+) -> Operand:
     if dtype is not None and kind_for(dtype) is not float:
         raise Unstageable("it takes a mean with a `dtype` other than float, which cannot be read")
     a = as_symbols(a)
@@ -108,14 +120,20 @@ def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: Any = False,
 
 
 @rule_for(np.nanmean)
-def _nanmean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: Any = False) -> Any:
+def _nanmean(a: Operand, axis: Axis = None, dtype: Any = None, *, keepdims: bool = False) -> Operand:
     return _mean(a, axis, dtype, keepdims=keepdims, where=~np.isnan(as_symbols(a)))
 
 
 @rule_for(np.var)
 def _var(
-    a: Any, axis: Any = None, dtype: Any = None, *, ddof: Any = 0, keepdims: Any = False, where: Any = True
-) -> Any:
+    a: Operand,
+    axis: Axis = None,
+    dtype: Any = None,
+    *,
+    ddof: Operand = 0,
+    keepdims: bool = False,
+    where: Operand = True,
+) -> Operand:
     a = as_symbols(a)
     squares = np.square(a - _mean(a, axis, dtype, keepdims=True, where=where))
     freedom = np.maximum(_count(a, axis, keepdims, where) - ddof, 0)
@@ -124,13 +142,19 @@ def _var(
 
 @rule_for(np.std)
 def _std(
-    a: Any, axis: Any = None, dtype: Any = None, *, ddof: Any = 0, keepdims: Any = False, where: Any = True
-) -> Any:
+    a: Operand,
+    axis: Axis = None,
+    dtype: Any = None,
+    *,
+    ddof: Operand = 0,
+    keepdims: bool = False,
+    where: Operand = True,
+) -> Operand:
     return np.sqrt(_var(a, axis, dtype, ddof=ddof, keepdims=keepdims, where=where))
 
 
 @rule_for(np.average)
-def _average(a: Any, axis: Any = None, weights: Any = None, *, keepdims: Any = False) -> Any:
+def _average(a: Operand, axis: Axis = None, weights: Operand = None, *, keepdims: bool = False) -> Operand:
     if weights is None:
         return _mean(a, axis, keepdims=keepdims)
     a, weights = as_symbols(a), as_symbols(weights)
@@ -140,9 +164,9 @@ def _average(a: Any, axis: Any = None, weights: Any = None, *, keepdims: Any = F
     total = each(lambda x: scalars.failing(scalars.equal(x, 0), x), total)
     return np.divide(np.sum(1.0 * a * weights, axis, keepdims=keepdims), symbols(total))
 
-# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #c001a10d
+# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #40f900bb
 @rule_for(special.logsumexp)
-def _log_sum_exp(a: Any, axis: Any = None, b: Any = None, keepdims: Any = False) -> Any:
+def _log_sum_exp(a: Operand, axis: Axis = None, b: Operand = None, keepdims: bool = False) -> Operand:
     if b is None:
         return np.logaddexp.reduce(1.0 * as_symbols(a), axis, keepdims=keepdims)
     b = as_symbols(b)
@@ -153,17 +177,17 @@ def _log_sum_exp(a: Any, axis: Any = None, b: Any = None, keepdims: Any = False)
 
 
 @rule_for(special.log_softmax)
-def _log_softmax(x: Any, axis: Any = None) -> Any:
+def _log_softmax(x: Operand, axis: Axis = None) -> Operand:
     return as_symbols(x) - _log_sum_exp(x, axis, None, True)
 
 
 @rule_for(special.softmax)
-def _softmax(x: Any, axis: Any = None) -> Any:
+def _softmax(x: Operand, axis: Axis = None) -> Operand:
     return np.exp(_log_softmax(x, axis))
 
-# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #0c9eab3b
+# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #4f203a4f
 @rule_for(np.where)
-def _where(condition: Any, x: Any = None, y: Any = None) -> Any:
+def _where(condition: Operand, x: Operand = None, y: Operand = None) -> Operand:
     if x is None or y is None:
         raise Unstageable("the length of an array is random")
     chosen = each(lambda test, a, b: scalars.select(scalars.truth(test), a, b), condition, x, y)
@@ -171,7 +195,7 @@ def _where(condition: Any, x: Any = None, y: Any = None) -> Any:
 
 
 @rule_for(np.select)
-def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+def _select(condlist: Operand, choicelist: Operand, default: Operand = 0) -> Operand:
     result = default
     for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
         result = _where(condition, choice, result)
@@ -179,7 +203,9 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 
 
 @rule_for(np.clip)
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+def _clip(
+    a: Operand, a_min: Operand = None, a_max: Operand = None, *, min: Operand = None, max: Operand = None
+) -> Operand:
     result = as_symbols(a).copy()
     for limit, ufunc in [(a_min, np.maximum), (min, np.maximum), (a_max, np.minimum), (max, np.minimum)]:
         if limit is not None:
@@ -188,7 +214,7 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 
 
 @rule_for(np.nan_to_num)
-def _nan_to_num(x: Any, *, nan: Any = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+def _nan_to_num(x: Operand, *, nan: Any = 0.0, posinf: Any = None, neginf: Any = None) -> Operand:
     x = as_symbols(x)
     if x.kind is not float:  # the bins of `pd.cut` are integers, and may yet be NaN
         return _where(np.isnan(x), np.asarray(nan).astype(x.kind), x)
@@ -198,18 +224,18 @@ def _nan_to_num(x: Any, *, nan: Any = 0.0, posinf: Any = None, neginf: Any = Non
 
 
 @rule_for(np.isclose)
-def _isclose(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8, equal_nan: bool = False) -> Any:
+def _isclose(a: Operand, b: Operand, rtol: Operand = 1e-5, atol: Operand = 1e-8, equal_nan: bool = False) -> Operand:
     a, b = 1.0 * as_symbols(a)[()], 1.0 * as_symbols(b)[()]
     close = (np.abs(a - b) <= atol + rtol * np.abs(b)) & np.isfinite(b) | (a == b)
     return close | (np.isnan(a) & np.isnan(b)) if equal_nan else close
 
 
 @rule_for(np.allclose)
-def _allclose(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8, equal_nan: bool = False) -> Any:
+def _allclose(a: Operand, b: Operand, rtol: Operand = 1e-5, atol: Operand = 1e-8, equal_nan: bool = False) -> Operand:
     return np.all(_isclose(a, b, rtol, atol, equal_nan))
 
-# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #f4369560
-def _of_each(function: Callable[[Any], Any], x: Symbols) -> Any:
+# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #4acbcb2a
+def _of_each(function: Callable[[Any], Any], x: Symbols) -> Operand:
     together = np.broadcast_to(objects(function(x.copy())), x.shape)
     alone = [objects(function(x[k : k + 1].copy())).item() for k in range(len(x))]
     if not all(a is b or not has_nodes([a, b]) and np.array_equal(a, b, True) for a, b in zip(together, alone)):
@@ -218,7 +244,7 @@ def _of_each(function: Callable[[Any], Any], x: Symbols) -> Any:
 
 
 @rule_for(np.piecewise)
-def _piecewise(x: Any, condlist: Any, funclist: Any) -> Any:
+def _piecewise(x: Operand, condlist: Operand, funclist: Any) -> Operand:
     x = as_symbols(x)
     conditions = as_symbols(condlist).astype(bool).reshape(-1, x.size)
     if len(funclist) == len(conditions) + 1:
@@ -228,9 +254,9 @@ def _piecewise(x: Any, condlist: Any, funclist: Any) -> Any:
         result[...] = _where(condition, _of_each(piece, x.ravel()) if callable(piece) else piece, result)
     return result.reshape(x.shape)
 
-# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #f20d4828
+# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #2e41e13e
 @rule_for(np.round, np.around)
-def _round(a: Any, decimals: int = 0) -> Any:
+def _round(a: Operand, decimals: int = 0) -> Operand:
     a = as_symbols(a)
     unit = 10.0 ** abs(operator.index(decimals))
     if decimals < 0:
@@ -239,7 +265,7 @@ def _round(a: Any, decimals: int = 0) -> Any:
 
 
 @rule_for(np.diff)
-def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
+def _diff(a: Operand, n: int = 1, axis: int = -1, prepend: Operand = None, append: Operand = None) -> Operand:
     if n == 0:
         return a
     a = as_symbols(a)
@@ -253,7 +279,7 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any =
 
 
 @rule_for(*numpy_functions("trapezoid trapz"))
-def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
+def _trapezoid(y: Operand, x: Operand = None, dx: Operand = 1.0, axis: int = -1) -> Operand:
     heights = np.moveaxis(as_symbols(y), axis, -1)
     if x is not None:
         dx = _diff(x) if np.ndim(x) == 1 else np.moveaxis(_diff(x, 1, axis), axis, -1)
@@ -261,7 +287,7 @@ def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
 
 
 @rule_for(np.polyval)
-def _polyval(p: Any, x: Any) -> Any:
+def _polyval(p: Operand, x: Operand) -> Operand:
     x = as_symbols(x)
     result = np.zeros(x.shape, x.kind)
     for coefficient in as_symbols(p):
@@ -270,7 +296,7 @@ def _polyval(p: Any, x: Any) -> Any:
 
 
 @rule_for(np.linspace)
-def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
+def _linspace(start: Operand, stop: Operand, num: int = 50, endpoint: bool = True) -> Operand:
     start, stop = 1.0 * as_symbols(start), 1.0 * as_symbols(stop)
     step = (stop - start) / max(num - 1 if endpoint else num, 1)
     result = as_symbols(np.multiply.outer(np.arange(num), step) + start)
@@ -280,37 +306,37 @@ def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> An
 
 
 @rule_for(np.logspace)
-def _logspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
+def _logspace(start: Operand, stop: Operand, num: int = 50, endpoint: bool = True) -> Operand:
     return np.power(10.0, _linspace(start, stop, num, endpoint))
 
 
 @rule_for(np.apply_along_axis)
-def _apply_along_axis(func1d: Callable[[Any], Any], axis: int, arr: Any) -> Any:
+def _apply_along_axis(func1d: Callable[[Any], Any], axis: int, arr: Operand) -> Operand:
     arr = as_symbols(arr)
     results = np.apply_along_axis(lambda row: objects(func1d(symbols(row, arr.kind))), axis, objects(arr))
     first = results.flat[0]  # NumPy stores the others in an array of its type
     return symbols(results).astype(kind_of(first))
 
-# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #00d51e0b
+# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #3db7d463
 @rule_for(np.asarray, np.asanyarray)
-def _asarray(a: Any, dtype: Any = None) -> Any:
+def _asarray(a: Operand, dtype: Any = None) -> Operand:
     return as_symbols(a) if dtype is None else as_symbols(a).astype(dtype, copy=False)
 
 
 @rule_for(np.array)
-def _array(object: Any, dtype: Any = None, *, copy: bool | None = True, ndmin: int = 0) -> Any:
+def _array(object: Operand, dtype: Any = None, *, copy: bool | None = True, ndmin: int = 0) -> Operand:
     result = _asarray(object, dtype)
     result = result.reshape((1,) * (ndmin - result.ndim) + result.shape)
     return result.copy() if copy else result
 
 
 @rule_for(np.full)
-def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+def _full(shape: Any, fill_value: Operand, dtype: Any = None) -> Operand:
     return _array(np.broadcast_to(as_symbols(fill_value), known(shape)), dtype)
 
 
 @rule_for(np.full_like)
-def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
+def _full_like(a: Operand, fill_value: Operand, dtype: Any = None, *, shape: Any = None) -> Operand:
     return _full(np.shape(a) if shape is None else shape, fill_value, kind_of(a) if dtype is None else dtype)
 
 
@@ -320,7 +346,7 @@ RULES[np.empty_like] = lambda prototype, dtype=None, *, shape=None: _full_like(p
 
 
 @rule_for(np.take)
-def _take(a: Any, indices: Any, axis: int | None = None) -> Any:
+def _take(a: Operand, indices: Operand, axis: int | None = None) -> Operand:
     a, indices = as_symbols(a), _asarray(indices, int)
     if axis is None:
         return load(a.ravel(), indices)
@@ -328,17 +354,17 @@ def _take(a: Any, indices: Any, axis: int | None = None) -> Any:
 
 
 @rule_for(np.copyto)
-def _copyto(dst: Any, src: Any, *, where: Any = True) -> None:
+def _copyto(dst: Operand, src: Operand, *, where: Operand = True) -> None:
     dst[...] = _where(where, src, dst)
 
 
 @rule_for(np.put)
-def _put(a: Any, ind: Any, v: Any) -> None:
+def _put(a: Operand, ind: Operand, v: Operand) -> None:
     places = np.arange(a.size)[np.ravel(known(ind))]
     a[np.unravel_index(places, a.shape)] = np.resize(objects(v), len(places))
 
 
 @rule_for(np.fill_diagonal)
-def _fill_diagonal(a: Any, val: Any) -> None:
+def _fill_diagonal(a: Operand, val: Operand) -> None:
     n = min(a.shape)
     a[(np.arange(n),) * a.ndim] = np.resize(objects(val), n)

@@ -5,40 +5,46 @@
 # %% auto #0
 __all__ = ['total_of', 'Several']
 
-# %% ../../nbs/5_library/05_staging/11_several.ipynb #3baeab5b
+# %% ../../nbs/5_library/05_staging/11_several.ipynb #0422b0a5
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
 
-from ..graph._graph import Node, Unstageable
+from ..graph._graph import Node, Unstageable, Value
 from ._branching import Flow, Turning, choose
 
-# %% ../../nbs/5_library/05_staging/11_several.ipynb #94ca4c28
-def total_of(flow: Flow, length: Any, element: Callable[[Any], Any]) -> Any:
+# %% ../../nbs/5_library/05_staging/11_several.ipynb #6cb7f669
+def total_of(flow: Flow, length: Value, element: Callable[[Value], Value]) -> Value:
     """The sum of `element(i)`, for each `i` from 0 up to a `length` that is a node."""
-    turning = Turning(flow, 0)
-    going, i, total = True, 0, 0
-    while turning.again((going, i, total)):
-        going, i, total = turning.values
+
+    def turn(_: Value, i: Value, total: Value) -> tuple[Value, ...]:
         going = i < length
-        total = choose(flow, going, lambda i=i, total=total: total + element(i), lambda total=total: total)  # type: ignore[misc]
-        i = i + 1
+        total = choose(flow, going, lambda: total + element(i), lambda: total)
+        return going, i + 1, total
+
+    turning = Turning(flow, 0)
+    variables: tuple[Value, ...] = True, 0, 0
+    while turning.again(variables):
+        variables = turn(*turning.values)
     return turning.values[2]
 
-# %% ../../nbs/5_library/05_staging/11_several.ipynb #c0c49559
+# %% ../../nbs/5_library/05_staging/11_several.ipynb #72a20e52
 class Several(np.lib.mixins.NDArrayOperatorsMixin):
     """An array of a random `length`. `element` makes one element, and `used` is shared by all that derive from it."""
 
-    def __init__(self, flow: Flow, length: Node, element: Callable[[], Any], used: list[bool]) -> None:
-        self.flow, self.size, self.element, self.used = flow, length, element, used
+    def __init__(self, flow: Flow, length: Node, element: Callable[[], Value], used: list[bool]) -> None:
+        self.flow = flow
+        self.size = length
+        self.element = element
+        self.used = used
 
     def refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise Unstageable("the length of an array is random, and it is not only added up")
 
     __getattr__ = __iter__ = __len__ = __getitem__ = __bool__ = __array__ = refuse
 
-    def sum(self) -> Any:
+    def sum(self) -> Value:
         if self.used:
             self.refuse()
         self.used.append(True)
@@ -48,7 +54,7 @@ class Several(np.lib.mixins.NDArrayOperatorsMixin):
         if method != "__call__" or options or any(np.ndim(x) for x in inputs if x is not self):
             self.refuse()
 
-        def element() -> Any:
+        def element() -> Value:
             own = self.element()
             return ufunc(*(own if x is self else x for x in inputs))
 

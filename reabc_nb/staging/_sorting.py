@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['sorting_network', 'cut']
 
-# %% ../../nbs/5_library/05_staging/04_sorting.ipynb #5f94cc19
+# %% ../../nbs/5_library/05_staging/04_sorting.ipynb #8e6be191
 import math
 from collections.abc import Callable
 from functools import partial, reduce
@@ -15,12 +15,14 @@ import numpy as np
 
 from ..graph import _operations as ops
 from ..graph import _scalars as scalars
-from ..graph._graph import Node, Unstageable, is_discrete, same
-from ..graph._scalars import equal, less, less_equal, logical_not, logical_or, select
+from ..graph._graph import Node, Unstageable, Value, is_discrete, same
+from ..graph._scalars import any_of, equal, less, less_equal, logical_not, logical_or, nan_test, select
 from . import _reductions  # noqa: F401 - enters the rules that these are written with
 from reabc_nb.staging._arrays import (
     RULES,
     Ambiguous,
+    Axis,
+    Operand,
     Symbols,
     as_symbols,
     each,
@@ -33,10 +35,10 @@ from reabc_nb.staging._arrays import (
     typed,
     widest,
 )
-from ._ufuncs import along, nan_test, reduced
+from ._ufuncs import along, reduced
 
-# %% ../../nbs/5_library/05_staging/04_sorting.ipynb #826e3fc0
-def sorting_network(values: list[Any]) -> list[Any]:
+# %% ../../nbs/5_library/05_staging/04_sorting.ipynb #6ff4ac72
+def sorting_network(values: list[Value]) -> list[Value]:
     """The `values` in order, by a fixed sequence of exchanges."""
     x = list(values)
     top = 1 << max((len(values) - 1).bit_length() - 1, 0)
@@ -50,7 +52,7 @@ def sorting_network(values: list[Any]) -> list[Any]:
     return x
 
 
-def _sorted_row(row: list[Any], kind: type) -> list[Any]:
+def _sorted_row(row: list[Value], kind: type) -> list[Value]:
     random = [x for x in row if type(x) is Node and x.random]
     if not random:
         return sorting_network(row)
@@ -61,22 +63,22 @@ def _sorted_row(row: list[Any], kind: type) -> list[Any]:
 
 
 @rule_for(np.sort)
-def _sort(a: Any, axis: int | None = -1, kind: Any = None, *, stable: Any = None) -> Any:
+def _sort(a: Operand, axis: int | None = -1, kind: Any = None, *, stable: Any = None) -> Operand:
     a = as_symbols(a)  # every `kind` of sort gives the same numbers
     return typed(along(partial(_sorted_row, kind=a.kind), a.ravel() if axis is None else a, axis or 0), a.kind)
 
-# %% ../../nbs/5_library/05_staging/04_sorting.ipynb #4d48f893
-def _quantile_of(row: list[Any], share: float) -> Any:
+# %% ../../nbs/5_library/05_staging/04_sorting.ipynb #81442890
+def _quantile_of(row: list[Value], share: float) -> Value:
     ordered = _sorted_row(row, float)
     below, beyond = divmod(share * (len(row) - 1), 1)
     value = ordered[int(below)]
     if beyond:
         value = value * (1 - beyond) + ordered[int(below) + 1] * beyond
-    return select(reduce(logical_or, map(nan_test, row)), math.nan, value)
+    return select(any_of(map(nan_test, row)), math.nan, value)
 
 
 @rule_for(np.quantile)
-def _quantile(a: Any, q: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+def _quantile(a: Operand, q: Operand, axis: Axis = None, *, keepdims: bool = False) -> Operand:
     shares = np.asarray(known(q), float)
     if not np.all((0 <= shares) & (shares <= 1)):
         raise ValueError("a quantile must be between 0 and 1")
@@ -85,25 +87,25 @@ def _quantile(a: Any, q: Any, axis: Any = None, *, keepdims: bool = False) -> An
 
 
 @rule_for(np.percentile)
-def _percentile(a: Any, q: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+def _percentile(a: Operand, q: Operand, axis: Axis = None, *, keepdims: bool = False) -> Operand:
     return _quantile(a, np.divide(known(q), 100), axis, keepdims=keepdims)
 
 
 @rule_for(np.median)
-def _median(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+def _median(a: Operand, axis: Axis = None, *, keepdims: bool = False) -> Operand:
     return _quantile(a, 0.5, axis, keepdims=keepdims)
 
-# %% ../../nbs/5_library/05_staging/04_sorting.ipynb #427f24f1
+# %% ../../nbs/5_library/05_staging/04_sorting.ipynb #d0c937ee
 def _place_of(extreme: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    def among_numbers(row: list[Any]) -> Any:
+    def among_numbers(row: list[Value]) -> Value:
         best = reduce(extreme, row)
         return first_true([logical_or(equal(x, best), nan_test(x)) for x in row[:-1]], range(len(row)))
 
-    def among_truths(row: list[Any]) -> Any:
+    def among_truths(row: list[Value]) -> Value:
         tests = row if extreme is scalars.maximum else list(map(logical_not, row))
         return first_true(tests, [*range(len(row)), 0])
 
-    def rule(a: Any, axis: int | None = None, *, keepdims: bool = False) -> Any:
+    def rule(a: Operand, axis: int | None = None, *, keepdims: bool = False) -> Operand:
         return typed(reduced(among_truths if kind_of(a) is bool else among_numbers, a, axis, keepdims), int)
 
     return rule
@@ -112,38 +114,38 @@ def _place_of(extreme: Callable[[Any, Any], Any]) -> Callable[..., Any]:
 RULES[np.argmax] = _place_of(scalars.maximum)
 RULES[np.argmin] = _place_of(scalars.minimum)
 
-# %% ../../nbs/5_library/05_staging/04_sorting.ipynb #d289bc55
-def _is_beyond(x: Any, edge: Any, side: str) -> Any:
+# %% ../../nbs/5_library/05_staging/04_sorting.ipynb #5064dbbd
+def _is_beyond(x: Value, edge: Value, side: str) -> Value:
     """Whether `x` belongs after `edge`."""
     if side == "left":
         return select(nan_test(x), logical_not(nan_test(edge)), less(edge, x))
     return logical_or(nan_test(x), less_equal(edge, x))
 
 
-def _bisect(edges: list[Any], side: str, x: Any, low: int, high: int) -> Any:
+def _bisect(edges: list[Value], side: str, x: Value, low: int, high: int) -> Value:
     if low == high:
         return low
     middle = (low + high) // 2
     beyond = _is_beyond(x, edges[middle], side)
-    above = _bisect(edges, side, x, middle + 1, high) if beyond is not False else None
-    below = _bisect(edges, side, x, low, middle) if beyond is not True else None
+    above = _bisect(edges, side, x, middle + 1, high) if beyond is not False else high
+    below = _bisect(edges, side, x, low, middle) if beyond is not True else low
     return select(beyond, above, below)
 
 
 @rule_for(np.searchsorted)
-def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
+def _searchsorted(a: Operand, v: Operand, side: str = "left") -> Operand:
     if side not in ("left", "right") or np.ndim(a) != 1:
         raise ValueError("it needs a row of edges, and the side 'left' or 'right'")
     edges = objects(a).tolist()
     return typed(each(lambda x: _bisect(edges, side, x, 0, len(edges)), v), int)
 
-# %% ../../nbs/5_library/05_staging/04_sorting.ipynb #ccabdaca
+# %% ../../nbs/5_library/05_staging/04_sorting.ipynb #87fabbe5
 @rule_for(np.digitize)
-def _digitize(x: Any, bins: Any, right: bool = False) -> Any:
+def _digitize(x: Operand, bins: Operand, right: bool = False) -> Operand:
     edges = objects(bins).tolist()
     side = "left" if right else "right"
-    rises = reduce(logical_or, map(less, edges, edges[1:]), False)
-    falls = reduce(logical_or, map(less, edges[1:], edges), False)
+    rises = any_of(map(less, edges, edges[1:]))
+    falls = any_of(map(less, edges[1:], edges))
     falls = scalars.failing(scalars.logical_and(rises, falls), falls)
     if falls is False:
         return _searchsorted(edges, x, side)
@@ -151,18 +153,18 @@ def _digitize(x: Any, bins: Any, right: bool = False) -> Any:
         each(select, falls, len(edges) - _searchsorted(edges[::-1], x, side), _searchsorted(edges, x, side)), int
     )
 
-# %% ../../nbs/5_library/05_staging/04_sorting.ipynb #62372b17
+# %% ../../nbs/5_library/05_staging/04_sorting.ipynb #f083ebd3
 @rule_for(np.interp)
-def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+def _interp(x: Operand, xp: Operand, fp: Operand, left: Operand = None, right: Operand = None) -> Operand:
     knots, heights = objects(xp).tolist(), objects(fp).tolist()
     if len(knots) != len(heights):
         raise ValueError("fp and xp are not of the same length")
 
-    def line(x: Any, k: int) -> Any:
+    def line(x: Value, k: int) -> Value:
         slope = scalars.divide(heights[k + 1] - heights[k], knots[k + 1] - knots[k])
         return heights[k] + slope * (x - knots[k])
 
-    def height(x: Any) -> Any:
+    def height(x: Value) -> Value:
         result = heights[-1] if right is None else select(less(knots[-1], x), right, heights[-1])
         for k in reversed(range(len(knots) - 1)):
             before = less(x, knots[k + 1])
@@ -173,40 +175,46 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
 
     return typed(each(height, x), float)
 
-# %% ../../nbs/5_library/05_staging/04_sorting.ipynb #9ab820bc
+# %% ../../nbs/5_library/05_staging/04_sorting.ipynb #5bf0bc37
 class _Binned(Symbols):
     """What stands for a `Categorical`, or for a `Series` of one."""
 
     codes: Any = Ambiguous()  # a part of one has none
     cat = property(lambda self: self)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+    def __array_ufunc__(self, ufunc: np.ufunc, *arguments: Any, **options: Any) -> Operand:  # type: ignore[override]
         if ufunc not in (np.equal, np.not_equal):  # categories are ordered by their bins, and not by their labels
             raise Unstageable(f"it calls {ufunc.__name__} on categories, which cannot be read")
         return super().__array_ufunc__(ufunc, *arguments, **options)
 
-    def to_numpy(self, dtype: Any = None) -> Any:
+    def to_numpy(self, dtype: Any = None) -> Operand:
         return self.astype(dtype or self.kind)
 
 
-def _bin_tests(x: Any, edges: list[Any], right: bool, include_lowest: bool) -> list[Any]:
+def _bin_tests(x: Value, edges: list[Value], right: bool, include_lowest: bool) -> list[Value]:
     """For each edge, whether `x` is in no bin above it."""
     tests = [less_equal(x, edge) if right else less(x, edge) for edge in edges]
     return [less(x, edges[0]), *tests[1:]] if include_lowest else tests
 
 
 def cut(
-    x: Any, bins: Any, right: bool = True, labels: Any = None, *, precision: int = 3, include_lowest: bool = False
-) -> Any:
+    x: Operand,
+    bins: Operand,
+    right: bool = True,
+    labels: Any = None,
+    *,
+    precision: int = 3,
+    include_lowest: bool = False,
+) -> Operand:
     """The rule for `pd.cut`. `precision` is only that of the bins' names."""
     if np.ndim(bins) != 1 or np.ndim(x) != 1 or kind_of(bins) is bool:
         raise Unstageable("it calls cut with `bins` that are not a list of edges, which cannot be read")
     edges = objects(bins).tolist()
-    disordered = reduce(logical_or, map(less_equal, edges[1:], edges), False)
+    disordered = any_of(map(less_equal, edges[1:], edges))
     numbers = range(len(edges) - 1)
 
-    def by_bin(values: Any, outside: Any) -> Any:
-        def value(x: Any) -> Any:
+    def by_bin(values: Any, outside: Any) -> Operand:
+        def value(x: Value) -> Value:
             tests = _bin_tests(x, edges, right, include_lowest)
             return scalars.failing(disordered, first_true(tests, [outside, *values, outside]))
 

@@ -17,7 +17,7 @@ from reabc_nb.graph._filtering import run
 from reabc_nb.graph._graph import Unstageable
 from reabc_nb.staging._arrays import objects
 from reabc_nb.staging._checking import agrees
-from reabc_nb.staging._distributions import NUMPY, PYTHON, SCIPY
+from reabc_nb.staging._distributions import DISTRIBUTIONS
 from reabc_nb.staging._stage import Stage
 
 N, FILES = 4000, count()
@@ -57,7 +57,10 @@ CALLS = [
         "multivariate_hypergeometric([4, 2, 5], 6); exponential(a, rng.poisson(2)).sum()"
     ).split("; ")
 ]
-CALLS += [f"np.random.{call}" for call in ("randn(2)", "rand()", "randint(2, 5)", "uniform(a, -1)", "random_sample(2)")]
+CALLS += [
+    f"np.random.{call}"
+    for call in ("randn(2)", "rand()", "randint(2, 5)", "uniform(a, -1)", "random_sample(2)", "sample()", "ranf()")
+]
 CALLS += [
     f"random.{call}"
     for call in (
@@ -85,12 +88,8 @@ CALLS += [
 
 
 def test_the_table_has_every_staged_distribution():
-    for prefix, names in [("rng", NUMPY), ("random", filter(vars(random).get, PYTHON)), ("stats", SCIPY)]:
-        assert not [
-            name
-            for name in names
-            if not any(call.startswith((f"{prefix}.{name}(", f"{prefix}.{name}.")) for call in CALLS)
-        ]
+    tested = {call.partition("(")[0].removesuffix(".rvs") for call in CALLS}
+    assert set(" ".join(DISTRIBUTIONS).split()) - tested <= {"random.binomialvariate"}  # which is new in Python 3.12
 
 
 @pytest.mark.parametrize("call", [slow(call) if "vonmises" in call else call for call in CALLS])
