@@ -6,17 +6,17 @@
 __all__ = ['NEVER', 'Shapes', 'LOG_TAU', 'HUGE_COUNT', 'provided', 'is_never', 'inside', 'log_density', 'log_tail',
            'log_mass_between', 'score_of', 'at_score', 'drawn_between', 'at_uniform']
 
-# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #060c87ed
+# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #2b89883a
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
+from ._differences import as_share, is_at_most, log_ratio, plain_difference
 from ._logarithms import log_abs, log_complement, log_one_minus_exp, times
 from ..graph import _operations as ops
-from ..graph._bounds import bounds, unchecked
-from ..graph._families import Family, call
-from ..graph._graph import Graph, Node, Truncated, apply, is_count, same
+from ..graph._bounds import bounds, rest_of_share, unchecked
+from ..graph._families import call
+from ..graph._graph import Family, Graph, Law, Node, Truncated, Value, apply, is_count, same
 from reabc_nb.graph._scalars import (
     absolute,
     as_integer,
@@ -35,63 +35,63 @@ from reabc_nb.graph._scalars import (
 )
 from ..numerics import _laws as laws
 
-# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #cf4499fd
+# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #c33521a8
 NEVER = -math.inf
-Shapes = Sequence[Any]  # the nodes or numbers that a law takes
+Shapes = Sequence[Value]  # the nodes or numbers that a law takes
 
 
-def provided(test: Any, log_weight: Any) -> Any:
+def provided(test: Value, log_weight: Value) -> Value:
     """`log_weight`, or minus infinity unless `test` holds."""
     return select(test, log_weight, NEVER)
 
 
-def is_never(log_weight: Any) -> bool:
+def is_never(log_weight: Value) -> bool:
     """Whether a log weight is known to be minus infinity."""
     return same(log_weight, NEVER)
 
 
-def inside(x: Any, low: Any, high: Any, log_weight: Any = 0.0) -> Any:
+def inside(x: Value, low: Value, high: Value, log_weight: Value = 0.0) -> Value:
     """`log_weight`, provided that `x` is from `low` to `high`."""
     log_weight = log_weight if same(low, -math.inf) else select(less(x, low), NEVER, log_weight)
     return log_weight if same(high, math.inf) else select(less(high, x), NEVER, log_weight)
 
-# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #6e707cee
+# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #bf34fcd6
 _lgamma = partial(apply, ops.LGAMMA)
 _stirling = partial(apply, ops.STIRLING)
 _log_rising = partial(apply, ops.LOG_RISING)
 LOG_TAU = math.log(2 * math.pi)
 
 
-def _deviance(shape: Any, x: Any) -> Any:
+def _deviance(shape: Value, x: Value) -> Value:
     ratio = divide(x, shape)
     return shape * (ratio - 1 - log(ratio))
 
 
-def _log_peak(shape: Any) -> Any:
+def _log_peak(shape: Value) -> Value:
     return 0.5 * (log(shape) - LOG_TAU) - _stirling(shape)
 
 
-def _log_gamma_density(x: Any, shape: Any) -> Any:
+def _log_gamma_density(x: Value, shape: Value) -> Value:
     return provided(less(0, x), _log_peak(shape) - _deviance(shape, x) - log(x))
 
 
-def _log_beta_density(x: Any, a: Any, b: Any) -> Any:
+def _log_beta_density(x: Value, a: Value, b: Value) -> Value:
     n = a + b
     peak = _log_peak(a) + _log_peak(b) - _log_peak(n)
     height = peak - _deviance(a, n * x) - _deviance(b, n * (1 - x)) - (log(x) + log1p(-x))
     return provided(less(0, x), provided(less(x, 1), height))
 
-# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #6580870c
+# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #7eb9c139
 HUGE_COUNT = 1e8  # from which the plain formulas have lost seven digits
 
 
-def _failure_of(chance: Any) -> Any:
+def _failure_of(chance: Value) -> Value:
     """0, or else the failure of a draw that is given this chance."""
     low, high = bounds(unchecked(chance))
     return 0.0 if 0 <= low and high <= 1 else chance - chance
 
 
-def _log_mass(law: int, k: Any, s: Any, t: Any) -> Any:
+def _log_mass(law: int, k: Value, s: Value, t: Value) -> Value:
     huge = type(k) is not Node and k > HUGE_COUNT
     if law == laws.POISSON:
         height = _log_gamma_density(s, k + 1) if huge else times(k, log_abs(s)) - s - _lgamma(k + 1)
@@ -107,32 +107,34 @@ def _log_mass(law: int, k: Any, s: Any, t: Any) -> Any:
     ways = 0.0 if same(k, 0) else _log_rising(s, k) - _lgamma(k + 1)
     return inside(k, 0, math.inf, ways + times(s, log_abs(t)) + times(k, log_complement(t)) + _failure_of(t))
 
-# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #188cead4
-def log_density(law: Any, x: Any, shapes: Shapes) -> Any:
+# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #ae933ba5
+def log_density(law: Law, x: Value, shapes: Shapes) -> Value:
     """The log density of a draw at `x`. For a count, `x` must be whole."""
     if law == laws.GAUSSIAN:
         return -0.5 * apply(ops.SQUARE, x) - 0.5 * LOG_TAU
-    if type(law) is Family:
+    if isinstance(law, Family):
         return call(law, "log_density", x, *shapes)
-    if type(law) is Truncated:
+    if isinstance(law, Truncated):
         low, high, *own = shapes
         return inside(x, low, high, log_density(law.law, x, own) - log_mass_between(law.law, low, high, own))
     s, t = shapes
     if law >= laws.POISSON:
         return _log_mass(law, x, s, t)
-    if law in (laws.FLAT, laws.EXPONENTIAL):
-        return inside(x, 0, 1, x - x) if law == laws.FLAT else inside(x, 0, math.inf, -x)
+    if law == laws.FLAT:
+        return inside(x, 0, 1, x - x)  # which is 0, unless x is NaN
+    if law == laws.EXPONENTIAL:
+        return inside(x, 0, math.inf, -x)
     if law in (laws.LAPLACE, laws.LOGISTIC):
         return -absolute(x) - (math.log(2) if law == laws.LAPLACE else 2 * log1p(exp(-absolute(x))))
     if law == laws.STUDENT:
         return _log_rising(s / 2, 0.5) - 0.5 * log(s * math.pi) - (s + 1) / 2 * log1p(divide(x * x, s))
     return _log_gamma_density(x, s) if law == laws.GAMMA else _log_beta_density(x, s, t)
 
-# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #96b9240c
+# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #6450e067
 _SYMMETRIC = laws.GAUSSIAN, laws.LAPLACE, laws.LOGISTIC, laws.STUDENT
 
 
-def _count_tail(law: int, k: Any, s: Any, t: Any, upper: bool) -> Any:
+def _count_tail(law: int, k: Value, s: Value, t: Value, upper: bool) -> Value:
     if law == laws.POISSON:
         height = apply(ops.LOG_GAMMAINC if upper else ops.LOG_GAMMAINCC, k + 1, s)
     elif law == laws.BINOMIAL:
@@ -144,7 +146,7 @@ def _count_tail(law: int, k: Any, s: Any, t: Any, upper: bool) -> Any:
     return select(less(k, 0), 0.0 if upper else NEVER, height)
 
 
-def _flat_tail(x: Any, upper: bool) -> Any:
+def _flat_tail(x: Value, upper: bool) -> Value:
     height = log_complement(x) if upper else log_abs(x)
     low, high = bounds(x)
     if low < 0:
@@ -152,7 +154,7 @@ def _flat_tail(x: Any, upper: bool) -> Any:
     return select(less(1, x), NEVER if upper else 0.0, height) if high > 1 else height
 
 
-def _symmetric_tail(law: int, x: Any, df: Any) -> Any:
+def _symmetric_tail(law: int, x: Value, df: Value) -> Value:
     if law == laws.GAUSSIAN:
         return apply(ops.LOG_NDTR, x)
     if law == laws.STUDENT:
@@ -161,18 +163,18 @@ def _symmetric_tail(law: int, x: Any, df: Any) -> Any:
         return -apply(ops.LOGADDEXP, 0.0, -x)
     return select(less(x, 0), x - math.log(2), log1p(-exp(-x) / 2))
 
-# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #be38ccc1
-def log_tail(law: Any, x: Any, shapes: Shapes, upper: bool = False) -> Any:
+
+def log_tail(law: Law, x: Value, shapes: Shapes, upper: bool = False) -> Value:
     """The log of the chance that a draw is at most `x`; or more than `x`, if `upper`."""
     if type(x) is not Node and math.isinf(x):
         return 0.0 if (x > 0) != upper else NEVER
-    if type(law) is Family:
+    if isinstance(law, Family):
         return call(law, "logsf" if upper else "logcdf", floor(x) if law.discrete else x, *shapes)
-    if type(law) is Truncated:
+    if isinstance(law, Truncated):
         low, high, *own = shapes
         above = floor(x) + 1 if is_count(law) else x
-        part = (maximum(low, above), high) if upper else (low, minimum(high, x))
-        return log_mass_between(law.law, *part, own) - log_mass_between(law.law, low, high, own)
+        start, end = (maximum(low, above), high) if upper else (low, minimum(high, x))
+        return log_mass_between(law.law, start, end, own) - log_mass_between(law.law, low, high, own)
     s, t = shapes
     if law >= laws.POISSON:
         return _count_tail(law, floor(minimum(x, laws.LARGEST_COUNT)), s, t, upper)
@@ -187,8 +189,8 @@ def log_tail(law: Any, x: Any, shapes: Shapes, upper: bool = False) -> Any:
     share = minimum(maximum(1.0 - x if upper else x, 0.0), 1.0)
     return apply(ops.LOG_BETAINC, *((t, s) if upper else (s, t)), share)
 
-# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #8f789eff
-def _tails(law: Any, low: Any, high: Any, shapes: Shapes) -> tuple[Any, Any, Any]:
+# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #241d2277
+def _tails(law: Law, low: Value, high: Value, shapes: Shapes) -> tuple[Value, Value, Value]:
     """Whether to work in the upper tail; and the logs of that tail, with the interval and without it."""
     low = ceil(low) - 1 if is_count(law) else low
     if same(low, -math.inf):
@@ -205,16 +207,27 @@ def _tails(law: Any, low: Any, high: Any, shapes: Shapes) -> tuple[Any, Any, Any
     return upper, near, select(upper, log_tail(law, high, shapes, True), before)
 
 
-def _difference(near: Any, far: Any) -> Any:
+def _difference(near: Value, far: Value) -> Value:
     return near if is_never(far) else provided(less(far, near), near + log_one_minus_exp(far - near))
 
+# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #ce118685
+def _is_running_total(x: Value) -> bool:
+    return type(x) is Node and (x.op == ops.ADD or (rest_of_share(x) is None and as_share(x) is not None))
 
-def log_mass_between(law: Any, low: Any, high: Any, shapes: Shapes) -> Any:
+
+def log_mass_between(law: Law, low: Value, high: Value, shapes: Shapes) -> Value:
     """The log of the chance that a draw is from `low` to `high`."""
+    if law == laws.FLAT and (_is_running_total(low) or _is_running_total(high) or type(low) is type(high) is Node):
+        start = 0.0 if same(low, -math.inf) else low
+        end = 1.0 if same(high, math.inf) else high
+        if is_at_most(end, start):
+            return NEVER
+        if (gap := plain_difference(end, start)) and is_at_most(0.0, start) and is_at_most(end, 1.0):
+            return log_ratio(gap)
     return _difference(*_tails(law, low, high, shapes)[1:])
 
-# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #14937847
-def _score_between(law: Any, low: Any, high: Any, shapes: Shapes, u: Any, rising: bool) -> Any:
+# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #942d27bb
+def _score_between(law: Law, low: Value, high: Value, shapes: Shapes, u: Value, rising: bool) -> Value:
     """The score that is a share `u` of the way through an interval's mass: from `low` if `rising`, or else inwards."""
     upper, near, far = _tails(law, low, high, shapes)
     share = select(upper, 1 - u, u) if rising else u
@@ -222,22 +235,24 @@ def _score_between(law: Any, low: Any, high: Any, shapes: Shapes, u: Any, rising
     return select(upper, -1.0, 1.0) * apply(ops.NDTRI_EXP, minimum(log_rank, 0.0))
 
 
-def score_of(law: Any, x: Any, shapes: Shapes, u: Any) -> Any:
+def score_of(law: Law, x: Value, shapes: Shapes, u: Value) -> Value:
     """The normal score of the draw `x`. A count is spread over its own mass by the uniform `u`."""
     return x if law == laws.GAUSSIAN else _score_between(law, x, x, shapes, u, False)
 
 
-def at_score(graph: Graph, law: Any, z: Any, shapes: Shapes) -> Any:
+def at_score(graph: Graph, law: Law, z: Value, shapes: Shapes) -> Value:
     """The draw whose normal score is `z`."""
-    if type(law) is Family:
+    if isinstance(law, Family):
         return call(law, "at_score", z, *shapes)
-    if type(law) is Truncated:
+    if isinstance(law, Truncated):
         return at_uniform(graph, law, apply(ops.NDTR, z), shapes)
     count = is_count(law)
     return z if law == laws.GAUSSIAN else graph.node(ops.QUANTILE, (z, *shapes), law, int if count else float, count)
 
-# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #e65cb3f6
-def drawn_between(graph: Graph, law: Any, low: Any, high: Any, shapes: Shapes, u: Any, rising: bool = False) -> Any:
+# %% ../../nbs/5_library/06_conditioning/02_densities.ipynb #03a18fa8
+def drawn_between(
+    graph: Graph, law: Law, low: Value, high: Value, shapes: Shapes, u: Value, rising: bool = False
+) -> Value:
     """A draw from the part of a law between `low` and `high`, made from the uniform `u`."""
     x = at_score(graph, law, _score_between(law, low, high, shapes, u, rising or law == laws.FLAT), shapes)
     if is_count(law):
@@ -246,9 +261,9 @@ def drawn_between(graph: Graph, law: Any, low: Any, high: Any, shapes: Shapes, u
     return minimum(maximum(x, low), high)
 
 
-def at_uniform(graph: Graph, law: Any, u: Any, shapes: Shapes) -> Any:
+def at_uniform(graph: Graph, law: Law, u: Value, shapes: Shapes) -> Value:
     """The draw whose rank is `u`."""
-    if type(law) is not Truncated:
+    if not isinstance(law, Truncated):
         return at_score(graph, law, apply(ops.NDTRI, u), shapes)
     low, high, *own = shapes
     return failing(less(high, low), drawn_between(graph, law.law, low, high, own, u, True))

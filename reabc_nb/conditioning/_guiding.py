@@ -5,20 +5,20 @@
 # %% auto #0
 __all__ = ['HEAVY', 'GUIDED_SHARE', 'step_behind', 'guided']
 
-# %% ../../nbs/5_library/06_conditioning/09_guiding.ipynb #c009ab14
+# %% ../../nbs/5_library/06_conditioning/09_guiding.ipynb #f11feeda
 import math
-from typing import Any
+from typing import cast
 
 from ._densities import NEVER, provided
-from ._leads import Solver, switches
+from ._leads import lead_of, switches
 from ._solving import point
-from ._unfolding import Arm, attempt
+from ._unfolding import Arm, Solver, attempt
 from ..graph import _operations as ops
-from ..graph._graph import Node, apply, below
+from ..graph._graph import Node, Value, apply, below
 from ..graph._scalars import less, select
 from ..numerics._laws import EXPONENTIAL, LAPLACE, LOGISTIC, STUDENT
 
-# %% ../../nbs/5_library/06_conditioning/09_guiding.ipynb #6eb74769
+# %% ../../nbs/5_library/06_conditioning/09_guiding.ipynb #c26b004f
 HEAVY = STUDENT, LAPLACE, LOGISTIC, EXPONENTIAL  # the laws whose tails are heavier than a normal's
 _INVERTIBLE = {ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.DIVIDE, ops.EXP, ops.EXPM1, ops.LOG}
 
@@ -37,9 +37,9 @@ def _has_one_path(solver: Solver, draw: Node, cone: list[Node]) -> bool:
     return solver.state(draw) is None
 
 
-def step_behind(solver: Solver, output: Any) -> Node | None:
+def step_behind(solver: Solver, output: Value) -> Node | None:
     """The draw that an output could guide: the latest one with a heavy tail, other than its lead."""
-    if not (lead := solver.lead(output)):
+    if not (lead := lead_of(solver, output)):
         return None
     cone = list(below([output], solver.settled))
     draws = {node.index: node for node in cone if node.op == ops.DRAW}
@@ -49,18 +49,25 @@ def step_behind(solver: Solver, output: Any) -> Node | None:
         return None
     return draws[max(heavy)] if lead.smooth else None
 
-# %% ../../nbs/5_library/06_conditioning/09_guiding.ipynb #7467483d
+# %% ../../nbs/5_library/06_conditioning/09_guiding.ipynb #b6d09cd1
 GUIDED_SHARE = 0.1  # of the particles
+
+
+def _value_in(arm: Arm, draw: Node) -> Value:
+    return cast(Value, arm.changes[draw.index][1])
 
 
 def guided(solver: Solver, output: Node, y: float, step: Node) -> Arm:
     """The explanation of a datum in which some particles solve for the `step`."""
     cone = below([output], solver.settled, solver.operands)
     draws = [node for node in cone if node.op == ops.DRAW or node.index in solver.tosses]
-    noise = next(draw for draw in draws if draw.index == solver.lead(output).at)  # type: ignore[union-attr]
+    lead = lead_of(solver, output)
+    noise = next(draw for draw in draws if lead and draw.index == lead.at)
 
-    def solving_for(free: Node, other: Node, value: Any) -> Arm:
-        def explain() -> Any:
+    def solving_for(free: Node, other: Node, value: Value | None) -> Arm:
+        """Solve for one draw, with the other at this `value`, or else drawn blindly."""
+
+        def explain() -> Value:
             solver.note(other, solver.value(other) if value is None else value)
             for draw in draws:
                 if draw is not free:
@@ -70,10 +77,10 @@ def guided(solver: Solver, output: Node, y: float, step: Node) -> Arm:
         return attempt(solver, explain)
 
     proposal = solving_for(step, noise, None)
-    blind = solving_for(noise, step, None).changes[step.index][1]
+    blind = _value_in(solving_for(noise, step, None), step)
     is_guided = solver.uniform("guide", step.info.address) < GUIDED_SHARE
-    first = solving_for(noise, step, select(is_guided, proposal.changes[step.index][1], blind))
-    second = solving_for(step, noise, first.changes[noise.index][1])
+    first = solving_for(noise, step, select(is_guided, _value_in(proposal, step), blind))
+    second = solving_for(step, noise, _value_in(first, noise))
     inverses = math.log(1 - GUIDED_SHARE) - first.log_weight, math.log(GUIDED_SHARE) - second.log_weight
     solved = select(is_guided, less(NEVER, proposal.log_weight), True)  # for some noises, no step will do
     return first._replace(log_weight=provided(solved, -apply(ops.LOGADDEXP, *inverses)))

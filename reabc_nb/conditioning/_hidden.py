@@ -5,79 +5,60 @@
 # %% auto #0
 __all__ = ['is_smooth', 'as_inputs', 'blocks_of', 'unsorted_samples', 'own_draws', 'Scenario']
 
-# %% ../../nbs/5_library/06_conditioning/11_hidden.ipynb #f97860e6
+# %% ../../nbs/5_library/06_conditioning/11_hidden.ipynb #667840cc
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import partial, reduce
-from typing import Any
+from functools import reduce
 
 from ._densities import Shapes, at_score, score_of
-from ._unfolding import Copy, Unfolding
+from ._ordering import block_labels, cone_of
+from ._unfolding import Copy, Solver
 from ..graph import _operations as ops
-from ..graph._graph import Graph, Node, below
+from ..graph._graph import Graph, Node, Value, below
 from ..graph._scalars import equal, logical_and, select
 from ..numerics._laws import GAMMA, POISSON
 
-# %% ../../nbs/5_library/06_conditioning/11_hidden.ipynb #4b797666
+# %% ../../nbs/5_library/06_conditioning/11_hidden.ipynb #264fba88
 class _AsInputs(Copy):
     """`rows` has the input for each address. If it is `growing`, a new address is given the next."""
 
     def __init__(self, graph: Graph, first: int, addresses: Sequence[int], growing: bool) -> None:
         super().__init__(graph)
-        self.first, self.rows, self.growing = first, {address: k for k, address in enumerate(addresses)}, growing
+        self.first = first
+        self.rows = {address: k for k, address in enumerate(addresses)}
+        self.growing = growing
 
-    def draw(self, node: Node, shapes: Shapes) -> Any:
+    def draw(self, node: Node, shapes: Shapes) -> Value:
         if not self.growing and node.info.address not in self.rows:
             return super().draw(node, shapes)
         row = self.rows.setdefault(node.info.address, len(self.rows))
         return at_score(self.graph, node.info.law, self.graph.input(self.first + row), shapes)
 
 
-def is_smooth(weights: Sequence[Any]) -> bool:
+def is_smooth(weights: Sequence[Value]) -> bool:
     """Whether the hidden draws behind some weights can be moved by following a gradient."""
-    nodes = list(below(weights, lambda node: False))
+    nodes = list(below(weights))
     felt = {node.index for node in below(weights, lambda node: node.discrete)}
     draws = [node for node in nodes if node.op == ops.DRAW]
     return all(x.op != ops.LOOP for x in nodes) and all(x.info.law < POISSON and x.index in felt for x in draws)
 
 
 def as_inputs(
-    graph: Graph, roots: Sequence[Any], first: int, addresses: Sequence[int] | None = None
-) -> tuple[list[Any], list[int]]:
+    graph: Graph, roots: Sequence[Value], first: int, addresses: Sequence[int] | None = None
+) -> tuple[list[Value], list[int]]:
     """`roots` with inputs, from the row `first` on, for the draws at `addresses`, or all; and those addresses."""
     copy = _AsInputs(graph, first, addresses or (), addresses is None)
     return list(map(copy.value, roots)), list(copy.rows)
 
-# %% ../../nbs/5_library/06_conditioning/11_hidden.ipynb #5ff020fd
-def _is_fixed(node: Node) -> bool:
-    return not node.random
-
-
-def blocks_of(outputs: Sequence[Any]) -> list[int | None]:
+# %% ../../nbs/5_library/06_conditioning/11_hidden.ipynb #ec235629
+def blocks_of(outputs: Sequence[Value]) -> list[int | None]:
     """For each output, the position of the first in its block; None if it has no draws."""
-    leader = list(range(len(outputs)))
-    reached_by: dict[int, int] = {}
+    firsts: dict[int, int] = {}
+    labels = block_labels(cone_of(outputs), outputs)
+    return [firsts.setdefault(label, j) if label else None for j, label in enumerate(labels)]
 
-    def first_of(j: int) -> int:
-        while leader[j] != j:
-            leader[j] = leader[leader[j]]
-            j = leader[j]
-        return j
-
-    def meets(j: int, node: Node) -> bool:
-        """Whether to stop at a node. If an earlier output has reached it, their blocks are joined."""
-        if node.index in reached_by:
-            earlier, later = sorted((first_of(reached_by[node.index]), first_of(j)))
-            leader[later] = earlier
-        return not node.random or node.index in reached_by
-
-    for j, output in enumerate(outputs):
-        for node in below([output], partial(meets, j)):
-            reached_by[node.index] = j
-    return [first_of(j) if type(x) is Node and x.random else None for j, x in enumerate(outputs)]
-
-# %% ../../nbs/5_library/06_conditioning/11_hidden.ipynb #6bf4aa0f
-def unsorted_samples(fitted: Unfolding, outputs: Sequence[Any]) -> list[Node]:
+# %% ../../nbs/5_library/06_conditioning/11_hidden.ipynb #95bce8d6
+def unsorted_samples(fitted: Solver, outputs: Sequence[Value]) -> list[Node]:
     """The `SORT` nodes among the outputs that conditioning passed by, and so never copied."""
     sorts = {x.args[0].index: x.args[0] for x in outputs if type(x) is Node and x.op == ops.RANK}
     return [sort for sort in sorts.values() if fitted.state(sort) is None]
@@ -85,17 +66,18 @@ def unsorted_samples(fitted: Unfolding, outputs: Sequence[Any]) -> list[Node]:
 
 def own_draws(sort: Node) -> list[list[Node]]:
     """For each member of a sample, the draws that lie under no other. They are listed in the same order for all."""
-    draws = [[node for node in below([x], _is_fixed) if node.op == ops.DRAW] for x in sort.args]
+    draws = [[node for node in cone_of([x]) if node.op == ops.DRAW] for x in sort.args]
     uses = Counter(node.index for row in draws for node in row)
     return [[node for node in row if uses[node.index] == 1] for row in draws]
 
-# %% ../../nbs/5_library/06_conditioning/11_hidden.ipynb #795f4f6d
+# %% ../../nbs/5_library/06_conditioning/11_hidden.ipynb #83bd6d99
 class Scenario(Copy):
     """A copy of the nodes that were made after the index `last`, given the unfolding of those before."""
 
-    def __init__(self, fitted: Unfolding, last: int, replaced: Mapping[int, Node] | None = None) -> None:
+    def __init__(self, fitted: Solver, last: int, replaced: Mapping[int, Node] | None = None) -> None:
         super().__init__(fitted.graph)
-        self.fitted, self.last = fitted, last
+        self.fitted = fitted
+        self.last = last
         drawn = [x for x in fitted.graph.nodes if x.op == ops.DRAW and x.index <= last]
         self.draws = {(x.info.address, x.info.law): x for x in reversed(drawn)}  # the first is the one that was staged
         self.known |= replaced or {}
@@ -109,7 +91,7 @@ class Scenario(Copy):
             self.known[node.index] = self.fitted.value(node)
         return super().settled(node)
 
-    def draw(self, node: Node, shapes: Shapes) -> Any:
+    def draw(self, node: Node, shapes: Shapes) -> Value:
         law = node.info.law
         if (old := self.draws.get((node.info.address, law))) is None:
             return super().draw(node, shapes)
@@ -118,5 +100,5 @@ class Scenario(Copy):
         if type(law) is int and law < GAMMA:  # it has no shapes
             return x
         score = score_of(law, x, old_shapes, self.fitted.uniform("score", node.info.address))
-        unchanged = reduce(logical_and, map(equal, shapes, old_shapes), True)
+        unchanged = reduce(logical_and, [True, *map(equal, shapes, old_shapes)])
         return select(unchanged, x, at_score(self.graph, law, score, shapes))

@@ -5,30 +5,30 @@
 # %% auto #0
 __all__ = ['DEPTH', 'TINY', 'Affine', 'collected', 'times', 'log_one_minus_exp', 'log_abs', 'log_complement']
 
-# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #bd0759d0
+# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #6182434e
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..graph import _operations as ops
 from ..graph._bounds import bounds, folded, is_non_negative, leaves_domain, rest_of_share, unchecked
-from ..graph._graph import Node, apply
+from ..graph._graph import Node, Value, apply, same
 from ..graph._scalars import FUNCTIONS, absolute, divide, equal, exp, less, log, log1p, select
 from ..staging import _arrays  # noqa: F401 - gives nodes their operators
 
-# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #78c0706d
+# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #0ab45fda
 class Affine(NamedTuple):
     """The expression `shift + gain * core`."""
 
     shift: float
     gain: float
-    core: Any
+    core: Value
 
 
-def collected(x: Any, shift: float = 0.0, gain: float = 1.0) -> Affine:
+def collected(x: Value, shift: float = 0.0, gain: float = 1.0) -> Affine:
     """`shift + gain * x`, with the constants of `x` taken out of it."""
     x = unchecked(x)
     if type(x) is not Node:
-        return Affine(shift + gain * x, 0.0, None)
+        return Affine(shift + gain * x, 0.0, 0.0)
     if x.op == ops.EXPM1:
         return Affine(shift - gain, gain, exp(x.args[0]))
     if x.op == ops.TANH:
@@ -43,46 +43,47 @@ def collected(x: Any, shift: float = 0.0, gain: float = 1.0) -> Affine:
         return collected(a, shift - gain * b, gain) if inner is a else collected(b, shift + gain * a, -gain)
     if x.op == ops.MULTIPLY:
         return collected(inner, shift, gain * number)
-    return collected(a, shift, divide(gain, b)) if inner is a else Affine(shift, gain, x)
+    return collected(a, shift, ops.MEANINGS[ops.DIVIDE](gain, b)) if inner is a else Affine(shift, gain, x)
 
-# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #3feb8236
+# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #16ac03bf
 DEPTH = 5  # to which an expression is taken apart
 _DELICATE = {ops.EXP, ops.EXPM1, ops.TANH, ops.NDTR, ops.POWER}
 _PASS_IT_ON = {ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.DIVIDE, ops.SQUARE, ops.SQRT, ops.SELECT}
 
 
-def _is_delicate(x: Any, depth: int) -> bool:
-    if type(x := unchecked(x)) is not Node or x.discrete or depth <= 0:
+def _is_delicate(x: Value, depth: int) -> bool:
+    x = unchecked(x)
+    if type(x) is not Node or x.discrete or depth <= 0:
         return False
     if x.op in _DELICATE or rest_of_share(x) is not None:
         return True
     return x.op in _PASS_IT_ON and any(_is_delicate(part, depth - 1) for part in x.args)
 
-# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #84cae891
-def times(k: Any, log_value: Any) -> Any:
+# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #89fcb385
+def times(k: Value, log_value: Value) -> Value:
     """`k * log_value`, which is 0 if `k` is, even where the log is infinite."""
-    return select(equal(k, 0), 0.0, k * log_value)
+    return 0.0 if same(k, 0) else select(equal(k, 0), 0.0, k * log_value)
 
 
-def log_one_minus_exp(x: Any) -> Any:
+def log_one_minus_exp(x: Value) -> Value:
     """The log of the absolute value of `1 - exp(x)`."""
     return log(absolute(apply(ops.EXPM1, x)))
 
 
-def _log_one_plus(x: Any) -> Any:
+def _log_one_plus(x: Value) -> Value:
     return log1p(x if bounds(x).low >= -1 else select(less(x, -1), -2 - x, x))
 
 
-def _log_share(a: Any, b: Any, depth: int) -> Any:
+def _log_share(a: Value, b: Value, depth: int) -> Value:
     if is_non_negative(a) and is_non_negative(b) and (_is_delicate(a, depth) or _is_delicate(b, depth)):
         return -apply(ops.LOGADDEXP, 0.0, log_abs(b, depth) - log_abs(a, depth))
     return -_log_one_plus(divide(b, a))
 
-# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #ae3f28a1
+# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #4becd4fb
 TINY = 1e-200  # under which 1 - exp(-x) is x, though x itself may have underflowed
 
 
-def _log_of(x: Node, depth: int) -> Any:
+def _log_of(x: Node, depth: int) -> Value:
     if x.op == ops.EXP:
         return x.args[0]
     if x.op == ops.NDTR:
@@ -90,7 +91,8 @@ def _log_of(x: Node, depth: int) -> Any:
     if (rest := rest_of_share(x)) is not None:
         return _log_share(x.args[0], rest, depth)
     if x.op == ops.POWER:
-        return times(x.args[1], log_abs(x.args[0], depth)) + (x - x if leaves_domain(x) else 0.0)
+        nan_if_outside = x - x if leaves_domain(x) else 0.0
+        return times(x.args[1], log_abs(x.args[0], depth)) + nan_if_outside
     if x.random or not _is_delicate(x, depth + 1):
         return log(absolute(x))
     if x.op in (ops.MULTIPLY, ops.DIVIDE):
@@ -103,7 +105,7 @@ def _log_of(x: Node, depth: int) -> Any:
     return log(absolute(x))
 
 
-def _log_of_one_minus(x: Node, depth: int) -> Any:
+def _log_of_one_minus(x: Node, depth: int) -> Value:
     if x.op == ops.NDTR:
         return apply(ops.LOG_NDTR, -x.args[0])
     if (rest := rest_of_share(x)) is not None:
@@ -116,10 +118,10 @@ def _log_of_one_minus(x: Node, depth: int) -> Any:
         result = select(less(absolute(exponent), TINY), log_abs(exponent, depth), result)
     return result if is_non_negative(x) else select(less(x, 0), log1p(-x), result)
 
-# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #792bdd9c
-def _log_of_affine(x: Any, shift: float, gain: float, depth: int) -> Any:
+# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #a31a6e46
+def _log_of_affine(x: Value, shift: float, gain: float, depth: int) -> Value:
     shift, gain, core = collected(x, shift, gain)
-    if not gain:
+    if type(core) is not Node or not gain:
         return log(abs(shift))
     if core.op == ops.SELECT and folded(core) is None and _is_delicate(core, depth):
         return select(core.args[0], *(_log_of_affine(arm, shift, gain, depth - 1) for arm in core.args[1:]))
@@ -132,11 +134,11 @@ def _log_of_affine(x: Any, shift: float, gain: float, depth: int) -> Any:
     return log(abs(shift)) + _log_one_plus(gain / shift * core)
 
 
-def log_abs(x: Any, depth: int = DEPTH) -> Any:
+def log_abs(x: Value, depth: int = DEPTH) -> Value:
     """The log of the absolute value of `x`. The checks on a draw's argument are not made."""
     return _log_of_affine(x, 0.0, 1.0, depth) if depth > 0 else log(absolute(x))
 
 
-def log_complement(x: Any) -> Any:
+def log_complement(x: Value) -> Value:
     """The same for `1 - x`."""
     return _log_of_affine(x, 1.0, -1.0, DEPTH) if type(x) is Node else _log_one_plus(-x)

@@ -5,25 +5,22 @@
 # %% auto #0
 __all__ = ['assuming', 'Turn', 'LoopRewriter']
 
-# %% ../../nbs/5_library/06_conditioning/12_loops.ipynb #25a5d311
+# %% ../../nbs/5_library/06_conditioning/12_loops.ipynb #eec81795
 from collections.abc import Sequence
-from typing import Any
 
-from ._densities import Shapes
-from ._leads import Solver
 from ._roots import Unsolvable
 from ._solving import given
-from ._unfolding import Confined, Copy, Substitution, copied_loop
+from ._unfolding import Confined, Copy, Solver, Substitution, copied_loop
 from ..graph import _operations as ops
-from ..graph._graph import Graph, Loop, Node, Truncated, below, same
+from ..graph._graph import Graph, Loop, Node, Truncated, Value, below, is_fixed, same
 from ..graph._scalars import logical_not, select
 
-# %% ../../nbs/5_library/06_conditioning/12_loops.ipynb #52bc94c0
-def _facts(test: Any, truth: bool) -> dict[int, Any]:
+# %% ../../nbs/5_library/06_conditioning/12_loops.ipynb #e2d1382d
+def _facts(test: Value, truth: bool) -> dict[int, Value]:
     """The truths of a test and of its parts, by their indices."""
     if type(test) is not Node:
         return {}
-    facts = {test.index: truth}
+    facts: dict[int, Value] = {test.index: truth}
     if test.op == ops.SELECT:
         inner, first, second = test.args
         if same(second, not truth):
@@ -33,63 +30,63 @@ def _facts(test: Any, truth: bool) -> dict[int, Any]:
     return facts
 
 
-def assuming(test: Any, truth: bool, x: Any) -> Any:
+def assuming(test: Value, truth: bool, x: Value) -> Value:
     """`x`, in a run where a test has this truth."""
     return Substitution(test.graph, _facts(test, truth)).value(x) if type(test) is Node else x
 
-# %% ../../nbs/5_library/06_conditioning/12_loops.ipynb #2df77183
+# %% ../../nbs/5_library/06_conditioning/12_loops.ipynb #3ba6bdde
 class Turn:
     """One turn of a loop. `firsts` and `updates` are its variables before the loop, and after this turn."""
 
-    def __init__(self, graph: Graph, loop: Loop, read: dict[int, Any]) -> None:
-        self.graph, self.loop = graph, loop
+    def __init__(self, graph: Graph, loop: Loop, read: dict[int, Value]) -> None:
+        self.graph = graph
+        self.loop = loop
         self.addresses = {x.info.address for x in loop.body if x.op == ops.DRAW}
-        self.firsts = [read.get(x.args[0].index) if type(x.args[0]) is Node else x.args[0] for x in loop.carried]
-        flags = {
+        self.firsts = [read[x.args[0].index] if type(x.args[0]) is Node else x.args[0] for x in loop.carried]
+        entering = {
             k: assuming(self.firsts[0], True, x) for k, x in enumerate(self.firsts) if loop.carried[k].type is bool
         }
-        flags = {k: x for k, x in flags.items() if type(x) is not Node} | {0: True}
-        while True:
+        steady: dict[int, Value] = {k: x for k, x in entering.items() if type(x) is not Node}
+        steady[0] = True
+        flags: dict[int, Value] = {}
+        while steady != flags:
+            flags = steady
             values = read | {loop.carried[k].index: x for k, x in flags.items()}
             self.updates = list(map(Substitution(graph, values, afresh=True).value, loop.updates))
-            steady = {k: x for k, x in flags.items() if same(assuming(self.updates[0], True, self.updates[k]), x)}
-            if steady | {0: True} == flags:
-                break
-            flags = steady | {0: True}
+            steady = {
+                k: x for k, x in flags.items() if k == 0 or same(assuming(self.updates[0], True, self.updates[k]), x)
+            }
 
-    def under(self, x: Any) -> list[Node]:
+    def under(self, x: Value) -> list[Node]:
         """The nodes of this turn on which `x` depends."""
+        start = self.loop.start
         return list(
-            below(
-                [x],
-                lambda node: node.index <= self.loop.start,
-                lambda node: () if node.op == ops.CARRIED else node.args,
-            )
+            below([x], lambda node: node.index <= start, lambda node: () if node.op == ops.CARRIED else node.args)
         )
 
-    def remembers(self, x: Any) -> bool:
+    def remembers(self, x: Value) -> bool:
         """Whether `x` depends on an earlier turn."""
         return any(node.op == ops.CARRIED for node in self.under(x))
 
-    def draws(self, x: Any) -> list[Node]:
+    def draws(self, x: Value) -> list[Node]:
         """The draws of this turn on which `x` depends."""
         return [node for node in self.under(x) if node.op == ops.DRAW and node.info.address in self.addresses]
 
-    def at(self, values: Sequence[Any], x: Any) -> Any:
+    def at(self, values: Sequence[Value], x: Value) -> Value:
         """`x`, with these values for the carried variables."""
         return Substitution(self.graph, {own.index: new for own, new in zip(self.loop.carried, values)}).value(x)
 
-# %% ../../nbs/5_library/06_conditioning/12_loops.ipynb #a5fb38b5
-def _truncated(turn: Turn, accepted: Any) -> dict[int, Node] | None:
+# %% ../../nbs/5_library/06_conditioning/12_loops.ipynb #842dc8ca
+def _truncated(turn: Turn, accepted: Value) -> dict[int, Value] | None:
     """For the index of the draw behind a test, the draw that passes it."""
     if turn.remembers(accepted) or len(draws := turn.draws(accepted)) != 1:
         return None
     [draw] = draws
-    solver = Solver(turn.graph, set())
+    solver = Solver(turn.graph)
     solver.heeds_nan = False
     solver.coins = draw.info.address  # so that a coin between two intervals is no other solver's
     own = {draw.index}
-    for node in below([accepted], lambda node: not node.random):
+    for node in below([accepted], is_fixed):
         if any(type(x) is Node and x.index in own for x in node.args):
             own.add(node.index)
         elif node is not draw:
@@ -102,32 +99,33 @@ def _truncated(turn: Turn, accepted: Any) -> dict[int, Node] | None:
         return None
     return {draw.index: turn.graph.draw(draw.info._replace(law=Truncated(draw.info.law)), *ends, *draw.args[:-1])}
 
-# %% ../../nbs/5_library/06_conditioning/12_loops.ipynb #05e87ba2
-def _redrawn(turn: Turn) -> list[Any] | None:
+# %% ../../nbs/5_library/06_conditioning/12_loops.ipynb #72140000
+def _redrawn(turn: Turn) -> list[Value | None] | None:
     """The last values of a loop that draws until a test passes, with None for any that is left to the loop."""
-    again, carried = turn.updates[0], turn.loop.carried
+    again = turn.updates[0]
     tests_first = not turn.draws(again)
-    fresh = [assuming(again, tests_first, x) for x in turn.updates]
-    if tests_first and not all(
-        assuming(again, False, new) is old or type(new) is not Node or new is again
-        for new, old in zip(turn.updates, carried)
-    ):
-        return None
+    fresh = [assuming(again, tests_first, x) for x in turn.updates]  # after a turn that draws
+    changed = [
+        (new, old) for new, old in zip(turn.updates, turn.loop.carried) if type(new) is Node and new is not again
+    ]
+    if tests_first and not all(assuming(again, False, new) is old for new, old in changed):
+        return None  # the turn that finds the test passed does something more
     if (passing := _truncated(turn, logical_not(turn.at(fresh, again) if tests_first else again))) is None:
         return None
     entered = turn.firsts[0]
     redraws = turn.at(turn.firsts, again) if tests_first else True
-    lasts: list[Any] = [False]
+    lasts: list[Value | None] = [False]
     for first, x in zip(turn.firsts[1:], fresh[1:]):
         if turn.remembers(x) and turn.draws(x):
             return None
-        last = select(redraws, Substitution(turn.graph, dict(passing)).value(x), first)
+        last = select(redraws, Substitution(turn.graph, passing).value(x), first)
         last = select(entered, assuming(entered, True, last), assuming(entered, False, first))
         lasts.append(None if turn.remembers(x) else last)
     return lasts
 
-# %% ../../nbs/5_library/06_conditioning/12_loops.ipynb #a0f21fa7
-def _only_adds(turn: Turn, x: Any, total: Node) -> bool:
+# %% ../../nbs/5_library/06_conditioning/12_loops.ipynb #931e3933
+def _only_adds(turn: Turn, x: Value, total: Node) -> bool:
+    """Whether `x` is the `total`, plus or minus things that do not read it."""
     if x is total or type(x) is not Node or x.op not in (ops.SELECT, ops.ADD, ops.SUBTRACT):
         return x is total
     reading = [any(node is total for node in turn.under(part)) for part in x.args]
@@ -150,9 +148,11 @@ def _totals(turn: Turn) -> list[int]:
         and _only_adds(turn, turn.updates[k], total)
     ]
 
-# %% ../../nbs/5_library/06_conditioning/12_loops.ipynb #233f3c61
+# %% ../../nbs/5_library/06_conditioning/12_loops.ipynb #30419384
 class LoopRewriter(Copy):
     """A copy of a graph in which those two kinds of loop are rewritten."""
+
+    keeps_laws = True
 
     def __init__(self, graph: Graph) -> None:
         super().__init__(graph)
@@ -161,16 +161,13 @@ class LoopRewriter(Copy):
     def settled(self, node: Node) -> bool:
         return node.index < self.oldest or super().settled(node)
 
-    def draw(self, node: Node, shapes: Shapes) -> Any:
-        return self.graph.draw(node.info, *shapes)
-
-    def made(self, node: Node, args: list[Any]) -> Any:
+    def made(self, node: Node, args: list[Value]) -> Value | list[Value]:
         unchanged = all(new is old for new, old in zip(args, node.args))
         if node.op == ops.LOOP:
             return self._loop(node, args, unchanged)
         return node if unchanged else super().made(node, args)
 
-    def _loop(self, whole: Node, read: list[Any], unchanged: bool) -> Any:
+    def _loop(self, whole: Node, read: list[Value], unchanged: bool) -> Value | list[Value]:
         if any(x.op == ops.LOOP for x in whole.info.body):
             return whole if unchanged else copied_loop(self.graph, whole, read)
         turn = Turn(self.graph, whole.info, {old.index: new for old, new in zip(whole.args, read)})
@@ -178,7 +175,8 @@ class LoopRewriter(Copy):
         totals = [] if redrawn else _totals(turn)
         if not (redrawn or totals) and unchanged:
             return whole
-        lasts, entered = copied_loop(self.graph, whole, read, totals), turn.firsts[0]
+        lasts = copied_loop(self.graph, whole, read, totals)
+        entered = turn.firsts[0]
         for k in totals:
             first = turn.firsts[k]
             lasts[k] = select(entered, assuming(entered, True, first) + lasts[k], assuming(entered, False, first))

@@ -5,36 +5,37 @@
 # %% auto #0
 __all__ = ['RARE', 'tosses_for']
 
-# %% ../../nbs/5_library/06_conditioning/08_tossing.ipynb #d19688e5
+# %% ../../nbs/5_library/06_conditioning/08_tossing.ipynb #a833567b
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
-from ._leads import Solver, Toss
+from ._leads import lead_of
 from ._solving import given
-from ._unfolding import Confined, Either, adopt, attempt, joined
+from ._unfolding import Confined, Either, Solver, Toss, adopt, attempt, joined
 from ..graph import _operations as ops
-from ..graph._graph import Draw, Node, below
+from ..graph._graph import Draw, Node, Value, below, is_fixed
 from ..graph._scalars import equal, exp, less, minimum, select
 from ..numerics._laws import BINOMIAL, FLAT
 from ..staging._stage import address_of
 
-# %% ../../nbs/5_library/06_conditioning/08_tossing.ipynb #8bb3ab17
-def _chance(solver: Solver, test: Node, draw: Node, log_chance: Any) -> Any:
+# %% ../../nbs/5_library/06_conditioning/08_tossing.ipynb #b91067e7
+def _chance(solver: Solver, test: Node, draw: Node, log_chance: Value) -> Value:
     if draw.info.law != FLAT or solver.state(draw) is not None or not any(x is draw for x in test.args):
         return minimum(exp(log_chance), 1.0)
     under = test.args[0] is draw
-    bound = solver.value(test.args[under])
+    bound = solver.value(test.args[1] if under else test.args[0])
     chance = bound if under else 1 - bound
     return select(less(0, chance), minimum(chance, 1.0), 0.0)
 
-# %% ../../nbs/5_library/06_conditioning/08_tossing.ipynb #aa11ccbd
+# %% ../../nbs/5_library/06_conditioning/08_tossing.ipynb #2c6e0a4f
 RARE = 0.01
 
 
-def _toss(solver: Solver, test: Node, draw: Node, address: int, only_if_rare: bool) -> Any:
+def _toss(solver: Solver, test: Node, draw: Node, address: int, only_if_rare: bool) -> Value | None:
     """The outcome of a test on a `draw`, which is left confined to the side that came up; None for no toss."""
+    if not lead_of(solver, draw):
+        return None
     true, false = (attempt(solver, partial(given, solver, test, truth)) for truth in (True, False))
     states = [arm.changes[draw.index][1] for arm in (true, false) if draw.index in arm.changes]
     if not all(type(state) in (Confined, Either) for state in states):
@@ -50,14 +51,15 @@ def _toss(solver: Solver, test: Node, draw: Node, address: int, only_if_rare: bo
     solver.has_guided = True
     return heads
 
-# %% ../../nbs/5_library/06_conditioning/08_tossing.ipynb #fba78d51
+# %% ../../nbs/5_library/06_conditioning/08_tossing.ipynb #69f35a68
 _ORDERS = ops.LESS, ops.LESS_EQUAL
 
 
 def _tosses(solver: Solver, nodes: list[Node], only_if_rare: bool) -> dict[int, Toss]:
     """The tosses for those tests among the `nodes` that have one path to a draw among them."""
-    paths: dict[int, tuple[Node, list[Node]] | None] = {}  # to a node: its draw, and what joins it; None if several
-    tosses, counts = {}, Counter[int]()
+    paths: dict[int, tuple[Node, list[Node]] | None] = {}
+    tosses = {}
+    counts = Counter[int]()  # of the tests on each draw
     for node in nodes:
         random = [x for x in node.args if type(x) is Node and x.random]
         own = [paths[x.index] for x in random if x.index in paths]
@@ -74,13 +76,13 @@ def _tosses(solver: Solver, nodes: list[Node], only_if_rare: bool) -> dict[int, 
             tosses[node.index] = Toss(draw, operands, partial(_toss, solver, node, draw, address, only_if_rare))
     return tosses
 
-
-def tosses_for(solver: Solver, roots: Sequence[Any], cone: list[Node]) -> dict[int, Toss]:
+# %% ../../nbs/5_library/06_conditioning/08_tossing.ipynb #e56f0318
+def tosses_for(solver: Solver, roots: Sequence[Value], cone: list[Node]) -> dict[int, Toss]:
     """How to toss for each test that qualifies, by its index. The `cone` has the random nodes under the `roots`."""
     if not any(node.op in _ORDERS for node in cone):
         return {}
     whole = [x for node in cone if node.op >= ops.DRAW or node.op == ops.SELECT for x in node.args]
-    valued = below([*roots, *whole], lambda x: not x.random, lambda x: () if x.op in _ORDERS else x.args)
+    valued = below([*roots, *whole], is_fixed, lambda x: () if x.op in _ORDERS else x.args)
     used = {x.index for x in valued}  # the nodes whose values matter, and not only their order
     only_compared = [node for node in cone if node.index not in used or node.op in _ORDERS]
     return _tosses(solver, cone, True) | _tosses(solver, only_compared, False)

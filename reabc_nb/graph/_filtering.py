@@ -17,7 +17,7 @@ from ._machine import MOST_TURNS, execute, new_lanes
 from ._particles import run_filter, trace_back
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_graph/10_filtering.ipynb #823b968c
+# %% ../../nbs/5_library/04_graph/10_filtering.ipynb #588cda09
 NARROWEST, WIDEST = 8, 128  # lanes at a time
 WIDEST_WITH_CALLS = 2048  # since each call of SciPy has a price, however few its lanes
 CACHED = 1 << 19  # numbers that stay in the cache
@@ -25,14 +25,7 @@ RUNNING = np.zeros(1, np.int64)  # a `control` that never halts
 ENDLESS = f"a loop seems not to end, after {MOST_TURNS:,} turns"
 
 
-def run(
-    code: Code,
-    inputs: Array,
-    streams: Array | None = None,
-    size: int = 1,
-    control: Array = RUNNING,
-    strict: bool = True,
-) -> Array:
+def run(code: Code, inputs: Array, streams: Array | None = None, size: int = 1, control: Array = RUNNING) -> Array:
     """The log weight and the results, as a row for each row of `inputs`. `streams` has a row of keys for each too."""
     widest = WIDEST_WITH_CALLS if ops.CALL in code.steps["op"] else WIDEST
     width = int(min(np.clip(CACHED // code.n_registers, NARROWEST, widest), max(len(inputs), 1)))

@@ -52,7 +52,7 @@ class Unstageable(BaseException):
 class InvalidArgument(ValueError):
     """A draw is given a number that NumPy would refuse."""
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #1e5e03e5
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #9d5b38ff
 NODES_BETWEEN_CHECKS = 4096
 
 
@@ -66,7 +66,7 @@ class Node:
         def __add__(self, other: "Value") -> "Value": ...
         def __neg__(self) -> "Value": ...
 
-        __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __add__
+        __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __pow__ = __add__
         __lt__ = __gt__ = __le__ = __ge__ = __add__
 
     def __init__(self, graph: "Graph", op: int, args: tuple[Any, ...], info: Any, kind: type, discrete: bool) -> None:
@@ -233,7 +233,7 @@ def _result_type(op: int, args: tuple[Value, ...]) -> tuple[type, bool]:
             kind = own
     return kind, discrete
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #e9adbb3f
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #5c3c02fd
 SPOILED = float("nan")  # known by its identity
 
 
@@ -248,7 +248,7 @@ def _simpler_arithmetic(op: int, a: Value, b: Value) -> Value | None:
         if op in (ops.ADD, ops.SUBTRACT):
             return a if b == 0 else None
         return a if b == 1 else 0.0 if b == 0 and op == ops.MULTIPLY else None
-    if op == ops.ADD and b.op == ops.SELECT and b.args[1] is SPOILED:
+    if op == ops.ADD and b.op == ops.SELECT and b.args[2] is SPOILED:
         return a if a is b or (a.op == ops.ADD and a.args[1] is b) else None
     return apply(ops.SQUARE, a) if op == ops.MULTIPLY and a is b else None
 

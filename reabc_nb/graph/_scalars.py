@@ -178,27 +178,28 @@ def is_finite(x: Value) -> Value:
     """Whether `x` is neither NaN nor infinite."""
     return less(absolute(x), math.inf) if type(x) is Node else math.isfinite(x)
 
-# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #8e961b49
+# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #a408f547
 DEPTH = 6
 _KEEP_INFINITY = (ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.SQUARE)
 
 
-def _spoils(x: Value, failures: bool, infinities: bool = True, depth: int = DEPTH) -> Value:
-    """A test of whether `x` is NaN. If they are asked for, it also holds for a failure or an infinity."""
+def _is_sound(x: Value, failures: bool, finite: bool = True, depth: int = DEPTH) -> Value:
+    """A test that `x` is no NaN. If they are asked for, it also tests for `failures`, and that `x` is `finite`."""
     if type(x) is not Node or x.op == ops.SELECT or not depth:
-        return nan_test(x)
+        return equal(x, x) if may_be_nan(x) else True
     if x.op in (ops.LOG, ops.DIVIDE) and has_atom_at_zero(x.args[-1]):
-        return logical_not(is_finite(x)) if infinities else is_nan(x)
+        return is_finite(x) if finite else equal(x, x)
     if leaves_domain(x) or (failures and x.op in (ops.NON_NEGATIVE, ops.CHANCE) and not x.random):
-        return is_nan(x)
-    operands = x.args[:-1] if failures and x.op == ops.DRAW else nan_operands(x)
-    infinities = infinities and x.op in _KEEP_INFINITY
-    return any_of(_spoils(part, failures, infinities, depth - 1) for part in operands)
+        return equal(x, x)
+    sound: Value = True
+    for part in x.args[:-1] if failures and x.op == ops.DRAW else nan_operands(x):
+        sound = logical_and(sound, _is_sound(part, failures, finite and x.op in _KEEP_INFINITY, depth - 1))
+    return sound
 
 
 def zero_times(x: Value, failures: bool = False) -> Value:
     """`0 * x`. With `failures`, it also fails for parameters that a draw under `x` would refuse."""
-    return select(_spoils(x, failures), SPOILED, 0.0)
+    return select(_is_sound(x, failures), 0.0, SPOILED)
 
 
 def product(a: Value, b: Value, failures: bool = False) -> Value:

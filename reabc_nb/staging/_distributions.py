@@ -55,12 +55,11 @@ def _integers(d: Drawer, low: Value, high: Value | None = None, *, endpoint: boo
     width = _size(high - low + endpoint - 1) + 1
     return low + _few(as_integer(floor(d(laws.FLAT) * width)), width)
 
-# %% ../../nbs/5_library/05_staging/06_distributions.ipynb #2a43dab0
+# %% ../../nbs/5_library/05_staging/06_distributions.ipynb #cbdd6819
 DISTRIBUTIONS: dict[str, Rule] = {
     "rng.normal stats.norm": lambda d, loc=0.0, scale=1.0: loc + _size(scale) * d(laws.GAUSSIAN),
     "rng.standard_normal": lambda d: d(laws.GAUSSIAN),
-    "rng.random random.random stats.uniform": lambda d: d(laws.FLAT),
-    "np.random.random_sample np.random.sample np.random.ranf": lambda d: d(laws.FLAT),
+    "rng.random np.random.random_sample random.random stats.uniform": lambda d: d(laws.FLAT),
     "rng.uniform": lambda d, low=0.0, high=1.0: low + _size(high - low) * d(laws.FLAT),
     "np.random.uniform": lambda d, low=0.0, high=1.0: low + (high - low) * d(laws.FLAT),  # its ends are in any order
     "rng.exponential stats.expon": lambda d, scale=1.0: _size(scale) * d(laws.EXPONENTIAL),
@@ -129,7 +128,9 @@ def _rules_for(prefix: str) -> dict[str, Rule]:
     return {call.removeprefix(prefix): rule for call, rule in rules.items() if call.startswith(prefix)}
 
 
-NUMPY, PYTHON, SCIPY = map(_rules_for, ["rng.", "random.", "stats."])
+NUMPY: dict[str, Rule] = _rules_for("rng.")
+PYTHON = _rules_for("random.")
+SCIPY = _rules_for("stats.")
 LEGACY = NUMPY | _rules_for("np.random.")
 
 # %% ../../nbs/5_library/05_staging/06_distributions.ipynb #4957e253

@@ -164,9 +164,9 @@ def _average(a: Operand, axis: Axis = None, weights: Operand = None, *, keepdims
     total = each(lambda x: scalars.failing(scalars.equal(x, 0), x), total)
     return np.divide(np.sum(1.0 * a * weights, axis, keepdims=keepdims), symbols(total))
 
-# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #40f900bb
+# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #4451263b
 @rule_for(special.logsumexp)
-def _log_sum_exp(a: Operand, axis: Axis = None, b: Operand = None, keepdims: bool = False) -> Operand:
+def _log_sum_exp(a: Operand, axis: Axis = None, b: Operand = None, keepdims: Any = False) -> Operand:
     if b is None:
         return np.logaddexp.reduce(1.0 * as_symbols(a), axis, keepdims=keepdims)
     b = as_symbols(b)

@@ -276,8 +276,8 @@ class StagedGenerator(np.random.Generator):
             raise Unstageable("it uses the generator's bits")
         return _method_of(self.stage, self, name)
 
-# %% ../../nbs/5_library/05_staging/12_stage.ipynb #b2c3ab32
-_RANDOM_WORDS = {*LEGACY, *PYTHON, *VECTORS, "rvs", "rand", "randn", "default_rng", "RandomState"}
+# %% ../../nbs/5_library/05_staging/12_stage.ipynb #67042748
+_RANDOM_WORDS = {*LEGACY, *PYTHON, *VECTORS, "rvs", "rand", "randn", "ranf", "sample", "default_rng", "RandomState"}
 _RANDOM_WORDS -= {"power", "gamma", "f"}  # which far more often mean something else
 _READ = WeakKeyDictionary[CodeType, dict[str, tuple[CodeType | None, bool]]]()  # by the code, and then its file
 

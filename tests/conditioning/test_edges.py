@@ -413,6 +413,69 @@ def test_a_rare_event_in_a_loop_of_random_length_is_found(happens):
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.3
 
 
+def toss(rng):
+    return rng.random() < 0.1
+
+
+ZERO_FACTORS = {  # each with a datum, and its likelihood where the simulator returns a number
+    "a coin": (lambda a, rng: rng.normal(toss(rng) * np.sqrt(a)), 1.0, 0.9 * norm.pdf(1) + 0.1 * norm.pdf(1, A**0.5)),
+    "a covariate": (lambda a, rng: rng.normal(np.zeros(2) @ np.log([a, 2 * a])), 1.0, norm.pdf(1)),
+    "a quotient": (lambda a, rng: rng.normal(0 / np.sqrt(a)), 1.0, norm.pdf(1)),
+    "an invalid scale": (lambda a, rng: toss(rng) * rng.normal(0, a), 0.0, 0.9),
+    "a random NaN": (lambda a, rng: toss(rng) * np.sqrt(rng.normal(1, a)), 0.0, 0.9 * norm.sf(0, 1, A)),
+    "beside another": (
+        lambda a, rng: toss(rng) * rng.poisson(a) + toss(rng) * rng.normal(0, a),
+        0.3,
+        0.1 * (0.9 * norm.pdf(0.3, 0, A) + 0.1 * stats.poisson.pmf(range(9), A) @ norm.pdf(0.3, range(9), A)),
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", ZERO_FACTORS)
+def test_a_factor_of_zero_does_not_mend_a_nan(kind):
+    simulator, y, likelihood = ZERO_FACTORS[kind]
+    found = likelihood_of(simulator, y).log_likelihoods(np.array([[A], [-A]]), np.arange(2), 4096)[:, 0]
+    assert found[0] == pytest.approx(np.log(likelihood), abs=0.01 if kind == "beside another" else 1e-9)
+    assert not found[1] > -np.inf
+
+
+SLOPES = np.array([1.0, 0.0, 0.5, -1.0, 0.2, 0.9, -0.4, 0.7])
+
+
+def by_a_loop(u, chances):
+    total = 0.0
+    for k, chance in enumerate(chances[:-1]):
+        total += chance
+        if u < total:
+            return k
+    return len(chances) - 1
+
+
+@pytest.mark.parametrize("softmax", [special.softmax, lambda x: np.exp(x - x.max()) / np.exp(x - x.max()).sum()])
+@pytest.mark.parametrize(
+    "pick",
+    [
+        lambda u, chances: np.sum(u > np.cumsum(chances)),
+        lambda u, chances: len(chances) - sum(u <= total for total in np.cumsum(chances)),
+        lambda u, chances: np.searchsorted(np.cumsum(chances), u),
+        lambda u, chances: np.argmax(u < np.cumsum(chances)),
+        by_a_loop,
+    ],
+)
+def test_an_outlying_category_of_a_cumulative_softmax(pick, softmax):
+    y = [0, 1, 3, 7]
+    program = likelihood_of(lambda a, rng: [pick(rng.random(), softmax(a * SLOPES)) for _ in y], y)
+    for a in (A, 60.0, -900.0):
+        assert log_likelihood(program, a) == pytest.approx(special.log_softmax(a * SLOPES)[y].sum())
+
+
+@pytest.mark.parametrize("passes", [np.greater, np.less_equal])
+def test_a_count_of_thresholds_that_may_be_in_any_order(passes):
+    program = likelihood_of(lambda a, rng: np.sum(passes(rng.normal(), np.array([a, 0.5, -1.0, 1.0]))), 2)
+    for a, ends in [(A, [0.5, A]), (0.2, [0.2, 0.5]), (-3.0, [-1, 0.5])]:
+        assert log_likelihood(program, a) == pytest.approx(np.log(np.diff(norm.cdf(ends))[0]))
+
+
 def test_an_error_of_ours_in_a_rare_branch_is_not_taken_for_a_miss():
     def level(a, rng):
         mean = a

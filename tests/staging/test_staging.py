@@ -57,10 +57,7 @@ CALLS = [
         "multivariate_hypergeometric([4, 2, 5], 6); exponential(a, rng.poisson(2)).sum()"
     ).split("; ")
 ]
-CALLS += [
-    f"np.random.{call}"
-    for call in ("randn(2)", "rand()", "randint(2, 5)", "uniform(a, -1)", "random_sample(2)", "sample()", "ranf()")
-]
+CALLS += [f"np.random.{call}" for call in ("randn(2)", "rand()", "randint(2, 5)", "uniform(a, -1)", "random_sample(2)")]
 CALLS += [
     f"random.{call}"
     for call in (
