@@ -6,7 +6,7 @@
 __all__ = ['TRIALS', 'EXAMPLES', 'EXAMPLE_SECONDS', 'RARELY_NAN', 'Trial', 'CHECKS', 'CHECK_SECONDS', 'FEW_LOOSE', 'Impossible',
            'derive_likelihood']
 
-# %% ../../nbs/5_library/08_core/15_deriving.ipynb #5d62e190
+# %% ../../nbs/5_library/08_core/15_deriving.ipynb #ad7f2668
 import itertools
 import time
 from collections.abc import Iterable, Iterator
@@ -21,7 +21,7 @@ from ..compiler._freezing import digest
 from ..compiler._measuring import absent
 from ..compiler._probe import examples_among
 from ..compiler._watching import hurried
-from ..conditioning._observing import IMPOSSIBLE, Observed, marked_by_chance
+from ..conditioning._observing import IMPOSSIBLE, Observed, marked_by_chance, unsolved
 from ._choosing import vet_covariates
 from ._comparison import compare, parts_in
 from ._likelihood import AUDIT_SEEDS, CHANGING, Likelihood, doubts_of, name_of, outline_of, try_doubts
@@ -148,7 +148,7 @@ def _first_possible(program: Program, trials: Iterable[Trial], restaged: bool) -
         raise Unstageable(f"no draw gives the datum of {name}")
     raise Impossible(f"the simulator cannot make the datum of {name}")
 
-# %% ../../nbs/5_library/08_core/15_deriving.ipynb #0256cbf4
+# %% ../../nbs/5_library/08_core/15_deriving.ipynb #beea7cb8
 FEW_LOOSE = 6
 
 
@@ -156,7 +156,7 @@ def _refuse_loose(program: Program, found: Observed, restaged: bool) -> None:
     noiseless = [j for j, x in found.loose.items() if type(x) is not Node or not x.random]
     if noiseless or len(found.loose) == len(found.treatments):
         j = next(iter(noiseless or found.loose))
-        raise Unstageable(f"{name_of(program, j)} cannot be solved for a draw, since {found.treatments[j]}")
+        raise unsolved(name_of(program, j), found.treatments[j], found.loose[j])
     if len(found.loose) > FEW_LOOSE and not restaged:
         sources = below(list(found.loose.values()), lambda node: False)
         if not any(x.op == ops.INPUT for x in sources):
@@ -181,7 +181,7 @@ def _template(program: Program, trials: list[Trial], found: Observed, code: Code
         return None
     return template, general_code
 
-# %% ../../nbs/5_library/08_core/15_deriving.ipynb #d828da13
+# %% ../../nbs/5_library/08_core/15_deriving.ipynb #2d8fc0a0
 def _assembled(program: Program, stager: Stager, trials: list[Trial], why_restaged: str) -> Likelihood:
     restaged = stager.restaged
     thetas, _ = stager.trial_inputs(TRIALS)
@@ -194,7 +194,7 @@ def _assembled(program: Program, stager: Stager, trials: list[Trial], why_restag
     doubts = doubts_of(run, found)
     try_doubts(doubts, thetas)
     if ENTER in code.steps["op"] and not len(code.draws()):
-        run_code(code, thetas)  # refuses a loop that is often endless; one that seldom is will count as a miss
+        run_code(code, thetas)  # so that a loop that is often endless is refused before the long work
 
     guided = found.solver.has_guided
     unguided = conditioned(run, program.comparison, len(theta), guides=False) if guided else found

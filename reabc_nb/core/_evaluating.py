@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['CHECK_SECONDS', 'no_likelihood', 'log_likelihood_at']
 
-# %% ../../nbs/5_library/08_core/16_evaluating.ipynb #2dcd9785
+# %% ../../nbs/5_library/08_core/16_evaluating.ipynb #937120b5
 import numpy as np
 
 from ..compiler._batch import HALT
+from ..conditioning._observing import unsolved
 from ._likelihood import Likelihood, check_at, name_of
 from ._program import CONTROL_WORDS
 from ._staged_run import as_unstageable
@@ -25,7 +26,7 @@ def no_likelihood(reason: Unstageable) -> ValueError:
         "rare_event_smc estimates the ABC likelihood of any model, at a tolerance that you give."
     )
 
-# %% ../../nbs/5_library/08_core/16_evaluating.ipynb #5563927f
+# %% ../../nbs/5_library/08_core/16_evaluating.ipynb #d3459b51
 CHECK_SECONDS = 0.1
 
 
@@ -33,8 +34,8 @@ def log_likelihood_at(likelihood: Likelihood, thetas: Array, particles: int, see
     """The log likelihood at each row of `thetas`, by a filter if need be. It is minus infinity for a miss."""
     if likelihood.n_loose:
         j = likelihood.outline.loose[0]
-        name = name_of(likelihood.program, j)
-        raise Unstageable(f"{name} cannot be solved for a draw, since {likelihood.treatments[j]}")
+        output = likelihood.found.loose[j] if likelihood.found else 0.0  # a copy from another process has no graph
+        raise unsolved(name_of(likelihood.program, j), likelihood.treatments[j], output)
     if likelihood.n_hidden:
         require_memory(8.0 * likelihood.code.n_registers * particles, "Use fewer particles.")
     keys = np.random.default_rng(seed).integers(2**62, size=len(thetas))

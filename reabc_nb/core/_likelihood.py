@@ -50,7 +50,7 @@ def outline_of(found: Observed) -> Outline:
     """The outline of a conditioned run."""
     return Outline(found.atoms, list(found.loose), found.solver.atoms)
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #6006cf79
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #6eca1fb8
 ROUGH_PARTICLES = 16  # in a filter that need only show whether the data are possible
 TURNS = 20  # that a loop of random length is taken to make
 
@@ -109,7 +109,7 @@ class Likelihood:
             return np.array([_restaged(self, row, key, size, control) for row, key in zip(inputs, keys)])
         if self.n_hidden:
             return log_estimates(self.code, inputs, keys, size, control)[:, None]
-        return run_code(self.code, inputs, control=control, strict=False)
+        return run_code(self.code, inputs, control=control)
 
     def rough_log_likelihoods(self, thetas: Array) -> Array:
         """The log likelihood at each theta, with kernels of width 1, and from a small filter if any draw is hidden."""

@@ -6,11 +6,11 @@
 __all__ = ['parameters', 'latent_draws', 'numbered', 'Staged', 'Unforeseen', 'as_unstageable', 'call_on', 'staged',
            'leaving_streams']
 
-# %% ../../nbs/5_library/08_core/08_staged_run.ipynb #229f7f74
+# %% ../../nbs/5_library/08_core/08_staged_run.ipynb #68702e9c
 import json
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ from ..numerics._jit import Array
 from ..staging._arrays import Symbols, has_nodes, known, objects, symbols
 from ..staging._branching import DeadEnd
 from ..staging._checking import state_of
+from ..staging._locating import location_of
 from ..staging._stage import GLOBAL_STREAMS, Stage
 
 # %% ../../nbs/5_library/08_core/08_staged_run.ipynb #6aeab16f
@@ -105,7 +106,7 @@ class Staged(NamedTuple):
         """The outputs, in the order of the data."""
         return [self.elements[int(at)] for at in flatten(self.output)]
 
-# %% ../../nbs/5_library/08_core/08_staged_run.ipynb #09f49be2
+# %% ../../nbs/5_library/08_core/08_staged_run.ipynb #9ec1878b
 class Unforeseen(Unstageable):
     """Staging or conditioning raised an exception of its own, which may be a fault of ours."""
 
@@ -114,9 +115,8 @@ def _is_ours(error: Exception) -> bool:
     """Whether an exception came from the code that stages and conditions, and not from an argument that it refused."""
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
     package = frame.f_globals.get("__package__")
-    return package in ("reabc_nb.graph", "reabc_nb.staging", "reabc_nb.conditioning") and not isinstance(
-        error, InvalidArgument
-    )
+    ours = package in ("reabc_nb.graph", "reabc_nb.staging", "reabc_nb.conditioning")
+    return ours and not isinstance(error, InvalidArgument)
 
 
 @contextmanager
@@ -127,7 +127,7 @@ def as_unstageable() -> Iterator[None]:
             yield
     except Exception as error:
         kind = Unforeseen if _is_ours(error) else Unstageable
-        raise kind(f"on symbols it raises {type(error).__name__} ({str(error)[:200]})") from error
+        raise kind(f"on symbols it raises {type(error).__name__} ({str(error)[:200]})", *location_of(error)) from error
 
 
 def _global_states() -> tuple[Any, ...]:
@@ -147,18 +147,15 @@ def staged(
     stage: Stage, way: Way, theta: Any, arguments: Arguments, out_shape: Any, keep: tuple[str, ...] = ()
 ) -> Staged:
     """Stage a run, and `keep` some of its variables."""
-    given, elements = theta.copy(), list[Any]()
+    given = theta.copy()
+    elements: list[Any] = []
+    output, variables = None, {}
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), suppress(DeadEnd):
             x = call_on(stage, way, given, arguments, out_shape)
-            output = (
-                None
-                if not has_nodes(x) and absent(known(x) if type(x) is not np.ndarray else x.astype(float))
-                else numbered(x, elements)
-            )
+            if has_nodes(x) or not absent(x.astype(float) if type(x) is np.ndarray else known(x)):
+                output = numbered(x, elements)
             variables = {name: numbered(stage.variables[name], elements) for name in keep if name in stage.variables}
-    except DeadEnd:
-        output, variables = None, {}
     finally:
         stage.tidy()
     if not all(map(same, objects(given), objects(theta))):

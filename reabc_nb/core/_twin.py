@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FREE_STEPS', 'STEPS_A_TURN', 'CHECKS', 'CHECK_SECONDS', 'Twin', 'ways_of_twin']
 
-# %% ../../nbs/5_library/08_core/09_staged_twin.ipynb #b36809f5
+# %% ../../nbs/5_library/08_core/09_staged_twin.ipynb #7ece0bad
 import json
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -25,7 +25,7 @@ from ..conditioning._unfolding import Copy
 from ._staged_run import Staged, as_unstageable, call_on, leaving_streams, numbered, parameters, staged
 from ..graph import _operations as ops
 from ..graph._graph import Node, Unstageable, type_of
-from ..graph._scalars import add, logical_or
+from ..graph._scalars import add, any_of
 from ..graph._taping import run_on_tape, taped
 from ..inputs._prior import Prior, traits_of
 from ..numerics._jit import Array
@@ -71,7 +71,7 @@ _TEXT = """def simulator(theta, source):
     {keeping}
     return {output}"""
 
-# %% ../../nbs/5_library/08_core/09_staged_twin.ipynb #60792b30
+# %% ../../nbs/5_library/08_core/09_staged_twin.ipynb #ba62dc56
 class Twin:
     """The graph of a simulator that is called in the plain `way`."""
 
@@ -98,7 +98,7 @@ class Twin:
         run, form, copy = self.run, _Form(self.run), Copy(self.run.stage.graph)
         draws = [x for x in run.stage.graph.nodes if x.op == ops.DRAW]  # first, so that they keep their order
         failed = [x - x for x in run.elements if type(x) is Node and x.type is not float]  # 0, or else NaN
-        flags = [reduce(add, [*run.stage.misses, *failed], 0.0), reduce(logical_or, run.stage.faults, False)]
+        flags = [reduce(add, [0.0, *run.stage.misses, *failed]), any_of(run.stage.faults)]
         code = taped(list(map(copy.value, [*draws, *run.elements, *flags])), outline)
         long = len(code.steps) > FREE_STEPS + STEPS_A_TURN * run.stage.effort
         if variables is None and (long or ops.CALL in code.steps["op"]):
