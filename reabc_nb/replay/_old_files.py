@@ -31,7 +31,7 @@ from ..trace._draws import entrances
 from ..trace._tape import MOST_DRAWS, NODE, REPLAY, ROOT, SLOT, Headroom, lay_out, new_tape, tape_parts
 from ..trace._traced_batch import tracer_at
 
-# %% ../../nbs/5_library/09_replay/01_old_files.ipynb #259bb61b
+# %% ../../nbs/5_library/09_replay/01_old_files.ipynb #18acff52
 MOST_AXES = 5
 MOST_LINES = 20_000  # by which a simulator may have moved
 OTHER_DRAWS = "model is not the one that was fitted: its simulator makes other hidden draws. Fit it again."
@@ -39,7 +39,7 @@ OTHER_DRAWS = "model is not the one that was fitted: its simulator makes other h
 
 def _in_format_3(request: Request, count: int, line: int, address: int) -> Iterator[int]:
     """What a draw's address may have been, had its call been on this line."""
-    function, _, _, column = request.place
+    function, _, _, column, _ = request.place
     site = f"{function}, line {line}" if request.place.line else function
     base = address_of(((site, column), *request.turns), count)
     return ((address + (base - request.base) * STRIDE**axes) % ADDRESSES for axes in range(MOST_AXES))

@@ -6,7 +6,7 @@
 __all__ = ['MOST_KEPT', 'Evaluator', 'SCENARIO_ROOM', 'parts_of', 'stacked_runs', 'kept_variables', 'arguments_with',
            'conditioned_as_kept', 'evaluator', 'watching', 'replay']
 
-# %% ../../nbs/5_library/09_replay/02_replaying.ipynb #6a72c646
+# %% ../../nbs/5_library/09_replay/02_replaying.ipynb #c49c45c9
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -23,7 +23,7 @@ from ..compiler._usercode import plain_twin
 from ..conditioning._hidden import Scenario, as_inputs, own_draws, unsorted_samples
 from ..conditioning._loops import LoopRewriter
 from ..conditioning._observing import Observed
-from ..conditioning._unfolding import Unfolding
+from ..conditioning._unfolding import Solver
 from ..core._likelihood import Likelihood, Workload, program_in
 from ..core._program import Program
 from ..core._runner import Glue
@@ -95,14 +95,14 @@ def conditioned_as_kept(likelihood: Likelihood, staged_run: Staged, kept: Kept) 
     found = weighed(staged_run.stage.graph, roots, data_of(comparison), len(likelihood.program.names), guides)
     return list(below(roots)), found
 
-# %% ../../nbs/5_library/09_replay/02_replaying.ipynb #59cbc76d
-def _at_values(nodes: list[Node], found: Observed, addresses: list[int], first: int) -> Unfolding:
+# %% ../../nbs/5_library/09_replay/02_replaying.ipynb #f6179c2f
+def _at_values(nodes: list[Node], found: Observed, addresses: list[int], first: int) -> Solver:
     """The unfolding whose draws, at these `addresses`, are the inputs from the row `first` on."""
     graph = found.solver.graph
     rows = {address: first + k for k, address in enumerate(addresses)}
     if any(node.op == ops.DRAW and node.info.address not in rows for node in nodes):
         raise ValueError(OTHER_DRAWS)
-    unfolding = Unfolding(graph)
+    unfolding = Solver(graph)
     for draw in [node for node in graph.nodes if node.op == ops.DRAW and node.info.address in rows]:
         unfolding.note(draw, graph.input(rows[draw.info.address], draw.type))
     for index, x in found.solver.known.items():
@@ -144,7 +144,7 @@ def evaluator(graph: Graph, weights: list[Value], kept: Kept, rng: np.random.Gen
 
     return evaluate
 
-# %% ../../nbs/5_library/09_replay/02_replaying.ipynb #073ada9b
+# %% ../../nbs/5_library/09_replay/02_replaying.ipynb #18b3d208
 SCENARIO_ROOM = 4  # times the nodes that the fit's graph was allowed
 
 
@@ -172,7 +172,7 @@ def _plan(likelihood: Likelihood, kept: Kept, arguments: Arguments | None, keep:
 
     nodes, found = conditioned_as_kept(likelihood, first, kept)
     n_inputs = len(theta) + len(kept["widths"])
-    fitted: Unfolding = found.solver
+    fitted: Solver = found.solver
     if "values" in kept:
         fitted = _at_values(nodes, found, kept["addresses"].tolist(), n_inputs)
     elif "scores" in kept:
