@@ -7,7 +7,7 @@ __all__ = ['THETA_GOAL', 'FINAL_THETA_GOAL', 'SOFT_EXTRA', 'USUAL_MEMORY', 'GENT
            'INDEPENDENT_SHARE', 'SHORT_STEP', 'APART_SHORT_EVERY', 'HALF_MIXED', 'DRIFT_ERRORS', 'LARGEST_PIECE',
            'USUAL', 'SHORT', 'FEWEST_USUAL', 'drifted', 'Sweeping', 'JointPopulation', 'run_joint_smc', 'joint_smc']
 
-# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #32267e03
+# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #c9de66d0
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -19,6 +19,7 @@ import numpy as np
 from ..compiler._batch import tile_rows
 from ..compiler._pointers import address_of, row_function
 from ..core._model import Model
+from ..inputs._prior import Prior
 from ..numerics._jit import Array
 from ..numerics._random import derive
 from ..results._files import PathLike
@@ -35,21 +36,30 @@ from ._sweeps import Sweeps, sweep_particles
 from ..smc._adaptation import adjust_step, correlation, move_until_mixed, progress
 from ..smc._population import Moves, Pace, Particles, copy_ancestors, first_particles, saved_particles
 from ..smc._proposals import Proposal
+from ..smc._regions import Regions, regions_for
 from ..smc._sparsity import OutputPattern
 from ..smc._tolerance import FallingTolerance, sample
 
-# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #ed89229e
+# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #0e8a6cd3
 def _squared_norms(z: Array, n_moved: int) -> Array:
     return np.einsum("ij,ij->i", z[:, :n_moved], z[:, :n_moved])
 
 
+def _confined(prior: Prior, regions: Regions, theta: Array) -> Callable[[Array], Array]:
+    """The log prior of a candidate for each row of `theta`."""
+    if not regions.cuts:
+        return prior.logpdf
+    own = regions.of(theta)
+    return lambda candidates: np.where(regions.of(candidates) == own, prior.logpdf(candidates), -np.inf)
+
+
 def _sweeps(
-    worker: Worker, plan: Sweeps, theta: Array, z: Array, distances: Array, offset: int, remote: bool
+    worker: Worker, plan: Sweeps, regions: Regions, theta: Array, z: Array, distances: Array, offset: int, remote: bool
 ) -> tuple[float, int, Array, tuple[Array, ...]]:
     """Move a piece of the population. Returns the outcomes on u and theta, the squared norms, and any copies."""
     if remote:
         theta, z, distances = np.array(theta), np.array(z), np.array(distances)
-    logpdf = row_function(worker.program.prior.logpdf, theta.shape[1])
+    logpdf = row_function(_confined(worker.program.prior, regions, theta), theta.shape[1])
     outcome, accepted = sweep_particles(worker.sim, plan, address_of(logpdf), theta, z, distances, offset)
     if logpdf.errors:
         raise logpdf.errors[0]
@@ -91,28 +101,35 @@ def drifted(before: Array, after: Array) -> bool:
     errors = changes.std(axis=1) / np.sqrt(changes.shape[1])
     return bool(np.any(np.abs(changes.mean(axis=1)) > DRIFT_ERRORS * errors))
 
-# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #20207dc3
+# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #963e9a8b
 @dataclass
 class Sweeping:
     """The sweeps of one level, so far."""
 
     before: Array  # (2 + p, n): the marks before the first sweep
     after: Array  # and after the latest
+    members: list[Array | slice]  # the particles of each region
     done: int = 0
     record: dict[str, float] = field(default_factory=dict)  # for the history
+
+
+def _correlations(sweeping: Sweeping) -> Array:
+    """How well each mark remembers its past, in the region where it does so best."""
+    pairs = list(zip(sweeping.before, sweeping.after))
+    return np.fmax.reduce([[correlation(old[rows], new[rows]) for old, new in pairs] for rows in sweeping.members])
 
 
 def _keeps_up(sweeping: Sweeping, batch: Callable[[int], float], most: int) -> bool:
     """Double the sweeps while they shift the population. Returns whether `most` sweeps were enough."""
     earlier = sweeping.before
-    while drifted(earlier, sweeping.after):
+    while any(drifted(earlier[:, rows], sweeping.after[:, rows]) for rows in sweeping.members):
         if sweeping.done >= most:
             return False
         earlier = sweeping.after
         batch(min(sweeping.done, most - sweeping.done))
     return not (sweeping.done >= most and sweeping.record["correlation"] > HALF_MIXED)
 
-# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #c2d28ffd
+# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #1cf28db2
 LARGEST_PIECE = 8192  # particles in a task
 
 
@@ -154,7 +171,7 @@ class JointPopulation:
             return {}
         tuning = self.run.tuning
         marks = self._marks(_squared_norms(self.z, self.run.program.layout.n_moved))
-        sweeping = Sweeping(marks, marks)
+        sweeping = Sweeping(marks, marks, moves.regions.members(self.particles.theta))
         batch = partial(self._batch, moves, moves.proposal, sweeping)
         needed, guess = move_until_mixed(batch, self.guess, tuning)
         if not tuning.inner_moves:
@@ -166,7 +183,8 @@ class JointPopulation:
                 batch(more)
         self.guess = guess
         if self.run.program.kernel == "gaussian":
-            drift = np.mean(sweeping.before[0] ** 2 - sweeping.after[0] ** 2)
+            falls = sweeping.before[0] ** 2 - sweeping.after[0] ** 2
+            drift = sum(falls[rows].mean() for rows in sweeping.members)
             self.lag += (moves.tolerance**-2 - self.moved_at**-2) * drift / 4
         self.moved_at = moves.tolerance
         return sweeping.record | {"theta_moves": sweeping.done, "inner_moves": sweeping.done}
@@ -174,10 +192,10 @@ class JointPopulation:
     def _batch(self, moves: Moves, proposal: Proposal, sweeping: Sweeping, n_sweeps: int) -> float:
         """Make some more sweeps, and tune the steps. Returns the level's progress towards its goals."""
         plan = self._plan(moves, proposal, sweeping.done, n_sweeps)
-        outcome, acceptance, norms = self._sweep(plan)
+        outcome, acceptance, norms = self._sweep(plan, moves.regions)
         sweeping.done += n_sweeps
         sweeping.after = self._marks(norms)
-        correlations = np.array([correlation(old, new) for old, new in zip(sweeping.before, sweeping.after)])
+        correlations = _correlations(sweeping)
         sweeping.record = {
             "inner_step": self.step,
             "inner_acceptance": np.nan if plan.kind == SLICE else outcome,
@@ -208,11 +226,11 @@ class JointPopulation:
             short_step=SHORT_STEP * self.step if shortened else 0.0,
         )
 
-    def _sweep(self, plan: Sweeps) -> tuple[float, float, Array]:
+    def _sweep(self, plan: Sweeps, regions: Regions) -> tuple[float, float, Array]:
         """Carry out a plan. Returns the outcome on u, the acceptance rate on theta, and the new squared norms."""
         pool = self.run.pool
         state = self.particles.theta, self.z, self.particles.distances[:, 0]
-        items = [(plan, *(part[at] for part in state), at.start, pool.remote) for at in self._pieces]
+        items = [(plan, regions, *(part[at] for part in state), at.start, pool.remote) for at in self._pieces]
         outcomes, accepted, norms, copies = zip(*pool.map(_sweeps, items))
         for at, parts in zip(self._pieces, copies):
             for whole, part in zip(state, parts):
@@ -272,14 +290,15 @@ def _size(run: Run, n_theta: int | None, kernel: str, apart: bool) -> int:
     default = max(int(usual * affordable(run, usual)), FEWEST_PARTICLES)
     return chosen_size(run, "n_theta", n_theta, default, 2)
 
-# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #1645758e
+# %% ../../nbs/5_library/13_samplers/09_joint_smc.ipynb #e9aed80c
 def run_joint_smc(run: Run, n_theta: int | None = None) -> Fit:
     """`joint_smc` on a run that is ready, and has not been entered."""
 
     def build() -> FallingTolerance:
-        pattern = choose_way(run, _size(run, n_theta, "gaussian", apart=True), pays=True)
+        regions = regions_for(run)
+        pattern = choose_way(run, _size(run, n_theta, "gaussian", apart=True), pays=True, regions=regions)
         n = _size(run, n_theta, run.program.kernel, apart=pattern is not None)
-        return FallingTolerance(JointPopulation(run, n, pattern), run)
+        return FallingTolerance(JointPopulation(run, n, pattern), run, regions)
 
     return attempt(run, lambda: sample(run.prepare(build)))
 

@@ -7,7 +7,7 @@ __all__ = ['LEAST_SHARE', 'MOST_THETA_MOVES', 'NOISE_REPEATS', 'USUAL_N_THETA', 
            'FAIR_VARIANCE', 'GROWTH', 'MOST_N_U', 'MOST_NORMALS', 'log_variance', 'InnerRecipes', 'NestedPopulation',
            'pays_in_inner_smc', 'run_smc2', 'smc2']
 
-# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #cb082da6
+# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #0fe4d36b
 import math
 from dataclasses import replace
 from functools import partial
@@ -44,6 +44,7 @@ from reabc_nb.smc._population import (
     saved_particles,
 )
 from ..smc._proposals import Proposal
+from ..smc._regions import Regions, regions_for
 from ..smc._sparsity import OutputPattern
 from ..smc._tolerance import FallingTolerance, sample
 
@@ -125,7 +126,7 @@ def _mixing_share(inner_weights: Array, weights: Array, floor: float) -> float:
     survival = np.sum(weights[alive] / (inner_weights.shape[1] * squares))
     return float(np.clip(np.log(survival) / np.log(floor), LEAST_SHARE, 1))
 
-# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #f5a13f88
+# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #35add341
 MOST_THETA_MOVES = 100  # each costs a whole inner SMC
 NOISE_REPEATS = 16  # estimates behind a recorded variance; twice as many at the last level
 
@@ -164,7 +165,7 @@ class NestedPopulation:
         record = self._move_inner_sets(moves)
         if moves.proposal is None:
             return record
-        record |= self._move_theta(moves.proposal, derive(moves.key, "move"))
+        record |= self._move_theta(moves.proposal, moves.regions, derive(moves.key, "move"))
         if self.ladder.movable:
             record["log_likelihood_variance"] = self._noise(moves.final, derive(moves.key, "move", "noise"))
         return record
@@ -188,12 +189,13 @@ class NestedPopulation:
             share = _mixing_share(particles.inner_weights, moves.weights, self.pace.survival)
         return self.ladder.add_level(moves.tolerance, moves.weights, advance_all, share)
 
-    def _move_theta(self, proposal: Proposal, key: int) -> dict[str, float]:
+    def _move_theta(self, proposal: Proposal, regions: Regions, key: int) -> dict[str, float]:
         """Step 5."""
         theta = self.particles.theta
         prior = self.run.program.prior
 
         def estimator(candidates: Array, thresholds: Array, block: int, key: int) -> tuple[Array, None]:
+            thresholds[regions.of(candidates) != regions.of(theta)] = np.inf  # which nothing beats
             return self._challenge(candidates, thresholds, key), None
 
         def sweep(done: int, n_steps: int) -> int:
@@ -328,7 +330,7 @@ def _is_automatic(run: Run, n_u: int | None) -> bool:
     usual = replace(run.tuning, sparse=None, soften=None) == Tuning()
     return n_u is None and usual and run.schedule is None and run.program.layout.n_moved > 0
 
-# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #ecbf4e9e
+# %% ../../nbs/5_library/13_samplers/06_smc2.ipynb #91db9324
 def run_smc2(run: Run, n_theta: int | None = None, n_u: int | None = None) -> Fit:
     """`smc2` on a run that is ready, and has not been entered."""
     automatic = _is_automatic(run, n_u)
@@ -336,9 +338,10 @@ def run_smc2(run: Run, n_theta: int | None = None, n_u: int | None = None) -> Fi
 
     def build() -> FallingTolerance:
         simulations = math.prod(_sizes(run, n_theta, given, "gaussian"))
-        pattern = choose_way(run, simulations, pays_in_inner_smc(run))
+        regions = regions_for(run)
+        pattern = choose_way(run, simulations, pays_in_inner_smc(run), regions)
         sizes = _sizes(run, n_theta, n_u, run.program.kernel, small=automatic)
-        sampler = FallingTolerance(NestedPopulation(run, *sizes, pattern), run)
+        sampler = FallingTolerance(NestedPopulation(run, *sizes, pattern), run, regions)
         sampler.identity["automatic"] = automatic
         if automatic:
             sampler.review = partial(_grow, sampler)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LONG_WAY', 'SCOUTS', 'FEWEST_SIMULATIONS', 'SWEEPS_A_LOOK', 'ROWS_A_CALL', 'choose_way', 'Looks', 'look']
 
-# %% ../../nbs/5_library/13_samplers/04_softening.ipynb #5c6a11aa
+# %% ../../nbs/5_library/13_samplers/04_softening.ipynb #fadd8323
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -23,6 +23,7 @@ from ..running._tuning import Tuning
 from ._by_colour import move_draws
 from ._nudge import PCN
 from ..smc._reading import mean_chances
+from ..smc._regions import Regions
 from ..smc._sparsity import OutputPattern, pattern_for
 
 # %% ../../nbs/5_library/13_samplers/04_softening.ipynb #848e2ed6
@@ -36,7 +37,7 @@ def _way_to(program: Program, tolerance: float) -> float:
     nearest = np.fmin.reduce(program.distances(thetas, normals(0, SCOUTS, program.layout.n_z)))
     return np.count_nonzero(program.weights) * math.log(nearest / tolerance) if 0 < nearest < np.inf else 0.0
 
-# %% ../../nbs/5_library/13_samplers/04_softening.ipynb #7c9d282d
+# %% ../../nbs/5_library/13_samplers/04_softening.ipynb #88e9e19f
 def _wants_softening(run: Run, simulations: int) -> bool:
     program = run.program
     if run.saved:
@@ -50,10 +51,10 @@ def _wants_softening(run: Run, simulations: int) -> bool:
     return _way_to(program, run.target) > LONG_WAY
 
 
-def choose_way(run: Run, simulations: int, pays: bool) -> OutputPattern | None:
+def choose_way(run: Run, simulations: int, pays: bool, regions: Regions) -> OutputPattern | None:
     """`pattern_for`; and soften the run, if that is worth it for a population of this many `simulations`."""
     wanted = _wants_softening(run, simulations)
-    pattern = pattern_for(run, pays or wanted)
+    pattern = pattern_for(run, pays or wanted, regions)
     if pattern is not None and wanted:
         run.soften()
     return pattern

@@ -6,7 +6,7 @@
 __all__ = ['MOST_PLAIN_MOVES', 'STALLED', 'Particles', 'first_particles', 'saved_particles', 'copy_ancestors',
            'reserve_particles', 'Pace', 'Moves', 'Population', 'KeepsDraws', 'renew']
 
-# %% ../../nbs/5_library/12_smc/08_population.ipynb #74a389f3
+# %% ../../nbs/5_library/12_smc/08_population.ipynb #380f8e5e
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -19,6 +19,7 @@ from ..running._run import Run
 from ..running._tuning import Tuning
 from ._adaptation import move_until_renewed
 from ._proposals import Proposal
+from ._regions import Regions
 from ._sparsity import OutputPattern
 
 # %% ../../nbs/5_library/12_smc/08_population.ipynb #3963c3fa
@@ -54,7 +55,7 @@ def reserve_particles(run: Run, n: int, m: int, with_workers: float, remedy: str
     here = n * (36 * m + 32 * len(run.program.names) + 80)
     run.pool.reserve(here, with_workers, remedy)
 
-# %% ../../nbs/5_library/12_smc/08_population.ipynb #ad647d84
+# %% ../../nbs/5_library/12_smc/08_population.ipynb #7c6123cd
 class Pace(NamedTuple):
     """How far a level may go, and when it resamples. The fields are as in `Tuning`."""
 
@@ -67,7 +68,8 @@ class Moves(NamedTuple):
     """What a level asks of its population."""
 
     tolerance: float
-    weights: Array  # of the particles
+    weights: Array  # how much each particle is to count in tuning the moves
+    regions: Regions  # no move may take a particle out of its own
     proposal: Proposal | None  # for theta, if the particles have just been resampled
     final: bool  # whether the run ends at this level
     key: int

@@ -6,7 +6,7 @@
 __all__ = ['SURVEYS', 'FAR', 'MOST_COLOURS', 'OUTPUTS_A_COLOUR', 'SURVEY_SHARE', 'colour', 'OutputPattern', 'find_pattern',
            'pattern_for']
 
-# %% ../../nbs/5_library/12_smc/02_sparsity.ipynb #593c8e0e
+# %% ../../nbs/5_library/12_smc/02_sparsity.ipynb #c1995e42
 import math
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from ..numerics._jit import Array, compiled
 from ..numerics._random import normals
 from ..running._pool import new_control
 from ..running._run import Run
+from ._regions import ONE_REGION, Regions
 
 # %% ../../nbs/5_library/12_smc/02_sparsity.ipynb #7f19e6aa
 @compiled
@@ -73,14 +74,20 @@ def _survey(sim: Simulator, theta: Array, z: Array, most: int, reached: Array, c
                 reached[i, counts[i]], counts[i] = j, counts[i] + 1
     return True
 
-# %% ../../nbs/5_library/12_smc/02_sparsity.ipynb #6348e683
-def find_pattern(program: Program) -> OutputPattern | None:
+# %% ../../nbs/5_library/12_smc/02_sparsity.ipynb #64ee36a2
+def find_pattern(program: Program, regions: Regions = ONE_REGION) -> OutputPattern | None:
     """The pattern of a model, or None if it is too dense to be of use."""
-    n, most = program.layout.n_moved, min(MOST_COLOURS, program.data.size // OUTPUTS_A_COLOUR)
+    n = program.layout.n_moved
+    most = min(MOST_COLOURS, program.data.size // OUTPUTS_A_COLOUR)
     if not (program.euclidean and n and most):
         return None
-    sim, reached, counts = program.simulator(new_control(None)), np.zeros((n, most), np.int64), np.zeros(n, np.int64)
-    for key, theta in enumerate(program.prior.sample(np.random.default_rng(5), SURVEYS)):
+    sim = program.simulator(new_control(None))
+    reached = np.zeros((n, most), np.int64)  # the outputs that each normal reaches
+    counts = np.zeros(n, np.int64)  # and how many they are
+    thetas = program.prior.sample(np.random.default_rng(5), SURVEYS)
+    if regions.cuts:
+        thetas = np.vstack([thetas, regions.examples(program)])
+    for key, theta in enumerate(thetas):
         if not _survey(sim, theta[None], normals(key, 1, sim.n_z), most, reached, counts) or sim.work[FAILED]:
             return None
     listed = np.arange(most) < counts[:, None]
@@ -94,15 +101,15 @@ def find_pattern(program: Program) -> OutputPattern | None:
     parts = np.r_[0, np.cumsum(np.bincount(colours))], order, outputs, owners[:, :-1]
     return OutputPattern(*(np.array(part, np.uint32, order="C") for part in parts))
 
-# %% ../../nbs/5_library/12_smc/02_sparsity.ipynb #38e8287d
-def pattern_for(run: Run, pays: bool) -> OutputPattern | None:
+# %% ../../nbs/5_library/12_smc/02_sparsity.ipynb #e065aeac
+def pattern_for(run: Run, pays: bool, regions: Regions) -> OutputPattern | None:
     """The pattern that a run is to use, given whether it `pays` in this sampler. A resumed run goes on as it began."""
     tuning, program = run.tuning, run.program
     if run.saved:
-        return find_pattern(program) if run.saved.get("sparse") else None
+        return find_pattern(program, regions) if run.saved.get("sparse") else None
     wanted = pays and not tuning.inner_moves if tuning.sparse is None else tuning.sparse
     if not wanted or tuning.inner_move != "pcn" or run.overreached:
         return None
     budget = SURVEY_SHARE * run.pool.max_seconds
     affordable = budget == math.inf or 2 * SURVEYS * program.layout.n_moved * program.seconds < budget
-    return find_pattern(program) if affordable else None
+    return find_pattern(program, regions) if affordable else None

@@ -95,7 +95,7 @@ def test_threads_and_checkpoints_change_nothing(sampler, tmp_path):
 
 
 def test_the_papers_tuning_and_a_fixed_number_of_moves_do_not_use_it(monkeypatch):
-    monkeypatch.setattr("reabc_nb.smc._sparsity.find_pattern", lambda program: pytest.fail("surveyed"))
+    monkeypatch.setattr("reabc_nb.smc._sparsity.find_pattern", lambda *_: pytest.fail("surveyed"))
     for tuning in ("paper", Tuning(inner_moves=30), Tuning(sparse=False)):
         assert run("joint_smc", series()[0], tolerance=5, tuning=tuning).tolerance == 5
 
