@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['DISTANCE_GOALS', 'JOINT_DISTANCE_GOALS', 'NORM_GOALS', 'APART_ACCEPTANCE', 'APART_GOALS', 'HARDEST_SHARE',
-           'TRIES_TO_JUDGE', 'MOST_CAUTION', 'LEAST_RENEWAL', 'LEAST_RENEWAL_APART', 'new_inner_sets', 'rules_for',
-           'squared_norm', 'advance', 'mixing_goals', 'next_step', 'Ladder']
+           'TRIES_TO_JUDGE', 'MOST_CAUTION', 'LEAST_RENEWAL', 'LEAST_RENEWAL_APART', 'HARDEST_FLOOR', 'new_inner_sets',
+           'rules_for', 'squared_norm', 'advance', 'mixing_goals', 'next_step', 'Ladder']
 
 # %% ../../nbs/5_library/13_samplers/02_ladder.ipynb #0058ace6
 from collections.abc import Callable
@@ -88,7 +88,7 @@ def _advance(
         report[i, 1], report[i, 2] = correlation(marks[i, 0], now[0]), correlation(marks[i, 1], now[1])
     return report
 
-# %% ../../nbs/5_library/13_samplers/02_ladder.ipynb #0e246650
+# %% ../../nbs/5_library/13_samplers/02_ladder.ipynb #be9e5993
 def advance(
     sim: Simulator,
     theta: Array,
@@ -99,7 +99,9 @@ def advance(
     marks: Array | None,
 ) -> tuple[Array, Array]:
     """Take inner sets through the last row of `schedule`. Returns their outcomes and correlations, and the marks."""
-    first, marks = marks is None, np.zeros((len(theta), 2, inner_sets.z.shape[1])) if marks is None else marks
+    first = marks is None
+    if marks is None:
+        marks = np.zeros((len(theta), 2, inner_sets.z.shape[1]))
     return _advance(sim, theta, inner_sets, schedule, rules, keys, marks, first), marks
 
 # %% ../../nbs/5_library/13_samplers/02_ladder.ipynb #f0604874
@@ -109,36 +111,59 @@ NORM_GOALS = {"uniform": 0.93, "gaussian": 0.85}  # the squared norm need only b
 APART_ACCEPTANCE = 0.45  # near the best for a random walk in one dimension
 APART_GOALS = {"uniform": 0.3, "gaussian": 0.3}  # when draws move apart, the distance is no quicker than the rest
 
-# %% ../../nbs/5_library/13_samplers/02_ladder.ipynb #7adbaf30
+# %% ../../nbs/5_library/13_samplers/02_ladder.ipynb #8c3641ba
 def mixing_goals(tuning: Tuning, kernel: str, joint: bool, apart: bool) -> list[float]:
     """The correlations at which the distance and the squared norm count as mixed."""
-    goals = APART_GOALS if apart else JOINT_DISTANCE_GOALS if joint else DISTANCE_GOALS
+    if apart:
+        goals = APART_GOALS
+    else:
+        goals = JOINT_DISTANCE_GOALS if joint else DISTANCE_GOALS
     return [tuning.correlation or goals[kernel], NORM_GOALS[kernel]]
 
-# %% ../../nbs/5_library/13_samplers/02_ladder.ipynb #a6ff4d4c
+# %% ../../nbs/5_library/13_samplers/02_ladder.ipynb #d3a90ba6
 def next_step(kind: int | None, apart: bool, step: float, outcome: float) -> float:
     """The step for the next batch, after one whose largest slice step or acceptance rate was `outcome`."""
     if np.isnan(outcome):
         return step
-    goal = APART_ACCEPTANCE if apart else GOOD_ACCEPTANCE
-    return min(2 * outcome or step, 1.0) if kind == SLICE else adjust_step(step, outcome, goal)
+    if kind == SLICE:
+        return min(2 * outcome if outcome else step, 1.0)
+    return adjust_step(step, outcome, APART_ACCEPTANCE if apart else GOOD_ACCEPTANCE)
 
-# %% ../../nbs/5_library/13_samplers/02_ladder.ipynb #b4ab9a37
+# %% ../../nbs/5_library/13_samplers/02_ladder.ipynb #a61a8485
 HARDEST_SHARE = 0.03  # the inner sets with the lowest acceptance, for which the step is tuned
 TRIES_TO_JUDGE = 60  # proposals in an inner set before its own acceptance rate means anything
 MOST_CAUTION = 2.3  # the step is not cut for the hardest inner sets once the average accepts 2.3 x 30%, about 70%
 LEAST_RENEWAL = 0.6  # moves accepted for each particle of the hardest inner sets, in a full level
 LEAST_RENEWAL_APART = {"uniform": 1.2, "gaussian": 0.2}  # the same for each draw; Gaussian levels are gentle
+HARDEST_FLOOR = 5  # their acceptance is taken to be at least the average over this
 
-# %% ../../nbs/5_library/13_samplers/02_ladder.ipynb #6e6e54e5
+
+def _averages(reports: Array, weights: Array) -> Array:
+    """The weighted mean of each column of the inner sets' `reports`, over those that gave one."""
+    known = np.isfinite(reports) * weights[:, None]
+    with np.errstate(invalid="ignore"):
+        return (np.where(known > 0, reports, 0) * known).sum(axis=0) / known.sum(axis=0)
+
+
+def _hardest(rates: Array, weights: Array, average: float) -> float:
+    """The acceptance rate of the hardest inner sets."""
+    [lowest] = quantiles(rates[:, None], np.isfinite(rates) * weights, np.array(HARDEST_SHARE))
+    return max(lowest, average / HARDEST_FLOOR)
+
+# %% ../../nbs/5_library/13_samplers/02_ladder.ipynb #a7b2b5e5
 class Ladder:
     """A schedule under construction."""
 
     def __init__(self, program: Program, tuning: Tuning, pattern: OutputPattern | None = None) -> None:
-        self.tuning, self.rules, self.movable = tuning, rules_for(program, tuning, pattern), program.layout.n_moved > 0
-        self.schedule, self.step, self.guess = np.empty((0, 3)), 1.0, 1.0
-        self._renewal = LEAST_RENEWAL if pattern is None else LEAST_RENEWAL_APART[program.kernel]
-        self._goals = np.array(mixing_goals(tuning, program.kernel, False, pattern is not None))
+        self.tuning = tuning
+        self.rules = rules_for(program, tuning, pattern)
+        self.movable = program.layout.n_moved > 0
+        self.schedule = np.empty((0, 3))  # a tolerance, a number of moves and a step for each batch
+        self.step = 1.0
+        self.guess = 1.0  # at the moves that a full level needs
+        self._apart = pattern is not None
+        self._renewal = LEAST_RENEWAL_APART[program.kernel] if self._apart else LEAST_RENEWAL
+        self._goals = np.array(mixing_goals(tuning, program.kernel, joint=False, apart=self._apart))
 
     def add_level(
         self, tolerance: float, weights: Array, advance_all: Callable[..., Any], share: float = 1.0
@@ -146,25 +171,25 @@ class Ladder:
         """Add a level. `advance_all(schedule, marks)` is `advance` for inner sets that have these `weights`."""
         if len(self.schedule) and self.rules.kind != SLICE and 0 < tolerance < self.schedule[-1, 0] and self.step < 1:
             self.step *= tolerance / self.schedule[-1, 0]
-        record, apart = dict[str, float](), self.rules.pattern is not None
-
-        marks, renewed = None, 0.0  # the moves accepted, for each particle of the hardest inner sets
+        record: dict[str, float] = {}
+        marks = None
+        renewed = 0.0  # the moves accepted, for each particle of the hardest inner sets
 
         def batch(n_moves: int) -> float:
             nonlocal marks, renewed
             schedule = np.vstack([self.schedule, [tolerance, n_moves, self.step]])
-            (reports, marks), self.schedule = advance_all(schedule, marks), schedule
-            known = np.isfinite(reports) * weights[:, None]
-            with np.errstate(invalid="ignore"):
-                outcome, *correlations = (np.where(known > 0, reports, 0) * known).sum(axis=0) / known.sum(axis=0)
+            reports, marks = advance_all(schedule, marks)
+            self.schedule = schedule
+            outcome, *correlations = _averages(reports, weights)
             acceptance = np.nan if self.rules.kind == SLICE else outcome
             record.update(inner_step=self.step, inner_acceptance=acceptance, correlation=correlations[0])
             reached = progress(np.array(correlations), self._goals**share)
             if acceptance > 0 and n_moves * marks.shape[2] >= TRIES_TO_JUDGE:
-                hardest = max(quantiles(reports[:, :1], known[:, 0], np.array(HARDEST_SHARE))[0], acceptance / 5)
-                outcome, renewed = np.clip(2 * hardest, outcome / MOST_CAUTION, outcome), renewed + n_moves * hardest
+                hardest = _hardest(reports[:, 0], weights, acceptance)
+                outcome = np.clip(2 * hardest, outcome / MOST_CAUTION, outcome)
+                renewed += n_moves * hardest
                 reached = min(reached, renewed / (self._renewal * share))
-            self.step = next_step(self.rules.kind, apart, self.step, outcome)
+            self.step = next_step(self.rules.kind, self._apart, self.step, outcome)
             return reached
 
         if not self.movable:

@@ -155,11 +155,16 @@ def move_particles(
                 result += keep_hits(sim, at, tile, current, trial, cutoffs, found)
     return result
 
-# %% ../../nbs/5_library/13_samplers/01_moves.ipynb #44749555
+# %% ../../nbs/5_library/13_samplers/01_moves.ipynb #1848c1be
 REDRAW_STEP = 0.2  # redraws one coordinate in fifty, which is usually accepted
 
 
 def moves_for_the_rest(layout: Layout, kind: int | None) -> list[tuple[int, float]]:
     """The kinds and steps of the moves that reach whatever `kind` leaves alone."""
     reached = layout.n_sliced if kind == SLICE else layout.n_moved
-    return [(REDRAW, REDRAW_STEP)] * (reached < layout.n_moved) + [(FROZEN, 1.0)] * (layout.n_moved < layout.n_z)
+    moves = []
+    if reached < layout.n_moved:
+        moves.append((REDRAW, REDRAW_STEP))
+    if layout.n_moved < layout.n_z:
+        moves.append((FROZEN, 1.0))
+    return moves

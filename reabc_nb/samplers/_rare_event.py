@@ -27,27 +27,31 @@ from ._rejection import draw_particles
 from ..smc._adaptation import next_tolerance
 from ..smc._settling import creeping
 
-# %% ../../nbs/5_library/13_samplers/03_rare_event.ipynb #53d228ba
+# %% ../../nbs/5_library/13_samplers/03_rare_event.ipynb #7487525f
 def _pilot(
     worker: Worker, theta: Array, ladder: Ladder, n_u: int, target: float, given: Array | None, key: int
 ) -> Ladder:
     """Build the ladder down to the target, on one inner set, through the `given` tolerances if there are any."""
-    sim, inner_sets, one = worker.sim, new_inner_particles(1, n_u, worker.sim.n_z), np.ones(1)
-    inner_set, keys = inner_particles_at(inner_sets, 0), np.array([key])
+    sim = worker.sim
+    inner_sets = new_inner_particles(1, n_u, sim.n_z)
+    inner_set = inner_particles_at(inner_sets, 0)
+    one = np.ones(1)  # the weight of the only inner set
+    keys = np.array([key])
     draw_particles(sim, theta, inner_set.z, inner_set.distances, np.inf, keys[0], 0)
     inner_set.weights[:] = 1 / n_u
-    least, visited = (0.0, survival_floor(ladder.tuning, worker.program.kernel) or 0.5), [np.inf]
+    survival = survival_floor(ladder.tuning, worker.program.kernel) or 0.5
+    visited = [np.inf]
     while visited[-1] > target:
         if given is not None:
             tolerance = float(given[given < visited[-1]][0])
         elif (
-            creeping(visited, np.log(least[1]) * np.arange(len(visited)), target)
+            creeping(visited, np.log(survival) * np.arange(len(visited)), target)
             or not np.isfinite(inner_set.distances[inner_set.weights > 0]).any()
         ):
             tolerance = target
         else:
             table = inner_sets.distances, inner_sets.weights, one
-            tolerance = next_tolerance(*table, visited[-1], target, sim.gaussian, least)
+            tolerance = next_tolerance(*table, visited[-1], target, sim.gaussian, least=(0.0, survival))
         ladder.add_level(tolerance, one, partial(advance, sim, theta, inner_sets, ladder.rules, keys))
         visited.append(tolerance)
     return ladder
@@ -86,7 +90,7 @@ class LikelihoodEstimate:
     weights: Array  # (n_u,), all zero if that replicate died
     n_simulations: int  # the pilot's included
 
-# %% ../../nbs/5_library/13_samplers/03_rare_event.ipynb #f369e7ee
+# %% ../../nbs/5_library/13_samplers/03_rare_event.ipynb #c6b21a80
 @with_shared_help
 def rare_event_smc(
     model: Model,
@@ -114,7 +118,9 @@ def rare_event_smc(
     run = Run(
         "rare_event_smc", model, tolerance=tolerance, seed=seed, tuning=tuning, workers=workers, progress=progress
     )
-    n_u, repeats, at = whole_number(n_u, "n_u"), whole_number(repeats, "repeats"), clean_data(theta, "theta")[None]
+    n_u = whole_number(n_u, "n_u")
+    repeats = whole_number(repeats, "repeats")
+    at = clean_data(theta, "theta")[None]
     if at.shape != (1, len(run.program.names)):
         raise ValueError(f"theta must hold one value for each of {run.program.names}, not shape {at.shape[1:]}")
     if run.target is None:

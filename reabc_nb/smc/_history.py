@@ -34,10 +34,12 @@ _FIELDS = (
 )
 _PER_PARAMETER = ("mean", "sd", "lower", "upper")  # lower and upper bound a central 90% interval
 
-# %% ../../nbs/5_library/12_smc/03_history.ipynb #19e70d76
+# %% ../../nbs/5_library/12_smc/03_history.ipynb #d1fad847
 def as_history(rows: Sequence[Mapping[str, Any]], p: int) -> Array:
     """Rows given as dicts, as a record array."""
-    scalars = _FIELDS + ("temperature",) * any("temperature" in row for row in rows)  # if the data were conditioned on
+    scalars: tuple[str, ...] = _FIELDS
+    if any("temperature" in row for row in rows):  # the data were conditioned on
+        scalars += ("temperature",)
     fields = [(name, "<f8") for name in scalars] + [(name, "<f8", (p,)) for name in _PER_PARAMETER]
     history = np.recarray(len(rows), fields)
     for i, row in enumerate(rows):
@@ -57,12 +59,14 @@ def describe_level(theta: Array, weights: Array, key: int) -> dict[str, Array]:
         theta, weights = theta[draw_indices(weights, 1000, key)], np.ones(1000)
     return dict(zip(_PER_PARAMETER, (mean, sd, *quantiles(theta, weights, np.array([0.05, 0.95])))))
 
-# %% ../../nbs/5_library/12_smc/03_history.ipynb #1fbcd2dc
+# %% ../../nbs/5_library/12_smc/03_history.ipynb #12953647
 class Meter:
     """The simulations and the time of a run, over all of its calls."""
 
     def __init__(self, pool: Pool, counts: Sequence[float] = (0, 0), timings: Sequence[float] = ()) -> None:
-        self._pool, self._counts, self._seconds = pool, np.array(counts, np.int64), max(timings, default=0.0)
+        self._pool = pool
+        self._counts = np.array(counts, np.int64)
+        self._seconds = max(timings, default=0.0)
         self.timings = list(timings)  # the seconds at the end of each level
 
     def counts(self) -> Array:
@@ -75,4 +79,5 @@ class Meter:
 
     def stamp(self, rows: list[dict[str, Any]]) -> None:
         """Note the cost so far against the last of these levels."""
-        rows[-1]["n_simulations"], self.timings = self.counts()[0], [*self.timings[: len(rows) - 1], self.seconds()]
+        rows[-1]["n_simulations"] = self.counts()[0]
+        self.timings = [*self.timings[: len(rows) - 1], self.seconds()]

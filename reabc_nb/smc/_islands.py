@@ -12,14 +12,15 @@ from ..numerics._jit import Array
 from ..numerics._random import derive
 from ..numerics._weights import draw_indices, normalise
 
-# %% ../../nbs/5_library/12_smc/07_islands.ipynb #f3be0cbd
+# %% ../../nbs/5_library/12_smc/07_islands.ipynb #af704ffd
 LOST = 15.0  # the log evidence by which an island trails the best before it is resettled from it
 
 
 def resample_islands(log_weights: Array, log_evidence: Array, key: int) -> tuple[Array, Array, int]:
     """The ancestors, each island's new log evidence, and how many islands were resettled."""
     rows = log_weights.reshape(len(log_evidence), -1)
-    (n_islands, size), (weights, falls) = rows.shape, zip(*map(normalise, rows))
+    n_islands, size = rows.shape
+    weights, falls = zip(*map(normalise, rows))
     log_evidence = log_evidence + (np.array(falls) - np.log(size))
     best = int(np.argmax(log_evidence))
     sources = np.where(log_evidence > log_evidence[best] - LOST, np.arange(n_islands), best)

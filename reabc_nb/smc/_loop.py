@@ -73,7 +73,7 @@ class FeynmanKac(ABC):
         self.move(step)
         self.record(step)
 
-# %% ../../nbs/5_library/12_smc/06_loop.ipynb #6e75447f
+# %% ../../nbs/5_library/12_smc/06_loop.ipynb #f41a448f
 class Stepper(ABC):
     """Whatever a `Run` takes forward a step at a time."""
 
@@ -81,7 +81,9 @@ class Stepper(ABC):
     review: Callable[[str | None], None] | None = None  # is told any reason to stop, before each step and at the end
 
     def __init__(self, run: Run, identity: dict[str, Any]) -> None:
-        self.run, self.identity, self.meter = run, identity, Meter(run.pool)  # a checkpoint must match `identity`
+        self.run = run
+        self.identity = identity  # the settings that a checkpoint must match
+        self.meter = Meter(run.pool)
 
     @abstractmethod
     def start(self) -> None:
@@ -124,12 +126,13 @@ class Stepper(ABC):
 class Sampler(FeynmanKac, Stepper):
     """A Feynman–Kac model that belongs to a `Run`."""
 
-# %% ../../nbs/5_library/12_smc/06_loop.ipynb #af11b3b8
+# %% ../../nbs/5_library/12_smc/06_loop.ipynb #fb4b2516
 FIRST_AUDIT = 0.25  # seconds; a shorter run has only its last audit
 
 
 def _watchers(sampler: Stepper, checkpoint: Checkpoint | None) -> list[Callable[[], None]]:
-    run, audited = sampler.run, 0.0
+    run = sampler.run
+    audited = 0.0  # the time of the latest audit
 
     def audit() -> None:
         nonlocal audited
@@ -158,12 +161,14 @@ def _resume(sampler: Stepper, checkpoint: Checkpoint) -> bool:
         raise damaged(checkpoint.path, "checkpoint", error) from error
     return True
 
-# %% ../../nbs/5_library/12_smc/06_loop.ipynb #3b507188
+# %% ../../nbs/5_library/12_smc/06_loop.ipynb #36f974d2
 def run_smc(sampler: Stepper) -> str:
     """Take steps until there is a reason to stop, and return the reason. The run must have been entered."""
-    run, review = sampler.run, sampler.review or (lambda reason: None)
+    run = sampler.run
+    review = sampler.review or (lambda reason: None)
     checkpoint = None if run.checkpoint is None else Checkpoint(run.checkpoint, run, sampler.identity)
-    resumed, watchers = checkpoint and _resume(sampler, checkpoint), _watchers(sampler, checkpoint)
+    resumed = checkpoint is not None and _resume(sampler, checkpoint)
+    watchers = _watchers(sampler, checkpoint)
     try:
         if not resumed:
             sampler.start()

@@ -47,10 +47,12 @@ def _skewed(values: Array) -> bool:
     """Whether a normal fits the logs of these positive values clearly better than the values."""
     return values.min() > 0 and np.log(values).std() * np.exp(np.log(values).mean()) < LOG_GAIN * values.std()
 
-# %% ../../nbs/5_library/12_smc/01_proposals.ipynb #1cab32b2
+# %% ../../nbs/5_library/12_smc/01_proposals.ipynb #7cb57a25
 def fit_proposal(theta: Array, weights: Array, prior: Prior, gaussian: bool, key: int) -> Proposal:
     """The proposal for a weighted population."""
-    members, p, traits = theta[draw_indices(weights, MEMBERS, key)], theta.shape[1], traits_of(prior)
+    members = theta[draw_indices(weights, MEMBERS, key)]
+    p = theta.shape[1]
+    traits = traits_of(prior)
     distinct = 1 + np.count_nonzero(np.diff(members[np.lexsort(members.T)], axis=0).any(axis=1))
     members[:, ~np.isnan(traits.ties[:, 0])] = 0  # a tied parameter is worked out from the others
     collapsed = np.ptp(members, axis=0) == 0
@@ -58,7 +60,8 @@ def fit_proposal(theta: Array, weights: Array, prior: Prior, gaussian: bool, key
         [not gaussian and traits.positive[j] and not collapsed[j] and _skewed(members[:, j]) for j in range(p)]
     )
     members[:, logged] = np.log(members[:, logged])
-    centre, spread = members.mean(axis=0), np.where(collapsed, 0.1 * traits.spread, members.std(axis=0))
+    centre = members.mean(axis=0)
+    spread = np.where(collapsed, 0.1 * traits.spread, members.std(axis=0))
     spread = np.maximum(spread, np.where(traits.integer, 0.5, 1e-150))
     standard = (members - centre) / spread
     matrix = standard.T @ standard / len(members)

@@ -46,9 +46,11 @@ class OutputPattern(NamedTuple):
     outputs: Array  # (most, draws): those that each reaches, padded with one past the last
     owners: Array  # (colours, outputs): the place in `draws` that reaches each, or one past the last
 
-# %% ../../nbs/5_library/12_smc/02_sparsity.ipynb #af796dae
-SURVEYS, FAR = 4, 2.5  # draws from the prior; where a normal is put
-MOST_COLOURS, OUTPUTS_A_COLOUR = 24, 8  # beyond these, one small step on everything is as good
+# %% ../../nbs/5_library/12_smc/02_sparsity.ipynb #3c903363
+SURVEYS = 4  # draws from the prior
+FAR = 2.5  # where a normal is put
+MOST_COLOURS = 24  # beyond this, one small step on everything is as good
+OUTPUTS_A_COLOUR = 8  # and so it is with fewer than this
 SURVEY_SHARE = 0.1  # of max_seconds, that the survey may take
 
 
@@ -101,13 +103,16 @@ def find_pattern(program: Program, regions: Regions = ONE_REGION) -> OutputPatte
     parts = np.r_[0, np.cumsum(np.bincount(colours))], order, outputs, owners[:, :-1]
     return OutputPattern(*(np.array(part, np.uint32, order="C") for part in parts))
 
-# %% ../../nbs/5_library/12_smc/02_sparsity.ipynb #e065aeac
-def pattern_for(run: Run, pays: bool, regions: Regions) -> OutputPattern | None:
+# %% ../../nbs/5_library/12_smc/02_sparsity.ipynb #2d0bdeb0
+def pattern_for(run: Run, pays: bool, regions: Regions = ONE_REGION) -> OutputPattern | None:
     """The pattern that a run is to use, given whether it `pays` in this sampler. A resumed run goes on as it began."""
-    tuning, program = run.tuning, run.program
+    tuning = run.tuning
+    program = run.program
     if run.saved:
         return find_pattern(program, regions) if run.saved.get("sparse") else None
-    wanted = pays and not tuning.inner_moves if tuning.sparse is None else tuning.sparse
+    wanted = tuning.sparse
+    if wanted is None:
+        wanted = pays and not tuning.inner_moves
     if not wanted or tuning.inner_move != "pcn" or run.overreached:
         return None
     budget = SURVEY_SHARE * run.pool.max_seconds
