@@ -123,7 +123,7 @@ def _reseeds(program: Program, theta: Array, us: list[Array]) -> bool:
             states.add(np.random.get_state(legacy=False)["state"].get("key", np.empty(0)).tobytes())
     return len(states) != 1
 
-# %% ../../nbs/5_library/08_core/07_choosing.ipynb #34d7064f
+# %% ../../nbs/5_library/08_core/07_choosing.ipynb #65ec00e0
 TRIALS, TRIAL_NORMALS = 200, 2_000_000  # trials of a new model; fewer if their randomness would be more than this
 AUDIT_SECONDS = 0.2  # short, because the audit goes on while a sampler runs
 
@@ -149,6 +149,7 @@ def _checked_program(runner: Runner) -> Program:
     if not program.compiled:
         program.witnesses = witnesses_of(program, [(thetas[i], us[i]) for i in outputs])
     program.cautions = _randomness_cautions(runner, thetas, us, outputs)
+    program.noiseless = bool(program.cautions)
     runner.uses_streams = streams != digest(global_streams())
     return program
 

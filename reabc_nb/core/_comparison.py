@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['KEY_TRIALS', 'Parts', 'parts_in', 'Comparison', 'compare', 'origin']
 
-# %% ../../nbs/5_library/08_core/05_comparison.ipynb #841b6ac1
+# %% ../../nbs/5_library/08_core/05_comparison.ipynb #4be5c8bc
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from ..compiler._measuring import absent
 from ._runner import Runner
-from ..inputs._data import Data, WrongShape, parts_with_data, read_data
+from ..inputs._data import Data, WrongShape, lengths_vary, parts_with_data, read_data
 from ..inputs._lining_up import by_keys, indexed_like, lined_up, refuse_text, steady_columns
 from ..inputs._naming import in_returned_order
 from ..inputs._observations import Observations, labelled_data
@@ -55,12 +55,12 @@ def parts_in(runner: Runner, example: Any) -> Parts:
     kept, hidden = parts_with_data(indexed_like(runner.problem.observed, example), example)
     return Parts(example, keys, kept, hidden)
 
-# %% ../../nbs/5_library/08_core/05_comparison.ipynb #14445334
+# %% ../../nbs/5_library/08_core/05_comparison.ipynb #4b08c559
 def _lined_up(problem: Problem, parts: Parts, outputs: list[Any]) -> Data:
     """The data, with their parts and rows as the simulator has them."""
     recipe = problem.recipe
-    strict = recipe.rule.summary is None and recipe.rule.distance is None
     examples = [read_data(x, "the output") for x in outputs]
+    strict = recipe.rule.summary is None and recipe.rule.distance is None and not lengths_vary(examples)
     observed = indexed_like(problem.observed, parts.example)
     refuse_text(observed, parts.example, parts.keys)
     rows = next((part.axes[0] for part in examples[0].parts.values() if part.axes), None)

@@ -57,7 +57,7 @@ SPOILT = "the model writes into the data or into one of its args, which it must 
 class Overreach(Exception):
     """A shortcut, such as moving draws apart or softening the kernel, has proved unsound for this model."""
 
-# %% ../../nbs/5_library/08_core/06_program.ipynb #28a7c880
+# %% ../../nbs/5_library/08_core/06_program.ipynb #a8fa45f9
 SCALING = {True: 400, False: 40}  # simulations behind an automatic scale, compiled and not
 CONTROL_WORDS = 24  # three cache lines: for HALT and LIMITED, for ALLOWANCE, and for COMPILING
 
@@ -74,6 +74,7 @@ class Program:
         self.cautions: list[str] = []  # warnings that every fit repeats
         self.refusal = ""  # why a better way to run it was passed over, if one was
         self.unfaithful = ""  # how compiled or traced code differed from the user's Python, if it did
+        self.noiseless = False  # whether its output seems not to depend on its randomness
         self.comparable = True  # whether it can be compared with that Python
         self.witnesses: list[Witness] = []
         self._adopt(runner, comparison)

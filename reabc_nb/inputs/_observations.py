@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['PADDING', 'Rule', 'Calls', 'calls_of', 'Observations', 'named_parts', 'labelled_data']
 
-# %% ../../nbs/5_library/07_inputs/12_observations.ipynb #2023c22f
+# %% ../../nbs/5_library/07_inputs/12_observations.ipynb #1932aed6
 import copy
 import hashlib
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from ..compiler._labels import native
 from ..compiler._measuring import flattener, measurer, reducer
 from ..compiler._usercode import from_python
 from ._checks import refuse_values
-from ._data import Data, Part, match, read_data, without_gaps
+from ._data import Data, Part, lengths_vary, match, read_data, without_gaps
 
 # %% ../../nbs/5_library/07_inputs/12_observations.ipynb #afe54dfc
 class Rule(NamedTuple):
@@ -90,7 +90,7 @@ def _code_of(function: Any) -> str:
         return getattr(function, "__name__", type(function).__name__)
     return repr((code.co_code, code.co_names, [c for c in code.co_consts if isinstance(c, int | float)]))
 
-# %% ../../nbs/5_library/07_inputs/12_observations.ipynb #106d7b9d
+# %% ../../nbs/5_library/07_inputs/12_observations.ipynb #1a1141da
 class Observations:
     """Observed data, made ready for simulations like `outputs`."""
 
@@ -99,7 +99,10 @@ class Observations:
     ) -> None:
         self.rule, self.observed, self.arguments, self.cautions = rule, observed, arguments, list[str]()
         self.calls, examples = calls_of(rule, arguments), [read_data(x, "the output") for x in outputs]
-        self.euclidean = rule.distance is None
+        self.ragged = rule.summary is None and rule.distance is None and lengths_vary(examples)
+        if self.ragged:  # only `infer` can use such outputs, and it needs no distance
+            self.calls = self.calls._replace(distance="0.0")
+        self.euclidean = not self.calls.distance
         self.direct = self.euclidean and rule.summary is None  # the raw outputs are compared, number for number
         if self.direct and not len(observed.values):
             raise ValueError("observed is empty. That can be data only for a summary or a distance of your own.")

@@ -71,7 +71,7 @@ def as_saved(model: Model, identity: dict[str, Any]) -> Program:
     program = program_of(model)
     return build_program(problem, twin=False) if program.way.twin and not identity.get("twin") else program
 
-# %% ../../nbs/5_library/11_running/07_run.ipynb #ab68a187
+# %% ../../nbs/5_library/11_running/07_run.ipynb #c21007a8
 _Result = TypeVar("_Result")
 
 
@@ -124,6 +124,12 @@ class Run:
     def _take_up(self, model: Model | Workload, reparameterise: bool, simulations: int | None) -> None:
         workload = as_saved(model, self.saved) if isinstance(model, Model) else model
         program_in(workload).verify()
+        if program_in(workload).observations.ragged and (self.sampler != "infer" or self.target is not None):
+            raise ValueError(
+                "the simulator changes its output length, so there is no distance for a tolerance to apply to. Give "
+                "a summary of a fixed length, or a distance that can compare different lengths; or use infer with "
+                "no tolerance, which needs neither."
+            )
         if reparameterise and isinstance(workload, Program):
             workload = workload.reparameterised()
         self._open_pool(workload, simulations)

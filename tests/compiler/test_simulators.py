@@ -62,7 +62,6 @@ def leaves_out_unset(theta, u, out):
         (own_noise, "own random numbers"),
         (writes_u, "writes into u"),
         (writes_theta, "writes into theta"),
-        (changes_length, "output length"),
         (reads_past_u, "latent"),
         (reads_past_theta, "end of theta"),
         (leaves_out_unset, "every element"),
@@ -71,6 +70,11 @@ def leaves_out_unset(theta, u, out):
 def test_a_faulty_simulator_is_named_when_the_model_is_built(simulate, cause):
     with pytest.raises(ValueError, match=cause):
         build(simulate)
+
+
+def test_a_random_length_is_refused_by_a_sampler_that_needs_a_distance(plain):
+    with pytest.raises(ValueError, match="output length"):
+        run("abc_smc", build(changes_length), tolerance=1)
 
 
 def test_every_form_of_the_data_gives_the_same_fit():
