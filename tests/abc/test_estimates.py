@@ -1,0 +1,126 @@
+"""The method itself, on arrays: features, learnt summaries, the adjustment, its check, and the evidence."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from reabc_nb.abc._adjustment import adjust, covers, neighbours
+from reabc_nb.abc._estimates import Simulations, by_learning, by_outputs, evidence, next_proposal, outlying
+from reabc_nb.abc._features import padded, pooled_features
+from reabc_nb.results._sample import moments
+
+
+def never(share):
+    return False
+
+
+def in_rounds(simulate, d, sizes, estimate_from, seed=0):
+    """Simulations under a standard normal prior, and the last estimate."""
+    rng, estimate = np.random.default_rng(seed), None
+    x, features, proposals = np.zeros((0, d)), None, []
+    for done, n in enumerate(sizes, 1):
+        if estimate:
+            proposals = [*proposals, next_proposal(estimate, rng.normal(size=(2000, d)), rng)]
+        new = proposals[-1].sample(rng, n) if estimate else rng.normal(size=(n, d))
+        x, features = np.vstack([x, new]), np.vstack([features, simulate(new, rng)]) if estimate else simulate(new, rng)
+        order = rng.permutation(len(x))
+        simulations = Simulations(
+            x[order], features[order], sizes[:done], proposals, lambda x: stats.norm.logpdf(x).sum(1)
+        )
+        estimate = estimate_from(simulations, rng)
+    return simulations, estimate
+
+
+def plainly(simulations, rng):
+    return by_outputs(simulations, simulations.features.shape[1], rng)
+
+
+def test_the_posterior_and_the_evidence_are_within_their_errors():
+    y, variance, z = np.array([0.8, 2.1, 1.2]), 1 / 4, []
+    exact = stats.multivariate_normal(cov=1 + np.eye(3)).logpdf(y)
+    for seed in range(24):
+        simulations, estimate = in_rounds(
+            lambda x, rng: rng.normal(x, 1, (len(x), 3)) - y, 1, [1000] * 3, plainly, seed
+        )
+        [mean], [sd] = moments(estimate.x, estimate.weights)
+        [ess] = estimate.ess(estimate.x)
+        found = evidence(simulations, estimate, np.zeros(3, bool), np.random.default_rng(seed))
+        errors = mean - variance * y.sum(), np.log(sd / variance**0.5), found.log_density - exact
+        z.append(np.array(errors) / [sd / ess**0.5, (2 * ess) ** -0.5, found.error])
+    assert np.all(np.sum(np.square(z), axis=0) < stats.chi2.isf(1e-4, 24))
+
+
+@pytest.mark.parametrize("k", [1, 4])
+def test_the_evidence_of_counts_is_their_probability(k):
+    y = np.array([3, 5, 2, 4])[:k]
+    simulations, estimate = in_rounds(
+        lambda x, rng: rng.poisson(np.exp(x.clip(-9, 9)), (len(x), k)) - y, 1, [5000] * 3, plainly
+    )
+    found = evidence(simulations, estimate, np.ones(k, bool), np.random.default_rng(0))
+    exact = stats.norm.expect(lambda x: stats.poisson.pmf(y, np.exp(x)).prod(), lb=-8, ub=8)
+    assert abs(found.log_density - np.log(exact)) < 4 * found.error and found.dimension == 0
+
+
+def test_two_thin_crescents_keep_their_shape():
+    def moons(x, rng):
+        angle, radius = rng.uniform(-np.pi / 2, np.pi / 2, len(x)), rng.normal(0.1, 0.01, len(x))
+        return np.column_stack([radius * np.cos(angle) + 0.55 - np.abs(x[:, 0]), radius * np.sin(angle) + x[:, 1]])
+
+    _, estimate = in_rounds(moons, 2, [1250] * 8, plainly)
+    radius = np.hypot(np.abs(estimate.x[:, 0]) - 0.55, estimate.x[:, 1])
+    for inside, exact in [(np.abs(radius - 0.1) < 0.01, 2 * stats.norm.cdf(1) - 1), (estimate.x[:, 0] > 0, 0.5)]:
+        assert abs(estimate.weights @ inside - exact) < 5 * np.sqrt(exact * (1 - exact) / estimate.size())
+
+
+def test_a_spike_on_a_hill_keeps_both():
+    def spike(x, rng):
+        return rng.normal(x, rng.choice([0.1, 0.01], (len(x), 1)))
+
+    _, estimate = in_rounds(spike, 2, [4000] * 8, plainly)
+    exact = np.mean(stats.rayleigh.cdf(0.03, scale=[0.1, 0.01]))
+    assert abs(estimate.weights @ (np.hypot(*estimate.x.T) < 0.03) - exact) < 5 * 0.5 / np.sqrt(estimate.size())
+
+
+def test_the_check_of_coverage_sees_a_posterior_that_is_wider_at_the_data():
+    rng = np.random.default_rng(0)
+    gaps = np.sort(rng.uniform(0, 1, 400))[:, None] * rng.choice([-1, 1], (400, 1))
+    assert covers(adjust(gaps, rng.normal(gaps, 1), rng))
+    x = rng.normal(gaps, np.where(np.abs(gaps) < 0.1, 3, 1))
+    near = neighbours(np.abs(gaps[:, 0]), gaps, x, rng)
+    assert not near.covered and near.draws.x.std() > 3 * (1 - 4 / np.sqrt(2 * 25))
+
+
+def test_the_adjustment_does_not_extrapolate():
+    rng = np.random.default_rng(0)
+    gaps = rng.uniform(5, 6, (200, 1))
+    draws = adjust(gaps, rng.normal(gaps, 0.01), rng)
+    assert not draws.among and draws.x.min() > 4.9 and outlying(gaps, np.zeros(1)) == 0
+
+
+def test_summaries_cannot_be_learnt_from_noise():
+    def noise(x, rng):
+        return rng.normal(size=(len(x), 150))
+
+    _, estimate = in_rounds(noise, 2, [250] * 2, lambda simulations, rng: by_learning(simulations, 10**6, rng, never))
+    assert np.all(np.abs(moments(estimate.x, estimate.weights)[1] - 1) < 4 / np.sqrt(2 * estimate.size()))
+
+
+def test_learnt_summaries_keep_two_modes_whose_mean_says_nothing():
+    def spread(x, rng):
+        values = np.vstack([np.linspace(-2.6, 2.6, 60), np.abs(x) * rng.uniform(-(3**0.5), 3**0.5, (len(x), 60))])
+        values[0] = np.random.default_rng(1).permutation(values[0])
+        return pooled_features([values], [(60,)])
+
+    _, estimate = in_rounds(spread, 1, [1000] * 2, lambda simulations, rng: by_learning(simulations, 10**6, rng, never))
+    assert abs(estimate.weights @ (estimate.x[:, 0] > 0) - 0.5) < 5 * 0.5 / np.sqrt(estimate.size())
+    assert estimate.weights @ (np.abs(np.abs(estimate.x[:, 0]) - 1.5) < 0.4) > 0.8  # the prior has 0.21 there
+
+
+@pytest.mark.parametrize("shape", [(-1,), (-1, 2), (3, -1), (-1, 12), (30,), (3,), (20, 3), (12, 15), (4, 10, 3), ()])
+def test_features_depend_on_no_other_simulation_and_are_zero_for_the_data(shape):
+    rng = np.random.default_rng(0)
+    data, *others = (rng.normal(size=[n if size < 0 else size for size in shape]) for n in (9, 0, 1, 5, 40))
+    together = pooled_features([padded([data, *others, data], shape)], [shape])
+    assert np.isfinite(together).all() and not together[-1].any()
+    alone = pooled_features([padded([data, others[2]], shape)], [shape])
+    np.testing.assert_allclose(together[2], alone[0], atol=1e-4)
