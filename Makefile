@@ -25,7 +25,7 @@ lint: .venv/has-dev
 
 # Fills numba's cache once, or each process of the tests would compile the engine for itself.
 engine-%: .venv/has-dev
-	$(BIN)/python -c "import reabc_nb as r, scipy.stats as s; m = r.Model(lambda t, u: t + u, prior={'t': s.norm()}, observed=0, latent=1); r.$*(m, seed=1, progress=False$(if $(filter infer,$*),$(COMMA) condition=False,$(COMMA) tolerance=0.5))"
+	$(BIN)/python -c "import reabc_nb as r, scipy.stats as s; m = r.Model(lambda t, u: t + u, prior={'t': s.norm()}, observed=0, latent=1); r.$*(m, seed=1, progress=False$(if $(filter infer,$*),$(COMMA) condition=False$(COMMA) max_simulations=2000,$(COMMA) tolerance=0.5))"
 
 engine-graph: .venv/has-dev
 	$(BIN)/python -c "import reabc_nb as r, scipy.stats as s; r.infer(lambda t, rng: rng.normal(rng.normal(t)), prior={'t': s.norm()}, observed=0, progress=False).simulate(1)"

@@ -40,7 +40,7 @@ def _headline(fit: "Fit", origin: dict[str, Any]) -> str:
         reached = "conditioned on the data exactly"
     return f"{fit.sampler}: {size}, {reached} (stop reason: {fit.stop_reason})"
 
-# %% ../../nbs/5_library/10_results/07_summary.ipynb #2aadf5ab
+# %% ../../nbs/5_library/10_results/07_summary.ipynb #aade5e89
 def _evidence_and_cost(fit: "Fit", origin: dict[str, Any]) -> list[str]:
     """The first lines under the table."""
     lines = []
@@ -48,7 +48,7 @@ def _evidence_and_cost(fit: "Fit", origin: dict[str, Any]) -> list[str]:
         lines.append(f"No log evidence is given, because {origin['no_evidence']}.")
     if not math.isnan(fit.log_evidence):
         line = f"log evidence {fit.log_evidence:.2f}"
-        if not (math.isnan(fit.log_evidence_density) or "conditioned" in origin):
+        if not (math.isnan(fit.log_evidence_density) or fit.log_evidence_density == fit.log_evidence):
             line += f" (as a density: {fit.log_evidence_density:.2f})"
         if "evidence_error" in origin:
             line += f", perhaps off by {origin['evidence_error']:.2g}"
@@ -62,12 +62,12 @@ def _evidence_and_cost(fit: "Fit", origin: dict[str, Any]) -> list[str]:
         lines.append(line)
     return lines
 
-# %% ../../nbs/5_library/10_results/07_summary.ipynb #10861d4d
+# %% ../../nbs/5_library/10_results/07_summary.ipynb #8710eee3
 def _notes(fit: "Fit", origin: dict[str, Any]) -> list[str]:
     """The last lines under the table."""
     notes = []
     given = "the data" if origin.get("raw") else "what the summary or the distance keeps of the data"
-    if origin.get("black_box"):
+    if origin.get("black_box") and "method" not in origin:  # as an earlier release saved it
         notes.append(
             f"The simulator is a black box, so this is regression-adjusted ABC: near the posterior given {given}."
         )

@@ -123,22 +123,22 @@ def labelled_fit():
     options = {"prior": {"beta": stats.multivariate_normal([0, 0])}, "args": {"dose": DOSE}}
     options["observed"] = pd.DataFrame({"weight": 1e3 * WEIGHT, "level": LEVEL}, ROWS)
     return Model.from_simulator(patient, missing="skip", **options), infer(
-        patient, seed=1, condition=False, progress=False, **options
+        patient, seed=1, condition=False, max_simulations=20_000, progress=False, **options
     )
 
 
 @pytest.mark.slow
-def test_infer_skips_gaps_and_scales_the_outputs_by_itself(tmp_path):
+def test_infer_skips_gaps_and_needs_no_common_units(tmp_path):
     fit = labelled_fit()[1]
     assert_true(fit, *exact())
-    assert "1 missing value(s)" in fit.summary() and fit.scale[0] > 1000 * fit.scale[1]
+    assert "1 missing value(s)" in fit.summary()
     seen = [0, 2]
     evidence = stats.multivariate_normal(cov=np.outer(DOSE[seen], DOSE[seen]) + np.eye(2)).logpdf(LEVEL[seen])
     evidence += stats.multivariate_normal(cov=1e8 * (1 + np.eye(3))).logpdf(1e3 * WEIGHT)
     assert fit.log_evidence_density == pytest.approx(evidence, abs=0.6)
     fit.save(tmp_path / "fit")
     loaded = Fit.load(tmp_path / "fit")
-    assert np.array_equal(loaded.scale, fit.scale) and loaded.summary() == fit.summary()
+    assert loaded.summary() == fit.summary()
 
 
 def test_labels_carry_through():

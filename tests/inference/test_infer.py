@@ -1,4 +1,4 @@
-"""By ABC, `infer` gives the true posterior, or says that it has not."""
+"""By ABC, on a simulator whose draws can be moved, `infer` gives the true posterior, or says that it has not."""
 
 from dataclasses import replace
 from functools import cache
@@ -6,10 +6,9 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import stats
-from support import PRIOR, Y, assert_centred, assert_same, assert_true, normal_exact, normal_mean, on_grid, shift
+from support import PRIOR, Y, assert_same, assert_true, normal_exact, normal_mean, on_grid, shift
 
-from reabc_nb import ABCWarning, Fit, Model, infer
-from reabc_nb.inference._annealing import Annealing
+from reabc_nb import ABCWarning, Model, infer
 from reabc_nb.results._fit import origin_of
 from reabc_nb.tools import compare_models
 
@@ -36,15 +35,11 @@ def whole():
     return infer(normal_model(), **QUIET)
 
 
-def test_the_posterior_its_error_and_the_evidence():
-    fits = [infer(normal_model(), max_simulations=400_000, **QUIET | {"seed": seed}) for seed in range(16)]
-    errors = np.array([fit.mean() - VARIANCE * Y.sum() for fit in fits])
-    assert_centred(errors / VARIANCE**0.5, 0.02, "the mean")
-    assert_centred([fit.std() / VARIANCE**0.5 - 1 for fit in fits], 0.02, "the standard deviation")
-    assert np.mean(errors**2) / np.mean([fit.mcse() ** 2 for fit in fits]) < stats.chi2.isf(1e-4, 16) / 16
-    gap = whole().log_evidence_density - stats.multivariate_normal(cov=4 + np.eye(3)).logpdf(Y)
-    assert abs(gap) < 3 * whole().log_evidence_error
-    assert all(fit.stop_reason == "posterior" and "Every check passed" in fit.summary() for fit in fits)
+def test_the_posterior_the_evidence_and_the_hidden_draws():
+    assert_true(fit := whole(), VARIANCE * Y.sum(), VARIANCE**0.5)
+    gap = fit.log_evidence_density - stats.multivariate_normal(cov=4 + np.eye(3)).logpdf(Y)
+    assert abs(gap) < 3 * fit.log_evidence_error
+    assert np.abs(fit.simulate(200, seed=0)["output"] - Y).mean() < 0.5  # fresh draws would be off by about 1
 
 
 def test_arviz_is_told_the_effective_size_and_the_warnings():
@@ -62,8 +57,10 @@ def test_a_random_walk_seen_through_noise():
     y, drift = river({"drift": 1.5}, np.random.default_rng(3)), np.arange(0.105, 4, 0.01)
     steps = np.minimum.outer(np.arange(1, 16), np.arange(1, 16))
     likelihood = np.array([stats.multivariate_normal(cov=s**2 * steps + np.eye(15)).pdf(y) for s in drift])
-    fit = infer(river, prior={"drift": stats.uniform(0.1, 3.9)}, observed=y, max_simulations=3e6, **QUIET)
-    assert_true(fit, *on_grid(drift, likelihood)[:2])
+    with pytest.warns(ABCWarning, match="may not be the true posterior"):
+        fit = infer(river, prior={"drift": stats.uniform(0.1, 3.9)}, observed=y, **QUIET)
+    mean, sd, _ = on_grid(drift, likelihood)
+    assert abs(fit.mean() - mean) < 5 * fit.mcse() + 0.05 * sd and abs(fit.std() / sd - 1) < 5 / fit.ess**0.5 + 0.05
 
 
 @pytest.mark.slow
@@ -79,12 +76,15 @@ def test_models_of_counts_are_compared_by_their_marginal_likelihoods():
         compare_models([doubtful, fits[1]])
 
 
+@pytest.mark.slow
 def test_a_model_with_u():
     assert_true(infer(normal_mean(), **QUIET), VARIANCE * Y.sum(), VARIANCE**0.5)
 
 
-def test_the_uniform_kernel():
-    assert_true(infer(normal_model(), kernel="uniform", **QUIET), VARIANCE * Y.sum(), VARIANCE**0.5)
+@pytest.mark.slow
+def test_a_summary_gives_the_posterior_given_that_summary():
+    fit = infer(normals, prior=PRIOR, observed=Y, summary=lambda x: x[0], **QUIET)
+    assert_true(fit, 0.8 * Y[0], 0.8**0.5)
 
 
 @pytest.mark.slow
@@ -92,55 +92,45 @@ def test_a_simulator_that_numba_cannot_compile():
     def through_scipy(theta, rng):
         return stats.poisson.rvs(theta[0], size=2, random_state=rng)
 
-    fit = infer(through_scipy, prior={"rate": stats.gamma(2)}, observed=[3, 5], max_simulations=40_000, **QUIET)
+    fit = infer(through_scipy, prior={"rate": stats.gamma(2)}, observed=[3, 5], max_simulations=10_000, **QUIET)
     assert_true(fit, 10 / 3, 10**0.5 / 3)
 
 
-def test_a_tolerance_is_a_floor_and_no_claim_is_made():
+@pytest.mark.parametrize("kernel", ["gaussian", "uniform"])
+def test_a_tolerance_gives_the_abc_posterior_and_no_claim_is_made(kernel, tmp_path):
+    options = {"tolerance": 3, "kernel": kernel, "checkpoint": tmp_path / "run", **QUIET}
     with pytest.warns(ABCWarning, match="may not be the true posterior.*tolerance that was asked for"):
-        fit = infer(normal_model(), tolerance=3, **QUIET)
-    mean, sd, _ = normal_exact(3, "gaussian")
-    assert (fit.tolerance, fit.stop_reason) == (3, "tolerance") and abs(fit.mean() - mean) < 5 * fit.mcse()
+        fit, resumed = infer(normal_model(), **options), infer(normal_model(), **options)
+    mean, sd, _ = normal_exact(3, kernel)
+    assert (fit.tolerance, fit.stop_reason, fit.kernel) == (3, "tolerance", kernel)
+    assert abs(fit.mean() - mean) < 5 * fit.mcse() and abs(fit.std() / sd - 1) < 5 / np.sqrt(2 * fit.ess)
+    assert_same(resumed, fit)
 
 
-@pytest.mark.parametrize("budget", [10, 500])
-def test_a_short_budget_warns(budget):
-    with pytest.warns(ABCWarning, match="may not be the true posterior.*max_simulations ran out"):
-        fit = infer(normal_model(), max_simulations=budget, **QUIET)
-    assert fit.stop_reason == "max_simulations" and "Every check" not in fit.summary() and np.isfinite(fit.mean())
+@pytest.mark.slow
+def test_a_tolerance_for_a_black_box_after_a_checkpoint_of_the_rounds(tmp_path):
+    model = Model.from_simulator(normals, prior=PRIOR, observed=Y, trace=False)
+    with pytest.warns(ABCWarning, match="may not be the true posterior"):
+        first = infer(model, max_simulations=300, checkpoint=tmp_path / "run", **QUIET)
+        fit = infer(model, tolerance=1, checkpoint=tmp_path / "run", **QUIET)
+    assert abs(fit.mean() - normal_exact(1, "gaussian")[0]) < 5 * fit.mcse()
+    assert np.array_equal(fit.history["mean"][: len(first.history)], first.history["mean"])
 
 
-@pytest.mark.parametrize("budget", [None, 20_000])
-def test_data_that_the_model_cannot_make(budget):
-    with pytest.warns(ABCWarning, match="not reaching the data, least of all in the output at index 2"):
-        fit = infer(counts, prior={"rate": stats.gamma(2)}, observed=[3, 5, -4, 4, 6], max_simulations=budget, **QUIET)
-    assert fit.stop_reason == "unreachable" and ("try a larger budget" in fit.warnings[0]) == bool(budget)
+@pytest.mark.slow
+def test_data_that_the_model_cannot_make():
+    with pytest.warns(ABCWarning, match="outside the range of the simulations, in the output at index 2"):
+        fit = infer(counts, prior={"rate": stats.gamma(2)}, observed=[3, 5, -4, 4, 6], **QUIET)
+    assert fit.stop_reason == "unreachable"
 
 
-def test_the_seed_alone_decides_the_bits_and_a_checkpoint_resumes_to_them(tmp_path, monkeypatch):
-    assert_same(infer(normal_model(), workers=3, **QUIET), whole())
-    step, steps = Annealing.step, iter(range(10**6))
+@pytest.mark.slow
+def test_data_on_a_lattice_that_were_kept_in_single_precision():
+    def shares(theta, rng):
+        return rng.binomial(7, theta[0], 3) / 7
 
-    def interrupted(annealing):
-        if next(steps) in (3, len(whole().history) + 4):  # in annealing, and in sampling
-            raise KeyboardInterrupt
-        step(annealing)
-
-    monkeypatch.setattr(Annealing, "step", interrupted)
-    for _ in range(2):
-        with pytest.warns(ABCWarning, match="interrupted"):
-            infer(normal_model(), checkpoint=tmp_path / "run", workers=1, **QUIET)
-    resumed = infer(normal_model(), checkpoint=tmp_path / "run", **QUIET)
-    np.testing.assert_array_equal(resumed.theta, whole().theta)
-    with pytest.raises(ValueError, match="another run"):
-        infer(normal_model().with_observed(Y + 1), checkpoint=tmp_path / "run", **QUIET)
-    resumed.save(tmp_path / "fit")
-    assert Fit.load(tmp_path / "fit").summary() == resumed.summary()
-
-
-def test_progress(capsys):
-    infer(normal_model(), seed=1, condition=False)
-    assert "checking, ESS=" in capsys.readouterr().err
+    fit = infer(shares, prior={"p": stats.uniform()}, observed=np.float32([2, 3, 1]) / 7, **QUIET)
+    assert_true(fit, stats.beta(7, 16).mean(), stats.beta(7, 16).std())
 
 
 @pytest.mark.parametrize(

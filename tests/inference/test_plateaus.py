@@ -15,12 +15,13 @@ def made(simulator, theta):
 
 
 def check(simulator, low, high, y, log_likelihood):
-    """By either route, the fit of one parameter with a uniform prior agrees with this likelihood."""
+    """The fit of one parameter with a uniform prior agrees with this likelihood. By ABC, it claims no posterior."""
     grid = low + (high - low) * (np.arange(4000) + 0.5) / 4000
     logs = np.array([log_likelihood(x) for x in grid])
-    for condition in (True, False):
-        fit = infer(simulator, prior={"x": stats.uniform(low, high - low)}, observed=y, condition=condition, **QUIET)
-        assert_true(fit, *on_grid(grid, np.exp(logs - logs.max()))[:2])
+    options = {"prior": {"x": stats.uniform(low, high - low)}, "observed": y, **QUIET}
+    assert_true(infer(simulator, **options), *on_grid(grid, np.exp(logs - logs.max()))[:2])
+    with pytest.warns(ABCWarning, match="may not be the true posterior"):
+        infer(simulator, condition=False, max_simulations=500, **options)
 
 
 @pytest.mark.slow
@@ -73,12 +74,11 @@ def test_noise_that_is_tiny_beside_its_datum_is_not_rounding():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("condition", [True, False])
-def test_a_thin_ridge_that_is_curved_in_many_dimensions(condition):
+def test_a_thin_ridge_that_is_curved_in_many_dimensions():
     def ridge(theta, rng):
         return np.array([rng.normal(np.sum(theta[:4] * theta[4:]), 0.02), rng.normal(theta[0], 5.0)])
 
-    fit = infer(ridge, prior={"theta": stats.norm(np.zeros(8), 1)}, observed=[1.0, 0.0], condition=condition, **QUIET)
+    fit = infer(ridge, prior={"theta": stats.norm(np.zeros(8), 1)}, observed=[1.0, 0.0], **QUIET)
     assert np.sum(fit["theta"][:, :4] * fit["theta"][:, 4:], axis=1).std() == pytest.approx(0.02, rel=0.15)
 
 
@@ -87,7 +87,7 @@ def test_a_datum_that_cannot_occur_is_named():
         return rng.poisson(rate, 5)
 
     with pytest.warns(ABCWarning, match="the output at index 2"):
-        infer(counts, prior={"rate": stats.uniform(0, 10)}, observed=[3, 5, 3.5, 4, 2], **QUIET)
+        infer(counts, prior={"rate": stats.uniform(0, 10)}, observed=[3, 5, 3.5, 4, 2], max_simulations=500, **QUIET)
 
 
 def test_padding_is_not_silently_taken_for_gaps(plain):

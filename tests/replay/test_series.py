@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 from support import assert_true, likelihood_of, on_grid
 
-from reabc_nb import Fit, Model, infer, joint_smc, smc2, tools
+from reabc_nb import ABCWarning, Fit, Model, infer, joint_smc, smc2, tools
 from reabc_nb.graph._filtering import log_estimates
 
 QUIET = {"seed": 1, "progress": False}
@@ -131,9 +131,14 @@ def model():
     return Model.from_simulator(river, **OPTIONS, missing="skip", kernel="gaussian")
 
 
+def at_a_tolerance():
+    with pytest.warns(ABCWarning, match="tolerance that was asked for"):
+        return infer(model(), tolerance=0.5, max_simulations=2e6, **QUIET)
+
+
 ROUTES = {
     "conditioning": lambda _: fitted(),
-    "annealing": lambda _: infer(model(), tolerance=0.5, max_simulations=2e6, **QUIET),
+    "at a tolerance": lambda _: at_a_tolerance(),
     "smc2": lambda _: smc2(model(), tolerance=0.5, n_theta=60, **QUIET),
     "joint_smc": lambda _: joint_smc(model(), tolerance=0.5, n_theta=400, **QUIET),
 }

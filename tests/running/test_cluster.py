@@ -62,7 +62,7 @@ def test_a_softened_run_gives_the_local_bits(sampler, client):
 
 
 @pytest.mark.parametrize(
-    "route", [{}, slow({"condition": False, "max_simulations": 1e6})], ids=["conditioning", "annealing"]
+    "route", [{}, slow({"condition": False, "max_simulations": 4000})], ids=["conditioning", "abc"]
 )
 def test_infer_gives_the_local_bits(route, client):
     model = Model.from_simulator(

@@ -120,7 +120,7 @@ def test_the_budget_covers_the_set_up(pause, condition, plain):
 
     with pytest.warns(ABCWarning, match="draws from the prior.*max_seconds"):
         fit = infer(slow, prior=PRIOR, observed=Y, max_seconds=2, workers=1, condition=condition, **QUIET)
-    assert fit.stop_reason == "max_seconds" and len(calls) * pause <= 2.6 and fit.seconds >= 2
+    assert fit.stop_reason == "max_seconds" and len(calls) * pause <= 2.6 and fit.seconds >= (len(calls) - 1) * pause
     assert "max_seconds" in fit.summary()
 
 

@@ -8,7 +8,6 @@ from scipy import stats
 from support import PRIOR, Y, normal_mean, on_grid, run, shift
 
 from reabc_nb import ABCWarning, Fit, Model, Tuning, abc_smc, infer, joint_smc, smc2
-from reabc_nb.inference import _annealing
 from reabc_nb.models import half_normal, half_normal_posterior
 from reabc_nb.tools import compare_models
 
@@ -73,27 +72,16 @@ def test_joint_smc_gives_no_evidence_if_its_sweeps_were_cut_short(tmp_path):
     assert all(np.isnan(fit.log_evidence) and "could not keep up" in fit.summary() for fit in fits)
 
 
-def test_annealing_withholds_an_evidence_that_it_cannot_measure(tmp_path):
-    infer(normal_mean(), condition=False, max_simulations=100_000, **QUIET).save(tmp_path / "fit")
+def test_an_approximation_withholds_its_evidence(tmp_path):
+    with pytest.warns(ABCWarning, match="may not be the true posterior"):
+        infer(normal_mean(), condition=False, max_simulations=100, **QUIET).save(tmp_path / "fit")
     fit = Fit.load(tmp_path / "fit")
-    assert fit.stop_reason == "posterior" and "No log evidence is given, because annealing" in fit.summary()
+    assert "No log evidence is given, because the fit is an approximation" in fit.summary()
     assert np.isnan([fit.log_evidence, fit.log_evidence_density, fit.log_evidence_error]).all()
-    with pytest.warns(ABCWarning, match="'b' gives no evidence, because annealing"):
+    fit = replace(fit, warnings=[])
+    with pytest.warns(ABCWarning, match="'b' gives no evidence, because the fit is an approximation"):
         comparison = compare_models({"a": replace(fit, log_evidence=-9.0, _origin={"dimension": len(Y)}), "b": fit})
     assert np.isnan(comparison.probabilities).all() and "gives no evidence" in comparison.summary()
-
-
-def test_islands_that_were_copied_do_not_vouch_for_chains_that_keep_to_their_modes(monkeypatch):
-    select = _annealing.Islands.select
-
-    def resettling(islands, *arguments):
-        select(islands, *arguments)
-        islands.resettled[0] = 1
-
-    monkeypatch.setattr(_annealing.Islands, "select", resettling)
-    monkeypatch.setattr(_annealing.Annealing, "collapsed", lambda annealing: True)
-    with pytest.warns(ABCWarning, match="some islands lost the posterior"):
-        assert infer(normal_mean(), condition=False, max_simulations=100_000, **QUIET).stop_reason != "posterior"
 
 
 def six_normals(mu, rng):
@@ -106,11 +94,14 @@ def with_a_rare_event(mu, rng):
 
 @pytest.mark.parametrize(
     ("simulator", "observed", "fault"),
-    [(six_normals, [1, -1, 2, 0, 3, 1], "worth only about"), (with_a_rare_event, [1, 1], "outside the range")],
+    [
+        (six_normals, [1, -1, 2, 0, 3, 1], "may not be the true posterior"),
+        (with_a_rare_event, [1, 1], "outside the range"),
+    ],
 )
 def test_a_black_box_does_not_pass_against_its_diagnostics(simulator, observed, fault, plain):
     with pytest.warns(ABCWarning, match=fault):
-        fit = infer(simulator, prior=PRIOR, observed=observed, trace=False, max_simulations=2000, **QUIET)
+        fit = infer(simulator, prior=PRIOR, observed=observed, trace=False, max_simulations=1000, **QUIET)
     assert fit.stop_reason != "posterior" and np.isnan(fit.log_evidence)
 
 

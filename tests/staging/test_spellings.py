@@ -115,7 +115,7 @@ def test_the_papers_samplers_run_a_twin_and_can_replay_it(sampler):
 
 
 @pytest.mark.slow
-def test_annealing_runs_a_twin():
+def test_abc_runs_a_simulator_that_has_a_twin():
     assert_true(infer(twin(), condition=False, **QUIET), Y.sum() / 3.25, 3.25**-0.5)
 
 

@@ -74,7 +74,7 @@ def test_a_fault_that_shows_only_at_the_particles_is_an_error(plain, monkeypatch
     monkeypatch.setattr("reabc_nb.trace._rewriting.is_harmless", lambda *_: True)
     model = Model.from_simulator(fished_when_large, prior=PRIOR, observed=np.full(4, 9.0))
     with pytest.raises(RuntimeError, match="traced model does not do what your function does.*trace=False"):
-        infer(model, max_simulations=100_000, **QUIET)
+        infer(model, tolerance=1, **QUIET)
 
 
 def design(n):
@@ -240,6 +240,7 @@ def test_a_sorted_sample_in_plain_python(plain):
             lambda mu, rng: np.sort(rng.normal(mu, 1, 3)),
             prior=PRIOR,
             observed=[0, 1, 2],
+            tolerance=0.01,
             max_simulations=3000,
             **QUIET,
         )

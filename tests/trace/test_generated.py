@@ -15,9 +15,6 @@ from support import PRIOR, from_text, sized
 from reabc_nb import ABCWarning, Model
 from reabc_nb.compiler._freezing import digest, freeze
 from reabc_nb.core._model import program_of
-from reabc_nb.core._traced import Replay
-from reabc_nb.inference._islands import Islands
-from reabc_nb.running._run import Run
 from reabc_nb.trace._rewriting import Outline, rewrite
 from reabc_nb.trace._tracer import PythonTracer
 
@@ -69,20 +66,13 @@ def test_the_rewritten_function_makes_the_same_draws_and_returns_the_same(size, 
 
 
 @sized(16, 150)
-def test_it_is_traced_faithfully_and_so_are_its_moved_particles(size, plain, tmp_path):
+def test_it_is_traced_faithfully(size, plain, tmp_path):
     @size
     @given(simulators())
     def check(text):
-        program = program_of(model := built(text, tmp_path))
+        program = program_of(built(text, tmp_path))
         assert program.way.rewritten and not program.refusal
-        with (run := Run("test", model, progress=False, workers=1, reparameterise=False)):
-            islands = Islands(run)
-            islands.settle(islands.from_prior(8, 1000, 1), 2)
-            islands.review(5.0, 2)
-            islands.move(5.0, 12, 0, islands.particles.theta, 3)
-            assert islands.still_hold(1.0)
-        particles = [islands.particles.take(np.array([i])) for i in range(4)]
-        program.audit([(x.theta[0], Replay(x.draws)) for x in particles], np.inf)
+        program.audit(zip(*program.runner.trial_inputs(8)), np.inf)
 
     check()
 

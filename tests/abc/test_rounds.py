@@ -1,0 +1,170 @@
+"""With no likelihood, `infer` gives an answer within its budget: the posterior, or an approximation that says so."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import PRIOR, assert_same, assert_true, slow
+
+from reabc_nb import ABCWarning, Fit, Model, infer, smc2
+from reabc_nb.abc._rounds import Rounds
+
+QUIET = {"seed": 1, "progress": False, "workers": 1}
+SEALED = eval("lambda seed, mu, n: np.random.default_rng(seed).normal(mu, 1, n)")  # stands for another program
+EXACT = 12 / 10.25, 10.25**-0.5
+TIMES = np.sort(np.random.default_rng(0).uniform(0, 10, 30))
+
+
+def by_seed(mu, rng):
+    x = SEALED(int(rng.integers(2**31)), mu, 10)
+    return [x.mean(), 1000 * x.std()]
+
+
+def events(rate, rng):
+    return np.sort(rng.uniform(0, 10, rng.poisson(10 * rate)))
+
+
+@cache
+def average():
+    return Model.from_simulator(lambda mu, rng: rng.normal(mu, 1, 10).mean(), prior=PRIOR, observed=1.2, trace=False)
+
+
+def approximately(*arguments, **options):
+    with pytest.warns(ABCWarning, match="an approximation, given summaries that were learnt"):
+        fit = infer(*arguments, **QUIET | options)
+    assert fit.stop_reason == "approximation" and np.isnan(fit.log_evidence) and "Every check" not in fit.summary()
+    return fit
+
+
+def assert_informed(fit, mean, sd, widest):
+    """No narrower than the truth, at most so many times wider, and off centre by no more than that allows."""
+    ratio = fit.std() / sd
+    assert np.all((ratio > 1 - 4 / np.sqrt(2 / np.sum(fit.weights**2))) & (ratio < widest)), ratio
+    assert np.all(np.abs(fit.mean() - mean) < 4 * np.hypot(fit.mcse(), sd * np.sqrt(np.maximum(ratio**2 - 1, 0))))
+
+
+def test_a_program_that_takes_a_seed(plain):
+    assert_true(fit := infer(by_seed, prior=PRIOR, observed=[1.2, 900], max_simulations=4000, **QUIET), *EXACT)
+    assert "every output" in fit.summary() and fit.n_simulations == 4000
+    with pytest.raises(ValueError, match="no draws to replay"):
+        fit.simulate(1)
+
+
+def test_the_evidence_is_within_its_error():
+    assert_true(fit := infer(average(), **QUIET), *EXACT)
+    assert abs(fit.log_evidence_density - stats.norm.logpdf(1.2, 0, 4.1**0.5)) < 3 * fit.log_evidence_error < 0.5
+
+
+def test_the_seed_alone_decides_the_bits_and_a_checkpoint_resumes_to_them(tmp_path, monkeypatch):
+    options = QUIET | {"max_simulations": 8000}
+    whole = infer(average(), **options)
+    assert_same(infer(average(), **options | {"workers": 3}), whole)
+    step, steps = Rounds.step, iter(range(10**6))
+
+    def interrupted(rounds):
+        if next(steps) in (0, 5):
+            raise KeyboardInterrupt
+        step(rounds)
+
+    monkeypatch.setattr(Rounds, "step", interrupted)
+    for _ in range(2):
+        with pytest.warns(ABCWarning, match="interrupted"):
+            assert infer(average(), checkpoint=tmp_path / "run", **options).stop_reason == "interrupted"
+    for _ in ("going on", "with nothing left to do"):
+        assert_same(resumed := infer(average(), checkpoint=tmp_path / "run", **options), whole)
+    with pytest.raises(ValueError, match="another run"):
+        infer(average().with_observed(2.0), checkpoint=tmp_path / "run", **options)
+    resumed.save(tmp_path / "fit")
+    assert Fit.load(tmp_path / "fit").summary() == resumed.summary()
+
+
+@pytest.mark.parametrize("budget", [1, 10, 60, 500])
+def test_a_short_budget_holds_and_its_advice_works(budget):
+    with pytest.warns(ABCWarning, match="may not be the true posterior.*max_simulations, to allow about 2,000"):
+        fit = infer(average(), max_simulations=budget, **QUIET)
+    assert (fit.stop_reason, fit.n_simulations) == ("max_simulations", budget) and "Every check" not in fit.summary()
+    assert_true(infer(average(), max_simulations=2000, **QUIET), *EXACT)
+
+
+def test_progress(capsys):
+    infer(average(), max_simulations=2000, seed=1)
+    assert "2,000 simulations (the true posterior)" in capsys.readouterr().err
+
+
+def test_randomness_that_cannot_even_be_seeded():
+    hidden = iter(np.random.default_rng(0).normal(size=10**5).tolist())
+    with pytest.warns(ABCWarning, match="cannot be repeated"):
+        fit = infer(lambda mu: mu + next(hidden) / 10**0.5, prior=PRIOR, observed=1.2, max_simulations=4000, **QUIET)
+    assert_true(fit, *EXACT)
+
+
+def test_a_simulator_with_no_noise_is_told_to_add_some(plain):
+    with pytest.raises(ValueError, match="Add the error of measurement"):
+        infer(lambda k: np.exp(-k * np.arange(4)), prior={"k": stats.uniform()}, observed=[1, 0.8, 0.7, 0.5], **QUIET)
+
+
+def test_data_beyond_the_simulations_are_named(plain):
+    with pytest.warns(ABCWarning, match="outside the range of the simulations, in the output at index 1"):
+        fit = infer(by_seed, prior=PRIOR, observed=[1.2, 9000], max_simulations=2000, **QUIET)
+    assert fit.stop_reason == "unreachable"
+
+
+def test_a_series_in_an_order_that_the_model_cannot_make(plain):
+    y = np.sort(np.random.default_rng(0).normal(1, 1, 100))
+    with pytest.warns(ABCWarning, match="outside the range of the simulations"):
+        infer(
+            lambda mu, rng: rng.normal(mu, 1, 100), prior=PRIOR, observed=y, trace=False, max_simulations=500, **QUIET
+        )
+
+
+@pytest.mark.parametrize("budget", [500, slow(10_000)])
+def test_a_starved_fit_is_informed_and_never_narrow(budget, plain):
+    def walk(mu, rng):
+        return np.cumsum(rng.normal(mu, 1, 60))
+
+    y = walk(1.0, np.random.default_rng(0))
+    fit = approximately(walk, prior=PRIOR, observed=y, trace=False, max_simulations=budget)
+    assert_informed(fit, y[-1] / 60.25, 60.25**-0.5, 2)
+
+
+@pytest.mark.parametrize("times", [TIMES, slow(TIMES[:0])], ids=["thirty", "none"])
+def test_a_list_of_random_length_needs_no_summary(times, plain):
+    exact = stats.gamma(1 + len(times), scale=1 / 11)
+    model = Model.from_simulator(events, prior={"rate": stats.expon()}, observed=times)
+    assert_informed(fit := approximately(model, max_simulations=1000), exact.mean(), exact.std(), 1.5)
+    assert fit.n_simulations == 1000
+    for sampler in (smc2, infer):
+        with pytest.raises(ValueError, match="Give a summary of a fixed length, or a distance"):
+            sampler(model, tolerance=1, **QUIET)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [dict, pd.DataFrame])
+def test_a_table_of_random_length(form):
+    def marked(rate, slope, rng):
+        times = events(rate, rng)
+        return form({"time": times, "mark": rng.normal(slope * (times - 5))})
+
+    marks = np.random.default_rng(1).normal(0.3 * (TIMES - 5))
+    prior, precision = {"rate": stats.expon(), "slope": stats.norm()}, 1 + np.sum((TIMES - 5) ** 2)
+    fit = approximately(marked, prior=prior, observed=form({"mark": marks, "time": TIMES}), max_simulations=4000)
+    assert_informed(fit, [31 / 11, marks @ (TIMES - 5) / precision], np.array([31**0.5 / 11, precision**-0.5]), 1.6)
+
+
+@pytest.mark.slow
+def test_many_rows_with_a_covariate_and_gaps():
+    x = np.random.default_rng(0).normal(size=1000)
+    y = np.where(np.arange(1000) % 10, np.random.default_rng(1).normal(0.7 * x), np.nan)
+    options = {"prior": PRIOR, "observed": y, "args": {"x": x}, "trace": False, "max_simulations": 3000}
+    precision = 0.25 + np.sum(x[~np.isnan(y)] ** 2)
+    fit = approximately(lambda mu, x, rng: mu * x + rng.normal(0, 1, len(x)), **options)
+    assert_informed(fit, np.nansum(x * y) / precision, precision**-0.5, 1.6)
+
+
+def test_a_distance_is_honoured(plain):
+    options = {"prior": PRIOR, "observed": [1.2, 50.0], "distance": lambda x, y: abs(x[0] - y[0]), "trace": False}
+    with pytest.warns(ABCWarning, match="plain ABC, with distances up to"):
+        fit = infer(lambda mu, rng: rng.normal(mu, 10**-0.5, 2), max_simulations=4000, **options, **QUIET)
+    assert_informed(fit, *EXACT, 1.3)
