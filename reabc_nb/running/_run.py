@@ -6,7 +6,7 @@
 __all__ = ['Tolerance', 'SLOW', 'FEWEST_LEVELS', 'FEWEST_PARTICLES', 'watch_for', 'as_saved', 'Run', 'attempt', 'chosen_size',
            'affordable', 'with_shared_help']
 
-# %% ../../nbs/5_library/11_running/07_run.ipynb #df3bccd1
+# %% ../../nbs/5_library/11_running/07_run.ipynb #29ed6117
 import copy
 import inspect
 import math
@@ -18,9 +18,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..compiler._watching import WATCH, Watch
-from ..core._building import build_program
+from ..core._building import build_program, untraced
 from ..core._likelihood import Workload, program_in
-from ..core._model import Model, black_box_of, cautions_of, problem_of, program_of
+from ..core._model import Model, cautions_of, problem_of, program_of
 from ..core._program import Overreach, Program
 from ..core._status import setting_up
 from ..inputs._checks import available_cores, number_between, warn, whole_number
@@ -60,14 +60,14 @@ def watch_for(max_seconds: Any) -> Watch:
     unlimited = max_seconds in (None, math.inf)
     return Watch(seconds=math.inf if unlimited else number_between(max_seconds, "max_seconds", 0, math.inf))
 
-# %% ../../nbs/5_library/11_running/07_run.ipynb #f796b918
+# %% ../../nbs/5_library/11_running/07_run.ipynb #ad4cb63a
 def as_saved(model: Model, identity: dict[str, Any]) -> Program:
     """A model's program, as the checkpoint with this `identity` knows it."""
     problem = problem_of(model)
     if not identity or problem.recipe.layout:
         return program_of(model)
     if identity.get("black box"):
-        return black_box_of(model)
+        return build_program(untraced(problem))
     program = program_of(model)
     return build_program(problem, twin=False) if program.way.twin and not identity.get("twin") else program
 
