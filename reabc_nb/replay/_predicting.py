@@ -6,7 +6,7 @@
 __all__ = ['MOST_TRIES', 'PREDICTIVE_SECONDS', 'LEAST_SECONDS', 'is_miss', 'accepted', 'new_cases', 'rows_share_draws',
            'after_the_data', 'further_rows', 'pointwise', 'predictive']
 
-# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #7e6e5032
+# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #5bcd6cac
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from functools import partial
@@ -34,6 +34,7 @@ from ..inputs._checks import warn
 from ..inputs._recipe import Recipe
 from ..inputs._vetting import plain_ways, seeded_runner
 from ..numerics._jit import Array
+from ._paths import Kept
 from ._replaying import arguments_with, kept_variables, parts_of, stacked_runs, watching
 from ._scenarios import joined, n_rows
 from ..staging._stage import Stage
@@ -66,7 +67,7 @@ def accepted(simulate: Callable[[Array], Any], rejects: Callable[[Any], bool], t
         warn(f"At {failures} of {len(runs)} draws the simulator kept returning NaN, so those simulations are NaN.")
     return runs
 
-# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #a18569e2
+# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #f1f3bc04
 def _plain_way(program: Program, recipe: Recipe, arguments: Arguments) -> Way:
     """The way to run a recipe's own Python that is most like the program's."""
     own = program.way.twin.way if program.way.twin else program.way
@@ -81,7 +82,7 @@ def new_cases(
     arguments = arguments_with(program, args)
     way = _plain_way(program, program.recipe, arguments)
     runner = seeded_runner(program.recipe, way, arguments, program.runner.out_shape)
-    successes, errors = 0, 0
+    successes = errors = 0
 
     def simulate(theta: Array) -> dict[str, Any]:
         nonlocal successes, errors
@@ -102,7 +103,13 @@ def new_cases(
     with ending(), np.errstate(all="ignore"):
         return stacked_runs(accepted(simulate, lambda parts: not parts, thetas))
 
-# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #2c02f0a3
+# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #8e8da3f9
+def _share_a_block(rows: Array) -> bool:
+    """Whether any two rows have outputs in the same block. NaN stands for an output with no draws."""
+    blocks = np.concatenate([np.unique(row[~np.isnan(row)]) for row in rows.reshape(len(rows), -1)])
+    return len(np.unique(blocks)) < len(blocks)
+
+
 def rows_share_draws(program: Program, theta: Array, args: Mapping[str, Any]) -> bool:
     """Whether the outputs in different rows of the covariates in `args` are known to depend on the same draws."""
     lengths = {n_rows(program.arguments.values.get(name)) for name in args} - {0}
@@ -115,11 +122,9 @@ def rows_share_draws(program: Program, theta: Array, args: Mapping[str, Any]) ->
         blocks = np.array([np.nan if block is None else block for block in blocks_of(trial.elements)])
         for name, places in parts_of(trial.output).items():
             axes = [axis for axis, n in enumerate(places.shape) if n in lengths]
-            if axes and name not in program.comparison.parts.hidden:
-                rows = np.moveaxis(blocks[places.astype(int)], axes[0], 0)
-                distinct = np.concatenate([np.unique(row[~np.isnan(row)]) for row in rows.reshape(len(rows), -1)])
-                if len(np.unique(distinct)) < len(distinct):
-                    return True
+            observed = name not in program.comparison.parts.hidden
+            if axes and observed and _share_a_block(np.moveaxis(blocks[places.astype(int)], axes[0], 0)):
+                return True
     return False
 
 # %% ../../nbs/5_library/09_replay/04_predicting.ipynb #655d103b
@@ -147,7 +152,7 @@ def further_rows(runs: dict[str, Array], old: int, new: int) -> dict[str, Array]
             further[name] = x.take(np.arange(old, old + new), axis=1 + x.shape[1:].index(old + new))
     return further
 
-# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #91fe48b5
+# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #14500d4f
 def _blocks(likelihood: Likelihood, theta: Array) -> list[int | None]:
     """The block of each output that has a datum. The members of a sorted sample are taken as they were drawn."""
     own = likelihood.stager.stage(theta) if likelihood.restaged else likelihood.run
@@ -158,7 +163,7 @@ def _blocks(likelihood: Likelihood, theta: Array) -> list[int | None]:
     return blocks_of([x.args[0].args[x.info] if member else x for x, member in zip(outputs, is_member)])
 
 
-def pointwise(likelihood: Likelihood, draws: dict[str, Array], rows: Array) -> tuple[Array, Array] | None:
+def pointwise(likelihood: Likelihood, draws: Kept, rows: Array) -> tuple[Array, Array] | None:
     """The log likelihood of each block at these draws, and the first datum of each; None if there is no such thing."""
     if likelihood.n_hidden or (likelihood.restaged and "parts" not in draws):
         return None
@@ -175,26 +180,28 @@ def pointwise(likelihood: Likelihood, draws: dict[str, Array], rows: Array) -> t
     starts = np.searchsorted(which[order], np.arange(len(firsts)))
     return np.add.reduceat(terms[:, order], starts, axis=1), np.flatnonzero(likelihood.program.weights)[firsts]
 
-# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #f84be3dd
+# %% ../../nbs/5_library/09_replay/04_predicting.ipynb #e259b06d
 PREDICTIVE_SECONDS = 5.0  # a slow simulator is run at as many of the draws as this allows
 LEAST_SECONDS = 2e-4  # that one simulation from Python is taken to cost
 
 
 def _from_graph(likelihood: Likelihood, theta: Array, rng: np.random.Generator) -> Array:
     program = likelihood.program
-    outputs, misses = likelihood.run.lined_up(program.observations.flatten), likelihood.run.stage.misses
+    outputs = likelihood.run.lined_up(program.observations.flatten)
+    misses = likelihood.run.stage.misses
     copy = Copy(likelihood.run.stage.graph)
     code = assemble([], [copy.value(x) for x in outputs + misses], assemble([0.0]))
-    table, waiting = np.full((len(theta), len(outputs)), np.nan), np.arange(len(theta))
+    table = np.full((len(theta), len(outputs)), np.nan)
+    waiting = np.arange(len(theta))
     must_be_finite = (program.weights > 0) & ~np.isnan(program.data).any()
     for _ in range(MOST_TRIES):
         results = run(code, theta[waiting], rng.integers(2**62, size=(len(waiting), 2)))[:, 1:]
         values, tests = np.hsplit(results, [len(outputs)])
-        missed = (
-            np.any(tests == 1, axis=1) | np.isnan(values).all(axis=1) | np.isnan(values[:, must_be_finite]).any(axis=1)
-        )
+        gaps = np.isnan(values)
+        missed = np.any(tests == 1, axis=1) | gaps.all(axis=1) | gaps[:, must_be_finite].any(axis=1)
         table[waiting[~missed]] = values[~missed]
-        if not len(waiting := waiting[missed]):
+        waiting = waiting[missed]
+        if not len(waiting):
             break
     return table
 

@@ -14,12 +14,13 @@ import numpy as np
 from ..inputs._covariates import arrays_in
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/09_replay/03_scenarios.ipynb #476945a5
+# %% ../../nbs/5_library/09_replay/03_scenarios.ipynb #2ce643b1
 def n_rows(value: Any) -> int:
     """How many rows one of the `args` has; 0 if it is no covariate."""
     if type(value) is dict:
         return max(map(n_rows, value.values()), default=0)
-    return len(value) if [x is value for _, x in arrays_in({"value": value})] == [True] else 0
+    arrays = [x for _, x in arrays_in({"value": value})]
+    return len(value) if len(arrays) == 1 and arrays[0] is value else 0
 
 
 def joined(old: Any, new: Any, rows: Array | None = None) -> Any:
@@ -61,7 +62,7 @@ def _changed_rows(old: Any, new: Any) -> Array:
         return np.flatnonzero(~np.isclose(before, after, rtol=1e-12, atol=0, equal_nan=True).all(axis=1))
     return np.flatnonzero(((before != after) & (before == before)).any(axis=1))
 
-# %% ../../nbs/5_library/09_replay/03_scenarios.ipynb #49492704
+# %% ../../nbs/5_library/09_replay/03_scenarios.ipynb #cea6806b
 Runs = dict[str, Array]  # for each output that has data, a row for each of a few runs
 Trial = Callable[[Mapping[str, Any]], Runs]  # those runs, always with the same draws, for any `args`
 PRECISION = 1e-6  # of an output that is worked out again, relative to the greatest in its part
@@ -78,9 +79,15 @@ def _differences(base: Array, other: Array) -> Array:
 def _has_same_past(base: Array, other: Array) -> bool:
     if base.ndim != other.ndim or not _differences(base, other).any():
         return True
-    shared = np.gcd(base.shape[1], other.shape[1]) if base.ndim == 2 else 0
-    counts = [k for k in range(2, min(shared, MOST_SERIES, base.size // len(base) // 2) + 1) if shared % k == 0]
-    return any(not _differences(base.reshape(len(base), k, -1), other.reshape(len(base), k, -1)).any() for k in counts)
+    if base.ndim != 2:
+        return False
+    n_runs, length = base.shape
+    for n_series in range(2, min(MOST_SERIES, length // 2) + 1):
+        if length % n_series == other.shape[1] % n_series == 0:
+            shape = n_runs, n_series, -1
+            if not _differences(base.reshape(shape), other.reshape(shape)).any():
+                return True
+    return False
 
 
 def _has_random_length(runs: Array) -> bool:
@@ -93,7 +100,7 @@ def _scrambled(base: Runs, other: Runs) -> list[str]:
     resized = [name for name in base if name in other and base[name].shape != other[name].shape]
     return [name for name in resized if not (_has_random_length(base[name]) or _has_same_past(base[name], other[name]))]
 
-# %% ../../nbs/5_library/09_replay/03_scenarios.ipynb #dbfe2729
+# %% ../../nbs/5_library/09_replay/03_scenarios.ipynb #1437e331
 def _shapes(runs: Runs) -> dict[str, tuple[int, ...]]:
     return {name: x.shape for name, x in runs.items()}
 
@@ -108,7 +115,8 @@ def _only_resizing(trial: Trial, fitted: Mapping[str, Any], args: Mapping[str, A
     for name in args:
         others = {key: x for key, x in needed.items() if key != name}
         try:
-            needed = others if others and _shapes(trial(others)) == _shapes(runs) else needed
+            if others and _shapes(trial(others)) == _shapes(runs):
+                needed = others
         except (ValueError, IndexError):  # the others cannot run without it
             continue
     return needed
@@ -125,7 +133,7 @@ def _refuse_scrambling(
             "size, use fit.predict."
         )
 
-# %% ../../nbs/5_library/09_replay/03_scenarios.ipynb #1902cab8
+# %% ../../nbs/5_library/09_replay/03_scenarios.ipynb #a26bedc5
 def _changed_outputs(base: Runs, other: Runs, n: int) -> Array:
     """For each of `n` rows, whether any output differs there."""
     changed = np.zeros(n, bool)
@@ -138,7 +146,8 @@ def _changed_outputs(base: Runs, other: Runs, n: int) -> Array:
 
 def _is_dynamic(trial: Trial, base: Runs, name: str, old: Any, new: Any) -> bool:
     """Whether changing some middle rows of a covariate changes later outputs, and no earlier ones."""
-    changed, rows = _changed_rows(old, new), np.arange(n_rows(old))
+    changed = _changed_rows(old, new)
+    rows = np.arange(n_rows(old))
     middle = changed[len(changed) // 4 : len(changed) // 2 + 1]
     rows[middle] += n_rows(old)
     try:
@@ -164,7 +173,8 @@ def _refuse_new_cases(trial: Trial, fitted: Mapping[str, Any], args: Mapping[str
 
 def check_scenario(trial: Trial, fitted: Mapping[str, Any], args: Mapping[str, Any], counterfactual: bool) -> None:
     """Raise an error if replaying with `args` in place of the `fitted` ones would mislead."""
-    base, runs = trial({}), trial(args)
+    base = trial({})
+    runs = trial(args)
     if not counterfactual:
         _refuse_new_cases(trial, fitted, args, base, runs)
     _refuse_scrambling(trial, fitted, args, base, runs)

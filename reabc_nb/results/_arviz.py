@@ -46,7 +46,7 @@ def variables_of(draws: Array, names: list[str], vectors: list[str]) -> dict[str
 def _whole(values: Array) -> bool:
     return bool(np.all((values % 1 == 0) & (np.abs(values) < 2**40)))  # larger reals may all be whole
 
-# %% ../../nbs/5_library/10_results/04_arviz.ipynb #bd288bc3
+# %% ../../nbs/5_library/10_results/04_arviz.ipynb #5f6c076e
 def _by_part(program: Program, table: Array, places: Array, chains: int, whole: bool) -> dict[str, Array]:
     """A `table` whose columns belong at these `places` of the data, as an array for each part."""
     spread = np.full((len(table), len(program.observed.values)), np.nan)
@@ -67,18 +67,22 @@ def model_groups(
     if workload is None:
         return {}
     program = program_in(workload)
-    groups, order, chains = {}, program.observations.matched.order(), fit.chains or 1
-    if (table := predictive(workload, fit.theta[rows], np.random.default_rng(seed))) is not None:
+    order = program.observations.matched.order()
+    chains = fit.chains or 1
+    groups = {}
+    table = predictive(workload, fit.theta[rows], np.random.default_rng(seed))
+    if table is not None:
         groups["posterior_predictive"] = _by_part(program, table, order, chains if len(table) == len(rows) else 1, True)
     if (
         draws
         and isinstance(workload, Likelihood)
-        and (terms := pointwise(workload, draws | {"theta": fit.theta}, rows)) is not None
+        and (found := pointwise(workload, draws | {"theta": fit.theta}, rows))
     ):
-        groups["log_likelihood"] = _by_part(program, terms[0], order[terms[1]], chains, False)
+        terms, firsts = found
+        groups["log_likelihood"] = _by_part(program, terms, order[firsts], chains, False)
     return groups
 
-# %% ../../nbs/5_library/10_results/04_arviz.ipynb #dfa12cf3
+# %% ../../nbs/5_library/10_results/04_arviz.ipynb #f28e7ed7
 def to_arviz(
     fit: Sample,
     rows: Array,
@@ -101,8 +105,10 @@ def to_arviz(
         groups["observed_data"] = {name: np.array(values, dtype=float) for name, (values, _) in observed.items()}
     gappy = {name for name, x in others.get("log_likelihood", {}).items() if x.shape[2:] != np.shape(observed[name][0])}
     labelled = {name: labels for name, (_, labels) in observed.items() if labels and name not in {*posterior, *gappy}}
-    coords, dims = {f"{name}_index": x for name, x in labelled.items()}, {name: [f"{name}_index"] for name in labelled}
-    options = {"coords": coords, "dims": dims}
+    options = {
+        "coords": {f"{name}_index": labels for name, labels in labelled.items()},
+        "dims": {name: [f"{name}_index"] for name in labelled},
+    }
     old = "posterior" in inspect.signature(arviz.from_dict).parameters
     data = arviz.from_dict(**groups, **options) if old else arviz.from_dict(groups, **options)
     data.posterior.attrs.update(notes)

@@ -65,7 +65,7 @@ def _axis(labels: list[Any], n: int) -> Array | None:
         known = np.array(labels, float)
     return known[:n] if n <= len(known) else _carried_on(known, n)
 
-# %% ../../nbs/5_library/19_tools/01_fans.ipynb #c26bbc15
+# %% ../../nbs/5_library/19_tools/01_fans.ipynb #bf5c9014
 def _places(name: str, labels: list[Any] | None, fitted: int, n: int, outputs: set[int]) -> Array:
     """The axis for a series whose length was `fitted`, and is now `n`. `outputs` has the outputs' lengths."""
     if not labels or labels == list(range(len(labels))):
@@ -82,13 +82,14 @@ def _places(name: str, labels: list[Any] | None, fitted: int, n: int, outputs: s
 
 def _in_output_order(program: Program) -> dict[str, tuple[list[Any], list[Any] | None]]:
     """The values and the row labels of each part of the data, in the order in which the simulator returns them."""
-    observed, matched = program.observed, program.observations.matched
+    observed = program.observed
+    matched = program.observations.matched
     rank = np.zeros(len(observed.values), int)
     rank[matched.order()] = np.arange(len(matched.order()))
+    labelled = labelled_data(observed, matched)
     parts = {}
-    for (name, (values, labels)), part in zip(
-        labelled_data(observed, matched).items(), named_parts(observed, matched).values()
-    ):
+    for name, part in zip(labelled, named_parts(observed, matched).values()):
+        values, labels = labelled[name]
         rows = np.argsort(rank[part.places]) if labels and part.places.ndim == 1 else range(len(values))
         parts[name] = [values[k] for k in rows], labels and [labels[k] for k in rows]
     return parts
@@ -102,7 +103,7 @@ def _data_for(name: str, data: dict[str, Any]) -> tuple[Array, list[Any] | None]
     indexes = [labels for _, labels in data.values()]
     return np.empty(0), indexes[0] if indexes and all(labels == indexes[0] for labels in indexes) else None
 
-# %% ../../nbs/5_library/19_tools/01_fans.ipynb #f553c42e
+# %% ../../nbs/5_library/19_tools/01_fans.ipynb #0ed26871
 def plot_simulated(
     fit: Fit,
     name: str | None = None,
@@ -147,7 +148,8 @@ def plot_simulated(
         x = _places(name, labels, end, bands.shape[1], {size for key in compared for size in runs[key].shape[1:]})
     if len(x := np.asarray(x)) != bands.shape[1]:
         raise ValueError(f"x must have a place for each of the {bands.shape[1]} elements of {name!r}, not {len(x)}")
-    ax, end = grid_of(ax, 1, size=(6.5, 3.2))[0], min(end, len(x))
+    ax = grid_of(ax, 1, size=(6.5, 3.2))[0]
+    end = min(end, len(x))
     drawn = {name: draw_fan(ax, x[:end], bands[:, :end], "C0")}
     if end < len(x):
         drawn["forecast"] = draw_fan(ax, x[end - 1 :], bands[:, end - 1 :], "C1", "--")
