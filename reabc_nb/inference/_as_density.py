@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['PIECE_SECONDS', 'PIECES', 'REMOTE_SECONDS', 'FEWEST_LANES', 'LARGEST_FILTER', 'WITH_AN_ALTERNATIVE', 'PAIRS',
-           'RESTAGED_THETAS', 'TYPICAL', 'MOST_TURNS', 'DEFAULT_SECONDS', 'differentiable', 'joint_density',
-           'marginal_density', 'target_on']
+           'RESTAGED_THETAS', 'TYPICAL', 'DEFAULT_SECONDS', 'differentiable', 'joint_density', 'marginal_density',
+           'target_on']
 
 # %% ../../nbs/5_library/16_inference/30_as_density.ipynb #9f4ca945
 import math
@@ -27,7 +27,7 @@ from ..likelihood._target import Budget, Cost, Density, Target, new_target
 from ..numerics._jit import Array
 from ..running._pool import Pool, Stop, Worker
 
-# %% ../../nbs/5_library/16_inference/30_as_density.ipynb #03ee6512
+# %% ../../nbs/5_library/16_inference/30_as_density.ipynb #91fcc5ea
 PIECE_SECONDS = 3e-4  # the least that is worth a task
 PIECES = 8  # for each worker, so that none is left waiting long for another
 REMOTE_SECONDS = 0.05  # for a point, under which a worker in another process gets its share in one piece
@@ -47,7 +47,7 @@ def _on_pool(
     """The results of this `code`, or else of the likelihood's own, in pieces of at least `fewest` points."""
     if not len(inputs):
         return np.zeros((0, n_results))
-    seconds = cost.fixed_seconds + cost.unit_seconds * size
+    seconds = cost.seconds(size)
     each_worker = 1 if pool.remote and seconds < REMOTE_SECONDS else PIECES
     worth = min(len(inputs) * seconds / PIECE_SECONDS, pool.threads * each_worker, len(inputs) // fewest)
     n = max(int(worth), 1)
@@ -110,11 +110,10 @@ def marginal_density(likelihood: Likelihood, pool: Pool) -> Density:
         noise=partial(_noise, likelihood),
     )
 
-# %% ../../nbs/5_library/16_inference/30_as_density.ipynb #715d19b7
+# %% ../../nbs/5_library/16_inference/30_as_density.ipynb #d1f95247
 PAIRS = 64  # of runs
 RESTAGED_THETAS = 4  # each of which must be staged afresh, and gets all those pairs
 TYPICAL = 0.6  # the quantile of the gap between two normal draws that is a little over their standard deviation
-MOST_TURNS = 2**20  # of a loop
 
 
 def _noise(likelihood: Likelihood, theta: Array, rng: np.random.Generator) -> Array:
@@ -127,7 +126,7 @@ def _noise(likelihood: Likelihood, theta: Array, rng: np.random.Generator) -> Ar
             found = likelihood.conditioned(staged) if restaged else likelihood.found
             code = assemble([], list(found.loose.values()))
             inputs = np.resize(rows, (PAIRS, rows.shape[1]))
-            first, second = (run_code(code, inputs, rng.integers(2**62, size=(PAIRS, 1)), MOST_TURNS) for _ in range(2))
+            first, second = (run_code(code, inputs, rng.integers(2**62, size=(PAIRS, 1)), NUMBERED) for _ in range(2))
             gaps.append(np.abs(first - second)[:, 1:])
     return np.nanquantile(np.vstack(gaps), TYPICAL, axis=0)
 

@@ -20,11 +20,11 @@ from ..running._run import Run
 from ..smc._history import Meter, as_history, describe_level, rows_of
 from ..smc._loop import Stepper
 
-# %% ../../nbs/5_library/16_inference/31_conditioned.ipynb #8efe59c4
+# %% ../../nbs/5_library/16_inference/31_conditioned.ipynb #60c1351a
 def _as_arrays(path: str, value: Any) -> dict[str, Array]:
     if not hasattr(value, "_asdict"):
         return {} if value is None else {path: np.asarray(value)}
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for name, part in value._asdict().items():
         arrays |= _as_arrays(f"{path}.{name}", part)
     return arrays
@@ -43,7 +43,7 @@ def _from_arrays(path: str, kind: Any, arrays: dict[str, Array], **given: Any) -
     saved = {name: own for name, own in get_type_hints(kind).items() if name not in given}
     return kind(**given, **{name: _from_arrays(f"{path}.{name}", own, arrays) for name, own in saved.items()})
 
-# %% ../../nbs/5_library/16_inference/31_conditioned.ipynb #c6ca5991
+# %% ../../nbs/5_library/16_inference/31_conditioned.ipynb #8171aaa4
 HINTS = 64  # particles that are kept from such a checkpoint
 
 
@@ -63,11 +63,9 @@ class Conditioning(Stepper):
         level = None
         try:
             while level is None:
-                target = self.state.target
-                state, level = step(self.state)
-                rows = [] if level is None else [self._row(target, level)]
-                self.state = state
-                self._rows += rows
+                target = self.state.target  # a step may narrow the kernels after its level was reached
+                self.state, level = step(self.state)
+            self._rows.append(self._row(target, level))
         except Stop as stop:
             self._out_of_budget = stop.args[0] in ("max_seconds", "max_simulations")
             if not self.reason_to_stop():

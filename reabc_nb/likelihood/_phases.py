@@ -6,7 +6,7 @@
 __all__ = ['Stepped', 'HINTS', 'WILD_ERROR', 'ENOUGH', 'Phase', 'State', 'Level', 'init', 'whereabouts', 'earlier_evidence',
            'step', 'reason_to_stop']
 
-# %% ../../nbs/5_library/14_likelihood/17_phases.ipynb #41711711
+# %% ../../nbs/5_library/14_likelihood/17_phases.ipynb #19ebf156
 import math
 from contextlib import suppress
 from enum import StrEnum
@@ -33,7 +33,6 @@ from reabc_nb.likelihood._weighing import (
     refit,
     review,
     start_weighing,
-    with_batch,
 )
 from ..numerics._jit import Array
 from ..numerics._random import derive
@@ -167,13 +166,12 @@ def _climb(state: State, key: int) -> Stepped:
     level = Level(unweighted(whereabouts(state)), {"temperature": 1.0 if tempered else math.nan})
     return (state if more else _to_weighing(state, key)), level
 
-# %% ../../nbs/5_library/14_likelihood/17_phases.ipynb #3b370044
+# %% ../../nbs/5_library/14_likelihood/17_phases.ipynb #d8c62f6a
 def _weigh(state: State, key: int) -> Stepped:
     assert state.weighing
     target, tempered = state.target, state.tempered
     give_up = _to_chains if tempered else _to_tempering
-    batch = draw_batch(target, state.weighing, tempered, key)
-    weighing = with_batch(state.weighing, batch)
+    weighing, batch = draw_batch(target, state.weighing, tempered, key)
     state = state._replace(weighing=weighing)
     seen = review(target, weighing, tempered)
     sample = seen.kept.sample()
@@ -189,7 +187,7 @@ def _weigh(state: State, key: int) -> Stepped:
             return _to_tempering(state, key), level
     if has_failed(target, weighing, seen, tempered):
         return give_up(state, key), level
-    if needs_refit(target, weighing, seen, len(batch.x)):
+    if needs_refit(target, weighing, seen, batch):
         target, weighing = refit(target, weighing, seen, key)
     return state._replace(target=target, weighing=weighing), level
 

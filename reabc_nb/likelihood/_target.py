@@ -20,7 +20,7 @@ from ._mixtures import fit_mixture, log_sum
 from ..numerics._jit import Array
 from ..numerics._random import derive, generator
 
-# %% ../../nbs/5_library/14_likelihood/04_target.ipynb #2ae6470e
+# %% ../../nbs/5_library/14_likelihood/04_target.ipynb #e3212ade
 class LogLikelihood(Protocol):
     def __call__(self, inputs: Array, keys: Array, size: int, /) -> Array:
         """A row of results for each row of `inputs`, which holds theta, the kernels' widths and the latent variables.
@@ -37,6 +37,10 @@ class Cost(NamedTuple):
     largest_size: int = 1 << 16  # beyond which a noisy likelihood is given up
     interpreted: bool = False  # whether each point runs Python, so that a search needs longer
     slow_in_tails: bool = False  # whether it may crawl where the prior all but ends, as a solver can
+
+    def seconds(self, size: int) -> float:
+        """The price at this size."""
+        return self.fixed_seconds + self.unit_seconds * size
 
 
 class Density(NamedTuple):
@@ -67,7 +71,7 @@ class Budget(NamedTuple):
     spent: Callable[[], int] = lambda: 0  # simulations so far
     check: Callable[[int], None] = lambda n: None  # raises unless the run may go on for so many more
 
-# %% ../../nbs/5_library/14_likelihood/04_target.ipynb #49402da5
+# %% ../../nbs/5_library/14_likelihood/04_target.ipynb #0183f4d7
 CORES = 2  # that plans assume, whatever the machine
 FIRST_SIZE = 16  # of a noisy likelihood
 
@@ -114,7 +118,7 @@ class Target(NamedTuple):
     @property
     def seconds(self) -> float:
         """What one point costs."""
-        return self.density.cost.fixed_seconds + self.density.cost.unit_seconds * self.size
+        return self.density.cost.seconds(self.size)
 
     def affordable(self, seconds: float) -> float:
         """How many points fit in so many seconds, and in half of either budget."""
@@ -203,9 +207,9 @@ def plain_target(
     density = Density(as_columns(log_likelihood), Cost(seconds), with_gradient)
     return new_target(prior, density, Budget(math.inf, max_points, lambda: spent, check))
 
-# %% ../../nbs/5_library/14_likelihood/04_target.ipynb #c87a0655
+# %% ../../nbs/5_library/14_likelihood/04_target.ipynb #f3df8801
 FITTING_DRAWS = 2000  # from the prior, for the proposal
-NORMALISING_DRAWS = 20_000  # from the proposal, which leave an error of about 0.003
+NORMALISING_DRAWS = 20_000  # from the proposal, so that this error is small beside a fit's own
 
 
 def log_normaliser(coordinates: Coordinates) -> tuple[float, float]:

@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['LEAST_SHARE', 'UNTHINKABLE', 'HIGHEST', 'FEWEST_ESS', 'NOISY_ESS', 'GREATER_ESS', 'BATCH', 'MOST_ROUNDS', 'LABORIOUS',
            'UNEVEN', 'LAPLACE_ERROR', 'TEMPERING_SECONDS', 'FAIR_TRIAL', 'POOR', 'MOST_NEEDED', 'MOST_DRAWS', 'SLOW',
-           'LENGTHENED', 'Weighing', 'start_weighing', 'least_log_ratio', 'ess_goal', 'draw_batch', 'with_batch',
-           'Review', 'review', 'doubt_of_draws', 'passes', 'calls_for_tempering', 'has_failed', 'needs_refit', 'refit']
+           'LENGTHENED', 'Weighing', 'start_weighing', 'least_log_ratio', 'ess_goal', 'draw_batch', 'Review', 'review',
+           'doubt_of_draws', 'passes', 'calls_for_tempering', 'has_failed', 'needs_refit', 'refit']
 
 # %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #8b0ac540
 import math
@@ -89,7 +89,7 @@ def _floor(target: Target, state: Weighing, tempered: Tempered | None) -> float:
         log_heights = np.append(known.log_heights[highest], log_heights)
     return least_log_ratio(log_heights, target.log_prior(x)[1], state.proposal.logpdf(x))
 
-# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #8a98a666
+# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #1ac6a339
 FEWEST_ESS = 400  # which leaves an error of a twentieth of a standard deviation in a mean
 NOISY_ESS = 300
 GREATER_ESS = [(1000, 2.0), (4000, 0.2)]  # each is aimed at if so many points take only so many seconds
@@ -102,8 +102,8 @@ def ess_goal(target: Target) -> float:
     return max(NOISY_ESS, greater[-1]) if target.density.noisy else max(FEWEST_ESS, *greater)
 
 
-def draw_batch(target: Target, state: Weighing, tempered: Tempered | None, key: int) -> Draws:
-    """The next draws from the proposal."""
+def draw_batch(target: Target, state: Weighing, tempered: Tempered | None, key: int) -> tuple[Weighing, int]:
+    """The state with more draws from the proposal, and how many were added."""
     target.budget.check(target.size)
     so_far = len(state.draws.x) if state.draws else 0
     wanted = max(BATCH, min(ess_goal(target) / 3, 4 * BATCH), min(target.d**2 / 2, 16 * BATCH), so_far / 8)
@@ -114,12 +114,10 @@ def draw_batch(target: Target, state: Weighing, tempered: Tempered | None, key: 
     points = target.at(x, rng, log_proposal + _floor(target, state, tempered))
     log_weights = points.log_heights - log_proposal
     rounds, sizes = np.full(n, state.round), np.full(n, target.size)
-    return Draws(x, log_weights, points.log_heights, rounds, points.keys, sizes, points.missed, points.extras)
-
-
-def with_batch(state: Weighing, batch: Draws) -> Weighing:
-    """The state, with these draws too."""
-    return state._replace(draws=Draws(*map(np.concatenate, zip(state.draws, batch))) if state.draws else batch)
+    draws = Draws(x, log_weights, points.log_heights, rounds, points.keys, sizes, points.missed, points.extras)
+    if state.draws:
+        draws = Draws(*map(np.concatenate, zip(state.draws, draws)))
+    return state._replace(draws=draws), n
 
 # %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #616509cd
 MOST_ROUNDS = 12  # after which the proposal is left as it is
