@@ -140,6 +140,8 @@ THREE = {"prior": PRIOR, "observed": Y}
     [
         ("v3_checkpoint_filter", WALK, WALK_POSTERIOR),
         ("v3_checkpoint_climbing", THREE | {"simulator": three}, POSTERIOR),
+        ("v4_checkpoint_filter", WALK, WALK_POSTERIOR),
+        ("v4_checkpoint_climbing", THREE | {"simulator": three}, POSTERIOR),
         slow("v3_checkpoint_hamiltonian", FACTORS | {"simulator": factors}, factors_posterior()),
     ],
 )
