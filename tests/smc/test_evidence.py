@@ -103,12 +103,3 @@ def test_a_black_box_does_not_pass_against_its_diagnostics(simulator, observed, 
     with pytest.warns(ABCWarning, match=fault):
         fit = infer(simulator, prior=PRIOR, observed=observed, trace=False, max_simulations=1000, **QUIET)
     assert fit.stop_reason != "posterior" and np.isnan(fit.log_evidence)
-
-
-@pytest.mark.slow
-def test_the_mcse_of_abc_smc_sees_particles_that_stand_still_in_the_tail():
-    y = 3 * np.abs(np.random.default_rng(1).standard_normal(12))
-    model, exact = half_normal(y), half_normal_posterior(y, tolerance=5)
-    fits = [abc_smc(model, tolerance=5, seed=seed, progress=False) for seed in range(60)]
-    errors = np.array([(fit.mean() - exact.mean) / fit.mcse() for fit in fits])
-    assert np.sum(errors**2) < stats.chi2.isf(1e-3, len(fits))

@@ -23,6 +23,10 @@ def scaled_and_overlapping(theta, u):
     return theta[0] * u[1:] + (theta[0] if theta[0] > 1.9 else 0.0) * u[:-1]
 
 
+def louder(theta, u):
+    return (2.0 if theta[0] > 2 else 0.3) * u[1:]
+
+
 @cache
 def linear(simulate, prior, truth):
     """A model that is linear and Gaussian given theta, and its exact answer at a tolerance of 1."""
@@ -46,6 +50,8 @@ def assert_right(fit, mean, sd, log_evidence):
     ("sampler", "simulate", "prior", "truth"),
     [
         ("joint_smc", overlapping, NORMAL["t"], 2.5),
+        slow("joint_smc", louder, NORMAL["t"], 2.3),
+        slow("smc2", louder, NORMAL["t"], 2.3),
         slow("smc2", overlapping, NORMAL["t"], 2.5),
         slow("joint_smc", scaled_and_overlapping, stats.uniform(0, 2), 1.95),
     ],
