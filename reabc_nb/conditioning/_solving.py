@@ -328,17 +328,20 @@ def _stepped(solver: Solver, node: Node, y: Value) -> Value:
         log_weight = within(solver, node.args[0], Interval(low, low + 1, -1, holds))
     return log_weight if whole is y else provided(matches(whole, y, solver.slack), log_weight)
 
-# %% ../../nbs/5_library/06_conditioning/07_solving.ipynb #36cd0446
+# %% ../../nbs/5_library/06_conditioning/07_solving.ipynb #f694dcad
 def _count_of_tests(solver: Solver, total: Node, y: Value) -> Value:
     """The log weight of a request that a sum of comparisons, all of one node, equal `y`."""
     terms: list[Any] = [total]
     while type(terms[0]) is Node and terms[0].op == ops.ADD:
         terms[:1] = terms[0].args
-    tests = [x for x in terms if type(x) is Node]
+    nodes = [x for x in terms if type(x) is Node]
+    tests = [x.args[0] if x.op == ops.ADD and same(x.args[1], 0) else x for x in nodes]  # `int(test)` is `test + 0`
     op = tests[0].op
-    k, _ = (op in (ops.LESS, ops.LESS_EQUAL) and sides(solver, tests[0])) or (-1, 0)
+    if op not in (ops.LESS, ops.LESS_EQUAL) or type(y) is Node or (split := sides(solver, tests[0])) is None:
+        raise Unsolvable(_NO_INVERSE_OF_COUNT)
+    k, _ = split
     x = tests[0].args[k]
-    if k < 0 or type(y) is Node or not all(test.op == op and test.args[k] is x for test in tests):
+    if not all(test.op == op and test.args[k] is x for test in tests):
         raise Unsolvable(_NO_INVERSE_OF_COUNT)
     cuts = [test.args[1 - k] for test in tests]
     if any(map(may_be_nan, cuts)) or not all(map(is_at_most, cuts, cuts[1:])):

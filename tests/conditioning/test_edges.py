@@ -456,7 +456,7 @@ def by_a_loop(u, chances):
     "pick",
     [
         lambda u, chances: np.sum(u > np.cumsum(chances)),
-        lambda u, chances: len(chances) - sum(u <= total for total in np.cumsum(chances)),
+        lambda u, chances: len(chances) - sum(int(u <= total) for total in np.cumsum(chances)),
         lambda u, chances: np.searchsorted(np.cumsum(chances), u),
         lambda u, chances: np.argmax(u < np.cumsum(chances)),
         by_a_loop,
