@@ -8,7 +8,7 @@ __all__ = ['CHANGING', 'ROUGH_PARTICLES', 'TURNS', 'Workload', 'FEWEST_DOUBTED',
            'TIMED_LANES', 'SITES_SHOWN', 'Outline', 'outline_of', 'Likelihood', 'program_in', 'doubts_of', 'try_doubts',
            'check_at', 'name_of', 'account_of']
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #adccf00b
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #a9ecb835
 import math
 import time
 from collections import Counter
@@ -27,7 +27,7 @@ from ._staged_run import Staged, Unforeseen, as_unstageable
 from ._stager import Stager, check, compared, conditioned, roots_of, weighed
 from ._walls import beyond_walls
 from ..graph._assembling import Code, assemble, nanoseconds_of
-from ..graph._filtering import RUNNING, log_estimates
+from ..graph._filtering import RUNNING, log_estimates, run_around_slivers
 from ..graph._filtering import run as run_code
 from ..graph._graph import Node, Unstageable, same
 from ..graph._templates import Template
@@ -50,7 +50,7 @@ def outline_of(found: Observed) -> Outline:
     """The outline of a conditioned run."""
     return Outline(found.atoms, list(found.loose), found.solver.atoms)
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #6eca1fb8
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #698e9c78
 ROUGH_PARTICLES = 16  # in a filter that need only show whether the data are possible
 TURNS = 20  # that a loop of random length is taken to make
 
@@ -109,7 +109,10 @@ class Likelihood:
             return np.array([_restaged(self, row, key, size, control) for row, key in zip(inputs, keys)])
         if self.n_hidden:
             return log_estimates(self.code, inputs, keys, size, control)[:, None]
-        return run_code(self.code, inputs, control=control)
+        try:
+            return run_code(self.code, inputs, control=control)
+        except Unstageable:  # a loop is too long
+            return run_around_slivers(self.code, inputs, self.stager.trial_inputs(100)[0], control)
 
     def rough_log_likelihoods(self, thetas: Array) -> Array:
         """The log likelihood at each theta, with kernels of width 1, and from a small filter if any draw is hidden."""

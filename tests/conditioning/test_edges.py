@@ -486,11 +486,21 @@ def test_an_error_of_ours_in_a_rare_branch_is_not_taken_for_a_miss():
     assert log_likelihood(likelihood_of(level, 5.0), 4.0) == pytest.approx(norm.logpdf(5, 6))
 
 
-def test_a_loop_that_is_seldom_too_long_is_never_taken_for_a_miss():
+def test_a_loop_that_is_too_long_is_a_miss_only_in_a_sliver_of_the_prior():
     program = likelihood_of(doublings, 10.0)
-    assert log_likelihood(program) == pytest.approx(norm.logpdf(10, 14, 2))
+    found = program.log_likelihoods(np.array([[0.5 + 1e-12], [A]]), np.zeros(2, int), 1)[:, 0]
+    assert np.isnan(found[0]) and found[1] == pytest.approx(norm.logpdf(10, 14, 2))
+
+
+def test_a_loop_that_is_too_long_in_a_rare_region_is_refused():
+    def stepping(a, rng):
+        steps, k = 3e6 if a > 2 else 10.0, 0.0
+        while k < steps:
+            k += 1.0
+        return rng.normal(a * k / steps)
+
     with pytest.raises(Unstageable, match="seems not to end"):
-        log_likelihood(program, 0.5 + 1e-12)
+        likelihood_of(stepping, 2.5).log_likelihoods(np.array([[A], [A], [2.5]]), np.zeros(3, int), 1)
 
 
 def test_a_failure_is_not_mended_by_a_comparison():
