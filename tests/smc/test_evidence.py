@@ -7,8 +7,7 @@ import pytest
 from scipy import stats
 from support import PRIOR, Y, normal_mean, on_grid, run, shift
 
-from reabc_nb import ABCWarning, Fit, Model, Tuning, abc_smc, infer, joint_smc, smc2
-from reabc_nb.models import half_normal, half_normal_posterior
+from reabc_nb import ABCWarning, Fit, Model, Tuning, infer, joint_smc, smc2
 from reabc_nb.tools import compare_models
 
 QUIET = {"seed": 1, "progress": False, "workers": 1}
