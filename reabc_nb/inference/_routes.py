@@ -6,7 +6,7 @@
 __all__ = ['Refusal', 'NO_NOISE', 'SIMULATIONS_A_PARTICLE', 'FEWEST_PARTICLES', 'ROUTES', 'model_for', 'Settings', 'Call',
            'prepare', 'new_run', 'Route', 'first_fit']
 
-# %% ../../nbs/5_library/16_inference/18_routes.ipynb #52403e4e
+# %% ../../nbs/5_library/16_inference/18_routes.ipynb #db388dda
 import copy
 import math
 import warnings
@@ -36,8 +36,9 @@ from ..inputs._latent import Layout, Seed
 from ..inputs._observations import Rule
 from ..inputs._recipe import new_problem, new_recipe
 from ..likelihood._target import TooNoisy, Unsuited
-from ..results._files import read_archive
+from ..numerics._jit import Array
 from ..results._fit import Fit, origin_of
+from ..running._checkpoint import Checkpoint
 from ..running._run import Run, as_saved
 from ..running._tuning import Tuning
 from ..samplers._abc_smc import run_abc_smc
@@ -236,13 +237,21 @@ def _by_abc(call: Call) -> Fit:
     expected = plain.warnings[bool(verdict.doubt) :]
     return _with_warnings(joined(plain, moved) if is_sound(moved, expected) and agrees(moved, plain) else plain)
 
-# %% ../../nbs/5_library/16_inference/18_routes.ipynb #716a8d6b
+# %% ../../nbs/5_library/16_inference/18_routes.ipynb #4dd551d5
 SIMULATIONS_A_PARTICLE = {True: 600, False: 30}  # that a run takes for each output, if the draws are moved and if not
 FEWEST_PARTICLES = 64
 
 
 def _has_tolerance(call: Call) -> bool:
     return call.settings.tolerance is not None or "n_theta" in call.saved
+
+
+def _saved_rounds(call: Call) -> dict[str, Array] | None:
+    """The arrays in a checkpoint of the rounds, which must be of this model."""
+    settings = call.settings._replace(tolerance=None, workers=1, client=None)
+    run = Run("infer", black_box_of(call.model), *settings, reparameterise=False)
+    run.kernel = "uniform"
+    return Checkpoint(settings.checkpoint, run, {}).load()
 
 
 def _at_tolerance(call: Call) -> Fit:
@@ -254,7 +263,7 @@ def _at_tolerance(call: Call) -> Fit:
         program.kernel = call.kernel
         movable = can_move(program)
         run = _papers_run(call, program.reparameterised() if movable else program)
-        run.restarted |= after_rounds and call.saved["data"] == program.observations.digests()["data"]
+        run.restarted |= after_rounds
         if run.floor:
             run.cautions.append(
                 "This may not be the true posterior: it is the ABC posterior, on the way to the tolerance that was "
@@ -262,7 +271,7 @@ def _at_tolerance(call: Call) -> Fit:
             )
         return run, movable
 
-    earlier = read_archive(call.settings.checkpoint, "checkpoint")[1] if after_rounds else None
+    earlier = prepare(call, partial(_saved_rounds, call)) if after_rounds else None
     run, movable = prepare(call, new_moves)
     affordable = run.pool.max_simulations / (SIMULATIONS_A_PARTICLE[movable] * max(run.program.data.size, 1))
     n = None if "n_theta" in run.saved or affordable > PARTICLES else max(int(affordable), FEWEST_PARTICLES)

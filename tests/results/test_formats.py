@@ -186,6 +186,18 @@ def test_a_checkpoint_of_abc_by_infer_goes_on_by_todays_method(name, simulator, 
     assert abs(fit.mean() - mean) < 5 * fit.mcse() + 0.05 * sd and abs(fit.std() / sd - 1) < 5 / fit.ess**0.5 + 0.05
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*tolerance that was asked for:reabc_nb.ABCWarning")
+def test_an_annealing_checkpoint_goes_on_to_a_tolerance(tmp_path):
+    path, means = copy_of("v3_checkpoint_annealing", tmp_path)
+    options = THREE | {"tolerance": 0.1, "checkpoint": path, "workers": 1, "progress": False}
+    with pytest.raises(ValueError, match="different model"):
+        infer(wider, **options)
+    fit = infer(three, **options)
+    assert fit.tolerance == 0.1 and abs(fit.mean() - normal_exact(0.1, "gaussian")[0]) < 5 * fit.mcse()
+    assert np.array_equal(fit.history["mean"][0], means[0])
+
+
 @pytest.mark.parametrize("version", [3, 4])
 def test_a_filtered_fit_gives_its_hidden_draws(version):
     assert_true(fit := Fit.load(FORMATS / f"v{version}_fit.npz"), *WALK_POSTERIOR)
