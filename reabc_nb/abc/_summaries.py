@@ -79,10 +79,10 @@ def _ridge(features: Array, targets: Array) -> Array:
     best = np.argmin(errors.clip(1e-6) / freedom[:, None] ** 2, axis=0)
     return (axes @ (inverses[best].T * covariances)).astype(np.float32)
 
-# %% ../../nbs/5_library/15_abc/02_summaries.ipynb #2b297c32
+# %% ../../nbs/5_library/15_abc/02_summaries.ipynb #aaf652f2
 LAYERS = (64, 64)
-LEARNING_RATE, WEIGHT_DECAY = 3e-3, 0.01
-FIRST_BATCH = 32, 256  # the least and the most
+LEARNING_RATE, WEIGHT_DECAY = 3e-3, 0.1
+FIRST_BATCH = 32, 128  # the least and the most
 STEPS_A_PASS, DOUBLINGS = 50, 4
 PATIENCE, MOST_PASSES = 2, 20  # for each size of batch: passes without a gain, and in all
 LEAST_GAIN = 0.003  # in the log of the squared error

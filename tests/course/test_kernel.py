@@ -15,7 +15,7 @@ def counts(rate, rng):
         total[day] = rng.poisson(rate) + rng.binomial(3, 0.5)
     return total
 
-options = {"prior": {"rate": stats.gamma(2)}, "observed": [3, 5, 2, 4, 6], "seed": 1, "condition": False}
+options = {"prior": {"rate": stats.gamma(2)}, "observed": [3, 5, 2, 4, 6], "seed": 1, "trace": False}
 """
 
 
@@ -59,5 +59,5 @@ def test_an_interrupt_while_compiling_gives_one_line_and_the_next_try_works(kern
 
 
 def test_a_bar_says_that_the_budget_ran_out(kernel):
-    texts, traceback = run(kernel[1], "fit = infer(counts, max_simulations=3000, **options)")
+    texts, traceback = run(kernel[1], "fit = infer(counts, max_simulations=30, **options)")
     assert not traceback and "stopped: the simulations ran out" in texts[-1] and "#b26a00" in texts[-1]

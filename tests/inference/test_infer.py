@@ -146,3 +146,13 @@ def test_data_on_a_lattice_that_were_kept_in_single_precision():
 def test_bad_calls(call, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         call()
+
+
+def test_a_budget_too_small_for_a_filter_goes_to_abc(plain):
+    def scales(mu, rng):
+        return rng.normal(mu, 1.0 if rng.random() < 0.5 else 0.5)
+
+    fit = infer(scales, prior=PRIOR, observed=0.0, max_simulations=3000, seed=1, progress=False)
+    chances, variances = stats.norm.pdf(0, 0, np.sqrt([5, 4.25])), np.array([4 / 5, 1 / 4.25])
+    assert_true(fit, 0, np.sqrt(chances @ variances / chances.sum()))
+    assert "a filter for its hidden draws needs" in fit.summary()

@@ -151,7 +151,9 @@ def test_a_model_still_verifies_after_its_outputs_are_scaled(plain):
     def summary(x):
         return np.array([1000 * x.mean(), x.std()])
 
-    model = Model.from_simulator(lambda mu, rng: rng.normal(mu, 1, 3), prior=PRIOR, observed=Y, summary=summary)
+    model = Model.from_simulator(
+        lambda mu, rng: rng.normal(mu, 1, 3), prior=PRIOR, observed=Y, summary=summary, scale="auto"
+    )
     with pytest.warns(ABCWarning, match="max_simulations"):
         fit = infer(model, max_simulations=500, **QUIET)
     assert fit.scale is not None
