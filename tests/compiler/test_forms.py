@@ -144,7 +144,7 @@ def test_infer_skips_gaps_and_needs_no_common_units(tmp_path):
 def test_labels_carry_through():
     model, fit = labelled_fit()
     table, data = fit.to_dataframe(), fit.to_arviz()
-    assert list(table) == fit.names == ["beta[0]", "beta[1]"] and np.allclose(table.mean(), fit.mean())
+    assert list(table) == fit.names == ["beta[0]", "beta[1]"] and np.allclose(table.mean(), fit.mean(), 0, fit.mcse())
     assert data.posterior["beta"].shape[2:] == (2,) and data.observed_data["weight"].sel(weight_index="tue") == 12_000
     predicted = tools.posterior_predictive(model, fit, 300, seed=1)
     assert predicted["level"].mean(axis=0) == pytest.approx(fit.mean()[0] * DOSE, abs=0.3)

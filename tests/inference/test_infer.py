@@ -149,10 +149,10 @@ def test_bad_calls(call, cause):
 
 
 def test_a_budget_too_small_for_a_filter_goes_to_abc(plain):
-    def scales(mu, rng):
-        return rng.normal(mu, 1.0 if rng.random() < 0.5 else 0.5)
+    def blurred(mu, rng):
+        return rng.laplace(rng.laplace(rng.laplace(mu)))
 
-    fit = infer(scales, prior=PRIOR, observed=0.0, max_simulations=3000, seed=1, progress=False)
-    chances, variances = stats.norm.pdf(0, 0, np.sqrt([5, 4.25])), np.array([4 / 5, 1 / 4.25])
-    assert_true(fit, 0, np.sqrt(chances @ variances / chances.sum()))
+    fit = infer(blurred, prior=PRIOR, observed=0.0, max_simulations=3000, seed=1, progress=False)
+    mu = np.arange(-9.99, 10, 0.02)
+    assert_true(fit, *on_grid(mu, PRIOR["mu"].pdf(mu) * (3 + 3 * abs(mu) + mu**2) * np.exp(-abs(mu)))[:2])
     assert "a filter for its hidden draws needs" in fit.summary()

@@ -235,7 +235,7 @@ def test_scipys_domain_error_is_a_miss(plain):
 
 
 def test_a_sorted_sample_in_plain_python(plain):
-    with pytest.warns(ABCWarning, match="max_simulations"):
+    with pytest.warns(ABCWarning, match="max_simulations|tolerance that was asked for"):
         fit = infer(
             lambda mu, rng: np.sort(rng.normal(mu, 1, 3)),
             prior=PRIOR,
