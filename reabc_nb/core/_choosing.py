@@ -178,7 +178,7 @@ def _attempt(runner: Runner) -> Program:
             error.args = (f"{error} If {third} is not an array to fill, pass args={{{third!r}: ...}}.",)
         raise
 
-# %% ../../nbs/5_library/08_core/07_choosing.ipynb #854447c7
+# %% ../../nbs/5_library/08_core/07_choosing.ipynb #e75e0283
 _WANTS_AN_ARRAY = r"subscriptable|scalar|len\(\)|unpack|iterable|has no attribute"
 
 
@@ -220,7 +220,8 @@ def _telling(refusals: list[tuple[Way, str]], chosen: Way) -> str:
     if not refusals:
         return ""
     way, reason = refusals[-1]
-    # A twin that does not compile was stopped by the user's summary or distance, unless it was by its own `_form`.
+    # A twin fails to compile for the user's summary or distance, which is worth telling; or for the form of its
+    # output, such as a data frame, which the twin builds under the name `_form`.
     if chosen.twin and way.twin and "_form" not in reason:
         return reason
     return refusals[0][1]
