@@ -168,3 +168,19 @@ def test_a_distance_is_honoured(plain):
     with pytest.warns(ABCWarning, match="plain ABC, with distances up to"):
         fit = infer(lambda mu, rng: rng.normal(mu, 10**-0.5, 2), max_simulations=4000, **options, **QUIET)
     assert_informed(fit, *EXACT, 1.3)
+
+
+@pytest.mark.slow
+def test_trials_that_a_filter_could_only_approach_by_kernels_go_to_abc():
+    def decide(drift, rng):
+        seconds, upper = np.empty(100), np.empty(100)
+        for trial in range(100):
+            x, t = 0.5, 0.0
+            while 0 < x < 1:
+                x, t = x + drift * 0.001 + np.sqrt(0.001) * rng.normal(), t + 0.001
+            seconds[trial], upper[trial] = t, x >= 1
+        return {"seconds": seconds, "upper": upper}
+
+    y = decide(1.0, np.random.default_rng(0))
+    fit = approximately(decide, prior={"drift": stats.norm(0, 2)}, observed=y, max_simulations=2000)
+    assert abs(fit.mean() - 1) < 4 * fit.std() < 2
