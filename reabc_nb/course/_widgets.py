@@ -23,7 +23,7 @@ from . import _plain_figures as plain
 from ._canvas import DPI, WIDTH
 from ..numerics._ctrl_c import ctrl_c_deferred
 
-# %% ../../nbs/5_library/18_course/09_widgets.ipynb #df7dd3a0
+# %% ../../nbs/5_library/18_course/09_widgets.ipynb #28501433
 Controls = dict[str, tuple[str, Any, Any]]
 
 
@@ -59,7 +59,7 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], Controls]]:
         "moves": (inner.draw_moves, moves | {"n_u": sizes}),
         "populations": (outer.draw_populations, {"level": ("level", range(1, len(outer.SCHEDULE) + 1), 10)}),
         "laboratory": (outer.draw_laboratory, laboratory),
-        "holding": (joint.draw_holding, {"tolerance": ("ε", [0.02, 0.05, 0.1, 0.2, 0.5, 1], 0.5)}),
+        "summaries": (joint.draw_summaries, {"percent": ("% kept", [1, 2, 5, 10, 20, 30, 50, 75, 100], 30)}),
         "evidence": (
             joint.draw_evidence,
             {
@@ -167,12 +167,12 @@ class _Explorer:
         display(self._box._repr_mimebundle_() | words, {"text/html": _STYLE}, raw=True)  # noqa: SLF001
         self._outputs.append(display(self.image, raw=True, display_id=True))
 
-# %% ../../nbs/5_library/18_course/09_widgets.ipynb #e117c3c3
+# %% ../../nbs/5_library/18_course/09_widgets.ipynb #e64dfc15
 def explore(name: str) -> Any:
     """An interactive figure from the course. Make it the last line of a notebook cell to show it.
 
     name: which one: "rejection", "dimension", "weights", "step", "cloud", "moves", "populations", "tolerance",
-        "noise", "coupling", "holding", "evidence", "colours", "conditioning", "filter", "laboratory",
+        "noise", "coupling", "summaries", "evidence", "colours", "conditioning", "filter", "laboratory",
         "network" or "abakaliki".
     """
     catalogue = _catalogue()
