@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['DEFAULT_SECONDS', 'COMFORTABLE', 'FEWEST_PLANNED', 'PLENTY', 'MOST_SIMULATIONS', 'USUAL_NUMBERS', 'MOST_NUMBERS',
-           'LEARNING', 'FIRST_ROUND', 'ROUNDS', 'GROWTH', 'VERY_FEW', 'FEW', 'TO_STEER', 'PIECES', 'WAVE', 'STEERING',
-           'FINISHING', 'SPARE', 'rounded', 'Rounds']
+           'LEARNING', 'FIRST_ROUND', 'ROUNDS', 'GROWTH', 'VERY_FEW', 'FEW', 'TO_STEER', 'REACH', 'PIECES', 'WAVE',
+           'STEERING', 'FINISHING', 'SPARE', 'rounded', 'Rounds']
 
 # %% ../../nbs/5_library/15_abc/07_rounds.ipynb #a1148381
 import importlib
@@ -92,7 +92,8 @@ def _estimate(
         return plain
     return better(plain, by_learning(simulations, TO_STEER, rng, hurry))
 
-# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #b6158cef
+# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #d47bc070
+REACH = 1.0  # standard deviations beyond the latest estimate's draws
 PIECES = 32  # of a round
 WAVE = 0.03  # the share of the time that a wave may take
 STEERING, FINISHING, SPARE = 0.05, 0.3, 0.04  # the same for an early estimate, for the last, and for what follows it
@@ -130,6 +131,14 @@ class Rounds(Stepper):
     def _from_prior(self, n: int, rng: np.random.Generator) -> Array:
         return self.coordinates.of(self.run.program.prior.sample(rng, n), rng)
 
+    def _sensible(self, x: Array, rng: np.random.Generator) -> Array:
+        """Whether each row is within the range of the prior's draws, or near that of the latest estimate's."""
+        if self.estimate is None:
+            return np.ones(len(x), bool)
+        margin = REACH * self.estimate.x.std(axis=0)
+        seen = np.vstack([self._from_prior(FIRST_ROUND[1], rng), self.estimate.x - margin, self.estimate.x + margin])
+        return np.all((x >= seen.min(axis=0)) & (x <= seen.max(axis=0)), axis=1)
+
     def _most(self) -> int:
         """The simulations that are planned, and for whose features there is room."""
         numbers = USUAL_NUMBERS if self.run.pool.max_simulations == math.inf else MOST_NUMBERS
@@ -140,11 +149,12 @@ class Rounds(Stepper):
         finishing = min(self._pace * n, FINISHING * self.seconds)
         return (1 - SPARE) * self.seconds - finishing - self.run.pool.clock()
 
-    def _simulate(self, x: Array, key: int) -> tuple[int, Array, Array]:
+    def _simulate(self, x: Array, rng: np.random.Generator) -> tuple[int, Array, Array]:
         """How many rows of `x` there was time for; and of those that gave an output, the rows and the features."""
         pool, done = self.run.pool, len(self.simulations.x)
         theta, heights = self.coordinates.log_prior(x)
-        possible = np.flatnonzero(heights > -np.inf)
+        key = int(rng.integers(2**62))
+        possible = np.flatnonzero((heights > -np.inf) & self._sensible(x, generator(key)))
         each = self.run.program.seconds
         pieces = [possible[some] for some in spans(len(possible), -(-len(x) // PIECES))]
         found: list[Array] = []
@@ -180,7 +190,7 @@ class Rounds(Stepper):
         else:
             proposals = [*old.proposals, next_proposal(self.estimate, self._from_prior(FIRST_ROUND[1], rng), rng)]
             x = proposals[-1].sample(rng, n)
-        n, rows, features = self._simulate(x, int(rng.integers(2**62)))
+        n, rows, features = self._simulate(x, rng)
         sizes = [*old.sizes, n] if proposals else [sum(old.sizes) + n]
         order = rng.permutation(len(old.x) + len(rows))
         features = np.vstack([old.features, features]) if len(old.x) else features

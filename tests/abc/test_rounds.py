@@ -47,7 +47,7 @@ def assert_informed(fit, mean, sd, widest):
 
 def test_a_program_that_takes_a_seed(plain):
     assert_true(fit := infer(by_seed, prior=PRIOR, observed=[1.2, 900], max_simulations=4000, **QUIET), *EXACT)
-    assert "every output" in fit.summary() and fit.n_simulations == 4000
+    assert "every output" in fit.summary() and 3900 < fit.n_simulations <= 4000
     with pytest.raises(ValueError, match="no draws to replay"):
         fit.simulate(1)
 
@@ -84,7 +84,7 @@ def test_the_seed_alone_decides_the_bits_and_a_checkpoint_resumes_to_them(tmp_pa
 def test_a_short_budget_holds_and_its_advice_works(budget):
     with pytest.warns(ABCWarning, match="may not be the true posterior.*max_simulations, to allow about 2,000"):
         fit = infer(average(), max_simulations=budget, **QUIET)
-    assert (fit.stop_reason, fit.n_simulations) == ("max_simulations", budget) and "Every check" not in fit.summary()
+    assert fit.stop_reason == "max_simulations" and fit.n_simulations <= budget and "Every check" not in fit.summary()
     assert_true(infer(average(), max_simulations=2000, **QUIET), *EXACT)
 
 
@@ -134,7 +134,7 @@ def test_a_list_of_random_length_needs_no_summary(times, plain):
     exact = stats.gamma(1 + len(times), scale=1 / 11)
     model = Model.from_simulator(events, prior={"rate": stats.expon()}, observed=times)
     assert_informed(fit := approximately(model, max_simulations=1000), exact.mean(), exact.std(), 1.5)
-    assert fit.n_simulations == 1000
+    assert 900 < fit.n_simulations <= 1000
     for sampler in (smc2, infer):
         with pytest.raises(ValueError, match="Give a summary of a fixed length, or a distance"):
             sampler(model, tolerance=1, **QUIET)
