@@ -38,10 +38,11 @@ def approximately(*arguments, **options):
     return fit
 
 
-def assert_informed(fit, mean, sd, widest):
+def assert_informed(fit, mean, sd, widest, kurtosis=3):
     """No narrower than the truth, at most so many times wider, and off centre by no more than that allows."""
     ratio = fit.std() / sd
-    assert np.all((ratio > 1 - 4 / np.sqrt(2 / np.sum(fit.weights**2))) & (ratio < widest)), ratio
+    error = np.sqrt((kurtosis - 1) / 4 * np.sum(fit.weights**2))  # of a standard deviation
+    assert np.all((ratio > 1 - 4 * error) & (ratio < widest)), ratio
     assert np.all(np.abs(fit.mean() - mean) < 4 * np.hypot(fit.mcse(), sd * np.sqrt(np.maximum(ratio**2 - 1, 0))))
 
 
@@ -133,7 +134,8 @@ def test_a_starved_fit_is_informed_and_never_narrow(budget, plain):
 def test_a_list_of_random_length_needs_no_summary(times, plain):
     exact = stats.gamma(1 + len(times), scale=1 / 11)
     model = Model.from_simulator(events, prior={"rate": stats.expon()}, observed=times)
-    assert_informed(fit := approximately(model, max_simulations=1000), exact.mean(), exact.std(), 1.5)
+    fit = approximately(model, max_simulations=1000)
+    assert_informed(fit, exact.mean(), exact.std(), 1.5, 3 + exact.stats("k"))
     assert 900 < fit.n_simulations <= 1000
     for sampler in (smc2, infer):
         with pytest.raises(ValueError, match="Give a summary of a fixed length, or a distance"):
