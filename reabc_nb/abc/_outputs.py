@@ -6,7 +6,7 @@
 __all__ = ['MOST_RAW', 'MOST_COVARIATES', 'GRID', 'PADDED_TOGETHER', 'BATCH_NUMBERS', 'LARGEST', 'Outputs', 'outputs_of',
            'simulate_features']
 
-# %% ../../nbs/5_library/15_abc/06_outputs.ipynb #67fe43d3
+# %% ../../nbs/5_library/15_abc/06_outputs.ipynb #db827442
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -17,9 +17,11 @@ import numpy as np
 from ._features import SHORTEST, padded, pooled_features
 from ._misfits import fill_misfits
 from ..compiler._batch import HALT, MISSES, SIMULATIONS, simulate_batch
+from ..compiler._measuring import absent
 from ..compiler._probe import simulator_error
 from ..compiler._watching import Abandoned
 from ..core._program import Program
+from ..core._runner import ending
 from ..inputs._data import read_data
 from ..numerics._jit import Array
 from ..numerics._random import derive, normals
@@ -105,7 +107,7 @@ def _of_fixed_length(worker: Worker, outputs: Outputs, theta: Array, z: Array) -
     features[np.isnan(gaps).all(axis=1)] = np.nan
     return features
 
-# %% ../../nbs/5_library/15_abc/06_outputs.ipynb #b96c6226
+# %% ../../nbs/5_library/15_abc/06_outputs.ipynb #17832815
 PADDED_TOGETHER = 32
 
 
@@ -115,8 +117,11 @@ def _one_output(worker: Worker, outputs: Outputs, theta: Array, z: Array) -> lis
     program.plan.views(sim.work)[0][:] = theta  # for the message, if this process dies
     sim.work[SIMULATIONS] += 1
     try:
-        with np.errstate(all="ignore"):
-            output = program.simulate(theta, program.layout.decode(z))
+        with ending(), np.errstate(all="ignore"):
+            output = program.runner.run(theta.copy(), program.layout.decode(z))
+        if output is None or absent(output):
+            sim.work[MISSES] += 1
+            return None
         parts = _parts(output, list(program.observations.compared.parts))
         parts = [x if x.ndim == len(shape) else x.reshape(shape) for x, shape in zip(parts, outputs.shapes)]
     except Exception as error:
