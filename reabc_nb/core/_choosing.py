@@ -6,7 +6,7 @@
 __all__ = ['CUTOFF_TRIALS', 'TRIALS', 'TRIAL_NORMALS', 'AUDIT_SECONDS', 'Refused', 'Unfaithful', 'why_slow', 'vet_covariates',
            'choose']
 
-# %% ../../nbs/5_library/08_core/07_choosing.ipynb #82d16f6c
+# %% ../../nbs/5_library/08_core/07_choosing.ipynb #995bedde
 import gc
 import re
 from collections.abc import Iterable
@@ -35,6 +35,7 @@ from ._comparison import Parts, compare, parts_in
 from ._program import SPOILT, Program, disagreement, outcome, witnesses_of
 from ._runner import Runner, ending
 from ..inputs._checks import warn
+from ..inputs._observations import PADDING
 from ..inputs._recipe import Problem
 from ..inputs._vetting import blaming_covariates, refuse_gaps_in_covariates
 from ..numerics._jit import Array
@@ -110,6 +111,18 @@ def _check_distance(program: Program, thetas: Array, outputs: dict[int, Any]) ->
                     f"that. If {third} is a constant, pass args={{{third!r}: ...}}."
                 )
 
+# %% ../../nbs/5_library/08_core/07_choosing.ipynb #cec53743
+def _check_gaps(program: Program, outputs: dict[int, Any]) -> None:
+    """Raise an error if the data's NaNs may be no gaps."""
+    gaps = program.weights == 0
+    if program.recipe.rule.missing != "auto" or not program.observations.direct or not gaps.any():
+        return
+    for x in outputs.values():
+        if not absent(x):
+            holes = np.isnan(program.observations.flatten(x))
+            if holes.shape == gaps.shape and np.any(holes & gaps) and not holes.all() and np.any(holes != gaps):
+                raise ValueError(PADDING)
+
 # %% ../../nbs/5_library/08_core/07_choosing.ipynb #c18ae5e3
 def _reseeds(program: Program, theta: Array, us: list[Array]) -> bool:
     """Whether a compiled simulator leaves NumPy's global stream in a state that depends on its randomness."""
@@ -123,7 +136,7 @@ def _reseeds(program: Program, theta: Array, us: list[Array]) -> bool:
             states.add(np.random.get_state(legacy=False)["state"].get("key", np.empty(0)).tobytes())
     return len(states) != 1
 
-# %% ../../nbs/5_library/08_core/07_choosing.ipynb #65ec00e0
+# %% ../../nbs/5_library/08_core/07_choosing.ipynb #f97cc85a
 TRIALS, TRIAL_NORMALS = 200, 2_000_000  # trials of a new model; fewer if their randomness would be more than this
 AUDIT_SECONDS = 0.2  # short, because the audit goes on while a sampler runs
 
@@ -141,6 +154,7 @@ def _checked_program(runner: Runner) -> Program:
 
     program = Program(runner, compare(problem, parts, _examples(problem, outputs), runner.way.compiled))
     _check_distance(program, thetas, outputs)
+    _check_gaps(program, outputs)
 
     program.comparable = not _reseeds(program, thetas[0], us)
     if fault := disagreement(program, zip(thetas, us), AUDIT_SECONDS):
@@ -226,7 +240,7 @@ def _telling(refusals: list[tuple[Way, str]], chosen: Way) -> str:
         return reason
     return refusals[0][1]
 
-# %% ../../nbs/5_library/08_core/07_choosing.ipynb #fd5db23f
+# %% ../../nbs/5_library/08_core/07_choosing.ipynb #47668b3c
 def why_slow(program: Program) -> str:
     """The warning for a model that runs as plain Python."""
     reason = program.refusal.replace(hidden(""), "")

@@ -57,10 +57,10 @@ def calls_of(rule: Rule, arguments: Arguments) -> Calls:
         given += signature.given
     return Calls(texts[0], texts[1], scope, given, "".join(third))
 
-# %% ../../nbs/5_library/07_inputs/12_observations.ipynb #467316d8
+# %% ../../nbs/5_library/07_inputs/12_observations.ipynb #a3acf152
 PADDING = (
-    "The NaNs in the data were skipped as gaps, but simulations have NaN there too. If they are padding, the length "
-    "is being ignored: pad both with a number instead, and return the length as well. If not, pass missing='skip'."
+    "The data have NaN where simulations can have it too, so it may be no gap. If it marks a censored value, or pads "
+    "a list, put a number in its place on both sides. If it is a gap, pass missing='skip'."
 )
 
 

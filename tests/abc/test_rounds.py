@@ -186,3 +186,39 @@ def test_trials_that_a_filter_could_only_approach_by_kernels_go_to_abc():
     y = decide(1.0, np.random.default_rng(0))
     fit = approximately(decide, prior={"drift": stats.norm(0, 2)}, observed=y, max_simulations=2000)
     assert abs(fit.mean() - 1) < 4 * fit.std() < 2
+
+
+def test_a_failed_simulation_does_not_match_empty_data(plain):
+    def failing(rate, rng):
+        return np.full(1, np.nan) if rate > 1 else np.sort(rng.uniform(0, 10, rng.poisson(3 * rate)))
+
+    with pytest.warns(ABCWarning) as caught:
+        fit = infer(failing, prior={"rate": stats.uniform(0, 1.5)}, observed=np.zeros(0), max_simulations=2000, **QUIET)
+    assert any("count as misses" in str(each.message) for each in caught)
+    assert abs(fit.mean() - stats.truncexpon(3, scale=1 / 3).mean()) < 5 * fit.mcse()
+
+
+@pytest.mark.parametrize(("datum", "shapes"), [(0.0, (2, 1)), (1e-3, (1, 2))])
+def test_a_datum_on_an_atom_is_told_from_one_beside_it(datum, shapes, plain):
+    width = 1.0 if datum else 0.02  # the atom is common, or rare
+    fit = infer(
+        lambda p, rng: 0.0 if rng.random() < p else rng.normal(),
+        prior={"p": stats.uniform(0, width)},
+        observed=datum,
+        trace=False,
+        max_simulations=20_000,
+        **QUIET,
+    )
+    exact = stats.beta(*shapes, scale=width)
+    assert_true(fit, exact.mean(), exact.std())
+    log_evidence = np.log(stats.norm.pdf(0) / 2 if datum else width / 2)
+    assert abs(fit.log_evidence - log_evidence) < 5 * fit.log_evidence_error
+
+
+def test_nan_that_may_be_censoring_is_not_skipped(plain):
+    def censored(mu, rng):
+        x = rng.normal(mu, 1, 4)
+        return np.where(x > 0, x, np.nan)
+
+    with pytest.raises(ValueError, match="censored value.*missing='skip'"):
+        infer(censored, prior=PRIOR, observed=[0.5, np.nan, np.nan, np.nan], trace=False, **QUIET)

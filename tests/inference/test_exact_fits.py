@@ -197,7 +197,7 @@ def test_the_summary_and_describe_say_why_abc_was_used():
         return np.sin(rng.normal(mu, 3.0))
 
     model = Model.from_simulator(waves, prior=PRIOR, observed=0.5)
-    assert "Every output keeps the ABC kernel, because" in model.describe()
+    assert "In infer: ABC is used, because" in model.describe()
     with pytest.warns(ABCWarning, match="max_simulations"):
         assert "ABC was used, because" in infer(model, max_simulations=100, **QUIET).summary()
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from support import assert_true, on_grid
 
-from reabc_nb import ABCWarning, Model, infer
+from reabc_nb import ABCWarning, infer
 
 QUIET = {"seed": 1, "progress": False}
 
@@ -97,7 +97,5 @@ def test_padding_is_not_silently_taken_for_gaps(plain):
         return events
 
     y = np.r_[np.zeros(8), np.full(12, np.nan)]
-    with pytest.warns(ABCWarning) as caught:
-        model = Model.from_simulator(padded, prior={"rate": stats.uniform(0, 20)}, observed=y, missing="auto")
-        infer(model, max_simulations=2000, **QUIET)
-    assert any("If they are padding" in str(each.message) for each in caught)
+    with pytest.raises(ValueError, match="or pads a list"):
+        infer(padded, prior={"rate": stats.uniform(0, 20)}, observed=y, max_simulations=2000, **QUIET)
