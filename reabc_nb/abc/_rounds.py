@@ -92,11 +92,13 @@ def _estimate(
         return plain
     return better(plain, by_learning(simulations, TO_STEER, rng, hurry))
 
-# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #d47bc070
+# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #0067f7a9
 REACH = 1.0  # standard deviations beyond the latest estimate's draws
 PIECES = 32  # of a round
 WAVE = 0.03  # the share of the time that a wave may take
-STEERING, FINISHING, SPARE = 0.05, 0.3, 0.04  # the same for an early estimate, for the last, and for what follows it
+STEERING = 0.05  # the share that an early estimate may take
+FINISHING = 0.3  # and the last estimate
+SPARE = 0.04  # the share that is kept for making the fit
 
 
 class Rounds(Stepper):

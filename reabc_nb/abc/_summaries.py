@@ -68,7 +68,7 @@ def _selected(features: Array, targets: Array) -> Array:
         left -= np.outer(left[best], left[best] / variances[best])
     return np.unique(np.array(chosen) % k)
 
-# %% ../../nbs/5_library/15_abc/02_summaries.ipynb #b99b1670
+# %% ../../nbs/5_library/15_abc/02_summaries.ipynb #68565eb9
 PENALTIES = np.geomspace(1e-5, 100, 15)
 
 
@@ -80,7 +80,7 @@ def _ridge(features: Array, targets: Array) -> Array:
     covariances = axes.T @ (features.T @ targets) / n
     inverses = 1 / (variances + PENALTIES[:, None])
     errors = np.mean(targets**2, axis=0) - (2 * inverses - variances * inverses**2) @ covariances**2
-    freedom = (1 - 1.2 * (inverses @ variances) / n).clip(1e-9)  # over 1, since the plain rule overfits at times
+    freedom = (1 - 1.2 * (inverses @ variances) / n).clip(1e-9)  # 1.2, since a factor of 1 overfits at times
     best = np.argmin(errors.clip(1e-6) / freedom[:, None] ** 2, axis=0)
     return (axes @ (inverses[best].T * covariances)).astype(np.float32)
 
