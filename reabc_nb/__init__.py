@@ -49,5 +49,5 @@ _all_ = [
     "rare_event_smc",
 ]
 
-# %% ../nbs/5_library/17_public/01_exports.ipynb #9aa105ff
-__version__ = "0.2.0"
+# %% ../nbs/5_library/17_public/01_exports.ipynb #edd4a133
+__version__ = "0.3.0"
