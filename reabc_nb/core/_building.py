@@ -4,10 +4,9 @@
 
 # %% auto #0
 __all__ = ['TWIN_TRIALS', 'UNREPEATABLE_TRIALS', 'UNREPEATABLE', 'build_program', 'build_uncompiled', 'untraced',
-           'build_black_box', 'first_check', 'on_tape']
+           'build_black_box', 'first_check']
 
-# %% ../../nbs/5_library/08_core/11_building.ipynb #5994343f
-import copy
+# %% ../../nbs/5_library/08_core/11_building.ipynb #d1ca6625
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -28,7 +27,7 @@ from ._twin import ways_of_twin
 from ..inputs._latent import Layout, Seed
 from ..inputs._observations import Rule
 from ..inputs._recipe import Problem
-from ..trace._traced_batch import latent_way, ways_to_trace
+from ..trace._traced_batch import ways_to_trace
 
 # %% ../../nbs/5_library/08_core/11_building.ipynb #db56e710
 TWIN_TRIALS = 50  # draws from the prior, at which a twin may be checked
@@ -131,19 +130,3 @@ def first_check(problem: Problem) -> Program | None:
         if _is_certain(error):
             raise
     return build_program(problem)
-
-# %% ../../nbs/5_library/08_core/11_building.ipynb #82054d6f
-def on_tape(program: Program, kernel: str) -> Program:
-    """A copy of `program` as a traced one, under `kernel`."""
-    if isinstance(program.runner, TracedRunner):
-        result = copy.copy(program)
-    else:
-        problem = program.runner.problem._replace(observed=program.observed)
-        way = latent_way(program.way, program.layout.table, program.plan)
-        ways = [way, way._replace(compiled=False)] if way.compiled else [way]
-        result = choose(problem, [TracedRunner(problem, way) for way in ways])
-        result.refusal = result.refusal or program.refusal
-        result.reweigh(result.comparison._replace(parts=program.comparison.parts))
-    result.kernel = kernel
-    result.cautions = program.cautions
-    return result

@@ -4,14 +4,14 @@
 
 # %% auto #0
 __all__ = ['log_gaussian_ratio', 'kernel_ratio', 'reweigh', 'reweigh_rows', 'normalise', 'effective_size', 'count_offspring',
-           'resample', 'draw_indices', 'cutoff', 'find_order']
+           'resample', 'draw_indices', 'cutoff']
 
-# %% ../../nbs/5_library/01_numerics/04_weights.ipynb #10c0aa04
+# %% ../../nbs/5_library/01_numerics/04_weights.ipynb #63b78b8b
 import math
 
 import numpy as np
 
-from ._jit import Array, compiled, compiled_bare, compiled_inline, compiled_sum
+from ._jit import Array, compiled, compiled_inline, compiled_sum
 from ._random import uniform
 
 # %% ../../nbs/5_library/01_numerics/04_weights.ipynb #339fec88
@@ -135,19 +135,3 @@ def cutoff(distance: float, log_ratio: float, tolerance: float, gaussian: bool, 
         return tolerance * math.sqrt(room) if 0 <= room < np.inf else -1.0
     passes = log_ratio >= 0 or log_ratio > math.log(uniform(key, index))
     return tolerance if passes and distance <= tolerance else -1.0
-
-# %% ../../nbs/5_library/01_numerics/04_weights.ipynb #c6819ad1
-@compiled_bare
-def find_order(values: Array, room: Array) -> int:
-    """Put the indices that sort `values` in a row of `room`, which is (2, n), and return which row."""
-    n, width, row = len(values), 1, 0
-    for i in range(n):
-        room[0, i] = i
-    while width < n:
-        for low in range(0, n, 2 * width):
-            i, j, middle, high = low, low + width, min(low + width, n), min(low + 2 * width, n)
-            for k in range(low, high):
-                left = j >= high or (i < middle and values[room[row, i]] <= values[room[row, j]])
-                room[1 - row, k], i, j = room[row, i if left else j], i + left, j + 1 - left
-        row, width = 1 - row, 2 * width
-    return row

@@ -86,7 +86,7 @@ def todays_addresses(graph: Graph, saved: Sequence[int], hidden: Sequence[int]) 
         raise ValueError(OTHER_DRAWS)
     return addresses
 
-# %% ../../nbs/5_library/09_replay/01_old_files.ipynb #20c4766b
+# %% ../../nbs/5_library/09_replay/01_old_files.ipynb #0777caba
 ROOMY = Headroom(share=1.0, margin=1.0, padding=16, most=MOST_DRAWS)
 SPARE = 2  # slots for each draw, so that a longer run keeps the addresses
 
@@ -96,10 +96,8 @@ def _in_order(
 ) -> tuple[Any, Array, Array]:
     """The output of a run that is given these unit draws, and then fresh ones; its slots; and its nodes."""
     slots = np.zeros(runner.nodes["capacity"].sum() + 1, SLOT)
-    nudges = np.zeros(len(slots))
-    log = {"mode": REPLAY, "log": units.ctypes.data, "log_size": len(units), "key": key}
-    tables = {"new": slots.ctypes.data, "old": slots.ctypes.data, "nudges": nudges.ctypes.data, "stamp": 1}
-    x, tape = runner.trace(theta.copy(), np.zeros(SEED.n), glue, **log, **tables)
+    log = {"log": units.ctypes.data, "log_size": len(units)}
+    x, tape = runner.trace(theta.copy(), np.zeros(SEED.n), glue, mode=REPLAY, key=key, slots=slots.ctypes.data, **log)
     return x, slots, tape_parts(tape)[1]
 
 
@@ -142,7 +140,7 @@ def _normals_of(law: int, slots: Array) -> Array:
     above = family.sf(x, *shapes) + half
     return np.where(below < above, ndtri(below), -ndtri(above))
 
-# %% ../../nbs/5_library/09_replay/01_old_files.ipynb #a5a5d8a8
+# %% ../../nbs/5_library/09_replay/01_old_files.ipynb #65ef9603
 PRECISION = 1e-4  # of an output that is made again, relative to the greatest
 
 
@@ -159,7 +157,7 @@ def annealed_run(runner: TracedRunner, glue: Glue, theta: Array, units: Array, r
     runner = _laid_out(runner, theta, units)
     fitted, slots, _ = _in_order(runner, theta, units, 0)
     z = rng.standard_normal(len(slots) + SEED.n)
-    filled = slots["stamp"] == 1
+    filled = slots["filled"] == 1
     for law in np.unique(slots["law"][filled]).tolist():
         at = np.flatnonzero(filled & (slots["law"] == law))
         z[at] = _normals_of(law, slots[at])
@@ -167,8 +165,8 @@ def annealed_run(runner: TracedRunner, glue: Glue, theta: Array, units: Array, r
         return runner.run(theta.copy(), z, glue)
 
     x, again, _ = _in_order(runner, theta, units, int(rng.integers(2**62)), glue)
-    reused = (again["stamp"] == 1) & (again["entry"] < len(units))
-    if not all(np.array_equal(slots[name][reused], again[name][reused]) for name in ("stamp", "entry", "s", "t")):
+    reused = (again["filled"] == 1) & (again["entry"] < len(units))
+    if not all(np.array_equal(slots[name][reused], again[name][reused]) for name in ("filled", "entry", "s", "t")):
         raise ValueError(
             "these args change the order or the laws of the simulator's draws, and the draws that an earlier release "
             "saved with this fit cannot follow them. Fit the model again."

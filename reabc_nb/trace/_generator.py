@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ask_numpy', 'Lease', 'Handle', 'PCG64', 'TracedGenerator', 'seed_from', 'generator_by_name', 'rvs']
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #a9c8cdd5
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #c6d77754
 import inspect
 from collections.abc import Callable
 from functools import cache
@@ -15,10 +15,10 @@ import numpy as np
 
 from ..compiler._seeding import seeded_generator, twin_generator
 from ..numerics._jit import compile_as
-from ._draws import AFFINE, GRACE_DRAWS, THRESHOLD
+from ._draws import GRACE_DRAWS
 from ._methods import COMPILED_OPAQUE, METHODS, opaque_seed
 from ._tape import INVALID
-from ._tracer import EndlessDraws, PythonTracer, head_of, number
+from ._tracer import EndlessDraws, PythonTracer, head_of
 
 # %% ../../nbs/5_library/03_trace/05_generator.ipynb #6efee0e1
 def ask_numpy(generator: Any, name: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
@@ -51,7 +51,7 @@ def _ask_tape(tracer: PythonTracer, name: str, arguments: tuple[Any, ...], keywo
         return np.asarray(x)
     return x.item() if isinstance(x, np.generic) and name not in ("choice", "integers") else x
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #068fe73d
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #d0027819
 class Lease:
     """One run's use of a tape. Entering it gives the `rng`."""
 
@@ -67,9 +67,9 @@ class Lease:
     def answer(self, rng: "Handle", name: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         """The result of calling a method."""
         head, refused = head_of(rng.tape), self.refused
-        limit, tracer = head.limit, PythonTracer.at(rng, rng.node, rng.form, rng.shift, rng.gain, rng.start)
+        limit = head.limit
         try:
-            x = _ask_tape(tracer, name, arguments, keywords)
+            x = _ask_tape(PythonTracer(rng.tape, rng.node), name, arguments, keywords)
             if head.fault != INVALID or head.nans >= GRACE_DRAWS:
                 return x
         except EndlessDraws:
@@ -90,19 +90,19 @@ class Lease:
             head.fault = INVALID if self.refused or head.nans else head.fault
         self.rng.tape, self.real = 0, self.real or _FRESH
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #2bea8c83
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #48524552
 _FRESH = object()  # stands for a generator that is made when it is first needed
 
 
 class Handle(PythonTracer):
     """A tracer whose methods go through a lease."""
 
-    def __init__(self, lease: Lease, *place: Any) -> None:
-        PythonTracer.__init__(self, *place)
+    def __init__(self, lease: Lease, tape: int, node: int = -1) -> None:
+        PythonTracer.__init__(self, tape, node)
         self.lease = lease
 
-    def at(self, *place: Any) -> "Handle":
-        return Handle(self.lease, self.tape, *place)
+    def at(self, node: int) -> "Handle":
+        return Handle(self.lease, self.tape, node)
 
     def real(self) -> Any:
         """The real generator that has taken over, if one has."""
@@ -146,15 +146,15 @@ class PCG64(np.random.PCG64):
         self._take_over()
         np.random.PCG64.state.__set__(self, value)  # type: ignore[attr-defined]
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #ea1b7e78
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #ed020dcb
 _UNUSED = np.random.PCG64(0)
 
 
 class TracedGenerator(Handle, np.random.Generator):
     """A plain-Python tracer that SciPy accepts as a `random_state`."""
 
-    def __init__(self, lease: Lease, *place: Any) -> None:
-        Handle.__init__(self, lease, *place)
+    def __init__(self, lease: Lease, tape: int, node: int = -1) -> None:
+        Handle.__init__(self, lease, tape, node)
         np.random.Generator.__init__(self, _UNUSED)
 
     @property
@@ -196,37 +196,14 @@ def generator_by_name(distribution: Any, arguments: tuple[Any, ...], keywords: d
         return arguments[:at], keywords | {"random_state": arguments[at]}
     return arguments, keywords
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #0dba0758
-_LINEAR = "norm t uniform expon laplace logistic gamma chi2 beta poisson binom nbinom".split()  # in their one draw
-
-
-def _hint(rng: Handle, distribution: Any, arguments: Any, keywords: Any) -> tuple[int, Any, Any]:
-    """The form, shift and gain of the unit draw behind a call of `rvs`."""
-    family = getattr(distribution, "dist", distribution)
-    if (name := getattr(family, "name", None)) not in _LINEAR and name != "lognorm":
-        return AFFINE, 0.0, 1.0
-    values, named = (arguments, keywords) if family is distribution else (distribution.args, distribution.kwds)
-    order = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale" if hasattr(family, "pdf") else "size"]
-    given = dict(zip(order, values)) | named
-    loc, scale = number(given.get("loc", 0.0)), number(given.get("scale", 1.0))
-    if name == "lognorm":
-        return AFFINE, np.log(np.abs(rng.gain * scale)), number(given.get("s"))
-    if rng.form == THRESHOLD:
-        return rng.form, (rng.shift - loc) / scale, 1.0
-    return rng.form, rng.shift + rng.gain * loc, rng.gain * scale
-
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #5770a69d
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #0cf598da
 def rvs(rng: Any, distribution: Any, *arguments: Any, **keywords: Any) -> Any:
     """`distribution.rvs(...)`, drawn from the tracer `rng` unless the call names another generator."""
     if not type(getattr(distribution, "dist", distribution)).__module__.startswith("scipy."):
         return distribution.rvs(*arguments, **keywords)
     arguments, keywords = generator_by_name(distribution, arguments, keywords)
     if isinstance(keywords.get("random_state"), Handle | None):
-        try:
-            hint = _hint(rng, distribution, arguments, keywords)
-        except ValueError:  # the hint does not fit the shape of the arguments
-            hint = AFFINE, 0.0, 1.0
-        keywords["random_state"] = TracedGenerator(rng.lease, rng.tape, rng.node, *hint, rng.start)
+        keywords["random_state"] = TracedGenerator(rng.lease, rng.tape, rng.node)
     try:
         return distribution.rvs(*arguments, **keywords)
     except ValueError as error:

@@ -9,7 +9,7 @@ __all__ = ['METHODS', 'WIDEST', 'MANY_OPTIONS', 'COMPILED_OPAQUE', 'normal', 'st
            'poisson', 'binomial', 'negative_binomial', 'geometric', 'integers', 'choice', 'multinomial',
            'multivariate_normal', 'dirichlet', 'opaque_seed']
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #918d4cf4
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #5a13b129
 import inspect
 import math
 import operator
@@ -22,13 +22,11 @@ import numpy as np
 from numba import types
 from numba.extending import register_jitable
 
-from ..compiler._pointers import keep_alive
 from ..compiler._seeding import twin_generator
 from ..numerics import _laws as laws
 from ..numerics._jit import Array, compile_as
 from ..numerics._random import branch
-from ._draws import AFFINE, CUTS
-from ._tracer import PythonTracer, compile_method, draw, hints_for, placed, refuse
+from ._tracer import PythonTracer, compile_method, draw, refuse
 
 # %% ../../nbs/5_library/03_trace/04_methods.ipynb #823895f4
 METHODS: dict[str, str] = {}  # the kind of each method, by its name
@@ -89,17 +87,6 @@ def _compiled_as_type(x: Any, dtype: Any) -> Any:
     if isinstance(dtype, types.NoneType):
         return lambda x, dtype: x
     return (lambda x, dtype: x.astype(dtype)) if isinstance(x, types.Array) else (lambda x, dtype: dtype(x))
-
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #84faf435
-@register_jitable(**_OPTIONS)
-def _unhinted(rng: Any) -> Any:
-    return placed(rng, rng.node, AFFINE, 0.0, 1.0, 0.0)
-
-
-@register_jitable(**_OPTIONS)
-def _on_log_scale(rng: Any) -> Any:
-    """For a draw that is an exponential of the unit draw: a factor in the hint becomes a shift."""
-    return placed(rng, rng.node, AFFINE, np.log(np.abs(rng.gain)), 1.0, 0.0)
 
 # %% ../../nbs/5_library/03_trace/04_methods.ipynb #2cdba0cb
 @register_jitable(**_OPTIONS)
@@ -183,32 +170,31 @@ def standard_t(rng: Any, df: Any, size: Any = None) -> Any:
 def standard_cauchy(rng: Any, size: Any = None) -> Any:
     return draw(rng, laws.STUDENT, 1.0, 0.0, 0.0, 1.0, size)
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #d368b38b
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #6c9fa79e
 @_method("derived")
 def gumbel(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-    mirrored = placed(rng, rng.node, AFFINE, rng.shift, -rng.gain, 0.0)
-    return -draw(mirrored, laws.LOG_EXPONENTIAL, 0.0, 0.0, -_numbers(loc), scale, size)
+    return -draw(rng, laws.LOG_EXPONENTIAL, 0.0, 0.0, -_numbers(loc), scale, size)
 
 
 @_method("derived")
 def lognormal(rng: Any, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
-    return np.exp(draw(_on_log_scale(rng), laws.GAUSSIAN, 0.0, 0.0, mean, sigma, size))
+    return np.exp(draw(rng, laws.GAUSSIAN, 0.0, 0.0, mean, sigma, size))
 
 
 @_method("derived")
 def weibull(rng: Any, a: Any, size: Any = None) -> Any:
-    return np.exp(draw(_on_log_scale(rng), laws.LOG_EXPONENTIAL, 0.0, 0.0, 0.0, 1 / _not_zero(a), size))
+    return np.exp(draw(rng, laws.LOG_EXPONENTIAL, 0.0, 0.0, 0.0, 1 / _not_zero(a), size))
 
 
 @_method("derived")
 def rayleigh(rng: Any, scale: Any = 1.0, size: Any = None) -> Any:
     centre, half = np.log(2**0.5 * _numbers(scale)), 0.5 - (_numbers(scale) < 0)
-    return np.exp(draw(_on_log_scale(rng), laws.LOG_EXPONENTIAL, 0.0, 0.0, centre, half, size))
+    return np.exp(draw(rng, laws.LOG_EXPONENTIAL, 0.0, 0.0, centre, half, size))
 
 
 @_method("derived")
 def pareto(rng: Any, a: Any, size: Any = None) -> Any:
-    return np.expm1(draw(_on_log_scale(rng), laws.EXPONENTIAL, 0.0, 0.0, 0.0, 1 / _not_zero(a), size))
+    return np.expm1(draw(rng, laws.EXPONENTIAL, 0.0, 0.0, 0.0, 1 / _not_zero(a), size))
 
 # %% ../../nbs/5_library/03_trace/04_methods.ipynb #d4e4dffc
 @_method("count")
@@ -260,7 +246,7 @@ def integers(rng: Any, low: Any, high: Any = None, size: Any = None, dtype: Any 
     offset = np.minimum(offset - offset % grain + offset // grain % _PRIME % grain, span + endpoint)
     return _as_type(first + offset, dtype)
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #ac643cd3
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #38f158ae
 @register_jitable(error_model="numpy")
 def _cuts(rng: Any, chances: Array, n: int) -> Array:
     """The upper ends of the intervals of `chances`."""
@@ -276,19 +262,18 @@ def _cuts(rng: Any, chances: Array, n: int) -> Array:
 @register_jitable(error_model="numpy")
 def _categories(rng: Any, n: int, size: Any, chances: Array) -> Any:
     ends = _cuts(rng, chances, n)
-    u = draw(placed(rng, rng.node, CUTS, float(ends.ctypes.data), float(n), 0.0), laws.FLAT, 0.0, 0.0, 0.0, 1.0, size)
-    keep_alive(ends)
+    u = draw(rng, laws.FLAT, 0.0, 0.0, 0.0, 1.0, size)
     return np.searchsorted(ends, u, side="right")
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #15908556
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #40877b22
 def _indices(rng: Any, n: int, size: Any, p: Any) -> Any:
-    return _unhinted(rng).integers(n, None, size) if p is None else _categories(rng, n, size, _numbers(p))
+    return rng.integers(n, None, size) if p is None else _categories(rng, n, size, _numbers(p))
 
 
 @compile_as(_indices)
 def _compiled_indices(rng: Any, n: Any, size: Any, p: Any) -> Any:
     if isinstance(p, types.NoneType):
-        return lambda rng, n, size, p: _unhinted(rng).integers(n, None, size)
+        return lambda rng, n, size, p: rng.integers(n, None, size)
     return lambda rng, n, size, p: _categories(rng, n, size, _numbers(p))
 
 # %% ../../nbs/5_library/03_trace/04_methods.ipynb #8f3e0253
@@ -382,12 +367,12 @@ def _multinomial(rng: Any, n: int, chances: Array, size: Any) -> Array:
         row[-1] = left
     return counts
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #0721edf1
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #72a1a64d
 @_method("category", compiles=False)
 def multinomial(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
     chances = _numbers(pvals)
     if np.ndim(n) == 0 and chances.ndim == 1:
-        return _multinomial(_unhinted(rng), n, chances, size)
+        return _multinomial(rng, n, chances, size)
     shape = np.broadcast_shapes(np.shape(n), chances.shape[:-1]) if size is None else _rows(size, 0)[:-1]
     totals, table = np.broadcast_to(n, shape), np.broadcast_to(chances, (*shape, chances.shape[-1]))
     return np.reshape([rng.multinomial(totals[at], table[at]) for at in np.ndindex(shape)], table.shape)
@@ -395,7 +380,7 @@ def multinomial(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
 
 @partial(compile_method, "multinomial")
 def _compiled_multinomial(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
-    return lambda rng, n, pvals, size=None: _multinomial(_unhinted(rng), n, _numbers(pvals), size)
+    return lambda rng, n, pvals, size=None: _multinomial(rng, n, _numbers(pvals), size)
 
 # %% ../../nbs/5_library/03_trace/04_methods.ipynb #2d6e9268
 @register_jitable(error_model="numpy")
@@ -423,7 +408,7 @@ def _triangular_root(covariance: Array) -> Array:
             break
     return root
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #a7b80776
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #b2aae106
 @_method("derived")
 def multivariate_normal(
     rng: Any, mean: Any, cov: Any, size: Any = None, check_valid: Any = None, tol: float = 0.0, method: Any = None
@@ -432,7 +417,6 @@ def multivariate_normal(
     if covariance.shape != (len(centre), len(centre)):
         raise ValueError("cov must be square, with a row for each element of mean")
     root, x, z = _triangular_root(covariance), np.empty(_rows(size, len(centre))), np.empty(len(centre))
-    shifts, gains = hints_for(rng.shift, x.shape, 0.0), hints_for(rng.gain, x.shape, 1.0)
     flat = x.ravel()
     if np.isnan(root.sum()):
         refuse(rng, laws.GAUSSIAN, centre[0], np.nan)
@@ -441,14 +425,13 @@ def multivariate_normal(
         expected = centre[j]
         for k in range(j):
             expected += root[j, k] * z[k]
-        own = placed(rng, rng.node, AFFINE, shifts[i], gains[i], 0.0)
-        flat[i] = draw(own, laws.GAUSSIAN, 0.0, 0.0, expected, root[j, j], None)
+        flat[i] = draw(rng, laws.GAUSSIAN, 0.0, 0.0, expected, root[j, j], None)
         z[j] = (flat[i] - expected) / root[j, j] if root[j, j] > 0 else 0.0
         if math.isnan(z[j]):  # a gap in the mean must not spread to the other coordinates
-            z[j] = draw(_unhinted(rng), laws.GAUSSIAN, 0.0, 0.0, 0.0, 1.0, None)
+            z[j] = draw(rng, laws.GAUSSIAN, 0.0, 0.0, 0.0, 1.0, None)
     return x
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #7e1f8fb2
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #cdb8c6f9
 @_method("category")
 def dirichlet(rng: Any, alpha: Any, size: Any = None) -> Any:
     weights = _numbers(alpha)
@@ -458,19 +441,18 @@ def dirichlet(rng: Any, alpha: Any, size: Any = None) -> Any:
     for row in shares.reshape(-1, len(weights)):
         left = 1.0
         for j in range(len(weights) - 1):  # breaking a stick
-            own = placed(rng, rng.node, AFFINE, 0.0, left, 0.0)
             rest = weights[j + 1 :].sum()
             if weights[j] != 0:
-                row[j] = left * (draw(own, laws.BETA, weights[j], rest, 0.0, 1.0, None) if rest != 0 else 1.0)
+                row[j] = left * (draw(rng, laws.BETA, weights[j], rest, 0.0, 1.0, None) if rest != 0 else 1.0)
             left -= row[j]
         row[-1] = left
     return shares
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #b90c6cc0
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #d8fe0071
 @register_jitable(**_OPTIONS)
 def opaque_seed(rng: Any) -> int:
     """A seed, from one draw."""
-    word = int(draw(_unhinted(rng), laws.OPAQUE, 0.0, 0.0, 0.0, 1.0, None) * 2.0**62)
+    word = int(draw(rng, laws.OPAQUE, 0.0, 0.0, 0.0, 1.0, None) * 2.0**62)
     return (branch(word, rng.node) >> 11) & (2**53 - 1)
 
 # %% ../../nbs/5_library/03_trace/04_methods.ipynb #6af30a98

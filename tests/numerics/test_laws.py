@@ -38,17 +38,6 @@ def test_quantiles_and_densities(law, s, t, exact):
 
 
 @every_law
-def test_a_residual_leads_back_and_its_excess_is_its_true_density(law, s, t, exact):
-    for e in (laws.quantile(law, z, s, t) for z in GRID[10:-10]):
-        z, excess = laws.residual(law, e, s, t)
-        assert laws.from_residual(law, z, s, t) == pytest.approx((e, excess), rel=1e-6, abs=1e-6)
-        above, below = (laws.from_residual(law, z + h, s, t)[0] for h in (1e-6, -1e-6))
-        if law < laws.POISSON or round(above) == round(below):  # there is a corner between one count and the next
-            true = laws.log_density(law, e, s, t) + np.log((above - below) / 2e-6)
-            assert true == pytest.approx(stats.norm.logpdf(z) + excess, abs=1e-3)
-
-
-@every_law
 def test_fresh_draws(law, s, t, exact):
     draws = np.array([laws.fresh(law, s, t, 5, i) for i in range(20_000)])
     k = plain(law, draws)

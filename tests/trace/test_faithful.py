@@ -58,7 +58,7 @@ def test_a_later_operand_that_changes_an_argument_runs_later(plain):
 
 
 def test_a_fault_in_the_rewriting_is_caught_and_the_original_is_used(monkeypatch):
-    monkeypatch.setattr("reabc_nb.trace._rewriting.is_harmless", lambda *_: True)
+    monkeypatch.setattr("reabc_nb.trace._draw_order.is_harmless", lambda *_: True)
     with pytest.warns(ABCWarning, match="Tracing would change this simulator.*other arguments"):
         program = build(fished, 4)
     assert not program.way.rewritten
@@ -71,7 +71,7 @@ def fished_when_large(mu, rng):
 
 
 def test_a_fault_that_shows_only_at_the_particles_is_an_error(plain, monkeypatch):
-    monkeypatch.setattr("reabc_nb.trace._rewriting.is_harmless", lambda *_: True)
+    monkeypatch.setattr("reabc_nb.trace._draw_order.is_harmless", lambda *_: True)
     model = Model.from_simulator(fished_when_large, prior=PRIOR, observed=np.full(4, 9.0))
     with pytest.raises(RuntimeError, match="traced model does not do what your function does.*trace=False"):
         infer(model, tolerance=1, **QUIET)

@@ -1,4 +1,4 @@
-"""Rewriting, compiling and moving keep the outputs of generated simulators.
+"""Rewriting and compiling keep the outputs of generated simulators.
 
 The quick tests draw the same simulators every time. The slow ones draw new ones, and GENERATED multiplies their number.
 """
@@ -37,7 +37,7 @@ class Keyed(PythonTracer):
         super().__init__(0)
         self.calls = Counter()
 
-    def at(self, *place):
+    def at(self, node):
         return self
 
     def __getattribute__(self, name):

@@ -10,7 +10,7 @@ from reabc_nb.core._model import program_of
 from reabc_nb.trace._draws import entrances
 from reabc_nb.trace._generator import Lease
 from reabc_nb.trace._methods import METHODS
-from reabc_nb.trace._tape import NODE, RECORD, ROOT, new_tape, tape_parts
+from reabc_nb.trace._tape import NODE, ROOT, new_tape, tape_parts
 
 P, MEAN, COV = "np.array([0.2, 0.5, 0.3])", "np.array([1.0, 2])", "np.array([[1, 0.8], [0.8, 2]])"
 SMOOTH = "np.exp(-np.square(np.arange(20.0).reshape(20, 1) - np.arange(20.0)) / 200)"
@@ -73,7 +73,6 @@ def on_tape(call, size):
     nodes = np.zeros(ROOT + 1, NODE)
     nodes["parent"] = ROOT
     memory = new_tape(nodes, 0, compiled=False)
-    tape_parts(memory)[0]["mode"] = RECORD
     entrances().begin(memory.ctypes.data, 0, 0)
     with Lease(memory.ctypes.data) as rng, np.errstate(all="ignore"):
         x = eval(f"rng.{call.format(size)}", {"np": np, "rng": rng})

@@ -43,7 +43,7 @@ def test_smc2_moves_traced_draws_to_the_exact_answer(simulator):
     assert model.compiled and np.isfinite(fits[0].history["inner_acceptance"]).all()
 
 
-def test_describe_shows_each_place_and_what_is_held(plain):
+def test_describe_shows_each_place_and_how_it_is_moved(plain):
     def growth(theta, rng):
         size, counts = 1.0, []
         while len(counts) < 3:
@@ -52,7 +52,7 @@ def test_describe_shows_each_place_and_what_is_held(plain):
         return counts
 
     text = Model.from_simulator(growth, prior=PRIOR, observed=Y).describe()
-    assert all(part in text for part in ("plain Python", "growth, line", "held as size * np.exp(", "redrawn whole"))
+    assert all(part in text for part in ("plain Python", "growth, line", "nudged", "redrawn whole"))
 
 
 def test_a_field_with_the_name_of_a_draw_stays_a_field():
