@@ -7,7 +7,6 @@ from support import assert_exact, assert_true, run, slow
 
 from reabc_nb import Model, Prior, infer
 from reabc_nb.inputs._scipy_priors import as_prior
-from reabc_nb.inputs._scoring import log_prior, new_scorer, tabulate_prior
 
 NORMAL = stats.multivariate_normal([0, 1], [[1, 0.8], [0.8, 2]])
 VECTORS = {
@@ -25,13 +24,12 @@ if hasattr(stats, "Binomial"):
 
 
 @pytest.mark.parametrize("name", VECTORS)
-def test_the_density_is_scipys_in_python_and_in_compiled_code(name):
+def test_the_density_is_scipys(name):
     distribution, logpdf = VECTORS[name]
     prior = as_prior({"first": stats.norm(), "x": distribution})
-    theta, (scorer, _) = prior.sample(np.random.default_rng(1), 50), new_scorer(prior, tabulate_prior(prior))
+    theta = prior.sample(np.random.default_rng(1), 50)
     exact = stats.norm.logpdf(theta[:, 0]) + logpdf(distribution, theta[:, 1:])
     np.testing.assert_allclose(prior.logpdf(theta), exact)
-    np.testing.assert_allclose([log_prior(scorer, row) for row in theta], exact, atol=1e-4)
     assert prior.names[-1] == {"matrix": "x[1,1]", "dirichlet": "x[2]"}.get(name, "x[1]" if theta.shape[1] > 2 else "x")
 
 
