@@ -20,12 +20,12 @@ from ..numerics._jit import Array, compile_as
 from ._draws import ENDED, entrances
 from ._tape import HEAD
 
-# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #8389fa4d
+# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #2698f8a5
 class Tracer(NamedTuple):
     """The compiled form of a traced `rng`."""
 
-    tape: int  # its address
-    node: int  # -1 if the place in the code is unknown
+    tape: int | np.int64  # its address
+    node: int | np.int64  # -1 if the place in the code is unknown
 
 
 class PythonTracer:
@@ -114,8 +114,8 @@ def _compiled_spread(x: Any, shape: Any) -> Any:
 
     return spread
 
-# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #3cce95ee
-_PYTHON_HEAD = np.ctypeslib.as_ctypes_type(HEAD)
+# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #d242d71e
+_PYTHON_HEAD: Any = np.ctypeslib.as_ctypes_type(HEAD)  # type: ignore[arg-type]
 
 
 def head_of(tape: int) -> Any:
