@@ -51,7 +51,9 @@ def test_describe_shows_each_place_and_how_it_is_moved(plain):
             counts.append(rng.poisson(size) + rng.zipf(3))
         return counts
 
-    text = Model.from_simulator(growth, prior=PRIOR, observed=Y).describe()
+    model = Model.from_simulator(growth, prior=PRIOR, observed=Y)
+    assert not model.compiled
+    text = model.describe()
     assert all(part in text for part in ("plain Python", "growth, line", "nudged", "redrawn whole"))
 
 
