@@ -170,6 +170,7 @@ def test_new_args_and_data_of_another_length_are_not_compiled_again():
     from numba.core import event
 
     model = labelled_fit()[0]
+    assert model.compiled
     with event.install_recorder("numba:compile") as recorder:
         other = model.with_observed({"level": np.arange(5.0), "weight": WEIGHT}, args={"dose": np.arange(5.0)})
         distances = program_of(other).distances(np.array([[1e6, 0.0]]), np.zeros((1, 3), np.float32))
