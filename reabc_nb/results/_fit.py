@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['TRIAL_RUNS', 'Fit', 'origin_of', 'sample_of', 'workload_for']
 
-# %% ../../nbs/5_library/10_results/05_fit.ipynb #84aee246
+# %% ../../nbs/5_library/10_results/05_fit.ipynb #21d2888f
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -33,7 +33,7 @@ from ._arviz import even_rows, model_groups, to_arviz, variables_of
 from ._drawing import plot_posterior
 from ._files import PathLike, damaged, read_archive, write_archive
 from ._sample import Sample, moments, quantiles
-from ._summary import summary_of
+from ._summary import Record, summary_of
 
 # %% ../../nbs/5_library/10_results/05_fit.ipynb #80510d00
 def _log_kernel_integral(kernel: str, tolerance: float, n: int) -> float:
@@ -47,7 +47,7 @@ _DRAWS = "draws."  # comes before the names of the arrays for `simulate`
 _NUMBERS = ("tolerance", "log_evidence", "seconds")
 _PLAIN = ("names", "sampler", "kernel", "n_simulations", "stop_reason", "seed", "chains", "warnings")
 
-# %% ../../nbs/5_library/10_results/05_fit.ipynb #f18357e8
+# %% ../../nbs/5_library/10_results/05_fit.ipynb #706edcfa
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
     """The result of a sampler: weighted draws from the posterior, and a record of the run.
@@ -222,7 +222,7 @@ class Fit:
 
     def summary(self) -> Summary:
         """The posterior, the evidence, the cost and any warnings, as text that a notebook shows as a table."""
-        return summary_of(self, self._origin)
+        return summary_of(self, Record._make(getattr(self, name) for name in Record._fields), self._origin)
 
     def __repr__(self) -> str:
         return str(self.summary())

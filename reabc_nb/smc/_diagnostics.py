@@ -40,17 +40,15 @@ def ess_and_r_hat(draws: Array) -> tuple[float, float]:
     pairs = np.minimum.accumulate(rho[: n - n % 2].reshape(-1, 2).sum(axis=1))
     return scores.size / max(2 * pairs[pairs > 0].sum() - 1, 1), math.sqrt(pooled / within)
 
-# %% ../../nbs/5_library/12_smc/05_diagnostics.ipynb #64ea3de5
+# %% ../../nbs/5_library/12_smc/05_diagnostics.ipynb #8fe99716
 class Mixing(NamedTuple):
     """What the chains are worth."""
 
     ess: Array  # for each parameter's mean
     least_ess: float  # for any mean or spread
-    memory: float
     drifting: bool  # whether the two halves of the chains differ
-    worst: int  # the parameter that mixes most slowly
 
-# %% ../../nbs/5_library/12_smc/05_diagnostics.ipynb #ae55fb0f
+# %% ../../nbs/5_library/12_smc/05_diagnostics.ipynb #cadee74e
 def island_mixing(paths: Array, n_islands: int, surprise: float, drift: float, errors: float) -> Mixing:
     """Judge (chains, draws, p) `paths`."""
     n, length, p = paths.shape
@@ -65,7 +63,7 @@ def island_mixing(paths: Array, n_islands: int, surprise: float, drift: float, e
     ess = 1 / np.maximum(np.where(apart, between, memory / (n - 1)), 1 / (n * length))
     changes = features[:, length // 2 :].mean(axis=1) - features[:, : max(length // 2, 1)].mean(axis=1)
     drifting = np.abs(changes.mean(axis=0)) > drift + errors * changes.std(axis=0) / np.sqrt(n)
-    return Mixing(ess[:p], ess.min(), memory.max(), bool(drifting.any()), int(np.argmin(ess)) % p)
+    return Mixing(ess[:p], ess.min(), bool(drifting.any()))
 
 # %% ../../nbs/5_library/12_smc/05_diagnostics.ipynb #c8712394
 RECENT = 3  # resamplings, after which families are always counted

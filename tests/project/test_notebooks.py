@@ -93,3 +93,8 @@ def test_the_version_is_one(root):
 def test_each_notebook_has_a_number_of_its_own(root):
     numbers = Counter((path.parent, path.name.partition("_")[0]) for path in notebooks(root))
     assert [place for place, count in numbers.items() if count > 1] == []
+
+
+def test_each_module_has_a_name_of_its_own(root):
+    names = Counter(path.name for path in (root / "reabc_nb").rglob("*.py") if path.name != "__init__.py")
+    assert [name for name, count in names.items() if count > 1] == []
