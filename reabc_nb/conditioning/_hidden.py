@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from functools import reduce
 
 from ._densities import Shapes, at_score, score_of
-from ._ordering import block_labels, cone_of
+from ._sequencing import block_labels, cone_of
 from ._unfolding import Copy, Solver
 from ..graph import _operations as ops
 from ..graph._graph import Graph, Node, Value, below

@@ -15,9 +15,9 @@ import numpy as np
 from ._densities import NEVER, is_never, provided
 from ._guiding import guided, step_behind
 from ._leads import lead_of
-from ._ordering import Owners, cone_of, noisy_sites, order_of, owners_of, unsort
 from ._precision import LEAST, Precision, atoms_of
 from ._roots import Unsolvable
+from ._sequencing import Owners, cone_of, noisy_sites, order_of, owners_of, unsort
 from ._solving import Interval, given, point, undefined, within
 from ._tossing import tosses_for
 from ._unfolding import Arm, Solver, adopt, attempt, summed

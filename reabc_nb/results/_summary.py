@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Record', 'summary_of']
 
-# %% ../../nbs/5_library/10_results/06_summary.ipynb #01efd793
+# %% ../../nbs/5_library/10_results/06_summary.ipynb #cae9d31b
 import math
 from typing import Any, NamedTuple
 
@@ -13,12 +13,15 @@ import numpy as np
 
 from ..core._tables import Summary, tabulate
 from ..numerics._jit import Array
-from ._sample import Sample
 
-# %% ../../nbs/5_library/10_results/06_summary.ipynb #0ea34cfe
+# %% ../../nbs/5_library/10_results/06_summary.ipynb #d86c46c7
 class Record(NamedTuple):
     """What a fit says of its run, under the same names."""
 
+    names: list[str]
+    theta: Array
+    ess: Array
+    chains: int
     sampler: str
     kernel: str
     tolerance: float
@@ -33,24 +36,22 @@ class Record(NamedTuple):
     warnings: list[str]
 
 
-def _table(fit: Sample, run: Record) -> list[list[str]]:
+def _table(run: Record, estimates: dict[str, Array], mcse: Array) -> list[list[str]]:
     """A row of headings, and a row for each parameter."""
-    low, median, high = fit.quantile([0.025, 0.5, 0.975])
-    estimates = {"mean": fit.mean(), "sd": fit.std(), "2.5%": low, "50%": median, "97.5%": high}
     cells = {title: [f"{value:.4g}" for value in values] for title, values in estimates.items()}
-    cells["mcse"] = [f"{value:.2g}" for value in fit.mcse()]
-    cells["ess"] = [f"{value:.0f}" for value in fit.ess]
-    if fit.chains or np.isfinite(run.r_hat).all():
+    cells["mcse"] = [f"{value:.2g}" for value in mcse]
+    cells["ess"] = [f"{value:.0f}" for value in run.ess]
+    if run.chains or np.isfinite(run.r_hat).all():
         cells["r_hat"] = [f"{value:.3f}" for value in run.r_hat]
-    return [["", *cells], *map(list, zip(fit.names, *cells.values()))]
+    return [["", *cells], *map(list, zip(run.names, *cells.values()))]
 
 
-def _headline(fit: Sample, run: Record, origin: dict[str, Any]) -> str:
+def _headline(run: Record, origin: dict[str, Any]) -> str:
     """The line above the table."""
-    unit = "draws" if fit.chains or run.sampler == "infer" else "particles"
-    size = f"{len(fit.theta):,} {unit}"
-    if fit.chains:
-        size = f"{fit.chains} chains, {size}"
+    unit = "draws" if run.chains or run.sampler == "infer" else "particles"
+    size = f"{len(run.theta):,} {unit}"
+    if run.chains:
+        size = f"{run.chains} chains, {size}"
     reached = f"{run.kernel} kernel, tolerance {run.tolerance:.4g}"
     if "conditioned" in origin and not run.tolerance:
         reached = "conditioned on the data exactly"
@@ -78,7 +79,7 @@ def _evidence_and_cost(run: Record, origin: dict[str, Any]) -> list[str]:
         lines.append(line)
     return lines
 
-# %% ../../nbs/5_library/10_results/06_summary.ipynb #da8aa07b
+# %% ../../nbs/5_library/10_results/06_summary.ipynb #76f9dc7b
 def _notes(run: Record, origin: dict[str, Any]) -> list[str]:
     """The last lines under the table."""
     notes = []
@@ -109,8 +110,8 @@ def _notes(run: Record, origin: dict[str, Any]) -> list[str]:
     return notes + [f"Warning: {text}" for text in run.warnings]
 
 
-def summary_of(fit: Sample, run: Record, origin: dict[str, Any]) -> Summary:
+def summary_of(run: Record, estimates: dict[str, Array], mcse: Array, origin: dict[str, Any]) -> Summary:
     """The posterior, the evidence, the cost and any warnings."""
     return tabulate(
-        _table(fit, run), [_headline(fit, run, origin)], _evidence_and_cost(run, origin) + _notes(run, origin)
+        _table(run, estimates, mcse), [_headline(run, origin)], _evidence_and_cost(run, origin) + _notes(run, origin)
     )
