@@ -177,6 +177,7 @@ def test_new_args_and_data_of_another_length_are_not_compiled_again():
     assert not recorder.buffer and distances == pytest.approx(1e6 * 30**0.5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_scales_enter_the_evidence_and_the_comparison():
     def fitted(scale, sd=1):
         prior = {"a": stats.norm(0, sd), "b": stats.norm(0, 1)}

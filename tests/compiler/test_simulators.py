@@ -129,6 +129,7 @@ def test_every_form_of_simulator_compiles_to_the_same_fit(simulate):
     )
 
 
+@pytest.mark.slow
 def test_plain_python_gives_the_same_fit_and_warns_only_if_that_was_slow(monkeypatch):
     def by_column(theta, u):
         return np.median(np.vstack((u, u)), axis=0) + theta[0]
@@ -154,6 +155,7 @@ def seeds_numpy(theta, u):
 
 
 @pytest.mark.parametrize("simulate", [seeds_a_generator, seeds_numpy])
+@pytest.mark.slow
 def test_randomness_derived_from_a_seed(simulate):
     assert_exact("smc2", build(simulate, latent=[Normal(3), Seed()]), normal_exact(1.5), tolerance=1.5, n_u=4)
 

@@ -51,6 +51,7 @@ def test_an_invalid_draw_is_a_counted_miss_that_is_named():
     assert_true(inferred, mean, sd)
 
 
+@pytest.mark.slow
 def test_an_invalid_draw_of_a_black_box_is_an_error_that_names_it():
     with pytest.raises(RuntimeError, match=r"rng.poisson\(lam\).*NumPy refuses.*mu=-"):
         run("abc_smc", Model.from_simulator(counts, prior=PRIOR, observed=np.zeros(4), trace=False), tolerance=1)
@@ -122,6 +123,7 @@ def test_a_fault_that_only_the_posterior_reaches(simulate, cause):
         run("joint_smc", model, tolerance=1)
 
 
+@pytest.mark.slow
 def test_chaos_is_not_taken_for_a_fault():
     def logistic(theta, u):
         x, path = 0.3, np.empty(120)
@@ -170,6 +172,7 @@ def config(monkeypatch):
     return module
 
 
+@pytest.mark.slow
 def test_helpers_that_were_already_compiled_see_todays_globals(config, monkeypatch):
     def simulate(theta, u):
         return amplify(theta[0] + u) + config.amplify(theta[0]) + config.GAIN
@@ -182,6 +185,7 @@ def test_helpers_that_were_already_compiled_see_todays_globals(config, monkeypat
     assert after.compiled and (output_at(before, [1])[0], output_at(after, [1])[0]) == (3, 210)
 
 
+@pytest.mark.slow
 def test_settings_in_a_list_a_dict_or_a_dataclass_compile_and_stay_as_they_were():
     settings, table, gains = make_dataclass("Settings", ["gain"])(2.0), {"offset": 1, "row": np.ones(3)}, [1, 0.5]
 
@@ -223,6 +227,7 @@ def test_an_object_that_changes_under_a_model_is_an_error(plain):
     assert run("abc_smc", build(simulator), tolerance=3).tolerance == 3
 
 
+@pytest.mark.slow
 def test_a_stale_covariate_is_pointed_to_args():
     dose = np.ones(3)
     stale = build(lambda theta, u: theta[0] * dose + u)
@@ -283,6 +288,7 @@ def test_a_summary_gets_the_table(summary, plain):
 
 
 @pytest.mark.parametrize("observed", [[[0.5, 0.5]], np.empty((0, 2)), []])
+@pytest.mark.slow
 def test_a_number_of_rows_is_data(observed):
     def points(theta, rng):
         return rng.random((rng.poisson(theta[0]), 2))
@@ -310,6 +316,7 @@ def test_a_third_argument_that_is_no_cutoff(distance, plain):
     assert distance_at(build(shift, distance=distance, args={"scale": 1.0}), [0], [0, 0, 0]) == pytest.approx(Y.sum())
 
 
+@pytest.mark.slow
 def test_censored_outputs_reach_the_summary():
     model = build(
         lambda theta, u: np.where(theta[0] + u < 2, theta[0] + u, np.nan), observed=[1, np.nan, 0], summary=np.nanmean
@@ -332,6 +339,7 @@ def wide_and_narrow(theta, u):
     return np.array([1e4 * (theta[0] + 0.1 * u[0]), theta[1] + 0.1 * u[1]])
 
 
+@pytest.mark.slow
 def test_a_small_output_must_be_resolved_before_a_run_has_settled():
     options = {"prior": {"a": stats.norm(), "b": stats.norm()}, "observed": [1e4, -1], "latent": 2}
     for seed in range(3):

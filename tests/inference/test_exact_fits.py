@@ -226,7 +226,8 @@ def test_the_tools_take_a_conditioned_fit(tmp_path, capsys):
     assert "the true posterior" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("ending", [slow("weights"), "chains from the weights", slow("chains from the tempering")])
+@pytest.mark.parametrize("ending", ["weights", "chains from the weights", "chains from the tempering"])
+@pytest.mark.slow
 def test_a_thin_ridge_that_tempering_reaches_late(ending, monkeypatch):
     """SLCP on sbibm's first observation (Lueckmann et al., 2021), whose reference has theta[4] at 2.40 ± 0.52."""
     if ending != "weights":

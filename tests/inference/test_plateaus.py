@@ -65,6 +65,7 @@ def test_exact_zeros_among_real_numbers():
     check(zeros, 0, 0.02, y, lambda x: 2 * np.log(x) + 18 * np.log1p(-x))
 
 
+@pytest.mark.slow
 def test_noise_that_is_tiny_beside_its_datum_is_not_rounding():
     def clock(x, rng):
         return 1.7e9 + np.arange(10) + rng.normal(0, x, 10)
@@ -82,6 +83,7 @@ def test_a_thin_ridge_that_is_curved_in_many_dimensions():
     assert np.sum(fit["theta"][:, :4] * fit["theta"][:, 4:], axis=1).std() == pytest.approx(0.02, rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_datum_that_cannot_occur_is_named():
     def counts(rate, rng):
         return rng.poisson(rate, 5)

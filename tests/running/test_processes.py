@@ -74,6 +74,7 @@ exit(child.exitcode)
 
 @pytest.mark.filterwarnings("ignore::reabc_nb.ABCWarning")
 @pytest.mark.parametrize(("sampler", "sizes"), [("joint_smc", {}), ("smc2", {"n_u": 2})])
+@pytest.mark.slow
 def test_a_softened_run(sampler, sizes):
     model, tuning = Model(slow, prior=PRIOR, observed=[1.0] * 8, latent=8), Tuning(soften=True)
     one, two = (run(sampler, model, tolerance=4, n_theta=30, tuning=tuning, workers=n, **sizes) for n in (1, 2))

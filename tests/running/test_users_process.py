@@ -138,6 +138,7 @@ def napping(mu, rng):
 
 
 @pytest.mark.parametrize("sampler", ["smc2", "joint_smc"])
+@pytest.mark.slow
 def test_a_traced_plain_simulator_runs_in_other_processes(sampler):
     model, sizes = uncompiled(napping), {"n_theta": 30} | ({"n_u": 4} if sampler == "smc2" else {})
     with warnings.catch_warnings():
