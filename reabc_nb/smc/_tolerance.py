@@ -6,7 +6,7 @@
 __all__ = ['GENERATIONS', 'MOST_TRACED', 'SPARE_DRAWS', 'MOST_TRAVEL', 'MOST_REPLAYED', 'Level', 'prior_level', 'travelled',
            'next_level', 'FallingTolerance', 'fit_parts', 'sample']
 
-# %% ../../nbs/5_library/12_smc/11_falling_tolerance.ipynb #82da371d
+# %% ../../nbs/5_library/12_smc/11_falling_tolerance.ipynb #61dd9782
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -33,7 +33,7 @@ from ._population import KeepsDraws, Moves, Population
 from ._proposals import fit_proposal
 from ._reading import read_level, tolerance_to_read
 from ._regions import ONE_REGION, Regions, balanced, offspring_weights, variance_between, within_regions
-from ._settling import creeping, resolves, settled
+from ._settling import creeping, levelled_off, resolves, settled
 
 # %% ../../nbs/5_library/12_smc/11_falling_tolerance.ipynb #b98b11e8
 GENERATIONS = 12  # the resamplings through which a particle's family is traced
@@ -183,7 +183,7 @@ def next_level(run: Run, population: Population, level: Level) -> Level:
     step.row |= population.move(Moves(step.target, even, level.regions, step.proposal, final, key))
     return _finished(run, population, level, step, key)
 
-# %% ../../nbs/5_library/12_smc/11_falling_tolerance.ipynb #c471bde9
+# %% ../../nbs/5_library/12_smc/11_falling_tolerance.ipynb #5c7d6954
 class FallingTolerance(Stepper):
     """ABC posteriors at ever lower tolerances, and a population that follows them."""
 
@@ -212,6 +212,9 @@ class FallingTolerance(Stepper):
         log_evidences = [row["log_evidence"] for row in self.rows]
         if run.schedule is None and creeping(tolerances, log_evidences, run.floor):
             return "unreachable"
+        if run.target is None and run.program.kernel == "gaussian":
+            if reason := levelled_off(self.population.particles.distances, self.level.tolerance):
+                return reason
         if run.target is None and settled(self.rows):
             resolved = resolves(run.program, self.level.theta, self.level.weights, self.level.tolerance)
             return "settled" if resolved else None

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 from support import PRIOR, Y, normal_mean, on_grid, run, shift
 
-from reabc_nb import ABCWarning, Fit, Model, Tuning, infer, joint_smc, smc2
+from reabc_nb import ABCWarning, Fit, Model, Tuning, Uniform, infer, joint_smc, smc2
 from reabc_nb.tools import compare_models
 
 QUIET = {"seed": 1, "progress": False, "workers": 1}
@@ -102,3 +102,12 @@ def test_a_black_box_does_not_pass_against_its_diagnostics(simulator, observed, 
     with pytest.warns(ABCWarning, match=fault):
         fit = infer(simulator, prior=PRIOR, observed=observed, trace=False, max_simulations=1000, **QUIET)
     assert fit.stop_reason != "posterior" and np.isnan(fit.log_evidence)
+
+
+def test_a_gaussian_kernel_on_counts_stops_at_an_exact_match():
+    def heads(p, u):
+        return np.array([np.sum(u < p) * 1.0])
+
+    model = Model(heads, prior={"p": stats.uniform()}, observed=[2], latent=Uniform(5), kernel="gaussian")
+    fit = joint_smc(model, n_theta=1000, seed=1, progress=False)
+    assert fit.stop_reason == "settled" and abs(fit.mean() - 3 / 7) < 5 * fit.mcse()
