@@ -6,10 +6,11 @@
 __all__ = ['FEW_DRAWS', 'TRIALS', 'NUDGE', 'PARTICLES', 'SIMULATIONS_AN_OUTPUT', 'USUAL_SECONDS', 'CORES', 'EXACT', 'WIDER',
            'ERRORS', 'can_move', 'pays', 'prepared', 'is_sound', 'agrees', 'continued', 'joined']
 
-# %% ../../nbs/5_library/15_abc/09_moving.ipynb #1bec847e
+# %% ../../nbs/5_library/15_abc/09_moving.ipynb #de01ca18
 import copy
 import math
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -87,11 +88,18 @@ def agrees(moved: Fit, plain: Fit) -> bool:
     narrow = moved.std() <= sd * (WIDER + ERRORS * error / math.sqrt(2))
     return bool(np.all(narrow & (np.abs(moved.mean() - mean) <= ERRORS * (unexplained + sd * error) + 0.1 * sd)))
 
-# %% ../../nbs/5_library/15_abc/09_moving.ipynb #079b62c5
+# %% ../../nbs/5_library/15_abc/09_moving.ipynb #7c8a1f73
 def continued(fit: Fit, history: Array, timings: Array) -> Fit:
     """A fit, with an earlier `history` before its own."""
     history = as_history(rows_of(history) + rows_of(fit.history), len(fit.names))
     return replace(fit, history=history, timings=np.concatenate([timings, fit.timings]))
+
+
+def _match_the_data(moved: Fit) -> bool:
+    """Whether most particles do. A Gaussian kernel reaches any width, even if none can."""
+    draws = moved._draws  # noqa: SLF001
+    program = cast(Program, moved._workload)  # noqa: SLF001
+    return bool(draws and np.median(program.distances(draws["theta"], draws["z"])) == 0)
 
 
 def joined(plain: Fit, moved: Fit) -> Fit:
@@ -101,6 +109,8 @@ def joined(plain: Fit, moved: Fit) -> Fit:
     fit, origin = continued(moved, plain.history, plain.timings), origin_of(moved)
     origin["method"] = "joint_smc, which moved the simulator's draws; they agree with those of plain ABC"
     if moved.stop_reason == "tolerance":
+        if not _match_the_data(moved):
+            return plain
         origin |= {"dimension": 0, "log_scale": 0.0}
         return replace(fit, stop_reason="posterior")
     doubt = (
