@@ -9,8 +9,9 @@ import pytest
 from hypothesis import given
 from scipy import special, stats
 from simulators import simulators
-from support import from_text, sized, slow
+from support import from_text, likelihood_of, sized, slow
 
+from reabc_nb.compiler._freezing import digest
 from reabc_nb.conditioning._unfolding import Copy
 from reabc_nb.graph._assembling import assemble
 from reabc_nb.graph._filtering import run
@@ -250,9 +251,14 @@ def test_the_graph_of_a_generated_simulator_returns_what_it_does(size, tmp_path)
         simulator = from_text(text, tmp_path / f"staged{next(FILES)}.py")
         stage = Stage(exact=False)
         with np.errstate(all="ignore"):
+            before = digest(np.random.get_state())
             try:
                 outputs = objects(stage.call(simulator)([stage.graph.input(0)], stage.rng)).ravel().tolist()
             except Unstageable:
+                return outcomes.append(False)
+            if digest(np.random.get_state()) != before:  # an unseen draw, which a model refuses
+                with pytest.raises(Unstageable, match="code that cannot be read"):
+                    likelihood_of(simulator, np.zeros(len(outputs)))
                 return outcomes.append(False)
             assert (
                 agrees(stage, outputs, lambda t, rng: np.array(simulator(t, rng), float), np.array([0.7]), 1)

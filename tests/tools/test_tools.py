@@ -75,7 +75,7 @@ def test_calibration_finds_a_sampler_that_is_too_sure():
         fit = abc_smc(model, **options)
         return replace(fit, theta=fit.mean() + (fit.theta - fit.mean()) / 4)
 
-    options = {"runs": 150, "tolerance": 1, "n_theta": 200, "seed": 1, "progress": False}
+    options = {"runs": 150, "tolerance": 1, "n_theta": 600, "seed": 1, "progress": False}
     right, wrong = (tools.calibrate(normal_mean(), sampler, **options) for sampler in (abc_smc, too_sure))
     assert right.p_values() > 1e-3 > wrong.p_values()
 
