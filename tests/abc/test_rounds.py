@@ -222,3 +222,12 @@ def test_nan_that_may_be_censoring_is_not_skipped(plain):
 
     with pytest.raises(ValueError, match="censored value.*missing='skip'"):
         infer(censored, prior=PRIOR, observed=[0.5, np.nan, np.nan, np.nan], trace=False, **QUIET)
+
+
+@pytest.mark.slow
+def test_many_counts_that_are_matched_exactly_give_the_posterior():
+    y = [3, 5, 2, 4, 6, 1, 3]
+    options = {"prior": {"rate": stats.gamma(2)}, "observed": y, "condition": False, "seed": 1, "progress": False}
+    fit = infer(lambda rate, rng: rng.poisson(rate, 7), **options)
+    assert "joint_smc" in fit.summary()
+    assert_true(fit, 26 / 8, 26**0.5 / 8)
