@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['DEFAULT_SECONDS', 'COMFORTABLE', 'FEWEST_PLANNED', 'PLENTY', 'MOST_SIMULATIONS', 'USUAL_NUMBERS', 'MOST_NUMBERS',
            'LEARNING', 'FIRST_ROUND', 'ROUNDS', 'GROWTH', 'VERY_FEW', 'FEW', 'TO_STEER', 'REACH', 'PIECES', 'WAVE',
-           'STEERING', 'FINISHING', 'SPARE', 'rounded', 'Rounds']
+           'STEERING', 'FINISHING', 'SPARE', 'Rounds']
 
-# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #a1148381
+# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #c14a3443
 import importlib
 import math
 from collections.abc import Callable
@@ -26,6 +26,7 @@ from reabc_nb.abc._estimates import (
     next_proposal,
 )
 from ._outputs import Outputs, outputs_of, simulate_features
+from ..core._likelihood import rounded
 from ..likelihood._coordinates import Coordinates
 from ..likelihood._mixtures import Mixture
 from ..likelihood._target import log_normaliser
@@ -37,7 +38,7 @@ from ..running._run import Run
 from ..smc._history import Meter, as_history, describe_level, rows_of
 from ..smc._loop import Stepper
 
-# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #67fa1b05
+# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #041890da
 DEFAULT_SECONDS = 600.0  # the budget, if none is given
 COMFORTABLE = 30.0  # seconds that are then planned for, on two cores
 FEWEST_PLANNED = 5000
@@ -48,11 +49,6 @@ LEARNING = 4e-4  # seconds that learning costs for each simulation
 FIRST_ROUND = 125, 2000  # the least and the most
 ROUNDS = 8  # of that size, in the whole budget
 GROWTH = 0.5  # a later round's size, over that of all before it
-
-
-def rounded(seconds: float) -> float:
-    """The nearest power of 4."""
-    return 4.0 ** round(math.log(seconds, 4))
 
 
 def _planned(run: Run, seconds: float, learning: bool) -> float:

@@ -6,7 +6,7 @@
 __all__ = ['CHANGING', 'ROUGH_PARTICLES', 'TURNS', 'Workload', 'FEWEST_DOUBTED', 'MOST_DOUBTED', 'DOUBT_NANOSECONDS',
            'AUDIT_SEEDS', 'MOST_PROBES', 'WALLS', 'RESTAGING_SECONDS', 'FAR_LONGER', 'OVERHEAD_SECONDS', 'TIMINGS',
            'TIMED_LANES', 'SITES_SHOWN', 'Outline', 'outline_of', 'Likelihood', 'program_in', 'doubts_of', 'try_doubts',
-           'check_at', 'name_of', 'account_of']
+           'check_at', 'rounded', 'name_of', 'account_of']
 
 # %% ../../nbs/5_library/08_core/14_likelihood.ipynb #a9ecb835
 import math
@@ -246,10 +246,15 @@ def _check_walls(likelihood: Likelihood, thetas: Array, seconds: float) -> None:
     for k, theta in enumerate(beyond[:WALLS]):
         _check_wall(likelihood, theta, k)
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #a4cc8bea
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #e072b21f
 RESTAGING_SECONDS = 4.0**-4  # the least that a restaged run is taken to cost
 FAR_LONGER, OVERHEAD_SECONDS = 30, 1e-4  # times the nominal price; and what a call may cost beside that
 TIMINGS, TIMED_LANES = 3, 16
+
+
+def rounded(seconds: float) -> float:
+    """The nearest power of 4."""
+    return 4.0 ** round(math.log(seconds, 4))
 
 
 def _time_lane(likelihood: Likelihood) -> float:
@@ -264,10 +269,10 @@ def _time_lane(likelihood: Likelihood) -> float:
         likelihood.rough_log_likelihoods(some)
         times.append((clock() - start) / len(some))
     if restaged:
-        return max(4.0 ** round(math.log(min(times), 4)), RESTAGING_SECONDS)
+        return max(rounded(min(times)), RESTAGING_SECONDS)
     measured = min(times) / (ROUGH_PARTICLES if likelihood.n_hidden else 1)
     nominal = 1e-9 * nanoseconds_of(likelihood.code, TURNS)
-    return nominal if measured < FAR_LONGER * nominal + OVERHEAD_SECONDS else 4.0 ** round(math.log(measured, 4))
+    return nominal if measured < FAR_LONGER * nominal + OVERHEAD_SECONDS else rounded(measured)
 
 # %% ../../nbs/5_library/08_core/14_likelihood.ipynb #91e73826
 SITES_SHOWN = 3
