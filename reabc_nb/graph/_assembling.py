@@ -74,15 +74,16 @@ def _as_affine(node: Node) -> tuple[Node, float, float] | None:
         return (x, 1.0, -number) if x is a else (x, -1.0, number)
     return (x, 1.0, number) if node.op == ops.ADD else (x, number, 0.0)
 
-# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #9002e274
+# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #596342f0
 _INTO, _DETAIL = map(list(INSTRUCTION.names or ()).index, ["into", "detail"])
 
 
 class _Writer:
-    """The instructions for some `roots`, as they are written. Some draws may be given other `shapes`."""
+    """The instructions for some `roots`, as they are written. `shapes` and `given` are as for `assemble`."""
 
-    def __init__(self, roots: Sequence[Value], shapes: Mapping[int, Sequence[Value]]) -> None:
+    def __init__(self, roots: Sequence[Value], shapes: Mapping[int, Sequence[Value]], given: Mapping[int, int]) -> None:
         self.shapes = shapes
+        self.given = given
         self.rows: list[list[float]] = []  # with the fields of `INSTRUCTION`
         self.written: dict[int, int] = {}  # for each node, the number of its instruction
         self.depth = 0  # of the loops around the next instruction
@@ -108,6 +109,8 @@ class _Writer:
 
     def operands(self, node: Node) -> Sequence[Value]:
         """Those of a node's arguments that are needed."""
+        if node.index in self.given:
+            return ()
         if node.op == ops.LOOP:
             return [x for x in node.args if x.index in self.needed or x.op == ops.LOOP]
         return (*self.shapes[node.index], node.args[2]) if node.index in self.shapes else node.args
@@ -118,6 +121,8 @@ class _Writer:
             self.written[node.index] = self._node(node, shared=not (node.random or self.depth))
 
     def _node(self, node: Node, shared: bool) -> int:
+        if node.index in self.given:
+            return self.emit(ops.INPUT, (), self.given[node.index], shared)
         if affine := _as_affine(node):
             x, gain, shift = affine
             return self.emit(AFFINE, [x], 0, shared, gain=gain, shift=shift)
@@ -227,16 +232,20 @@ def _defend(steps: Array) -> None:
     groups = 2 * steps["segment"][draws] + in_loop[draws]
     steps["shift"][draws] = RARE_SHARE / np.bincount(groups)[groups]
 
-# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #33429b30
+# %% ../../nbs/5_library/04_graph/09_assembling.ipynb #dc52f0b6
 @uncollected()
 def assemble(
     weights: Sequence[Value],
     results: Sequence[Value] = (),
     like: Code | None = None,
     shapes: Mapping[int, Sequence[Value]] | None = None,
+    given: Mapping[int, int] | None = None,
 ) -> Code:
-    """The code that adds up these log `weights`, and gives these `results`. Some draws may get other `shapes`."""
-    writer = _Writer([*weights, *results], shapes or {})
+    """The code that adds up these log `weights`, and gives these `results`.
+
+    Some draws may get other `shapes`, and some nodes may be `given` in rows of the inputs. Both are keyed by index.
+    """
+    writer = _Writer([*weights, *results], shapes or {}, given or {})
     for weight in weights:
         writer.write([weight])
         writer.emit(WEIGH, [weight])
