@@ -43,7 +43,7 @@ def _from_arrays(path: str, kind: Any, arrays: dict[str, Array], **given: Any) -
     saved = {name: own for name, own in get_type_hints(kind).items() if name not in given}
     return kind(**given, **{name: _from_arrays(f"{path}.{name}", own, arrays) for name, own in saved.items()})
 
-# %% ../../nbs/5_library/16_inference/02_conditioned.ipynb #8171aaa4
+# %% ../../nbs/5_library/16_inference/02_conditioned.ipynb #0bd1ad21
 HINTS = 64  # particles that are kept from such a checkpoint
 
 
@@ -98,6 +98,7 @@ class Conditioning(Stepper):
         return own | {
             "sampler.size": np.array(target.size),
             "sampler.widths": target.widths,
+            "sampler.centring": target.centring,
             "theta": self.audited()[0],
             "history": as_history(self.rows, len(self.run.program.names)),
             "spent": self.meter.counts(),
@@ -106,8 +107,9 @@ class Conditioning(Stepper):
 
     def restore(self, arrays: dict[str, Array]) -> None:
         target = self.state.target
-        if "sampler.phase" in arrays:
-            target = target._replace(size=int(arrays["sampler.size"]), widths=arrays["sampler.widths"])
+        if "sampler.centring" in arrays:
+            size, widths, centring = (arrays[f"sampler.{name}"] for name in ("size", "widths", "centring"))
+            target = target._replace(size=int(size), widths=widths, centring=centring)
             self.state = _from_arrays("sampler", State, arrays, target=target)
         else:
             theta = arrays["theta"]

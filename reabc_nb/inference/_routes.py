@@ -6,7 +6,7 @@
 __all__ = ['Refusal', 'FILTER_NEEDS', 'FOR_A_KERNEL', 'PATIENCE', 'NO_NOISE', 'SIMULATIONS_A_PARTICLE', 'FEWEST_PARTICLES',
            'ROUTES', 'model_for', 'Settings', 'Call', 'prepare', 'new_run', 'Route', 'first_fit']
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #a48d94ca
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #3969224a
 import copy
 import math
 import warnings
@@ -28,7 +28,7 @@ from ..core._program import Program
 from ..core._staged_run import Unforeseen
 from ..core._status import setting_up
 from ..graph._graph import Unstageable
-from ._as_density import differentiable
+from ._as_density import differentiable, prefers_gradient
 from ._conditioned_fit import fit_conditioned, new_conditioning
 from ..inputs._checks import ABCWarning, warn, whole_number
 from ..inputs._data import read_data
@@ -137,7 +137,7 @@ def _caution_for(refusal: Refusal) -> str:
         )
     return ""
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #5f5f5b55
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #3a00d5be
 FILTER_NEEDS = 30_000  # simulations
 FOR_A_KERNEL = 300_000  # and for each output that keeps a kernel
 PATIENCE = 600.0  # seconds; a filter that should finish in these is tried, however short the budget
@@ -173,6 +173,8 @@ def _vet_budget(call: Call) -> None:
 def _by_likelihood(call: Call, joint: bool) -> Fit:
     """The fit, with a filter or else with `joint` moves."""
     prepare(call, lambda: _vet_budget(call))
+    if not (joint or call.saved) and prepare(call, lambda: prefers_gradient(likelihood_of(call.model))):
+        raise TooNoisy("a filter would be far slower than following the gradient")
     sampler, addresses = prepare(call, lambda: new_conditioning(new_run(call, likelihood_of(call.model)), joint))
     return fit_conditioned(sampler, addresses)
 

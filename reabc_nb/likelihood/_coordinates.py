@@ -44,7 +44,7 @@ def _can_vary(prior: Prior, draws: Array) -> Array:
         varying[j] = -np.inf < log_chance < np.log(RARE)
     return varying
 
-# %% ../../nbs/5_library/14_likelihood/01_coordinates.ipynb #3e217ec7
+# %% ../../nbs/5_library/14_likelihood/01_coordinates.ipynb #5eb4bab7
 SCALING_DRAWS = 500  # from the prior
 LARGEST_LOG = 700.0  # whose exponential is still a float
 
@@ -63,6 +63,12 @@ class Coordinates:
         self.d = int(self.free.sum())
         self.integer = traits.integer[self.free]
         self.low, self.high = _edges(prior, draws)[:, self.free]
+        below, above = np.isfinite([self.low, self.high])
+        self.logits = np.flatnonzero(below & above)  # the coordinates that have two edges
+        self.logs = np.flatnonzero(below ^ above)  # and one
+        self.edges = np.where(below, self.low, self.high)[self.logs]
+        self.signs = np.where(above & ~below, -1.0, 1.0)  # of each parameter's slope in its coordinate
+        self.tied = np.flatnonzero(~np.isnan(traits.ties[:, 0]))
         lower, self.centre, upper = np.quantile(self._unbounded(draws, rng), [0.16, 0.5, 0.84], axis=0)
         self.spread = (upper - lower) / 2
 
@@ -80,41 +86,45 @@ class Coordinates:
         """The coordinates of each row of `theta`. A whole number gets a random place in its cell."""
         return (self._unbounded(theta, rng) - self.centre) / self.spread
 
+    @np.errstate(all="ignore")
     def back(self, x: Array) -> tuple[Array, Array]:
-        """Theta, and the log of its slope in each coordinate."""
+        """Theta, and the log of the size of its slope in each coordinate."""
         values = self.centre + self.spread * x
-        below, above = np.isfinite([self.low, self.high])
-        slopes = np.tile(np.log(self.spread), (len(x), 1))
-        with np.errstate(all="ignore"):
-            for j in np.flatnonzero(below | above | self.integer):
-                own = values[:, j].copy()
-                if self.integer[j]:
-                    values[:, j] = np.round(own)
-                elif below[j] and above[j]:
-                    width = self.high[j] - self.low[j]
-                    nearer = width * expit(-np.abs(own))  # the nearer edge may be 0, where floats are finest
-                    values[:, j] = np.where(own < 0, self.low[j] + nearer, self.high[j] - nearer)
-                    slopes[:, j] += np.log(width) - np.abs(own) - 2 * np.log1p(np.exp(-np.abs(own)))
-                else:
-                    values[:, j] = self.low[j] + np.exp(own) if below[j] else self.high[j] - np.exp(own)
-                    slopes[:, j] += own
+        slopes = np.log(self.spread) + np.zeros(x.shape)
+        if len(self.logs):
+            logs = values[:, self.logs]
+            values[:, self.logs] = self.edges + self.signs[self.logs] * np.exp(logs)
+            slopes[:, self.logs] += logs
+        if len(self.logits):
+            logits = values[:, self.logits]
+            low, high = self.low[self.logits], self.high[self.logits]
+            nearer = (high - low) * expit(-np.abs(logits))  # the nearer edge may be 0, where floats are finest
+            values[:, self.logits] = np.where(logits < 0, low + nearer, high - nearer)
+            slopes[:, self.logits] += np.log(high - low) - np.abs(logits) - 2 * np.log1p(np.exp(-np.abs(logits)))
+        if self.integer.any():
+            values[:, self.integer] = np.round(values[:, self.integer])
         theta = values
         if not self.free.all():
             theta = np.tile(self.constants, (len(x), 1))
             theta[:, self.free] = values
-        for j in np.flatnonzero(~np.isnan(self.ties[:, 0])):
+        for j in self.tied:
             theta[:, j] = theta[:, :j] @ self.ties[j, :j] + self.ties[j, -1]
         return theta, slopes
 
     def log_prior(self, x: Array) -> tuple[Array, Array]:
         """Theta, and the prior's log density in the coordinates."""
         theta, slopes = self.back(x)
+        return theta, self.density_at(theta, slopes)
+
+    def density_at(self, theta: Array, slopes: Array) -> Array:
+        """That log density, from what `back` gave."""
         finite = np.isfinite(theta).all(axis=1)
-        heights = np.full(len(x), -np.inf)
+        if len(theta) and finite.all():
+            return self.prior.logpdf(theta) + slopes.sum(axis=1)
+        heights = np.full(len(theta), -np.inf)
         if finite.any():
-            rows = slice(None) if finite.all() else finite
-            heights[rows] = self.prior.logpdf(theta[rows]) + slopes[rows].sum(axis=1)
-        return theta, heights
+            heights[finite] = self.density_at(theta[finite], slopes[finite])
+        return heights
 
     @property
     def cells(self) -> Array:
@@ -125,27 +135,42 @@ class Coordinates:
         """The same points, with each whole number at the middle of its cell."""
         return np.where(self.integer, (np.round(self.centre + self.spread * x) - self.centre) / self.spread, x)
 
-# %% ../../nbs/5_library/14_likelihood/01_coordinates.ipynb #007c6172
+# %% ../../nbs/5_library/14_likelihood/01_coordinates.ipynb #d048ebbf
 STEP = 1e-4  # of a difference, in the prior's spreads
 
 
-def _prior_slopes(coordinates: Coordinates, x: Array) -> Array:
+def _by_differences(coordinates: Coordinates, x: Array) -> Array:
     n, d = x.shape
-    traits = traits_of(coordinates.prior)
-    if not (traits.factors and not traits.whitening and coordinates.free.all()):
-        shifted = x[:, None] + STEP * np.vstack([np.eye(d), -np.eye(d)])
-        heights = coordinates.log_prior(shifted.reshape(-1, d))[1].reshape(n, 2, d)
-        return (heights[:, 0] - heights[:, 1]) / (2 * STEP)
-    theta, terms = coordinates.back(np.vstack([x + STEP, x - STEP]))
-    terms += np.array([factor(column) for factor, column in zip(traits.factors, np.ascontiguousarray(theta.T))]).T
-    return (terms[:n] - terms[n:]) / (2 * STEP)
+    shifted = x[:, None] + STEP * np.vstack([np.eye(d), -np.eye(d)])
+    heights = coordinates.log_prior(shifted.reshape(-1, d))[1].reshape(n, 2, d)
+    return (heights[:, 0] - heights[:, 1]) / (2 * STEP)
+
+
+def _pulled_back(coordinates: Coordinates, in_theta: Array, slopes: Array) -> Array:
+    """A gradient in the coordinates, from one in theta and the `slopes` of theta in them."""
+    if len(coordinates.tied):
+        in_theta = in_theta + in_theta[:, coordinates.tied] @ coordinates.ties[coordinates.tied, :-1]
+    return slopes * (in_theta if coordinates.d == in_theta.shape[1] else in_theta[:, coordinates.free])
 
 
 @np.errstate(all="ignore")
-def gradient_in(coordinates: Coordinates, x: Array, slopes: Array) -> Array:
-    """The gradient at `x` of the log prior density, plus that of a function with these (n, p) `slopes` in theta."""
-    free = coordinates.free
-    tied = ~np.isnan(coordinates.ties[:, 0])
-    pulled = slopes[:, free] + slopes[:, tied] @ coordinates.ties[tied, :-1][:, free]
-    signs = np.where(np.isinf(coordinates.low) & np.isfinite(coordinates.high), -1, 1)
-    return _prior_slopes(coordinates, x) + signs * pulled * np.exp(coordinates.back(x)[1])
+def gradient_in(coordinates: Coordinates, x: Array, theta: Array, log_slopes: Array, in_theta: Array) -> Array:
+    """The gradient at `x` of the log prior density, plus that of a function whose gradient is `in_theta`.
+
+    `theta` and `log_slopes` are what `back` gives for `x`.
+    """
+    slopes = coordinates.signs * np.exp(log_slopes)
+    blocks = traits_of(coordinates.prior).slopes
+    if not blocks or coordinates.d + len(coordinates.tied) < theta.shape[1]:
+        return _pulled_back(coordinates, in_theta, slopes) + _by_differences(coordinates, x)
+    steps = np.zeros(theta.shape)
+    steps[:, coordinates.free] = STEP * slopes
+    of_prior = np.hstack([block(theta[:, at], steps[:, at]) for at, block in blocks])
+    gradient = _pulled_back(coordinates, in_theta + of_prior, slopes)
+    logs, logits = coordinates.logs, coordinates.logits
+    if len(logs):
+        gradient[:, logs] += coordinates.spread[logs]
+    if len(logits):
+        spread = coordinates.spread[logits]
+        gradient[:, logits] -= spread * np.tanh((coordinates.centre[logits] + spread * x[:, logits]) / 2)
+    return gradient

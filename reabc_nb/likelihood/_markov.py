@@ -4,10 +4,10 @@
 
 # %% auto #0
 __all__ = ['FOR_A_START', 'FEWEST_SWEEPS', 'MOST_SWEEPS', 'SURPRISE', 'DRIFT', 'DRIFT_ERRORS', 'MOST_R_HAT',
-           'MOST_EVIDENCE_ERROR', 'BRIDGE_DRAWS', 'Chains', 'start_chains', 'Diagnosis', 'diagnose', 'doubt_of_chains',
-           'extend_chains']
+           'MOST_EVIDENCE_ERROR', 'LOST_MASS', 'BRIDGE_DRAWS', 'Chains', 'start_chains', 'Diagnosis', 'diagnose',
+           'doubt_of_chains', 'extend_chains']
 
-# %% ../../nbs/5_library/14_likelihood/15_markov.ipynb #f1c4c008
+# %% ../../nbs/5_library/14_likelihood/15_markov.ipynb #07dd258c
 import math
 from typing import NamedTuple
 
@@ -16,14 +16,14 @@ import numpy as np
 from ._chain_checks import bridge, r_hat_of
 from ._importance import Draws, Evidence, Sample, contradicts, unweighted
 from ._mixtures import Halves, Mixture, blend, fitted_by_halves
-from ._sweeping import StepSizes, sweep
+from ._sweeping import sweep
 from ._target import Points, Target, stream
 from ._tempering import ISLANDS, Tempered
 from ._weighing import FEWEST_ESS, least_log_ratio
 from ..numerics._jit import Array
 from ..smc._diagnostics import island_mixing
 
-# %% ../../nbs/5_library/14_likelihood/15_markov.ipynb #1285f273
+# %% ../../nbs/5_library/14_likelihood/15_markov.ipynb #c24e0710
 FOR_A_START = 50  # the effective size of draws from which chains can start
 
 
@@ -31,7 +31,7 @@ class Chains(NamedTuple):
     """`n` chains, after each of `m` sweeps."""
 
     points: Points  # where they are now
-    step_sizes: StepSizes
+    step: float  # of the random walk
     n_islands: int
     paths: Array  # (n, m, d)
     keys: Array  # (n, m): of the likelihood's estimate at each of those points
@@ -53,7 +53,7 @@ def start_chains(target: Target, tempered: Tempered, draws: Draws | None, key: i
         log_prior = target.log_prior(draws.x)[1]
         points = Points(draws.x, log_prior, draws.log_heights - log_prior, draws.keys, draws.missed, draws.extras)
     n_islands = max(len(tempered.islands), ISLANDS)
-    return Chains(points, tempered.step_sizes, n_islands, np.zeros((n, 0, target.d)), np.zeros((n, 0), np.int64))
+    return Chains(points, tempered.step, n_islands, np.zeros((n, 0, target.d)), np.zeros((n, 0), np.int64))
 
 # %% ../../nbs/5_library/14_likelihood/15_markov.ipynb #eabb0e9e
 FEWEST_SWEEPS = 4
@@ -87,8 +87,9 @@ def diagnose(target: Target, chains: Chains) -> Diagnosis:
     mixed = m >= FEWEST_SWEEPS and mixing.least_ess >= FEWEST_ESS and r_hat.max() < MOST_R_HAT and not drifting
     return Diagnosis(unweighted(kept.reshape(-1, target.d), mixing.least_ess), mixing.ess, r_hat, bool(mixed))
 
-# %% ../../nbs/5_library/14_likelihood/15_markov.ipynb #332fe234
+# %% ../../nbs/5_library/14_likelihood/15_markov.ipynb #a7f3af0c
 MOST_EVIDENCE_ERROR = 0.5
+LOST_MASS = "an earlier phase found a greater evidence than the chains have, so they miss some of it"
 
 
 def doubt_of_chains(chains: Chains, diagnosis: Diagnosis, earlier: list[Evidence]) -> str:
@@ -99,10 +100,10 @@ def doubt_of_chains(chains: Chains, diagnosis: Diagnosis, earlier: list[Evidence
     if not chains.evidence.error <= MOST_EVIDENCE_ERROR:
         return "the chains agree, but their evidence could not be confirmed"
     if any(contradicts(evidence, chains.evidence) for evidence in earlier):
-        return "an earlier phase found a greater evidence than the chains have, so they miss some of it"
+        return LOST_MASS
     return ""
 
-# %% ../../nbs/5_library/14_likelihood/15_markov.ipynb #5114d044
+# %% ../../nbs/5_library/14_likelihood/15_markov.ipynb #0db313ff
 BRIDGE_DRAWS = 8  # from the proposal, for each chain
 
 
@@ -126,11 +127,10 @@ def extend_chains(
 ) -> tuple[Chains, Diagnosis, dict[str, float]]:
     """One sweep. Returns the chains, what they are worth, and figures for the history."""
     rng = stream(key, "move")
-    proposal = None if target.density.n_latent else _proposal(chains, inherited, rng)
-    swept = sweep(target, chains.points, 1.0, proposal, chains.step_sizes, rng)
+    swept = sweep(target, chains.points, 1.0, _proposal(chains, inherited, rng), chains.step, rng)
     paths = np.concatenate([chains.paths, swept.points.x[:, None]], axis=1)
     keys = np.column_stack([chains.keys, swept.points.keys])
-    chains = chains._replace(points=swept.points, step_sizes=swept.step_sizes, paths=paths, keys=keys)
+    chains = chains._replace(points=swept.points, step=swept.step, paths=paths, keys=keys)
     diagnosis = diagnose(target, chains)
     if diagnosis.mixed:
         bridged = _bridged(target, chains, inherited, stream(key, "bridge"))

@@ -42,7 +42,7 @@ def noise_under(target: Target, sample: Sample, key: int) -> Array:
     """The noise of each kernel's output, under a posterior."""
     return _noise(target, sample.resampled(BATCH, stream(key, "look")), key)
 
-# %% ../../nbs/5_library/14_likelihood/16_narrowing.ipynb #50151bd0
+# %% ../../nbs/5_library/14_likelihood/16_narrowing.ipynb #e1abc198
 FALL = 3.0  # of the widths, at each cut
 FINE = 0.15  # a width, over the noise, that adds about 1% to the output's spread
 FINEST = 1e-3  # one that is not worth passing
@@ -66,7 +66,7 @@ def _moments(target: Target, sample: Sample) -> tuple[Array, Array]:
 def _is_cheap_to_cut(target: Target) -> bool:
     growth = FALL**target.density.n_kernels
     in_time = target.affordable(CONFIRMING_SECONDS) >= growth * SLOW * ess_goal(target)
-    return in_time and 2 * growth * target.size <= largest_size(target) and not target.density.n_latent
+    return in_time and 2 * growth * target.size <= largest_size(target)
 
 
 def narrow_enough(target: Target, sample: Sample, noise: Array, wider: Wider | None) -> bool:

@@ -4,10 +4,10 @@
 
 # %% auto #0
 __all__ = ['EASY_SECONDS', 'NOISY_SHARE', 'POINTS_A_PARTICLE', 'FEW_PARAMETERS', 'MANY_PARAMETERS', 'FEWEST_NOISY', 'FEWEST',
-           'PLENTY', 'MOST', 'ISLANDS', 'LATENT_ISLANDS', 'LAG_ERROR', 'RAREST', 'MOST_INFLATION', 'KEPT',
-           'n_particles', 'is_cheap_to_temper', 'Mixed', 'Tempered', 'tempered_evidence', 'start_tempering', 'temper']
+           'PLENTY', 'MOST', 'ISLANDS', 'LAG_ERROR', 'RAREST', 'MOST_INFLATION', 'KEPT', 'n_particles',
+           'is_cheap_to_temper', 'Mixed', 'Tempered', 'tempered_evidence', 'start_tempering', 'temper']
 
-# %% ../../nbs/5_library/14_likelihood/12_tempering.ipynb #862bcbae
+# %% ../../nbs/5_library/14_likelihood/12_tempering.ipynb #c51874b4
 import math
 from typing import NamedTuple
 
@@ -18,18 +18,18 @@ from ._importance import Evidence, power_for
 from ._mixtures import Halves, Mixture, fitted_by_halves, fitted_to, log_sum
 from ._searching import HOPELESS, IMPOSSIBLE_DATA
 from ._sizing import MOST_GROWTH, enlarged, largest_size, sized_for
-from ._sweeping import FORGOTTEN, StepSizes, Sweep, sweep
+from ._sweeping import FIRST_STEP, FORGOTTEN, Sweep, sweep
 from ._target import Points, Target, Unsuited, log_normaliser, stream
 from ..numerics._jit import Array
 from ..numerics._weights import effective_size, normalise
 from ..smc._islands import resample_islands
 
-# %% ../../nbs/5_library/14_likelihood/12_tempering.ipynb #6987ff68
+# %% ../../nbs/5_library/14_likelihood/12_tempering.ipynb #b099c1a4
 EASY_SECONDS = 1.5  # that tempering may take for safety's sake
 NOISY_SHARE = 1 / 8  # of those, for a noisy likelihood, whose size has still to grow
 POINTS_A_PARTICLE = 60  # that tempering usually takes,
 FEW_PARAMETERS = 4  # with up to so many parameters
-MANY_PARAMETERS = 12  # beyond which it takes long trajectories, and climbing is tried first
+MANY_PARAMETERS = 12  # beyond which its moves are slow, and climbing is tried first
 FEWEST_NOISY = 64  # particles, for a noisy likelihood with few parameters
 FEWEST = 128
 PLENTY = 256  # when moves are dear
@@ -38,15 +38,13 @@ MOST = 1024
 
 def n_particles(target: Target) -> int:
     """How many particles to temper: a power of 2."""
-    if target.density.n_latent:
-        return PLENTY
     if target.density.noisy:
         wanted = target.affordable(NOISY_SHARE * EASY_SECONDS) / POINTS_A_PARTICLE
         limits = (FEWEST_NOISY if target.d <= FEW_PARAMETERS else FEWEST, PLENTY)
     else:
         wanted = target.affordable(EASY_SECONDS) / POINTS_A_PARTICLE / max(target.d / FEW_PARAMETERS, 1)
-        long_trajectories = target.d > MANY_PARAMETERS and not target.coordinates.integer.any()
-        limits = (FEWEST, PLENTY if long_trajectories else MOST)
+        slow_moves = target.d > MANY_PARAMETERS and not target.coordinates.integer.any()
+        limits = (FEWEST, PLENTY if slow_moves else MOST)
     return int(np.clip(2 ** int(math.log2(max(wanted, 1))), *limits))
 
 
@@ -54,9 +52,8 @@ def is_cheap_to_temper(target: Target) -> bool:
     """Whether plenty of particles would take next to no time."""
     return target.affordable(EASY_SECONDS) >= PLENTY * POINTS_A_PARTICLE and target.d <= MANY_PARAMETERS
 
-# %% ../../nbs/5_library/14_likelihood/12_tempering.ipynb #3fae56fe
+# %% ../../nbs/5_library/14_likelihood/12_tempering.ipynb #82f8b273
 ISLANDS = 4
-LATENT_ISLANDS = 8  # with latent variables, where the islands' chains will be the answer
 LAG_ERROR = 0.3  # in the log evidence, for a level whose particles remember their past perfectly
 
 
@@ -74,7 +71,7 @@ class Tempered(NamedTuple):
     points: Points
     temperature: float
     islands: Array  # the log evidence of each
-    step_sizes: StepSizes = StepSizes()
+    step: float = FIRST_STEP  # of the random walk
     added_error: float = 0.0  # of the log evidence
     inflation: float = 1.0  # of the variance of the particles' mean, over that of independent draws
     mixed: Mixed | None = None
@@ -91,7 +88,7 @@ def tempered_evidence(state: Tempered | None) -> Evidence:
     spread = float(np.std(state.islands, ddof=1))
     return Evidence(state.log_evidence(), spread / math.sqrt(len(state.islands)) + spread**2 / 4 + state.added_error)
 
-# %% ../../nbs/5_library/14_likelihood/12_tempering.ipynb #8092c4bf
+# %% ../../nbs/5_library/14_likelihood/12_tempering.ipynb #6021b1f6
 RAREST = 1000  # draws from the prior for one that has any likelihood, beyond which it is hopeless
 
 
@@ -115,7 +112,7 @@ def start_tempering(target: Target, key: int) -> tuple[Target, Tempered]:
         tried += batch
     points = Points(*map(np.concatenate, zip(*found))).take(np.arange(n))
     log_share = math.log(have / tried) + log_normaliser(target.coordinates)[0]  # as importance weights include that
-    n_islands = 1 if target.density.noisy else LATENT_ISLANDS if target.density.n_latent else ISLANDS
+    n_islands = 1 if target.density.noisy else ISLANDS
     return target, Tempered(points, 0.0, np.full(n_islands, log_share))
 
 # %% ../../nbs/5_library/14_likelihood/12_tempering.ipynb #db050f08
@@ -131,13 +128,11 @@ def _judged(state: Tempered, swept: Sweep, temperature: float) -> tuple[float, M
     x = swept.points.x
     return inflation, Mixed(x, min(len(x) / inflation, len(np.unique(x[:, 0]))), temperature)
 
-# %% ../../nbs/5_library/14_likelihood/12_tempering.ipynb #d0ccaa38
+# %% ../../nbs/5_library/14_likelihood/12_tempering.ipynb #460fa0a1
 KEPT = 0.5  # of the effective size
 
 
-def _proposal(target: Target, x: Array, rng: np.random.Generator) -> Mixture | Halves | None:
-    if target.density.n_latent:
-        return None  # no mixture would fit so many coordinates
+def _proposal(target: Target, x: Array, rng: np.random.Generator) -> Mixture | Halves:
     return fitted_to(x, rng) if target.d <= FEW_PARAMETERS else fitted_by_halves(x, rng)
 
 
@@ -158,10 +153,10 @@ def temper(target: Target, state: Tempered, key: int) -> tuple[Target, Tempered,
         points = points.where(fresh.log_likelihood > -np.inf, fresh)
 
     rng = stream(key, "move")
-    swept = sweep(sized, points, temperature, _proposal(sized, points.x, rng), state.step_sizes, rng)
+    swept = sweep(sized, points, temperature, _proposal(sized, points.x, rng), state.step, rng)
     added_error = state.added_error + n_resettled + LAG_ERROR * float(np.clip(swept.memory - FORGOTTEN, 0, 1))
     inflation, mixed = _judged(state, swept, temperature)
-    state = Tempered(swept.points, temperature, islands, swept.step_sizes, added_error, inflation, mixed)
+    state = Tempered(swept.points, temperature, islands, swept.step, added_error, inflation, mixed)
 
     weights, log_survival = normalise(log_weights - math.log(n))
     figures = {

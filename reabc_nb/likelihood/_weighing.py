@@ -4,11 +4,12 @@
 
 # %% auto #0
 __all__ = ['LEAST_SHARE', 'UNTHINKABLE', 'HIGHEST', 'FEWEST_ESS', 'NOISY_ESS', 'GREATER_ESS', 'BATCH', 'MOST_ROUNDS', 'LABORIOUS',
-           'UNEVEN', 'LAPLACE_ERROR', 'TEMPERING_SECONDS', 'FAIR_TRIAL', 'POOR', 'MOST_NEEDED', 'MOST_DRAWS', 'SLOW',
-           'LENGTHENED', 'Weighing', 'start_weighing', 'least_log_ratio', 'ess_goal', 'draw_batch', 'Review', 'review',
-           'doubt_of_draws', 'passes', 'calls_for_tempering', 'has_failed', 'needs_refit', 'refit']
+           'UNEVEN', 'LAPLACE_ERROR', 'TEMPERING_SECONDS', 'MOST_WALKED', 'FAIR_TRIAL', 'POOR', 'MOST_NEEDED',
+           'MOST_DRAWS', 'SLOW', 'LENGTHENED', 'Weighing', 'start_weighing', 'least_log_ratio', 'ess_goal',
+           'draw_batch', 'Review', 'review', 'doubt_of_draws', 'passes', 'uses_hmc', 'modes_mislead', 'has_failed',
+           'needs_refit', 'refit']
 
-# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #8b0ac540
+# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #b7562d16
 import math
 from typing import NamedTuple
 
@@ -38,7 +39,6 @@ from reabc_nb.likelihood._mixtures import (
 from ._modes import Modes
 from ._searching import modes_to_weigh
 from ._sizing import enlarged, sized_for
-from ._sweeping import uses_hmc
 from ._target import Target, stream
 from ._tempering import POINTS_A_PARTICLE, Tempered, n_particles, tempered_evidence
 from ..numerics._jit import Array
@@ -161,20 +161,28 @@ def passes(target: Target, state: Weighing, seen: Review) -> bool:
     laborious = state.round >= MOST_ROUNDS or len(seen.every.x) > LABORIOUS
     return not doubt_of_draws(seen, min(ess_goal(target), FEWEST_ESS) if laborious else ess_goal(target))
 
-# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #87934785
+# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #03cebb0f
 UNEVEN = 0.05  # an efficiency that a nearly normal posterior would not give
 LAPLACE_ERROR = 1.0  # nor this error in the log evidence
 TEMPERING_SECONDS = 20.0  # that are then affordable
 
 
-def calls_for_tempering(target: Target, state: Weighing, seen: Review) -> bool:
-    """Whether the first round shows that the modes alone are a poor guide."""
-    needed = n_particles(target) * POINTS_A_PARTICLE * target.d
+MOST_WALKED = 6  # coordinates, beyond which a gradient is worth its price
+
+
+def uses_hmc(target: Target) -> bool:
+    """Whether any chains would follow the gradient."""
+    return target.density.gradient is not None and (target.density.n_latent > 0 or target.d > MOST_WALKED)
+
+
+def modes_mislead(target: Target, state: Weighing, seen: Review) -> bool:
+    """Whether the first round shows that the modes alone are a poor guide, and there is a better one."""
+    needed = 0 if uses_hmc(target) else n_particles(target) * POINTS_A_PARTICLE * target.d
     if state.round > 0 or not len(state.modes.x) or target.affordable(TEMPERING_SECONDS) < needed:
         return False
     return seen.latest.efficiency() < UNEVEN or abs(seen.latest.evidence().log - state.modes.log_mass()) > LAPLACE_ERROR
 
-# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #fa3ce1f6
+# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #4c98b8d7
 FAIR_TRIAL = 2  # refits,
 POOR = 0.15  # after which this efficiency is poor
 MOST_NEEDED = 20_000  # further draws, that are worth making from the last proposal
@@ -187,9 +195,9 @@ def _draws_needed(target: Target, seen: Review) -> float:
     return lacking / max(seen.latest.ess(), 1) * len(seen.latest.x) if lacking > 0 else math.inf
 
 
-def has_failed(target: Target, state: Weighing, seen: Review, tempered: Tempered | None) -> bool:
+def has_failed(target: Target, state: Weighing, seen: Review) -> bool:
     """Whether draws that do not pass should give way to another method."""
-    if tempered and uses_hmc(target) and state.round >= FAIR_TRIAL and seen.latest.efficiency() < POOR:
+    if uses_hmc(target) and state.round >= FAIR_TRIAL and seen.latest.efficiency() < POOR:
         return True
     too_many = _draws_needed(target, seen) > MOST_NEEDED or len(seen.every.x) > MOST_DRAWS
     return state.round >= MOST_ROUNDS and (too_many or not seen.settled)
