@@ -4,7 +4,8 @@
 
 # %% auto #0
 __all__ = ['Array', 'DEBUGGING', 'OptimiseLater', 'compiled', 'compiled_inline', 'compiled_bare', 'compiled_inline_unfused',
-           'compiled_sum', 'inner', 'inner_inline', 'c_function', 'compile_as', 'either', 'copy_row', 'Clock']
+           'compiled_sum', 'inner', 'inner_inline', 'inner_apart', 'c_function', 'compile_as', 'either', 'copy_row',
+           'Clock']
 
 # %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #0c29557a
 import gc
@@ -47,13 +48,13 @@ class _LiftBan(event.Listener):
 if DEBUGGING:
     event.register("numba:compiler_lock", _LiftBan())
 
-# %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #892d88f5
+# %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #07084d32
 @cache
 def _source_digest(package: Path) -> str:
-    """A short digest of those files of `package` that hold compiled functions."""
+    """A short digest of those files of `package` that hold compiled functions, or formulas on packs."""
     sources = (path.read_bytes() for path in sorted(package.rglob("*.py")))
     return hashlib.sha256(
-        b"".join(text for text in sources if re.search(b"@(compiled|inner|intrinsic)", text))
+        b"".join(text for text in sources if re.search(rb"@(compiled|inner|intrinsic)|\bPack\b", text))
     ).hexdigest()[:8]
 
 # %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #85ce5eaf
@@ -109,6 +110,21 @@ class OptimiseLater(_Part):
     def define_pipelines(self) -> Any:
         pipelines = super().define_pipelines()
         self.state.library._optimize_final_module = lambda: None
+        return pipelines
+
+# %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #507e0bd4
+class _Apart(OptimiseLater):
+    """numba's compiler, for a function that is never inlined."""
+
+    def define_pipelines(self) -> Any:
+        pipelines = super().define_pipelines()
+        add = self.state.library.add_ir_module
+
+        def add_marked(module: Any) -> None:
+            module.functions[0].attributes.add("noinline")
+            add(module)
+
+        self.state.library.add_ir_module = add_marked
         return pipelines
 
 # %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #9e8b0955
@@ -171,7 +187,7 @@ def compiled_sum(function: Callable[..., Any]) -> Any:
     """As `compiled_inline`, for a function whose sums may be reordered into vector instructions."""
     return _compile(function, fastmath={"contract", "reassoc"}, forceinline=True, _nrt=False)
 
-# %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #94261c2f
+# %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #c3f15083
 @global_compiler_lock
 def inner(function: Callable[..., Any]) -> Any:
     """As `compiled_bare`, for a function that only compiled code calls. It is cached as a part of its callers."""
@@ -182,6 +198,12 @@ def inner(function: Callable[..., Any]) -> Any:
 def inner_inline(function: Callable[..., Any]) -> Any:
     """As `inner`, for a small function that must be inlined into its caller."""
     return _by_type(numba.njit(_nrt=False, pipeline_class=OptimiseLater, forceinline=True, **_INNER)(function))
+
+
+@global_compiler_lock
+def inner_apart(function: Callable[..., Any]) -> Any:
+    """As `inner`, for a large function that must stay out of its caller's loop."""
+    return _by_type(numba.njit(_nrt=False, pipeline_class=_Apart, forceinline=False, **_INNER)(function))
 
 # %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #c448e66b
 def c_function(function: Callable[..., float]) -> Any:
