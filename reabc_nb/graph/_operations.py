@@ -8,7 +8,7 @@ __all__ = ['ADD', 'SUBTRACT', 'MULTIPLY', 'DIVIDE', 'SQUARE', 'SQRT', 'FLOOR', '
            'TANH', 'SINH', 'ARCSIN', 'ARCTAN', 'ARCSINH', 'LGAMMA', 'STIRLING', 'LOG_RISING', 'DIGAMMA', 'NDTR',
            'NDTRI', 'LOG_NDTR', 'NDTRI_EXP', 'LOG_GAMMAINC', 'LOG_GAMMAINCC', 'LOG_BETAINC', 'LOG_STDTR', 'COMPARISONS',
            'INPUT', 'DRAW', 'QUANTILE', 'CALL', 'LOOP', 'CARRIED', 'EXIT', 'SORT', 'RANK', 'REQUEST', 'FAILED',
-           'MEANINGS', 'is_failed', 'nanoseconds']
+           'MEANINGS', 'ARITHMETIC_NANOSECONDS', 'is_failed', 'nanoseconds']
 
 # %% ../../nbs/5_library/04_graph/01_operations.ipynb #04468d18
 import operator
@@ -96,9 +96,15 @@ MEANINGS |= {
     }.items()
 }
 
-# %% ../../nbs/5_library/04_graph/01_operations.ipynb #331d6279
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #8c588860
+ARITHMETIC_NANOSECONDS = 0.2
+_NANOSECONDS = dict.fromkeys([EXP, LOG, LOG1P, EXPM1, XLOGY, SIN, COS, TANH], 0.7)
+_NANOSECONDS |= dict.fromkeys([POWER, LOGADDEXP, LGAMMA, STIRLING, DIGAMMA, NDTR, LOG_NDTR], 2.5)
+_NANOSECONDS |= {LOG_RISING: 6.0}
+_NANOSECONDS |= dict.fromkeys([SINH, ARCSIN, ARCTAN, ARCSINH, NDTRI, NDTRI_EXP], 15.0)  # which are done singly
+_NANOSECONDS |= dict.fromkeys([LOG_GAMMAINC, LOG_GAMMAINCC, LOG_BETAINC, LOG_STDTR], 150.0)
+
+
 def nanoseconds(op: int) -> float:
     """About what an operation costs for one particle."""
-    if op < EXP or op >= INPUT:
-        return 0.4
-    return 10.0 if op < LGAMMA else 30.0 if op < LOG_GAMMAINC else 300.0
+    return _NANOSECONDS.get(op, ARITHMETIC_NANOSECONDS)

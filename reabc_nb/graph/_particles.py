@@ -5,99 +5,123 @@
 # %% auto #0
 __all__ = ['INSTALMENT', 'run_filter', 'trace_back']
 
-# %% ../../nbs/5_library/04_graph/10_particles.ipynb #b03b9d9f
+# %% ../../nbs/5_library/04_graph/10_particles.ipynb #5a3cfe45
 import math
 
 import numpy as np
 
 from ._assembling import Code
 from ._machine import OWED, Lanes, execute, stream_of
-from ..numerics._jit import Array, compiled_bare, inner
+from ..numerics._elementary import exp
+from ..numerics._jit import Array, compiled_bare, compiled_sum, copy_row, inner
+from ..numerics._packs import over_lanes, where
 from ..numerics._random import uniform
 
-# %% ../../nbs/5_library/04_graph/10_particles.ipynb #9ec49d40
-@inner
-def _weigh(log_weights: Array, weights: Array) -> tuple[float, float]:
-    """Fill in `weights` that sum to 1. Returns the log of their mean before that, and their effective size."""
-    top = -np.inf
-    failed = 0
-    for x in log_weights:
-        top = x if top < x < np.inf else top
-        failed += x != x
-    if top == -np.inf:
-        return np.nan if failed == len(weights) else top, 0.0
-    total = squares = 0.0
-    for i in range(len(weights)):
-        weights[i] = math.exp(log_weights[i] - top) if log_weights[i] < np.inf else 0.0
-        total += weights[i]
-        squares += weights[i] ** 2
-    for i in range(len(weights)):
-        weights[i] /= total
-    return top + math.log(total / len(weights)), total * total / squares
+# %% ../../nbs/5_library/04_graph/10_particles.ipynb #aec95f9f
+_exponentiate = over_lanes({0: lambda log_weight, top: where(log_weight < math.inf, exp(log_weight - top), 0.0)})
 
-# %% ../../nbs/5_library/04_graph/10_particles.ipynb #cd1bce23
+
+@compiled_sum
+def _sums(weights: Array, n: int) -> tuple[float, float]:
+    total = squares = 0.0
+    for i in range(n):
+        total += weights[i]
+        squares += weights[i] * weights[i]
+    return total, squares
+
+
 @inner
-def _ancestors(weights: Array, u: float, spacing: float, chosen: Array) -> None:
-    """Systematic resampling, by points that start at `u`."""
-    j = 0
-    reached = weights[0]
-    for i in range(len(chosen)):
-        while reached < (u + i * spacing) * (1 - 1e-12) and j < len(weights) - 1:
-            j += 1
-            reached += weights[j]
-        chosen[i] = j
+def _weigh(log_weights: Array, weights: Array, n: int) -> tuple[float, float, float]:
+    """Fill in `weights`, of which the largest is 1. Returns their log scale, their sum and their effective size."""
+    top = -np.inf
+    for i in range(n):
+        if top < log_weights[i] < np.inf:
+            top = log_weights[i]
+    if top == -np.inf:
+        failed = 0
+        for i in range(n):
+            failed += log_weights[i] != log_weights[i]
+        return np.nan if failed == n else top, 0.0, 0.0
+    _exponentiate(0, n, (weights,), (log_weights, top))
+    total, squares = _sums(weights, n)
+    return top, total, total * total / squares
+
+# %% ../../nbs/5_library/04_graph/10_particles.ipynb #712cc817
+@inner
+def _ancestors(weights: Array, total: float, u: float, chosen: Array) -> None:
+    """Systematic resampling, from the uniform `u`."""
+    n = len(chosen)
+    for i in range(n):
+        chosen[i] = 0
+    scale = n / total
+    reached = 0.0
+    for j in range(n):
+        start = np.int64(reached * scale + u)
+        if start < n:
+            chosen[np.uint64(start)] = j if weights[j] > 0 else chosen[np.uint64(start)]
+        reached += weights[j]
+    latest = chosen[0]
+    for i in range(n):
+        latest = max(latest, chosen[i])
+        chosen[i] = latest
 
 
 @inner
 def _inherit(register: Array, chosen: Array, spare: Array) -> None:
     """Give each particle its ancestor's number."""
     for i in range(len(chosen)):
-        spare[i] = register[chosen[i]]
+        spare[i] = register[np.uint32(chosen[i])]
     for i in range(len(chosen)):
         register[i] = spare[i]
 
-# %% ../../nbs/5_library/04_graph/10_particles.ipynb #c4f05e12
+# %% ../../nbs/5_library/04_graph/10_particles.ipynb #fb455bdc
 INSTALMENT = 0.5  # of log weight, in each segment: what one datum says for a shift of one standard deviation
 
 
 @inner
 def _pay(log_weights: Array, owed: Array, most: float) -> None:
-    for i in range(len(owed)):
+    for i in range(len(log_weights)):
         paid = max(owed[i], -most)
         log_weights[i] += paid
         owed[i] -= paid
 
-# %% ../../nbs/5_library/04_graph/10_particles.ipynb #af97e5a9
+# %% ../../nbs/5_library/04_graph/10_particles.ipynb #238e9f96
 @compiled_bare
-def run_filter(code: Code, lanes: Lanes, key: int, ancestors: Array, weights: Array) -> float:
+def run_filter(code: Code, lanes: Lanes, key: int, ancestors: Array) -> float:
     """The log estimate; infinity if a loop did not end. `ancestors` are recorded, if each segment has a row."""
-    n = len(weights)
+    n = lanes.size
+    log_weights = lanes.results[0]
     owed = lanes.registers[OWED]
+    weights, spare = lanes.registers[0], lanes.registers[1]  # which hold nothing between segments
     for i in range(n):
         lanes.streams[0, i] = stream_of(key, i)
-        lanes.results[0, i] = owed[i] = 0.0
+        log_weights[i] = owed[i] = 0.0
     log_estimate = 0.0
     for k, end in enumerate(code.ends):
         if not execute(code.steps, code.ends[k - 1] if k else 0, end, lanes, n):
             return np.inf
         state = code.state[code.edges[k] : code.edges[k + 1]]
         chosen = ancestors[min(k, len(ancestors) - 1)]
-        _pay(lanes.results[0], owed, INSTALMENT if len(state) else np.inf)
-        log_mean, effective_size = _weigh(lanes.results[0], weights)
-        if not log_mean > -np.inf or lanes.control[0]:
-            return log_mean
+        _pay(log_weights, owed, INSTALMENT if len(state) else np.inf)
+        copy_row(log_weights, spare)
+        top, total, effective_size = _weigh(spare, weights, n)
+        if not top > -np.inf or lanes.control[0]:
+            return top
         if len(state) and effective_size >= n / 2:
             for i in range(n):
                 chosen[i] = i
             continue
-        log_estimate += log_mean
-        spacing = 1 / n if len(state) else 0.0
-        _ancestors(weights, uniform(key, k) * (spacing or 1.0), spacing, chosen)
+        log_estimate += top + math.log(total / n)
+        _ancestors(weights, total, uniform(key, k), chosen)
+        if not len(state):
+            one = chosen[int(n * uniform(key, -3 - k))]
+            for i in range(n):
+                chosen[i] = one
         for register in state:
-            _inherit(lanes.registers[register], chosen, weights)
-        _inherit(owed, chosen, weights)
+            _inherit(lanes.registers[register], chosen, spare)
+        _inherit(owed, chosen, spare)
         for i in range(n):
-            lanes.results[0, i] = 0.0
+            log_weights[i] = 0.0
     return log_estimate
 
 

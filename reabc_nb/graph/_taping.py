@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LOOPS', 'Taped', 'taped', 'run_on_tape']
 
-# %% ../../nbs/5_library/04_graph/13_on_a_tape.ipynb #680d31a3
+# %% ../../nbs/5_library/04_graph/13_on_a_tape.ipynb #0a241c16
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from ._graph import Node, Value
 from ._machine import ENTER, INSTRUCTION, MOST_TURNS, REPEAT, TEST, Lanes, execute
 from ..numerics._jit import Array, compile_as, compiled, inner_inline
 from ..numerics._laws import FLAT, GAMMA, GAUSSIAN, LAW_NAMES, valid
+from ..numerics._packs import WIDTH
 from ..trace._draws import ENDED, entrances
 from ..trace._rewriting import Outline, Site
 from ..trace._tape import ROOT, visit
@@ -106,14 +107,14 @@ def _ask(draw: int, tape: int, node: int, law: int, s: float, t: float) -> float
 def _is_arithmetic(op: int) -> bool:
     return op != ops.DRAW and not ENTER <= op <= REPEAT
 
-# %% ../../nbs/5_library/04_graph/13_on_a_tape.ipynb #208be248
+# %% ../../nbs/5_library/04_graph/13_on_a_tape.ipynb #28b0ce4a
 @compiled
 def _run(draw: int, tape: int, code: int, where: int, n: int, n_registers: int, n_results: int, theta: Array) -> Array:
     """The results of the `n` steps at the address `code`. The last says whether the simulator raises an exception."""
     steps = view(code, (n,), INSTRUCTION)
     places = view(where, (n,), np.int64)
     results = np.zeros(1 + n_results)
-    registers = np.zeros((n_registers, 1))
+    registers = np.zeros((n_registers, WIDTH))
     unused = np.zeros((1, 2), np.int64)
     lanes = Lanes(registers, theta.copy().reshape(-1, 1), results.reshape(-1, 1), unused, unused, 1, False, unused[0])
     at = depth = turns = 0
