@@ -36,6 +36,20 @@ def plain(monkeypatch):
     monkeypatch.setattr("reabc_nb.compiler._calling.DEBUGGING", True)
 
 
+@pytest.fixture
+def unsummed(monkeypatch):
+    """No hidden draw is summed out, so that a model with a known answer can test the filter or Hamiltonian moves."""
+    monkeypatch.setattr("reabc_nb.conditioning._observing.is_promising", lambda block, owners: False)
+
+
+@pytest.fixture(params=[True, False], ids=["summed", "unsummed"])
+def summed_or_not(request):
+    """Both ways. It is true if hidden draws are summed out where they can be."""
+    if not request.param:
+        request.getfixturevalue("unsummed")
+    return request.param
+
+
 def pytest_collection_modifyitems(items):
     """The install takes longest, so it goes first, and no worker is left waiting for it at the end."""
     items.sort(key=lambda item: item.path.name != "test_install.py")

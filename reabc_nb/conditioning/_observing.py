@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['MOST_CASES', 'SOLVED', 'MATCHED', 'IMPOSSIBLE', 'marked_by_chance', 'Unsolved', 'unsolved', 'Observed', 'observe']
 
-# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #2d55acdc
+# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #731cdda8
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +18,12 @@ from ._guiding import guided, step_behind
 from ._leads import lead_of
 from ._precision import LEAST, Precision, atoms_of
 from ._roots import Unsolvable
-from ._sequencing import Owners, cone_of, noisy_sites, order_of, owners_of, unsort
+from ._sequencing import Block, Owners, blocks_in_order, cone_of, noisy_sites, owners_of, unsort
 from ._solving import Interval, given, point, undefined, within
+from ._summing import Summer, counted, is_promising, probes_for, settle_states
 from ._tossing import tosses_for
 from ._unfolding import Arm, Solver, adopt, attempt, summed
+from ._walking import Step, Summed
 from ..graph import _operations as ops
 from ..graph._assembling import needed_by
 from ..graph._bounds import is_written_nan, nan_operands
@@ -28,7 +31,7 @@ from ..graph._graph import Graph, Location, Node, Unstageable, Value, below, is_
 from ..graph._scalars import less
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #f4f789d6
+# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #ca348fa0
 MOST_CASES = 36  # that are summed for one output
 
 
@@ -38,7 +41,12 @@ def _choices(solver: Solver, output: Value, owners: Owners, j: int) -> list[Node
     if type(output) is not Node or not supports or not (lead := lead_of(solver, output)):
         return []
 
+    always_read = below([output], solver.settled, lambda node: node.args[:1] if node.op == ops.SELECT else node.args)
+    strict = {node.index for node in always_read}
+
     def is_choice(node: Node) -> bool:
+        if node.op == ops.DRAW and node.index not in strict:
+            return False
         return node.index in supports and node is not output and owners.get(node.index) == j
 
     found = []
@@ -120,7 +128,7 @@ def marked_by_chance(outputs: Sequence[Value]) -> Array:
             marked.add(node.index)
     return np.array([type(x) is Node and x.index in marked for x in outputs])
 
-# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #66811a42
+# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #45087a18
 SOLVED, MATCHED, IMPOSSIBLE = "solved for its draw", "left to match by chance", "cannot occur"
 
 
@@ -147,16 +155,100 @@ class Observed:
     atoms: list[bool]  # whether each output's weight is a probability
     terms: dict[int, Value] = field(default_factory=dict)  # each output's own log weight
     loose: dict[int, Value] = field(default_factory=dict)  # the value of each output that was not conditioned on
-    sites: dict[str, set[str]] = field(default_factory=dict)  # for each treatment, where its draws were made
+    solved: list[Node] = field(default_factory=list)  # the draws that outputs were solved for
+    passes: list[Summed] = field(default_factory=list)  # that summed hidden draws out
+    steps: dict[int, Step] = field(default_factory=dict)  # if asked for: each root's weight and probes, in order
 
-# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #0a1a56b7
+# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #c892b247
+class _Task(NamedTuple):
+    """What is to be conditioned on."""
+
+    roots: list[Value]
+    data: Array
+    owners: Owners
+    precision: Precision
+    probed: bool
+
+
+class _Treated(NamedTuple):
+    """What became of one root. Its `step` is None if it is loose."""
+
+    step: Step | None
+    treatment: str = SOLVED
+    atom: bool = False
+    draws: Sequence[Node] = ()
+
+
+def _treated(solver: Solver, task: _Task, j: int) -> _Treated:
+    root = task.roots[j]
+    solver.solved = []
+    solver.met_atom = solver.matched = False
+    if j >= len(task.data):
+        return _Treated(Step(given(solver, root, False)))
+    y = float(task.data[j])
+    try:
+        probes = probes_for(solver, root, y) if task.probed else ()
+        arm, atom = _explain(solver, _choices(solver, root, task.owners, j), root, y, task.precision)
+    except (Unsolvable, RecursionError) as error:
+        return _Treated(None, str(error) if type(error) is Unsolvable else "it is too far from its draw")
+    draws = solver.solved or [x for x, _ in arm.changes.values() if x.op == ops.DRAW and task.owners.get(x.index) == j]
+    return _Treated(Step(adopt(solver, arm), probes), MATCHED if solver.matched else SOLVED, atom, draws)
+
+# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #87e40948
+def _summed(found: Observed, summer: Summer, task: _Task, block: Block) -> list[_Treated] | None:
+    """The roots of a block, with what can be summed out of them gone; None if they are still to be conditioned."""
+    solver = found.solver
+    guides, tosses, n_doubts = solver.guides, solver.tosses, len(solver.doubts)
+    solver.guides, solver.tosses = False, {}
+    has_states = len(block.positions) > 1 and any(node.discrete for node in block.nodes)
+    treated = []
+    for j in block.positions:
+        if has_states:
+            settle_states(solver, task.roots[j], task.owners)
+        treated.append(_treated(solver, task, j))
+    solver.guides, solver.tosses = guides, tosses
+
+    steps = [own.step for own in treated if own.step]
+    passes = summer.passes(block, steps) if len(steps) == len(treated) else None
+    if passes:
+        found.passes += passes
+        return [own._replace(step=step, treatment=SOLVED) for own, step in zip(treated, passes[-1].steps)]
+    if passes is None and (guides or has_states):
+        solver.undo(0)
+        del solver.doubts[n_doubts:]
+        return None
+    return treated
+
+
+def _record(found: Observed, task: _Task, j: int, treated: _Treated) -> None:
+    step = treated.step
+    if step and task.probed:
+        found.steps[j] = step
+    if j >= len(task.data):
+        return
+    found.treatments[j] = IMPOSSIBLE if step and is_never(step.weight) else treated.treatment
+    found.atoms[j] = treated.atom
+    found.solved += treated.draws
+    if step:
+        found.terms[j] = step.weight
+    else:
+        found.loose[j] = task.roots[j]
+
+
 @uncollected()
 def observe(
-    graph: Graph, outputs: Sequence[Value], data: Array, misses: Sequence[Value] = (), guides: bool = False
+    graph: Graph,
+    outputs: Sequence[Value],
+    data: Array,
+    misses: Sequence[Value] = (),
+    guides: bool = False,
+    sums: bool = True,
+    probed: bool = False,
 ) -> Observed:
     """Condition the `outputs` on the `data`, and on none of the tests in `misses` being true.
 
     If the weights are for a filter, it `guides` heavy-tailed steps by the data, and tosses coins for tests.
+    It `sums` out what hidden draws it can. If `probed`, each datum's weight and probes are given the earlier data.
     """
     outputs = list(outputs)
     log_orders = unsort(outputs, data, misses)
@@ -166,24 +258,21 @@ def observe(
     solver = Solver(graph, noisy_sites(cone, owners))
     solver.guides = guides
     solver.tosses = tosses_for(solver, roots, cone) if guides else {}
-    precision = Precision(data)
+    task = _Task(roots, data, owners, Precision(data), probed)
+    summer = Summer(graph, len(roots))
     found = Observed(solver, [log_orders], [SOLVED] * len(outputs), [False] * len(outputs))
-    for j in order_of(cone, roots, owners):
-        solver.trail, solver.solved = [], []
-        solver.met_atom = solver.matched = False
-        if j >= len(outputs):
-            found.weights.append(given(solver, roots[j], False))
-            continue
-        try:
-            choices = _choices(solver, roots[j], owners, j)
-            arm, found.atoms[j] = _explain(solver, choices, roots[j], float(data[j]), precision)
-        except (Unsolvable, RecursionError) as error:
-            found.treatments[j] = str(error) if type(error) is Unsolvable else "it is too far from its draw"
-            found.loose[j] = roots[j]
-            continue
-        found.terms[j] = adopt(solver, arm)
-        found.weights.append(arm.log_weight)
-        found.treatments[j] = IMPOSSIBLE if is_never(arm.log_weight) else MATCHED if solver.matched else SOLVED
-        found.sites.setdefault(found.treatments[j], set()).update(draw.info.site for draw in solver.solved)
+    exact: list[Value] = []  # the weights of the blocks that were summed whole
+    for block in blocks_in_order(cone, roots, owners):
+        solver.trail = []
+        n_passes = len(found.passes)
+        hopeful = sums and is_promising(block, owners) and not summer.has_given_up(block)
+        treated = _summed(found, summer, task, block) if hopeful else None
+        treated = treated or [_treated(solver, task, j) for j in block.positions]
+        for j, own in zip(block.positions, treated):
+            _record(found, task, j, own)
+        weights = [own.step.weight for own in treated if own.step]
+        is_exact = len(found.passes) > n_passes and not any(type(x) is Node and x.random for x in weights)
+        (exact if is_exact else found.weights).extend(weights)
+    found.weights[1:1] = counted(exact) if exact else []
     found.loose = {j: solver.value(x) for j, x in found.loose.items()}
     return found

@@ -6,7 +6,7 @@
 __all__ = ['TRIALS', 'EXAMPLES', 'EXAMPLE_SECONDS', 'RARELY_NAN', 'Trial', 'CHECKS', 'CHECK_SECONDS', 'FEW_LOOSE', 'Impossible',
            'derive_likelihood']
 
-# %% ../../nbs/5_library/08_core/15_deriving.ipynb #ad7f2668
+# %% ../../nbs/5_library/08_core/15_deriving.ipynb #451b492d
 import itertools
 import time
 from collections.abc import Iterable, Iterator
@@ -24,7 +24,16 @@ from ..compiler._watching import hurried
 from ..conditioning._observing import IMPOSSIBLE, Observed, marked_by_chance, unsolved
 from ._choosing import vet_covariates
 from ._comparison import compare, parts_in
-from ._likelihood import AUDIT_SEEDS, CHANGING, Likelihood, doubts_of, name_of, outline_of, try_doubts
+from reabc_nb.core._likelihood import (
+    AUDIT_SEEDS,
+    CHANGING,
+    Likelihood,
+    doubts_of,
+    name_of,
+    outline_of,
+    sites_of,
+    try_doubts,
+)
 from ._program import Program
 from ._runner import ending
 from ._staged_run import Staged, as_unstageable, leaving_streams
@@ -181,7 +190,7 @@ def _template(program: Program, trials: list[Trial], found: Observed, code: Code
         return None
     return template, general_code
 
-# %% ../../nbs/5_library/08_core/15_deriving.ipynb #2d8fc0a0
+# %% ../../nbs/5_library/08_core/15_deriving.ipynb #dee38a26
 def _assembled(program: Program, stager: Stager, trials: list[Trial], why_restaged: str) -> Likelihood:
     restaged = stager.restaged
     thetas, _ = stager.trial_inputs(TRIALS)
@@ -198,6 +207,7 @@ def _assembled(program: Program, stager: Stager, trials: list[Trial], why_restag
 
     guided = found.solver.has_guided
     unguided = conditioned(run, program.comparison, len(theta), guides=False) if guided else found
+    hidden = (assemble(unguided.weights) if guided else code).draws()
     return Likelihood(
         program=program,
         stager=stager,
@@ -208,8 +218,8 @@ def _assembled(program: Program, stager: Stager, trials: list[Trial], why_restag
         template=_template(program, trials, found, code) if restaged else None,
         outline=outline_of(found),
         treatments=found.treatments,
-        sites=found.sites,
-        n_hidden=len((assemble(unguided.weights) if guided else code).draws()),
+        sites=sites_of(unguided, hidden["address"]),
+        n_hidden=len(hidden),
         why_restaged=why_restaged,
     )
 

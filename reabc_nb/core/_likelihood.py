@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['CHANGING', 'ROUGH_PARTICLES', 'TURNS', 'Workload', 'FEWEST_DOUBTED', 'MOST_DOUBTED', 'DOUBT_NANOSECONDS',
            'AUDIT_SEEDS', 'MOST_PROBES', 'WALLS', 'RESTAGING_SECONDS', 'FAR_LONGER', 'OVERHEAD_SECONDS', 'TIMINGS',
-           'TIMED_LANES', 'SITES_SHOWN', 'Outline', 'outline_of', 'Likelihood', 'program_in', 'doubts_of', 'try_doubts',
-           'check_at', 'rounded', 'name_of', 'account_of']
+           'TIMED_LANES', 'SITES_SHOWN', 'HIDDEN', 'Outline', 'outline_of', 'Likelihood', 'program_in', 'doubts_of',
+           'try_doubts', 'check_at', 'rounded', 'name_of', 'sites_of', 'account_of']
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #a9ecb835
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #adb91f5a
 import math
 import time
 from collections import Counter
@@ -26,6 +26,7 @@ from ._program import Program
 from ._staged_run import Staged, Unforeseen, as_unstageable
 from ._stager import Stager, check, compared, conditioned, roots_of, weighed
 from ._walls import beyond_walls
+from ..graph import _operations as ops
 from ..graph._assembling import Code, assemble, nanoseconds_of
 from ..graph._filtering import RUNNING, log_estimates, run_around_slivers
 from ..graph._filtering import run as run_code
@@ -50,7 +51,7 @@ def outline_of(found: Observed) -> Outline:
     """The outline of a conditioned run."""
     return Outline(found.atoms, list(found.loose), found.solver.atoms)
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #698e9c78
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #5a9be2f0
 ROUGH_PARTICLES = 16  # in a filter that need only show whether the data are possible
 TURNS = 20  # that a loop of random length is taken to make
 
@@ -68,7 +69,9 @@ class Likelihood:
     template: tuple[Template, Code] | None  # saves conditioning each restaged run, where one fits
     outline: Outline
     treatments: list[str]  # of each output that has a datum
-    sites: dict[str, set[str]]  # the user's draws behind each treatment
+    sites: dict[
+        str, Counter[str]
+    ]  # for each thing that is done with draws, how many there are at each of the user's calls
     n_hidden: int  # draws that are left for a filter
     why_restaged: str = ""
 
@@ -274,8 +277,8 @@ def _time_lane(likelihood: Likelihood) -> float:
     nominal = 1e-9 * nanoseconds_of(likelihood.code, TURNS)
     return nominal if measured < FAR_LONGER * nominal + OVERHEAD_SECONDS else rounded(measured)
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #91e73826
-SITES_SHOWN = 3
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #17d6201c
+SITES_SHOWN = 4
 
 
 def name_of(program: Program, j: int) -> str:
@@ -283,20 +286,51 @@ def name_of(program: Program, j: int) -> str:
     return program.comparison.output_name(int(np.flatnonzero(program.weights)[j]))
 
 
+HIDDEN = "hidden"
+
+
+def _site(draw: Node) -> str:
+    call = draw.info.location.call
+    return f"`{call}` in {draw.info.site}" if call else draw.info.site
+
+
+def sites_of(found: Observed, hidden: Array) -> dict[str, Counter[str]]:
+    """The user's calls whose draws are solved for, summed out by each method, or `hidden` at these addresses."""
+    addresses = set(hidden.tolist())
+    nodes = found.solver.graph.nodes if addresses else []
+    draws = {SOLVED: found.solved, HIDDEN: [x for x in nodes if x.op == ops.DRAW and x.info.address in addresses]}
+    for summed in found.passes:
+        draws.setdefault(summed.method, []).extend(summed.draws)
+    return {name: Counter(map(_site, own)) for name, own in draws.items()}
+
+
+def _listed(sites: Counter[str]) -> str:
+    """The calls in brackets; nothing if none is known."""
+    calls = [call for call in sites if call]
+    more = f"; and {len(calls) - SITES_SHOWN} more" if len(calls) > SITES_SHOWN else ""
+    return f" ({'; '.join(calls[:SITES_SHOWN])}{more})" if calls else ""
+
+
 def account_of(likelihood: Likelihood) -> list[str]:
-    """A sentence for each treatment of the outputs, and one on the hidden draws."""
+    """A sentence for each treatment of the outputs, and for what became of the hidden draws."""
+    sites = likelihood.sites
     lines = []
     for treatment, n in Counter(likelihood.treatments).items():
         if treatment == SOLVED:
-            sites = "; ".join(sorted(likelihood.sites.get(treatment, ()))[:SITES_SHOWN])
-            lines.append(f"{n:,} output(s) are conditioned on exactly, by solving for their draws ({sites}).")
+            how = f", by solving for their draws{_listed(sites[SOLVED])}" if sites[SOLVED] else ""
+            lines.append(f"{n:,} output(s) are conditioned on exactly{how}.")
         elif treatment == MATCHED:
             lines.append(f"{n:,} output(s) are matched exactly, by the particles that happen to give them.")
         else:
             name = name_of(likelihood.program, likelihood.treatments.index(treatment))
             lines.append(f"{n:,} output(s) keep the ABC kernel, such as {name}, since {treatment}.")
+    methods = [name for name in sites if name not in (SOLVED, HIDDEN)]
+    for method in methods:
+        lines.append(f"{sites[method].total():,} draw(s) are summed out by {method}{_listed(sites[method])}.")
     if likelihood.n_hidden:
-        lines.append(f"{likelihood.n_hidden:,} draw(s) are hidden.")
+        lines.append(f"{likelihood.n_hidden:,} draw(s) are hidden{_listed(sites[HIDDEN])}.")
+    elif methods:
+        lines.append("No other draw is hidden, so the likelihood is exact.")
     else:
         lines.append("No draw is hidden, so the likelihood is exact.")
     if likelihood.restaged:

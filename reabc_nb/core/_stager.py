@@ -117,7 +117,7 @@ def check(stager: Stager, comparison: Comparison, run: Staged, theta: Array, see
         raise Unstageable(f"its graph does not do what it does, at theta: {name_values(stager.names, theta)}")
     return verdict is True
 
-# %% ../../nbs/5_library/08_core/12_stager.ipynb #78122380
+# %% ../../nbs/5_library/08_core/12_stager.ipynb #0c04db89
 def roots_of(run: Staged, comparison: Comparison) -> list[Node | float]:
     """The roots of a staged run, with its loops in the form that can best be solved."""
     rewriter = LoopRewriter(run.stage.graph)
@@ -130,11 +130,13 @@ def data_of(comparison: Comparison) -> Array:
     return comparison.observations.data[comparison.weights > 0]
 
 
-def weighed(graph: Graph, roots: list[Node | float], data: Array, n_parameters: int, guides: bool = True) -> Observed:
+def weighed(
+    graph: Graph, roots: list[Node | float], data: Array, n_parameters: int, guides: bool = True, sums: bool = True
+) -> Observed:
     """A graph conditioned on `data`, with a kernel on each loose output."""
     graph.most = max(graph.most, 8 * graph.count)  # conditioning may make several copies of a node
     with np.errstate(all="ignore"):
-        found = observe(graph, roots[: len(data)], data, roots[len(data) :], guides)
+        found = observe(graph, roots[: len(data)], data, roots[len(data) :], guides, sums)
     for k, (j, x) in enumerate(found.loose.items()):
         width = graph.input(n_parameters + k)
         found.terms[j] = -0.5 * ((x - float(data[j])) / width) ** 2 - log(width * math.sqrt(2 * math.pi))

@@ -6,7 +6,7 @@
 __all__ = ['MOST_KEPT', 'Evaluator', 'SCENARIO_ROOM', 'parts_of', 'stacked_runs', 'kept_variables', 'arguments_with',
            'conditioned_as_kept', 'evaluator', 'watching', 'replay']
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #c49c45c9
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #4cdff589
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -23,6 +23,7 @@ from ..compiler._usercode import plain_twin
 from ..conditioning._hidden import Scenario, as_inputs, own_draws, unsorted_samples
 from ..conditioning._loops import LoopRewriter
 from ..conditioning._observing import Observed
+from ..conditioning._summing import given_data
 from ..conditioning._unfolding import Solver
 from ..core._likelihood import Likelihood, Workload, program_in
 from ..core._program import Program
@@ -34,7 +35,7 @@ from ..core._twin import Twin
 from ..graph import _operations as ops
 from ..graph._assembling import assemble
 from ..graph._filtering import path_streams, run
-from ..graph._graph import Graph, Node, Unstageable, Value, below
+from ..graph._graph import Node, Unstageable, Value, below
 from ..inputs._covariates import with_nan_for_gaps
 from ..inputs._prior import traits_of
 from ..numerics._jit import Array
@@ -86,13 +87,14 @@ def arguments_with(program: Program, args: Mapping[str, Any]) -> Arguments:
         raise TypeError(f"args has {unknown[0]!r}, but the simulator takes no argument of that name")
     return arguments
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #bbcef9b4
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #2cf3505a
 def conditioned_as_kept(likelihood: Likelihood, staged_run: Staged, kept: Kept) -> tuple[list[Node], Observed]:
     """The nodes on which the data depend; and the run, conditioned."""
     comparison = likelihood.program.comparison
     roots = roots_of(staged_run, comparison)
     guides = "scores" not in kept and "values" not in kept
-    found = weighed(staged_run.stage.graph, roots, data_of(comparison), len(likelihood.program.names), guides)
+    sums = "scores" not in kept or len(kept["addresses"]) == likelihood.n_hidden
+    found = weighed(staged_run.stage.graph, roots, data_of(comparison), len(likelihood.program.names), guides, sums)
     return list(below(roots)), found
 
 # %% ../../nbs/5_library/09_replay/03_replaying.ipynb #f6179c2f
@@ -110,7 +112,7 @@ def _at_values(nodes: list[Node], found: Observed, addresses: list[int], first: 
             unfolding.known[index] = x
     return unfolding
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #c8f9d395
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #c3ca74b0
 Evaluator = Callable[[list[Value], Array], Array]  # from nodes, and any further inputs, to their values in each run
 
 
@@ -119,12 +121,13 @@ def _stored(kept: Kept) -> Array:
     return kept.get("values", kept.get("scores", kept["theta"][:, :0]))
 
 
-def evaluator(graph: Graph, weights: list[Value], kept: Kept, rng: np.random.Generator) -> Evaluator:
-    """The evaluator for these runs of a fit, whose likelihood adds up these log `weights`."""
+def evaluator(found: Observed, kept: Kept, rng: np.random.Generator) -> Evaluator:
+    """The evaluator for these runs of a fit, whose graph was conditioned so."""
+    graph = found.solver.graph
     inputs = inputs_of(kept)
     fresh = rng.integers(2**62, size=(len(inputs), 1))
     filtered = "keys" in kept
-    like = assemble(weights if filtered else [0.0])
+    like = assemble(found.weights if filtered else [0.0])
     sizes = kept["sizes"] if filtered else np.ones(len(inputs), int)
     groups = []  # for each size of filter, its runs and their streams
     for size in np.unique(sizes).tolist():
@@ -133,6 +136,8 @@ def evaluator(graph: Graph, weights: list[Value], kept: Kept, rng: np.random.Gen
         groups.append((size, rows, np.hstack([paths, fresh[rows]])))
 
     def evaluate(nodes: list[Value], further: Array) -> Array:
+        if "values" not in kept:
+            nodes = given_data(found.passes, nodes)
         if "scores" in kept:
             nodes, _ = as_inputs(graph, nodes, inputs.shape[1], kept["addresses"].tolist())
         everything = np.hstack([inputs, _stored(kept), further])
@@ -144,15 +149,14 @@ def evaluator(graph: Graph, weights: list[Value], kept: Kept, rng: np.random.Gen
 
     return evaluate
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #18b3d208
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #017383ae
 SCENARIO_ROOM = 4  # times the nodes that the fit's graph was allowed
 
 
 class _Plan(NamedTuple):
     """What is to be worked out for each run."""
 
-    graph: Graph
-    weights: list[Value]  # those of the fit
+    found: Observed  # the fit's own run
     kept: Kept  # with the addresses that its draws have in this graph
     samples: list[list[list[Value]]]  # for each sorted sample and each member, the fit's values of its own draws
     numbers: list[Value]  # of the scenario, which reads the shuffled samples from its last inputs
@@ -201,13 +205,13 @@ def _plan(likelihood: Likelihood, kept: Kept, arguments: Arguments | None, keep:
     misses = [scenario.value(rewriter.value(test)) for test in second.stage.misses]
     places = {name: np.asarray(at, int) for name, at in (parts_of(second.output) | second.variables).items()}
     places = {name: at for name, at in places.items() if name in keep or not at.size or is_number[at].any()}
-    return _Plan(graph, found.weights, kept, fitted_samples, numbers, misses, places)
+    return _Plan(found, kept, fitted_samples, numbers, misses, places)
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #02e2fea3
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #1330feff
 def _carried_out(plan: _Plan | None, rng: np.random.Generator) -> dict[str, Array]:
     if plan is None:
         return {}
-    evaluate = evaluator(plan.graph, plan.weights, plan.kept, rng)
+    evaluate = evaluator(plan.found, plan.kept, rng)
     nothing = plan.kept["theta"][:, :0]
     shuffled = [nothing]
     for sample in plan.samples:

@@ -18,7 +18,7 @@ from ..numerics._weights import draw_indices
 from ._paths import Kept, rows_of, with_estimates
 from ._replaying import MOST_KEPT, conditioned_as_kept, evaluator
 
-# %% ../../nbs/5_library/09_replay/06_saving.ipynb #f6fd7eb9
+# %% ../../nbs/5_library/09_replay/06_saving.ipynb #53f6ab2d
 def _draws_in_turns(node: Node) -> bool:
     return node.op == ops.LOOP and any(x.op == ops.DRAW or _draws_in_turns(x) for x in node.info.body)
 
@@ -32,7 +32,7 @@ def _values(likelihood: Likelihood, kept: Kept, rng: np.random.Generator) -> dic
     if any(map(_draws_in_turns, nodes)):
         return None
     draws = [node for node in nodes if node.op == ops.DRAW]
-    evaluate = evaluator(run.stage.graph, found.weights, kept, rng)
+    evaluate = evaluator(found, kept, rng)
     table = evaluate([found.solver.value(draw) for draw in draws], kept["theta"][:, :0])
     return {draw.info.address: column for draw, column in zip(draws, table.T)}
 

@@ -234,11 +234,11 @@ HIDDEN = {
 
 
 @pytest.mark.parametrize("kind", HIDDEN)
-def test_with_hidden_draws_the_weight_averages_to_the_likelihood(kind):
+def test_with_hidden_draws_the_weight_averages_to_the_likelihood(kind, summed_or_not):
     simulator, y, likelihood = HIDDEN[kind]
     program = likelihood_of(simulator, y)
     ratios = np.exp(program.log_likelihoods(np.full((4000, 1), A), np.arange(4000), 16)[:, 0]) / likelihood
-    assert program.n_hidden and not program.restaged and stats.sem(ratios) < 0.01
+    assert (program.n_hidden or summed_or_not) and not program.restaged and stats.sem(ratios) < 0.01
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) + 1e-9
 
 

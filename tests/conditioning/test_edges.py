@@ -370,7 +370,7 @@ HIDDEN = {  # the simulator, the data and the likelihood
     "a rare jump among heavy steps": (
         lambda a, rng: rng.normal(1e-4 * rng.laplace() + 9 * (rng.random() < 1e-5), 1, 2),
         [9, 9],
-        1e-5 * norm.pdf(0) ** 2,
+        1e-5 * norm.pdf(0) ** 2 * (1 - 2e-8),  # less the variance of the step
     ),
     "a rare jump": (rare_jump, [9, 10, 11], 1e-6 * norm.pdf([9, 10, 11], A + 9).prod()),
     "a rare count": (
@@ -382,6 +382,7 @@ HIDDEN = {  # the simulator, the data and the likelihood
 
 
 @pytest.mark.parametrize("kind", HIDDEN)
+@pytest.mark.usefixtures("summed_or_not")
 def test_the_estimate_is_unbiased_and_precise(kind):
     simulator, y, likelihood = HIDDEN[kind]
     program = likelihood_of(simulator, y, missing="auto")

@@ -22,6 +22,7 @@ def assert_grid(fit, grid, log_masses):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsummed")
 def test_an_event_that_all_the_data_share():
     y, mu = np.random.default_rng(0).normal(4, 1, 12), np.arange(-4, 8, 0.01)
     fit = infer(

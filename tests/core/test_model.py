@@ -119,6 +119,7 @@ def test_a_bad_theta_is_named(theta, cause):
         Model.from_simulator(regression, prior=REGRESSION, observed=Y).log_likelihood(theta)
 
 
+@pytest.mark.usefixtures("unsummed")
 def test_with_hidden_draws_the_estimate_is_unbiased_and_repeatable():
     model = Model.from_simulator(walk, prior=PRIOR, observed=Y)
     truth = stats.multivariate_normal(np.ones(3), np.eye(3) + 0.25 * np.minimum.outer([1, 2, 3], [1, 2, 3])).logpdf(Y)

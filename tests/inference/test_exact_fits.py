@@ -73,6 +73,7 @@ def gaussian_exact(y, covariance_at, grid, prior):
     return mean, sd, log_total + np.max(heights)
 
 
+@pytest.mark.usefixtures("summed_or_not")
 def test_groups_with_hidden_levels():
     group, prior = np.repeat(np.arange(12), 4), stats.halfnorm(0, 2)
 
@@ -90,6 +91,7 @@ def test_groups_with_hidden_levels():
     assert np.abs(scores.mean(axis=0)).max() < 0.12 and abs(scores.std() - 1) < 0.03  # five standard errors
 
 
+@pytest.mark.usefixtures("unsummed")
 def test_hidden_draws_that_no_filter_can_follow_are_moved_by_their_gradient():
     mixing, prior = np.random.default_rng(3).normal(size=(30, 12)), stats.halfnorm(0, 2)
 
@@ -171,6 +173,7 @@ def walk(step, rng):
     ],
     ids=["tempering", "climbing", "filtering"],
 )
+@pytest.mark.usefixtures("unsummed")
 def test_the_seed_alone_decides_the_bits_and_a_checkpoint_resumes_to_them(problem, tmp_path, monkeypatch):
     whole = infer(**problem, workers=3, **QUIET)
     assert_same(infer(**problem, workers=1, **QUIET), whole)
@@ -257,6 +260,7 @@ def test_many_outputs_that_the_parameters_do_not_reach_are_left_to_abc():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsummed")
 def test_a_rare_switch_behind_a_filter():
     y, prior = np.random.default_rng(0).normal(4, 1.4, 20), {"on": stats.bernoulli(1e-9), "mu": stats.norm(0, 0.6)}
     fit = infer(lambda on, mu, rng: rng.normal(mu + 4 * on + rng.normal(size=20)), prior=prior, observed=y, **QUIET)

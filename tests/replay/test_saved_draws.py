@@ -13,6 +13,7 @@ from reabc_nb.core._model import likelihood_of
 from reabc_nb.replay import _paths, _saving
 from reabc_nb.replay._replaying import replay
 
+pytestmark = pytest.mark.usefixtures("unsummed")
 PRIOR = {"mu": stats.norm()}
 
 

@@ -11,6 +11,7 @@ from support import assert_true, likelihood_of, on_grid
 from reabc_nb import ABCWarning, Fit, Model, infer, joint_smc, smc2, tools
 from reabc_nb.graph._filtering import log_estimates
 
+pytestmark = pytest.mark.usefixtures("unsummed")
 QUIET = {"seed": 1, "progress": False}
 T, PRIOR = 20, {"step": stats.uniform(0.2, 2), "noise": 1.0}
 
