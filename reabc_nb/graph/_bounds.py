@@ -80,7 +80,7 @@ def _of_product(a: Bounds, b: Bounds) -> Bounds:
     corners = [x * y if x and y else 0.0 for x in a for y in b]
     return Bounds(min(corners), max(corners))
 
-# %% ../../nbs/5_library/04_graph/03_bounds.ipynb #b78cf016
+# %% ../../nbs/5_library/04_graph/03_bounds.ipynb #cdd32031
 DEPTH = 8
 
 
@@ -94,7 +94,19 @@ def bounds(x: Value, depth: int = DEPTH) -> Bounds:
     return x.graph.bounds.get(x.index, ANYTHING)
 
 
+def _of_plate(node: Node, depth: int) -> Bounds:
+    if node.op == ops.COLUMN:
+        return Bounds(float(np.fmin.reduce(node.info.values)), float(np.fmax.reduce(node.info.values)))
+    lows, highs = zip(*(bounds(x, depth) for x in node.args))
+    if node.op <= ops.ELEMENT:
+        return Bounds(min(lows), max(highs))
+    keeps_sign = node.op != ops.ROUTINE or node.info.keeps_sign
+    return NON_NEGATIVE if keeps_sign and min(lows) >= 0 else ANYTHING
+
+
 def _bounds_of(node: Node, depth: int) -> Bounds:
+    if node.op >= ops.COLUMN:
+        return _of_plate(node, depth)
     if node.op == ops.DRAW:
         return _OF_LAW.get(node.info.law, ANYTHING)
     if node.op == ops.SELECT:
@@ -133,7 +145,7 @@ def may_be_zero(x: Value) -> bool:
     low, high = bounds(x)
     return low <= 0 <= high
 
-# %% ../../nbs/5_library/04_graph/03_bounds.ipynb #47169a8a
+# %% ../../nbs/5_library/04_graph/03_bounds.ipynb #a13d77f4
 def domain_of(node: Node) -> Bounds:
     """The values of an operation's first argument for which it is not NaN."""
     if node.op == ops.POWER:
@@ -157,7 +169,7 @@ def nan_operands(node: Node) -> Sequence[Value]:
     """The arguments whose NaN would make a node NaN."""
     if node.op == ops.SELECT:
         return node.args[1:]
-    return node.args if node.op < ops.INPUT and node.type is not bool else ()
+    return node.args if (node.op < ops.INPUT or node.op >= ops.COLUMN) and node.type is not bool else ()
 
 
 def has_atom_at_zero(x: Value) -> bool:
@@ -170,6 +182,17 @@ def is_written_nan(x: Value) -> bool:
     return type(x) is float and x != x and not ops.is_failed(x)
 
 
+def _is_source_of_nan(node: Node) -> bool:
+    """Whether a node may be NaN, though none of its arguments is."""
+    if node.op == ops.COLUMN:
+        return bool(np.isnan(node.info.values).any())
+    if node.op == ops.ROUTINE:
+        return bool(node.info.gives_nan)
+    zero_by_zero = node.op == ops.DIVIDE and all(map(has_atom_at_zero, node.args))
+    unknown = node.op in (ops.CARRIED, ops.EXIT, ops.RANK) and node.type is float
+    return zero_by_zero or unknown or leaves_domain(node)
+
+
 def may_be_nan(x: Value) -> bool:
     """Whether a node or a number may be NaN."""
     if type(x) is not Node:
@@ -177,7 +200,5 @@ def may_be_nan(x: Value) -> bool:
     known = x.graph.nans
     for node in below([x], lambda node: node.index in known, nan_operands):
         inherited = any(known[a.index] if type(a) is Node else is_written_nan(a) for a in nan_operands(node))
-        zero_by_zero = node.op == ops.DIVIDE and all(map(has_atom_at_zero, node.args))
-        unknown = node.op in (ops.CARRIED, ops.EXIT, ops.RANK) and node.type is float
-        known[node.index] = inherited or zero_by_zero or unknown or leaves_domain(node)
+        known[node.index] = inherited or _is_source_of_nan(node)
     return known[x.index]

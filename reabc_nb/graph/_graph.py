@@ -4,12 +4,14 @@
 
 # %% auto #0
 __all__ = ['NODES_BETWEEN_CHECKS', 'Value', 'Law', 'MOST_NODES', 'STEPPED', 'SPOILED', 'Location', 'Unstageable',
-           'InvalidArgument', 'Node', 'type_of', 'is_discrete', 'is_fixed', 'same', 'Family', 'Truncated', 'is_count',
-           'Draw', 'Loop', 'Graph', 'uncollected', 'apply', 'below', 'open_loop', 'drop_loop', 'close_loop']
+           'InvalidArgument', 'Node', 'type_of', 'is_discrete', 'length_of', 'is_fixed', 'same', 'Column', 'Family',
+           'Truncated', 'is_count', 'Draw', 'Loop', 'Graph', 'uncollected', 'known_numbers', 'is_column', 'apply',
+           'below', 'open_loop', 'drop_loop', 'close_loop']
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #698d3353
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #4355034c
 import gc
 import operator
+import zlib
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -19,6 +21,7 @@ import numpy as np
 
 from ..compiler._watching import go_on
 from . import _operations as ops
+from ..numerics._jit import Array
 from ..numerics._laws import POISSON
 
 # %% ../../nbs/5_library/04_graph/02_graph.ipynb #3e622440
@@ -52,7 +55,7 @@ class Unstageable(BaseException):
 class InvalidArgument(ValueError):
     """A draw is given a number that NumPy would refuse."""
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #9d5b38ff
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #a61abfbb
 NODES_BETWEEN_CHECKS = 4096
 
 
@@ -60,7 +63,7 @@ NODES_BETWEEN_CHECKS = 4096
 class Node:
     """An operation on its `args`, which are nodes and numbers. What `info` holds depends on the operation."""
 
-    __slots__ = ("graph", "op", "args", "info", "type", "discrete", "random", "index")
+    __slots__ = ("graph", "op", "args", "info", "type", "discrete", "random", "length", "index")
     if TYPE_CHECKING:  # the operators are added with the arrays, whose broadcasting they share
 
         def __add__(self, other: "Value") -> "Value": ...
@@ -77,9 +80,13 @@ class Node:
         self.type = kind
         self.discrete = discrete
         self.random: bool = op == ops.DRAW
+        self.length: int = 0
         for x in args:
-            if type(x) is Node and x.random:
-                self.random = True
+            if type(x) is Node:
+                if x.random:
+                    self.random = True
+                if x.length:
+                    self.length = x.length
         self.index = graph.count = graph.count + 1
         graph.nodes.append(self)
         if not self.index % NODES_BETWEEN_CHECKS:
@@ -94,7 +101,7 @@ class Node:
 
 Value: TypeAlias = Node | float  # a plain truth or integer counts as a float
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #99e46764
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #b52e4308
 def type_of(x: object) -> type:
     """bool, int or float."""
     kind = x.type if type(x) is Node else type(x)
@@ -108,6 +115,11 @@ def is_discrete(x: Value) -> bool:
     return type(x) is not Node or x.discrete
 
 
+def length_of(x: object) -> int:
+    """The length of a plate, and 0 for anything else."""
+    return x.length if type(x) is Node else 0
+
+
 def is_fixed(node: Node) -> bool:
     """Whether a node depends on no draw."""
     return not node.random
@@ -117,7 +129,21 @@ def same(a: object, b: object) -> bool:
     """Whether these are one node, or equal numbers."""
     return a is b or (type(a) is not Node and type(b) is not Node and bool(a == b))
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #9d9ed44b
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #a0955aa6
+class Column:
+    """A row of known numbers, which is equal to any other with the same bits."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = np.array(values).ravel()
+        self._digest = zlib.crc32(self.values.data)
+
+    def __hash__(self) -> int:
+        return self._digest
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Column) and self.values.tobytes() == other.values.tobytes())
+
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #29a99483
 class Family(NamedTuple):
     """The law of a draw from one of SciPy's families, which has this name in `scipy.stats`."""
 
@@ -148,6 +174,7 @@ class Draw(NamedTuple):
     address: int
     site: str = ""  # the function and the line, in words
     location: Location = Location()
+    addresses: Column | None = None  # of each element, if it is a plate; `address` is then the first of them
 
 
 @dataclass(eq=False)
@@ -160,7 +187,7 @@ class Loop:
     updates: list[Value] = field(default_factory=list)  # their values after a turn
     body: list[Node] = field(default_factory=list)
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #9823fa3f
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #e6c8a760
 MOST_NODES = 6_000_000  # two or three gigabytes
 
 
@@ -176,6 +203,8 @@ class Graph:
         self.supports: dict[int, int] = {}  # for a node that takes only the values 0 to k - 1, that k
         self.bounds: dict[int, Any] = {}  # of the nodes whose bounds have been asked for
         self.nans: dict[int, bool] = {}  # likewise, whether each may be NaN
+        self.takes_plates = False  # whether a large array is to be staged as one
+        self.plates: dict[int, Node] = {}  # by their indices: those that have a length of their own, or are in arrays
 
     def check_size(self) -> None:
         """Give up on a graph that is too large, or that nobody is waiting for."""
@@ -190,6 +219,17 @@ class Graph:
             found = self.made[key] = Node(self, op, args, info, kind, discrete)
         return found
 
+    def plate(self, op: int, args: tuple[Value, ...], info: Hashable, kind: type, discrete: bool, length: int) -> Node:
+        """The same for an operation that has a `length` of its own."""
+        node = self.node(op, args, info, kind, discrete)
+        node.length = length
+        self.plates[node.index] = node
+        return node
+
+    def column(self, values: Array, kind: type) -> Node:
+        """The plate of these known numbers."""
+        return self.plate(ops.COLUMN, (), Column(np.asarray(values, float)), kind, True, np.size(values))
+
     def input(self, row: int, kind: type = float) -> Node:
         """The input in this `row`."""
         return self.node(ops.INPUT, (), row, kind, kind is not float)
@@ -199,7 +239,8 @@ class Graph:
         active = self.loops[-1].carried[0] if self.loops else True
         padding = [0.0] * (2 - len(shapes)) if type(info.law) is int else []  # the machine reads two shapes
         count = is_count(info.law)
-        return self.node(ops.DRAW, (*shapes, *padding, active), info, int if count else float, count)
+        operation = ops.DRAW, (*shapes, *padding, active), info, int if count else float, count
+        return self.plate(*operation, len(info.addresses.values)) if info.addresses else self.node(*operation)
 
 # %% ../../nbs/5_library/04_graph/02_graph.ipynb #786749e1
 @contextmanager
@@ -267,7 +308,22 @@ def _simpler(op: int, a: Any, b: Any = None, c: Any = None) -> Value | None:
         return a.args[0]
     return a if op == ops.NON_NEGATIVE and a.op in (op, ops.EXP, ops.SQRT, ops.SQUARE) else None
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #7d41afed
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #661c6763
+def known_numbers(graph: Graph, values: Array, kind: type) -> Value:
+    """The column of these numbers, or else the one number that they all are."""
+    first = float(values.flat[0])
+    return kind(first) if np.isfinite(first) and np.all(values == first) else graph.column(values, kind)
+
+
+def is_column(x: object) -> bool:
+    """Whether `x` is a plate of known numbers."""
+    return type(x) is Node and x.op == ops.COLUMN
+
+
+def _on_columns(graph: Graph, op: int, args: tuple[Value, ...], kind: type) -> Value:
+    return known_numbers(graph, ops.on_arrays(op, *[x.info.values if type(x) is Node else x for x in args]), kind)
+
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #b9203600
 def apply(op: int, *args: Value) -> Value:
     """The result of an operation: a node, or else a plain number."""
     graph = None
@@ -280,6 +336,8 @@ def apply(op: int, *args: Value) -> Value:
         result = ops.MEANINGS[op](*args)
         return result.item() if isinstance(result, np.generic) else result
     kind, discrete = _result_type(op, args)
+    if discrete and graph.plates and all(x.op == ops.COLUMN for x in args if type(x) is Node):
+        return _on_columns(graph, op, args, kind)
     simpler = _simpler_arithmetic(op, *args) if op <= ops.DIVIDE else _simpler(op, *args)
     if simpler is None or (op <= ops.DIVIDE and type(simpler) is Node and simpler.type is not kind):
         return graph.node(op, args, None, kind, discrete)

@@ -7,17 +7,20 @@ __all__ = ['ADD', 'SUBTRACT', 'MULTIPLY', 'DIVIDE', 'SQUARE', 'SQRT', 'FLOOR', '
            'NON_NEGATIVE', 'CHANCE', 'EXP', 'LOG', 'LOG1P', 'EXPM1', 'POWER', 'XLOGY', 'LOGADDEXP', 'SIN', 'COS',
            'TANH', 'SINH', 'ARCSIN', 'ARCTAN', 'ARCSINH', 'LGAMMA', 'STIRLING', 'LOG_RISING', 'DIGAMMA', 'NDTR',
            'NDTRI', 'LOG_NDTR', 'NDTRI_EXP', 'LOG_GAMMAINC', 'LOG_GAMMAINCC', 'LOG_BETAINC', 'LOG_STDTR', 'COMPARISONS',
-           'INPUT', 'DRAW', 'QUANTILE', 'CALL', 'LOOP', 'CARRIED', 'EXIT', 'SORT', 'RANK', 'REQUEST', 'FAILED',
-           'MEANINGS', 'ARITHMETIC_NANOSECONDS', 'is_failed', 'nanoseconds']
+           'INPUT', 'DRAW', 'QUANTILE', 'CALL', 'LOOP', 'CARRIED', 'EXIT', 'SORT', 'RANK', 'REQUEST', 'COLUMN', 'STACK',
+           'GATHER', 'ELEMENT', 'SCATTER', 'TOTAL', 'ROUTINE', 'FAILED', 'MEANINGS', 'ARITHMETIC_NANOSECONDS',
+           'is_failed', 'on_arrays', 'nanoseconds']
 
-# %% ../../nbs/5_library/04_graph/01_operations.ipynb #04468d18
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #53e9dbb6
 import operator
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 from scipy import special
 
 from ..numerics import _special
+from ..numerics._jit import Array
 
 # %% ../../nbs/5_library/04_graph/01_operations.ipynb #caf044e8
 ADD, SUBTRACT, MULTIPLY, DIVIDE, SQUARE, SQRT, FLOOR, RINT = range(8)
@@ -29,6 +32,9 @@ COMPARISONS = LESS, LESS_EQUAL, EQUAL
 
 # %% ../../nbs/5_library/04_graph/01_operations.ipynb #b5af4be5
 INPUT, DRAW, QUANTILE, CALL, LOOP, CARRIED, EXIT, SORT, RANK, REQUEST = range(40, 50)
+
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #c2816681
+COLUMN, STACK, GATHER, ELEMENT, SCATTER, TOTAL, ROUTINE = range(60, 67)
 
 # %% ../../nbs/5_library/04_graph/01_operations.ipynb #941a92a8
 FAILED = float(np.int64(0x7FF8_0000_0000_0001).view(np.float64))
@@ -47,7 +53,7 @@ def _special_function(function: Callable[..., float]) -> Callable[..., float]:
     """The same function of doubles, which returns any NaN that it is given, so that `FAILED` stays so."""
     return lambda *args: sum(args) if any(x != x for x in args) else function(*map(float, args))
 
-# %% ../../nbs/5_library/04_graph/01_operations.ipynb #9230288d
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #6be11cee
 MEANINGS: dict[int, Callable[..., float]] = {
     ADD: operator.add,
     SUBTRACT: operator.sub,
@@ -65,36 +71,61 @@ MEANINGS: dict[int, Callable[..., float]] = {
     CHANCE: lambda a: a if 0 <= a <= 1 else FAILED,
     POWER: np.float_power,
 }
-MEANINGS |= {
-    op: _special_function(function)
-    for op, function in {
-        EXP: np.exp,
-        LOG: np.log,
-        LOG1P: np.log1p,
-        EXPM1: np.expm1,
-        XLOGY: special.xlogy,
-        LOGADDEXP: np.logaddexp,
-        SIN: np.sin,
-        COS: np.cos,
-        TANH: np.tanh,
-        SINH: np.sinh,
-        ARCSIN: np.arcsin,
-        ARCTAN: np.arctan,
-        ARCSINH: np.arcsinh,
-        LGAMMA: special.gammaln,
-        STIRLING: _special.stirling,
-        LOG_RISING: _special.log_rising,
-        DIGAMMA: special.psi,
-        NDTR: special.ndtr,
-        NDTRI: special.ndtri,
-        LOG_NDTR: special.log_ndtr,
-        NDTRI_EXP: special.ndtri_exp,
-        LOG_GAMMAINC: _special.log_gammainc,
-        LOG_GAMMAINCC: _special.log_gammaincc,
-        LOG_BETAINC: _special.log_betainc,
-        LOG_STDTR: _special.log_stdtr,
-    }.items()
+_SPECIAL: dict[int, Callable[..., float]] = {
+    EXP: np.exp,
+    LOG: np.log,
+    LOG1P: np.log1p,
+    EXPM1: np.expm1,
+    XLOGY: special.xlogy,
+    LOGADDEXP: np.logaddexp,
+    SIN: np.sin,
+    COS: np.cos,
+    TANH: np.tanh,
+    SINH: np.sinh,
+    ARCSIN: np.arcsin,
+    ARCTAN: np.arctan,
+    ARCSINH: np.arcsinh,
+    LGAMMA: special.gammaln,
+    STIRLING: _special.stirling,
+    LOG_RISING: _special.log_rising,
+    DIGAMMA: special.psi,
+    NDTR: special.ndtr,
+    NDTRI: special.ndtri,
+    LOG_NDTR: special.log_ndtr,
+    NDTRI_EXP: special.ndtri_exp,
+    LOG_GAMMAINC: _special.log_gammainc,
+    LOG_GAMMAINCC: _special.log_gammaincc,
+    LOG_BETAINC: _special.log_betainc,
+    LOG_STDTR: _special.log_stdtr,
 }
+MEANINGS |= {op: _special_function(function) for op, function in _SPECIAL.items()}
+
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #ca8e07f7
+def _have_failed(x: Array) -> Array:
+    return np.isnan(x) & (x.view(np.int64) & 1 == 1)
+
+
+_ON_ARRAYS: dict[int, Callable[..., Array]] = {
+    LESS: np.less,
+    LESS_EQUAL: np.less_equal,
+    EQUAL: np.equal,
+    SELECT: lambda test, a, b: np.where(np.isnan(test), test, np.where(test, a, b)),
+    NON_NEGATIVE: lambda a: np.where(a < 0, FAILED, a),
+    CHANCE: lambda a: np.where((0 <= a) & (a <= 1), a, FAILED),
+}
+
+
+@np.errstate(all="ignore")
+def on_arrays(op: int, *given: Array | float) -> Array:
+    """An operation of the first group, element by element."""
+    args = [np.asarray(x, float) for x in given]
+    if op in COMPARISONS:
+        return np.where(_have_failed(args[0]) | _have_failed(args[1]), FAILED, _ON_ARRAYS[op](*args))
+    if op not in _SPECIAL:
+        return np.asarray(_ON_ARRAYS.get(op, MEANINGS[op])(*args))
+    if not isinstance(_SPECIAL[op], np.ufunc):
+        return np.vectorize(MEANINGS[op], [float])(*args)
+    return np.where(reduce(np.logical_or, map(np.isnan, args)), reduce(np.add, args), _SPECIAL[op](*args))
 
 # %% ../../nbs/5_library/04_graph/01_operations.ipynb #8c588860
 ARITHMETIC_NANOSECONDS = 0.2

@@ -127,11 +127,13 @@ def truncated(x: Value) -> Value:
     """The next whole number towards 0."""
     return floor(x) if is_non_negative(x) else select(less(x, 0), ceil(x), floor(x))
 
-# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #3c4f8e9a
+# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #a52f5b11
 def as_integer(x: Value) -> Value:
     """A whole number, with the type int."""
     if type(x) is not Node:
         return int(x) if math.isfinite(x) else x
+    if x.op == ops.COLUMN:
+        return x.graph.column(x.info.values, int)
     return x if x.type is int else x.graph.node(ops.ADD, (x, 0), None, int, True)
 
 
@@ -178,14 +180,14 @@ def is_finite(x: Value) -> Value:
     """Whether `x` is neither NaN nor infinite."""
     return less(absolute(x), math.inf) if type(x) is Node else math.isfinite(x)
 
-# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #a408f547
+# %% ../../nbs/5_library/04_graph/04_scalars.ipynb #c503c8f5
 DEPTH = 6
 _KEEP_INFINITY = (ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.SQUARE)
 
 
 def _is_sound(x: Value, failures: bool, finite: bool = True, depth: int = DEPTH) -> Value:
     """A test that `x` is no NaN. If they are asked for, it also tests for `failures`, and that `x` is `finite`."""
-    if type(x) is not Node or x.op == ops.SELECT or not depth:
+    if type(x) is not Node or x.op == ops.SELECT or x.op >= ops.COLUMN or not depth:
         return equal(x, x) if may_be_nan(x) else True
     if x.op in (ops.LOG, ops.DIVIDE) and has_atom_at_zero(x.args[-1]):
         return is_finite(x) if finite else equal(x, x)
