@@ -5,13 +5,18 @@
 # %% auto #0
 __all__ = ['SLOPES', 'gradient']
 
-# %% ../../nbs/5_library/04_graph/05_derivatives.ipynb #b884029e
+# %% ../../nbs/5_library/04_graph/05_derivatives.ipynb #c090a0f0
 import math
+from collections import defaultdict
 from collections.abc import Callable
 
+import numpy as np
+
 from . import _operations as ops
-from ._graph import Node, Value, apply, below
+from ._graph import Node, Value, apply, below, length_of, same
+from ._plates import Pullback, element, picked, scatter, spread, stack, through, total
 from ._scalars import add, divide, exp, log, multiply, power, select, sqrt
+from ..numerics._jit import Array
 
 # %% ../../nbs/5_library/04_graph/05_derivatives.ipynb #30dc2553
 def _normal_density(z: Value) -> Value:
@@ -50,7 +55,7 @@ SLOPES: dict[int, Callable[..., tuple[Value, ...]]] = {
     ops.NDTRI: lambda y, a: (divide(1.0, _normal_density(y)),),
 }
 
-# %% ../../nbs/5_library/04_graph/05_derivatives.ipynb #3438ad88
+# %% ../../nbs/5_library/04_graph/05_derivatives.ipynb #68b189b6
 _BY_DIFFERENCE = {ops.LOG_GAMMAINC, ops.LOG_GAMMAINCC, ops.LOG_BETAINC, ops.LOG_STDTR, ops.QUANTILE, ops.CALL}
 _STEP = 1e-6
 
@@ -62,22 +67,89 @@ def _difference(node: Node, k: int) -> Value:
     return divide(node.graph.node(node.op, tuple(args), node.info, float, False) - node, step)
 
 
+def _scaled(adjoint: Value, slope: Value) -> Value:
+    """Their product. In the arm of a choice that was not taken it is 0, even if the slope is NaN there."""
+    if type(adjoint) is Node and adjoint.op == ops.SELECT and type(slope) is Node:
+        test, first, second = adjoint.args
+        if same(first, 0) or same(second, 0):
+            return select(test, multiply(first, slope), multiply(second, slope))
+    return multiply(adjoint, slope)
+
+
 def _passed_back(node: Node, adjoint: Value) -> list[Value]:
     """What a node adds to the derivative in each of its arguments, given that in itself."""
     if node.op == ops.SELECT:
         return [0.0, select(node.args[0], adjoint, 0.0), select(node.args[0], 0.0, adjoint)]
     if node.op in _BY_DIFFERENCE:
-        return [multiply(adjoint, _difference(node, k)) if type(x) is Node else 0.0 for k, x in enumerate(node.args)]
-    return [multiply(adjoint, slope) for slope in SLOPES[node.op](node, *node.args)] if node.op in SLOPES else []
+        return [_scaled(adjoint, _difference(node, k)) if _varies(x) else 0.0 for k, x in enumerate(node.args)]
+    slopes = SLOPES[node.op](node, *node.args) if node.op in SLOPES else ()
+    return [_scaled(adjoint, slope) if _varies(x) else 0.0 for x, slope in zip(node.args, slopes)]
+
+
+def _varies(x: Value) -> bool:
+    return type(x) is Node and not x.discrete
+
+# %% ../../nbs/5_library/04_graph/05_derivatives.ipynb #916333c4
+class _Adjoints:
+    """What has been passed back so far, by each node's index."""
+
+    def __init__(self) -> None:
+        self.whole: dict[int, Value] = {}
+        self.gathered = defaultdict[int, list[tuple[Value, Array]]](list)
+        self.elements = defaultdict[int, dict[int, Value]](dict)
+
+    def add(self, x: Value, part: Value) -> None:
+        if type(x) is Node:
+            self.whole[x.index] = add(self.whole.get(x.index, 0.0), part)
+
+    def of(self, node: Node) -> Value:
+        """A node's adjoint, once all that use it have had their turn."""
+        adjoint = self.whole.get(node.index, 0.0)
+        if not node.length:
+            return adjoint
+        parts = self.gathered.pop(node.index, [])
+        if elements := self.elements.pop(node.index, None):
+            parts.append((stack(node.graph, list(elements.values())), np.array(list(elements))))
+        return add(adjoint, scatter(node.graph, parts, node.length)) if parts else adjoint
+
+
+def _move_back(adjoints: _Adjoints, node: Node, adjoint: Value) -> None:
+    """Pass on the adjoint of one of the operations that join plates."""
+    first = node.args[0]
+    if node.op == ops.GATHER:
+        adjoints.gathered[first.index].append((adjoint, node.info.values))
+    elif node.op == ops.ELEMENT:
+        adjoints.elements[first.index][node.info] = adjoint
+    elif node.op == ops.TOTAL:
+        adjoints.add(first, adjoint)
+    elif node.op == ops.SCATTER:
+        for x, index in zip(node.args, node.info[1:]):
+            adjoints.add(x, picked(adjoint, index.values))
+    elif node.op == ops.STACK:
+        at = 0
+        for x in node.args:
+            n = length_of(x)
+            if _varies(x):
+                adjoints.add(x, picked(adjoint, np.arange(at, at + n)) if n else element(adjoint, at))
+            at += n or 1
+    else:
+        for k, x in enumerate(node.args):
+            pullback = Pullback(node.info, k, x.length, node.info.backward_nanoseconds)
+            adjoints.add(x, through(pullback, spread(node.graph, adjoint, node.length), node, *node.args))
 
 
 def gradient(terms: list[Value], inputs: list[Node]) -> list[Value]:
     """The derivative of the sum of `terms` in each input, by reverse accumulation. The graph must have no loop."""
-    adjoints: dict[int, Value] = {}
-    for term in (term for term in terms if type(term) is Node):
-        adjoints[term.index] = adjoints.get(term.index, 0.0) + 1.0
+    adjoints = _Adjoints()
+    for term in terms:
+        adjoints.add(term, 1.0)
     for node in reversed(list(below(terms, lambda node: node.discrete))):
-        for x, part in zip(node.args, _passed_back(node, adjoints.get(node.index, 0.0))):
-            if type(x) is Node:
-                adjoints[x.index] = add(adjoints.get(x.index, 0.0), part)
-    return [adjoints.get(x.index, 0.0) for x in inputs]
+        if same(adjoint := adjoints.of(node), 0):
+            continue
+        if node.op >= ops.COLUMN:
+            _move_back(adjoints, node, adjoint)
+            continue
+        for x, part in zip(node.args, _passed_back(node, adjoint)):
+            if _varies(x):
+                adjoints.add(x, total(part, node.length) if node.length and not x.length else part)
+    return [adjoints.of(x) for x in inputs]
