@@ -4,15 +4,16 @@
 
 # %% auto #0
 __all__ = ['Operand', 'Axis', 'RULES', 'VIEWING', 'ON_OBJECTS', 'UFUNC_METHODS', 'OPERATORS', 'METHODS', 'MOST_OPTIONS',
-           'Symbols', 'Ambiguous', 'whole_of', 'link_aliases', 'kind_for', 'is_number', 'objects', 'each', 'widest',
-           'symbols', 'kind_of', 'as_symbols', 'typed', 'has_nodes', 'known', 'on_numbers', 'by_rule', 'on_symbols',
-           'rule_for', 'numpy_functions', 'on_objects', 'whole_array', 'elementwise', 'first_true', 'place_tests',
-           'load', 'places_for']
+           'Symbols', 'Ambiguous', 'outdate', 'whole_of', 'link_aliases', 'kind_for', 'is_number', 'objects', 'each',
+           'shape_of', 'every', 'stacked', 'symbols', 'kind_of', 'as_symbols', 'typed', 'has_nodes', 'known',
+           'on_numbers', 'by_rule', 'on_symbols', 'rule_for', 'numpy_functions', 'on_objects', 'whole_array',
+           'elementwise', 'first_true', 'place_tests', 'load', 'places_for']
 
-# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #26147a3f
+# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #a3cb8e7a
 import inspect
+import math
 import numbers
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache, partial, reduce
 from typing import Any, TypeAlias
@@ -24,8 +25,10 @@ from numpy.typing import DTypeLike
 from ..graph import _scalars as scalars
 from ..graph._bounds import bounds
 from ..graph._graph import Node, Unstageable, Value, type_of
+from ..graph._plates import widest
 from ..graph._scalars import FUNCTIONS, as_integer, cast
 from ..numerics._jit import Array
+from ._shaped import Shaped, graph_for_plates, lifted, on_plates
 
 # %% ../../nbs/5_library/05_staging/01_arrays.ipynb #83f24819
 Operand: TypeAlias = Any  # whatever NumPy makes an array of, with nodes in it or not
@@ -109,7 +112,12 @@ class Ambiguous:
 _OUTDATED = np.empty((), object)
 _OUTDATED[()] = Ambiguous()
 
-# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #68e0c805
+# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #485a82ce
+def outdate(x: Symbols) -> None:
+    """Make an array, and any view of it, refuse to be read."""
+    objects(x)[...] = _OUTDATED
+
+
 def whole_of(x: Any) -> Any:
     """The array that `x` is a view of, or else `x` itself."""
     return whole_of(x.base) if type(x.base) is Symbols else x
@@ -127,9 +135,9 @@ def link_aliases(*arrays: Any) -> None:
 def _outdate_aliases(changed: Symbols) -> None:
     for other in (*(changed.aliases or {}).values(), *(changed.views or {}).values()):
         if other is not changed:
-            objects(other)[...] = _OUTDATED
+            outdate(other)
 
-# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #84b4e6f8
+# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #fe628d86
 _KINDS = {"b": bool, "i": int, "u": int, "f": float}
 
 
@@ -152,16 +160,33 @@ def objects(x: Operand) -> Array:
 
 
 def each(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function` of each element, with broadcasting. The result is a plain array of objects, or one element."""
+    """`function` of each element, with broadcasting: a plain array of objects, a `Shaped`, or one element."""
     if all(type(x) is Node or isinstance(x, int | float | np.generic) for x in arguments):
         return function(*arguments)
+    for x in arguments:
+        if type(x) is Shaped:
+            return on_plates(x.graph, function, *map(stacked, arguments))
     return np.frompyfunc(function, len(arguments), 1)(*map(objects, arguments))
 
 
-def widest(kinds: Iterable[type]) -> type:
-    """The type that can hold all of these."""
-    kinds = set(kinds)
-    return float if float in kinds else int if int in kinds else bool
+def shape_of(x: Operand) -> tuple[int, ...]:
+    """The shape of the array that NumPy would make of `x`."""
+    return x.shape if hasattr(x, "shape") else objects(x).shape
+
+
+def every(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`each`, whose result is a plate if it is large."""
+    arguments = tuple(map(stacked, arguments))
+    graph = graph_for_plates(list(arguments), math.prod(np.broadcast_shapes(*map(shape_of, arguments))))
+    return on_plates(graph, function, *arguments) if graph else each(function, *arguments)
+
+
+def stacked(x: Operand) -> Operand:
+    """A list that has large arrays in it as one; anything else as it is."""
+    if type(x) not in (list, tuple) or not (large := [part for part in map(stacked, x) if type(part) is Shaped]):
+        return x
+    parts = [lifted(large[0].graph, stacked(part)) for part in x]
+    return Shaped(large[0].graph, np.stack([part.ids for part in parts]), widest(part.kind for part in parts))
 
 
 def symbols(x: Any, kind: type = bool) -> Any:
@@ -172,10 +197,10 @@ def symbols(x: Any, kind: type = bool) -> Any:
     result.kind = float if kind is float else widest({kind, *map(type_of, objects(x).flat)})
     return result
 
-# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #920cf255
+# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #e0f14a46
 def kind_of(x: Any) -> type:
     """The type of the array that NumPy would make of `x`."""
-    if isinstance(x, Symbols):
+    if isinstance(x, Symbols | Shaped):
         return x.kind
     if type(x) is Node or isinstance(x, int | float):
         return type_of(x)
@@ -197,33 +222,36 @@ def _bare(x: Any) -> Any:
 
 
 def as_symbols(x: Any) -> Any:
-    """A number, a node, a list or an array as a `Symbols`."""
-    return x if isinstance(x, Symbols) else symbols(objects(_bare(x)), kind_of(x))
+    """A number, a node, a list or an array as a `Symbols`, unless it is a `Shaped`."""
+    x = stacked(x)
+    return x if isinstance(x, Symbols | Shaped) else symbols(objects(_bare(x)), kind_of(x))
 
 
 def typed(x: Any, kind: type) -> Any:
     """A result that has this type in NumPy, as a `Symbols` or as one element. If it is int, `x` is whole already."""
     if kind is not float:
         x = each(as_integer if kind is int else scalars.truth, x)
+    if type(x) is Shaped:
+        return Shaped(x.graph, x.ids, kind)
     if type(x) is not Node:
         x = objects(x).view(Symbols)
         x.kind = kind
         x = x if x.ndim else x[()]
     return cast(x, kind) if type(x) is Node else x
 
-# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #3587df76
+# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #ff3b6856
 def has_nodes(x: Any) -> bool:
     """Whether there is a node in `x`, which may be an array, a table, a list, a tuple or a dict."""
     if isinstance(x, np.ndarray) or hasattr(x, "iloc"):
         return (x := np.asarray(x)).dtype == object and not {Node, Ambiguous}.isdisjoint(map(type, x.flat))
     if isinstance(x, list | tuple | Mapping):
         return any(map(has_nodes, x.values() if isinstance(x, Mapping) else x))
-    return type(x) is Node or (type(x) is slice and has_nodes((x.start, x.stop, x.step)))
+    return type(x) in (Node, Shaped) or (type(x) is slice and has_nodes((x.start, x.stop, x.step)))
 
 
 def known(x: Any) -> Any:
     """`x` with an ordinary array for each `Symbols`, which must hold only numbers."""
-    if isinstance(x, Symbols):
+    if isinstance(x, Symbols | Shaped):
         return objects(x).astype(x.kind)
     if type(x) in (list, tuple, dict):
         parts = [known(part) for part in (x.values() if type(x) is dict else x)]
@@ -297,7 +325,7 @@ def on_symbols(name: str) -> Iterator[None]:
     except Exception as error:
         raise Unstageable(f"on symbols, {name} raises {type(error).__name__} ({str(error)[:200]})") from error
 
-# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #9f8dcef4
+# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #877de897
 RULES: dict[Any, Callable[..., Any]] = {}
 
 
@@ -326,7 +354,7 @@ ON_OBJECTS = {
     *numpy_functions("copy concatenate stack hstack vstack dstack column_stack block append insert delete pad"),
     *numpy_functions("repeat tile resize roll diag diagflat tril triu meshgrid broadcast_arrays"),
     *numpy_functions("ediff1d polyadd polysub polyder cumulative_sum cumulative_prod"),
-    *numpy_functions("dot inner outer tensordot einsum kron cross trace convolve correlate vander"),
+    *numpy_functions("inner tensordot einsum kron cross trace correlate vander"),
     *numpy_functions("matrix_power multi_dot", np.linalg),
     np.lib.stride_tricks.sliding_window_view,
 }
@@ -367,7 +395,28 @@ def on_objects(function: Callable[..., Any], arguments: Sequence[Any], keywords:
     result = code(*given, **{name: _argument(x) for name, x in keywords.items()})
     return _like(result, model, function)
 
-# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #22b463e0
+# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #96ab8e03
+_JOINING = set(numpy_functions("concatenate stack hstack vstack dstack column_stack"))
+_MOVING = {*VIEWING, *numpy_functions("copy repeat tile resize roll delete"), np.lib.stride_tricks.sliding_window_view}
+
+
+def _on_ids(function: Callable[..., Any], arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
+    """What such a function makes of large arrays; None if it is no such call."""
+    n = 2 if function is np.append else 1
+    if not arguments or has_nodes((arguments[n:], keywords)) or keywords.keys() & {"out", "dtype"}:
+        return None
+    given = list(arguments[0] if function in _JOINING and type(arguments[0]) is not Shaped else arguments[:n])
+    large = next((x for x in given if type(x) is Shaped), None)
+    if large is None or not (function in _JOINING or function in _MOVING or function is np.append):
+        return None
+    arrays = [lifted(large.graph, as_symbols(x)) for x in given]
+    ids = [x.ids for x in arrays]
+    moved = [ids] if function in _JOINING and type(arguments[0]) is not Shaped else ids
+    result = function(*moved, *known(arguments[n:]), **known(keywords))
+    wrap = Shaped(large.graph, large.ids, widest(x.kind for x in arrays)).with_ids
+    return type(result)(map(wrap, result)) if type(result) in (list, tuple) else wrap(result)
+
+# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #110b786e
 def whole_array(function: Any, arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
     """What a call of a library's function gives, other than a ufunc."""
     is_view = function in VIEWING and any(isinstance(x, Symbols) for x in arguments[:1])
@@ -376,14 +425,16 @@ def whole_array(function: Any, arguments: Sequence[Any], keywords: dict[str, Any
     with on_symbols(function.__name__):
         if function in RULES:
             return by_rule(RULES[function], function, arguments, keywords)
+        if (moved := _on_ids(function, arguments, keywords)) is not None:
+            return moved
         if function in ON_OBJECTS:
             return on_objects(function, arguments, keywords)
     raise Unstageable(f"it calls {function.__name__}, which cannot be read")
 
 
-RULES[np.shape] = lambda a: objects(a).shape
-RULES[np.ndim] = lambda a: objects(a).ndim
-RULES[np.size] = lambda a, axis=None: np.size(objects(a), axis)
+RULES[np.shape] = lambda a: shape_of(a)
+RULES[np.ndim] = lambda a: len(shape_of(a))
+RULES[np.size] = lambda a, axis=None: np.size(np.broadcast_to(0, shape_of(a)), axis)
 
 # %% ../../nbs/5_library/05_staging/01_arrays.ipynb #432fd287
 UFUNC_METHODS: dict[str, Callable[..., Any]] = {}
@@ -499,6 +550,33 @@ for _name, _value in ({name: _refusal(name) for name in _OTHERS} | _ATTRIBUTES).
 for _name in METHODS:
     setattr(Symbols, _name, _as_method(getattr(np, _name)))
 
+# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #ff9fcac8
+def _method_on_ids(name: str) -> Callable[..., Any]:
+    return lambda x, *arguments, **options: x.with_ids(getattr(x.ids, name)(*known(arguments), **options))
+
+
+def _store_ids(x: Shaped, index: Any, value: Any) -> None:
+    x.ids[known(index)] = lifted(x.graph, each(partial(cast, kind=x.kind), as_symbols(value))).ids
+
+
+def _cast_plates(x: Shaped, dtype: Any, copy: bool = True) -> Shaped:
+    kind = kind_for(dtype)
+    return x if kind is x.kind and not copy else typed(each(partial(cast, kind=kind), x), kind)
+
+
+_OF_SHAPED: dict[str, Any] = {
+    "__array_ufunc__": _call_ufunc,
+    "__array_function__": _call_function,
+    "__getitem__": lambda x, index: x.with_ids(x.ids[known(index)]),
+    "__setitem__": _store_ids,
+    "astype": _cast_plates,
+    "tolist": lambda x: objects(x).tolist(),
+}
+_OF_SHAPED |= {name: _method_on_ids(name) for name in "reshape ravel flatten transpose swapaxes squeeze repeat".split()}
+_OF_SHAPED |= {name: vars(Symbols)[name] for name in (*METHODS, "to_numpy", "fillna", "fill", "clip")}
+for _name, _value in _OF_SHAPED.items():
+    setattr(Shaped, _name, _value)
+
 # %% ../../nbs/5_library/05_staging/01_arrays.ipynb #8a4446bd
 MOST_OPTIONS = 256  # among which a random index may pick
 
@@ -532,7 +610,7 @@ def _one_of(tests: list[Any], options: Sequence[Any]) -> Any:
         return getattr(options[0], "_make", tuple)(parts)
     return as_symbols(parts)
 
-# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #e9a07bd4
+# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #05e57474
 def _axes_of(parts: tuple[Any, ...], ndim: int) -> list[int]:
     """The first axis that each part of an index applies to."""
 
@@ -559,8 +637,8 @@ def _element(array: Any, at: Sequence[Any]) -> Any:
 def _from_array(array: Array, parts: tuple[Any, ...]) -> Any:
     if any(has_nodes(x) and (type(x) is slice or kind_of(x) is bool) for x in parts):
         raise Unstageable("the length of an array is random")
-    if len(parts) == array.ndim and all(type(x) in (Node, int) for x in parts):
-        return _element(np.asarray(array), parts)
+    if len(parts) == array.ndim and all(type(x) in (Node, int, Shaped) for x in parts):
+        return each(lambda *at: _element(np.asarray(array), at), *parts)
     shape = list(array.shape)
     index = list(parts)
     random = {}  # by the axis, the elements of the part that applies to it

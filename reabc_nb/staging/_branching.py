@@ -6,9 +6,10 @@
 __all__ = ['UNSET', 'Journal', 'Variables', 'Kinds', 'MOST_ATTEMPTS', 'TURNS_BETWEEN_PULSES', 'merged', 'Cell', 'cells_of',
            'Flow', 'DeadEnd', 'Branch', 'choose', 'Turning']
 
-# %% ../../nbs/5_library/05_staging/08_branching.ipynb #a247b196
+# %% ../../nbs/5_library/05_staging/08_branching.ipynb #23604677
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,8 +39,9 @@ from reabc_nb.staging._arrays import (
     symbols,
     widest,
 )
+from ._shaped import Shaped
 
-# %% ../../nbs/5_library/05_staging/08_branching.ipynb #13bb221f
+# %% ../../nbs/5_library/05_staging/08_branching.ipynb #4cff20af
 UNSET: Any = type("Unset", (), {"__repr__": lambda _: "a variable that was never set"})()
 
 
@@ -49,6 +51,11 @@ def merged(test: Node, a: Any, b: Any) -> Any:
         return b if a is UNSET else a
     if is_number(a) and is_number(b):
         return select(test, a, b)
+    if Shaped in (type(a), type(b)) and getattr(a, "shape", None) == getattr(b, "shape", None):
+        either = each(partial(select, test), a, b)
+        for x in (x for x in (a, b, either) if type(x) is not np.ndarray):
+            getattr(x, "ids", x).flags.writeable = False  # since in any one run, two of these are the same array
+        return either
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and a.shape == b.shape:
         either = symbols(each(lambda a, b: select(test, a, b), a, b))
         link_aliases(a, b, either)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FEW_TURNS', 'FEW_INNER_TURNS', 'RULES', 'LARGEST_MADE', 'Items', 'Frozen', 'is_family', 'as_frozen', 'stand_in']
 
-# %% ../../nbs/5_library/05_staging/11_builtins.ipynb #0f478d47
+# %% ../../nbs/5_library/05_staging/11_builtins.ipynb #11e65b4c
 import itertools
 import math
 import operator
@@ -53,6 +53,7 @@ from reabc_nb.staging._arrays import (
 )
 from ._branching import Cell, Flow, cells_of
 from ._distribution_functions import distribution_function
+from ._shaped import Shaped
 from ._sorting import cut
 from ._ufuncs import COMPOSED
 
@@ -137,7 +138,7 @@ def as_frozen(x: Any) -> Frozen | None:
         return x
     return Frozen(x.dist, x.args, x.kwds) if is_family(getattr(x, "dist", None)) else None
 
-# %% ../../nbs/5_library/05_staging/11_builtins.ipynb #8b941197
+# %% ../../nbs/5_library/05_staging/11_builtins.ipynb #e18febbf
 def _number(x: Any) -> Any:
     """An argument that must be one number."""
     if isinstance(x, np.ndarray) and x.size == 1:
@@ -145,6 +146,11 @@ def _number(x: Any) -> Any:
     if not is_number(x):
         raise TypeError(f"it needs a number, and not a {type(x).__name__}")
     return x
+
+
+def _example_of(x: Any) -> Any:
+    """Something of the type that `x` has in a real run."""
+    return np.dtype(x.type).type(0) if type(x) is Node else x.ids if type(x) is Shaped else x
 
 
 def _extreme(replaces: Callable[[Any, Any], Any]) -> Callable[..., Any]:
@@ -177,7 +183,7 @@ RULES[min] = _extreme(less)
 RULES[int] = lambda x: _truncated(x)
 RULES[bool] = lambda x: scalars.truth(_number(x)) if type(x) not in (list, tuple, dict) else bool(x)
 RULES[float] = lambda x: cast(_number(x), float)
-RULES[isinstance] = lambda obj, kinds: isinstance(np.dtype(obj.type).type(0) if type(obj) is Node else obj, kinds)
+RULES[isinstance] = lambda obj, kinds: isinstance(_example_of(obj), kinds)
 RULES[np.isscalar] = lambda element: type(element) is Node
 RULES[np.bool_] = lambda x: as_symbols(x).astype(bool)[()]
 RULES[np.int32] = RULES[np.int64] = lambda x: as_symbols(x).astype(int)[()]
@@ -300,7 +306,7 @@ def _isclose(a: Any, b: Any, *, rel_tol: Any = 1e-9, abs_tol: Any = 0.0) -> Any:
     near = abs(a - b) <= scalars.maximum(rel_tol * scalars.maximum(abs(a), abs(b)), abs_tol)
     return (a == b) | (near & logical_not(_is_infinite(a) | _is_infinite(b)))
 
-# %% ../../nbs/5_library/05_staging/11_builtins.ipynb #84399335
+# %% ../../nbs/5_library/05_staging/11_builtins.ipynb #1b6c88ae
 _MAKERS = {"zeros", "ones", "empty", "full", "array", "copy", "tile", "repeat"}
 LARGEST_MADE = 2_000_000  # elements; a larger array is left as it is
 
@@ -321,6 +327,8 @@ def _for_pandas(x: Any) -> Any:
     """Arguments whose symbols own up to being objects, or pandas would turn them into floats."""
     if type(x) in (list, tuple, dict):
         return dict(zip(x, map(_for_pandas, x.values()))) if type(x) is dict else type(x)(map(_for_pandas, x))
+    if type(x) is Shaped:
+        return x.elements()
     return (objects(x) if has_nodes(x) else known(x)) if isinstance(x, Symbols) else x
 
 # %% ../../nbs/5_library/05_staging/11_builtins.ipynb #979d3666
@@ -365,10 +373,12 @@ def _library(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
             return by_rule(RULES[function], function, arguments, keywords)
     return _made(name, on_numbers(function, arguments, keywords))
 
-# %% ../../nbs/5_library/05_staging/11_builtins.ipynb #a59e4e25
+# %% ../../nbs/5_library/05_staging/11_builtins.ipynb #f04a0554
 def _journalled(flow: Flow, function: Callable[..., Any], owner: Any, /, *arguments: Any, **keywords: Any) -> Any:
     outs = keywords.get("out", arguments[owner.nin :] if isinstance(owner, np.ufunc) else ())
     outs = outs if type(outs) is tuple else (outs,)
+    if any(type(x) is Shaped for x in outs):
+        raise Unstageable("a random test decides whether a large array is changed")
     if any(type(x) is np.ndarray for x in outs):
         raise Unstageable("a random test decides whether an array that was made elsewhere is changed")
     arrays = [x for x in (owner, *arguments, *keywords.values(), *outs) if isinstance(x, Symbols)]
@@ -384,7 +394,7 @@ def _journalled(flow: Flow, function: Callable[..., Any], owner: Any, /, *argume
             objects(array)[...] = after
     return result
 
-# %% ../../nbs/5_library/05_staging/11_builtins.ipynb #03d7f3fb
+# %% ../../nbs/5_library/05_staging/11_builtins.ipynb #ce8ca973
 _CHANGING = set("append extend insert pop remove clear sort reverse update setdefault add fill put popitem".split())
 _CHANGING |= {"setattr", "next", "copyto", "putmask", "place", "fill_diagonal", "at", "heappush", "heappop", "popleft"}
 _OUTSIDE = set("os posix nt sys _sitebuiltins subprocess shutil pathlib io _io signal".split())  # modules that act
@@ -411,7 +421,7 @@ def stand_in(flow: Flow, function: Any) -> Callable[..., Any]:
         return lambda x: flow.put(Cell(owner, len(owner)), x)
     if type(owner) is list and name == "sort":
         return partial(_sort_list, flow, owner)
-    call = function if isinstance(owner, list | dict | Symbols) else partial(_library, function)
+    call = function if isinstance(owner, list | dict | Symbols | Shaped) else partial(_library, function)
     if not flow.journals:
         return call
     module = (getattr(function, "__module__", None) or type(function).__module__).partition(".")[0]

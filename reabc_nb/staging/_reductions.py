@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #3def4649
+# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #9344f12a
 import operator
 import sys
 from collections.abc import Callable
@@ -24,6 +24,7 @@ from reabc_nb.staging._arrays import (
     Symbols,
     as_symbols,
     each,
+    every,
     has_nodes,
     kind_for,
     kind_of,
@@ -31,11 +32,14 @@ from reabc_nb.staging._arrays import (
     load,
     numpy_functions,
     objects,
+    on_objects,
     rule_for,
     symbols,
     typed,
     widest,
 )
+from ._shaped import Shaped, graph_for_plates
+from ._whole_arrays import added_into
 
 # %% ../../nbs/5_library/05_staging/03_reductions.ipynb #38d110d6
 def _total(ufunc: np.ufunc) -> Callable[..., Any]:
@@ -185,12 +189,12 @@ def _log_softmax(x: Operand, axis: Axis = None) -> Operand:
 def _softmax(x: Operand, axis: Axis = None) -> Operand:
     return np.exp(_log_softmax(x, axis))
 
-# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #4f203a4f
+# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #47e84df1
 @rule_for(np.where)
 def _where(condition: Operand, x: Operand = None, y: Operand = None) -> Operand:
     if x is None or y is None:
         raise Unstageable("the length of an array is random")
-    chosen = each(lambda test, a, b: scalars.select(scalars.truth(test), a, b), condition, x, y)
+    chosen = every(lambda test, a, b: scalars.select(scalars.truth(test), a, b), condition, x, y)
     return typed(chosen, widest([kind_of(x), kind_of(y)]))
 
 
@@ -254,7 +258,7 @@ def _piecewise(x: Operand, condlist: Operand, funclist: Any) -> Operand:
         result[...] = _where(condition, _of_each(piece, x.ravel()) if callable(piece) else piece, result)
     return result.reshape(x.shape)
 
-# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #2e41e13e
+# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #84764f5d
 @rule_for(np.round, np.around)
 def _round(a: Operand, decimals: int = 0) -> Operand:
     a = as_symbols(a)
@@ -284,6 +288,29 @@ def _trapezoid(y: Operand, x: Operand = None, dx: Operand = 1.0, axis: int = -1)
     if x is not None:
         dx = _diff(x) if np.ndim(x) == 1 else np.moveaxis(_diff(x, 1, axis), axis, -1)
     return np.sum(dx * (heights[..., 1:] + heights[..., :-1]) / 2.0, -1)
+
+
+@rule_for(np.dot)
+def _dot(a: Operand, b: Operand) -> Operand:
+    a, b = as_symbols(a), as_symbols(b)
+    return a * b if not (a.ndim and b.ndim) else np.matmul(a, b) if b.ndim <= 2 else on_objects(np.dot, [a, b], {})
+
+
+@rule_for(np.outer)
+def _outer(a: Operand, b: Operand) -> Operand:
+    return np.multiply.outer(as_symbols(a).ravel(), as_symbols(b).ravel())
+
+
+@rule_for(np.convolve)
+def _convolve(a: Operand, v: Operand, mode: str = "full") -> Operand:
+    """A large one is the product of the longer array's windows with the shorter."""
+    short, long = sorted((as_symbols(a), as_symbols(v)), key=np.size)
+    if Shaped not in (type(a), type(v)) and (has_nodes(long) or not graph_for_plates([short], long.size)):
+        return on_objects(np.convolve, [a, v, mode], {})
+    edge = np.zeros(len(short) - 1, long.kind)
+    windows = np.lib.stride_tricks.sliding_window_view(np.concatenate([edge, long, edge]), len(short))
+    left_out = {"full": 0, "same": len(edge) // 2, "valid": len(edge)}[mode]
+    return windows[left_out:][: len(long) if mode == "same" else len(windows) - 2 * left_out] @ short[::-1]
 
 
 @rule_for(np.polyval)
@@ -317,7 +344,7 @@ def _apply_along_axis(func1d: Callable[[Any], Any], axis: int, arr: Operand) -> 
     first = results.flat[0]  # NumPy stores the others in an array of its type
     return symbols(results).astype(kind_of(first))
 
-# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #3db7d463
+# %% ../../nbs/5_library/05_staging/03_reductions.ipynb #8c350b9b
 @rule_for(np.asarray, np.asanyarray)
 def _asarray(a: Operand, dtype: Any = None) -> Operand:
     return as_symbols(a) if dtype is None else as_symbols(a).astype(dtype, copy=False)
@@ -351,6 +378,18 @@ def _take(a: Operand, indices: Operand, axis: int | None = None) -> Operand:
     if axis is None:
         return load(a.ravel(), indices)
     return load(a, (slice(None),) * range(a.ndim)[axis] + (indices,))
+
+
+@rule_for(np.bincount)
+def _bincount(x: Operand, weights: Operand = None, minlength: int = 0) -> Operand:
+    if has_nodes(x):
+        raise Unstageable("it counts random numbers by their values")
+    n = len(np.bincount(known(x), minlength=minlength))
+    if type(weights) is Shaped:
+        return typed(added_into(weights, np.asarray(known(x)), (n,)), float)
+    totals = as_symbols(np.zeros(n))
+    np.add.at(totals, known(x), as_symbols(weights))
+    return totals
 
 
 @rule_for(np.copyto)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['STATEMENTS', 'either', 'negation', 'goes_on', 'raising', 'set_attribute', 'store', 'update']
 
-# %% ../../nbs/5_library/05_staging/13_statements.ipynb #3c1fabe8
+# %% ../../nbs/5_library/05_staging/13_statements.ipynb #c45faf93
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -16,9 +16,10 @@ import numpy as np
 
 from ..graph._graph import Node, Unstageable, Value
 from ..graph._scalars import any_of, logical_not, select
-from ._arrays import Symbols, has_nodes, known, load, objects, places_for, symbols, whole_of
+from ._arrays import Symbols, has_nodes, known, load, objects, outdate, places_for, symbols, whole_of
 from ._branching import UNSET, Branch, Cell, DeadEnd, Flow, Turning, cells_of, choose
 from ._builtins import Items
+from ._shaped import Shaped, lifted
 
 # %% ../../nbs/5_library/05_staging/13_statements.ipynb #7c3c8d07
 def either(flow: Flow, first: object, second: Callable[[], object], is_or: bool) -> object:
@@ -43,7 +44,7 @@ def raising(flow: Flow, error: object) -> object:
     flow.raised = error
     return error
 
-# %% ../../nbs/5_library/05_staging/13_statements.ipynb #02e058ce
+# %% ../../nbs/5_library/05_staging/13_statements.ipynb #949a9431
 def set_attribute(flow: Flow, value: object, owner: object, name: str) -> None:
     """`owner.name = value`."""
     if flow.journals or hasattr(owner, "__dict__"):
@@ -57,6 +58,9 @@ def store(flow: Flow, value: object, container: Any, index: object, rebinding: b
         if not (rebinding and container.flags.owndata):
             raise Unstageable("it stores a random number in an array that was made elsewhere")
         container = symbols(container, type(container.dtype.type(0).item()))
+    if type(value) is Shaped and type(container) is Symbols and rebinding and not flow.journals:
+        container, small = lifted(value.graph, container), container
+        outdate(small)  # in case it has another name
     if isinstance(container, Symbols) and whole_of(container).origin:
         _store_through(flow, value, container, index)
     elif type(index) is not int and has_nodes(index):
@@ -94,10 +98,10 @@ def _store_through(flow: Flow, value: object, view: Symbols, index: object) -> N
     objects(whole)[...] = changed  # it has just been outdated, with the other views
     whole.origin = origin
 
-# %% ../../nbs/5_library/05_staging/13_statements.ipynb #9093f83c
+# %% ../../nbs/5_library/05_staging/13_statements.ipynb #701bbd93
 def update(flow: Flow, name: str, old: Any, other: Any) -> object:
     """The new value after `old += other`, or the like. `name` is the operator's, such as "add"."""
-    if isinstance(old, Symbols) or (type(old) is np.ndarray and (flow.journals or has_nodes(other))):
+    if isinstance(old, Symbols | Shaped) or (type(old) is np.ndarray and (flow.journals or has_nodes(other))):
         return store(flow, getattr(operator, f"__{name}__")(old, other), old, ..., True)
     if type(old) is list and name == "add":
         for item in list(other):

@@ -213,6 +213,7 @@ MOVING = cases("""
     np.lib.stride_tricks.sliding_window_view(v, 2) ¦ np.dot(A, S) ¦ np.dot(m, n) ¦ np.dot(K, [1, 0, 2]) ¦ np.dot(x, v)
     np.dot([x, y], [1, 2]) ¦ np.inner(v, w) ¦ np.outer(m, k) ¦ np.tensordot(A, T, 2) ¦ np.einsum("ij,jk->ik", A, S)
     np.kron(v, [1, 2]) ¦ np.cross(v[:3], w[:3]) ¦ np.trace(M) ¦ np.convolve(v, [1, 2], "same") ¦ np.convolve(m, n)
+    np.bincount([0, 2, 0], v[:3]) ¦ np.bincount([1, 1], v[:2], 3) ¦ np.bincount([1], weights=v[:1], minlength=3)
     np.correlate(v, w[:2]) ¦ np.vander(v, 3) ¦ np.linalg.matrix_power(S, 3) ¦ np.linalg.multi_dot([A, S, v[:3]])
     np.meshgrid(v, k) ¦ np.broadcast_arrays(x, m) ¦ np.ediff1d(v, 0, x)
     np.polyadd(v, [1, i]) ¦ np.polysub(k, [x]) ¦ np.polyder(v)
@@ -500,7 +501,7 @@ REFUSED = {
     "np.subtract.reduce(v, initial=0, where=m)": "`where`",
     "np.mean(v, dtype=int)": "`dtype`",
     "np.linalg.norm(A, 2)": "`ord`",
-    "np.dot(v, w, out=np.array(x))": "`out`",
+    "np.trace(M, out=np.array(x))": "`out`",
     "max(v, key=abs)": "`key`",
     "int(x, 2)": "argument 2|`base`",
     "pd.cut(v, 3)": "`bins`",
