@@ -5,18 +5,22 @@
 # %% auto #0
 __all__ = ['MOST_ROWS', 'cholesky']
 
-# %% ../../nbs/5_library/05_staging/05_matrices.ipynb #a2a52b9a
+# %% ../../nbs/5_library/05_staging/05_matrices.ipynb #228ca97d
+import sys
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from ..graph import _scalars as scalars
-from ..graph._graph import Unstageable
+from ..graph._graph import Node, Unstageable
+from ..graph._plates import element, through
 from ..graph._scalars import absolute, divide, equal, failing, less, less_equal, select
 from ..numerics._jit import Array
 from . import _reductions  # noqa: F401 - enters the rules that these are written with
 from ._arrays import Axis, Operand, as_symbols, objects, rule_for, typed
+from ._factoring import Cholesky, LogDeterminant, Solve
+from ._shaped import graph_for_plates, lifted, plate_of, shaped
 
 # %% ../../nbs/5_library/05_staging/05_matrices.ipynb #abb4ed80
 @rule_for(np.linalg.norm)
@@ -29,31 +33,40 @@ def _norm(x: Operand, ord: Any = None, axis: Axis = None, keepdims: bool = False
         return (np.sum if ord == 1 else np.max)(np.abs(x), axis, keepdims=keepdims)
     raise Unstageable(f"it calls norm with an `ord` of {ord}, which cannot be read")
 
-# %% ../../nbs/5_library/05_staging/05_matrices.ipynb #22116ae2
-def _square(a: Operand) -> Array:
-    a = objects(a)
+# %% ../../nbs/5_library/05_staging/05_matrices.ipynb #f22d5cff
+def _square(a: Operand) -> Operand:
+    a = as_symbols(a)
     if a.ndim != 2 or a.shape[0] != a.shape[1]:
         raise Unstageable(f"it needs one square matrix where it has an array of the shape {a.shape}")
     return a
+
+# %% ../../nbs/5_library/05_staging/05_matrices.ipynb #28763a1c
+MOST_ROWS = 12
+
+
+def _plates_for(a: Operand, *others: Operand) -> list[Node]:
+    """A square matrix and some other arrays as plates; none if the matrix is to be factored in the graph."""
+    arrays = [_square(a), *map(as_symbols, others)]
+    graph = graph_for_plates(arrays, sys.maxsize) if len(a) > MOST_ROWS else None
+    return [plate_of(lifted(graph, x)) for x in arrays] if graph else []
 
 
 @rule_for(np.linalg.cholesky)
 def cholesky(a: Operand) -> Operand:
     """The lower triangular root of a positive definite matrix."""
-    a = _square(a)
+    if plates := _plates_for(a):
+        return shaped(plates[0].graph, through(Cholesky(len(a)), *plates), (len(a), len(a)))
+    a = objects(a)
     root = np.zeros(a.shape, object)
     for i, j in zip(*np.tril_indices(len(a))):
         rest = reduce(scalars.subtract, map(scalars.multiply, root[i, :j], root[j, :j]), a[i, j])
         root[i, j] = scalars.sqrt(failing(less_equal(rest, 0), rest)) if i == j else divide(rest, root[j, j])
     return typed(root, float)
 
-# %% ../../nbs/5_library/05_staging/05_matrices.ipynb #e3c4b186
-MOST_ROWS = 12
-
-
+# %% ../../nbs/5_library/05_staging/05_matrices.ipynb #a10aae0c
 def _eliminated(a: Operand, b: Array) -> tuple[list[list[Any]], Any]:
     """The rows of `a` and `b` side by side, with `a` made upper triangular; and the sign of the exchanges."""
-    a = _square(a)
+    a = objects(a)
     if len(a) > MOST_ROWS:
         raise Unstageable(f"it solves or inverts a matrix of more than {MOST_ROWS} rows")
     rows = np.hstack([a, b]).tolist()
@@ -73,9 +86,12 @@ def _eliminated(a: Operand, b: Array) -> tuple[list[list[Any]], Any]:
 
 @rule_for(np.linalg.solve)
 def _solve(a: Operand, b: Operand) -> Operand:
-    b = objects(b)
-    if b.ndim not in (1, 2):
+    b = as_symbols(b)
+    if b.ndim not in (1, 2) or len(b) != len(a):
         raise Unstageable("it solves a stack of systems, which cannot be read")
+    if plates := _plates_for(a, b):
+        return shaped(plates[0].graph, through(Solve(len(a), b.size // len(a)), *plates), b.shape)
+    b = objects(b)
     rows, _ = _eliminated(a, b.reshape(len(b), -1))
     n = len(rows)
     solution = objects(rows)[:, n:]
@@ -94,5 +110,8 @@ def _inv(a: Operand) -> Operand:
 
 @rule_for(np.linalg.det)
 def _det(a: Operand) -> Operand:
+    if plates := _plates_for(a):
+        both = through(LogDeterminant(len(a)), *plates)
+        return element(both, 0) * scalars.exp(element(both, 1))
     rows, sign = _eliminated(a, np.empty((len(a), 0)))
     return reduce(scalars.multiply, [row[k] for k, row in enumerate(rows)], sign)
