@@ -6,7 +6,7 @@
 __all__ = ['MOST_AXES', 'MOST_LINES', 'OTHER_DRAWS', 'ROOMY', 'SPARE', 'PRECISION', 'todays_addresses', 'annealed_run',
            'trials_on_a_tape']
 
-# %% ../../nbs/5_library/09_replay/01_old_files.ipynb #18f32aae
+# %% ../../nbs/5_library/09_replay/01_old_files.ipynb #15e9764a
 import copy
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,8 @@ from ..graph._graph import Graph
 from ..numerics import _laws as laws
 from ..numerics._jit import Array
 from ..numerics._random import normals
-from ..staging._stage import ADDRESSES, STRIDE, Request, address_of
+from ..staging._distributions import ADDRESSES, STRIDE
+from ..staging._stage import Request, address_of
 from ..trace._draws import entrances
 from ..trace._tape import MOST_DRAWS, NODE, REPLAY, ROOT, SLOT, Headroom, lay_out, new_tape, tape_parts
 from ..trace._traced_batch import tracer_at

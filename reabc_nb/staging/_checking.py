@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['AGREEMENT', 'NUDGE', 'state_of', 'set_state', 'seeded', 'streams_of', 'agrees']
 
-# %% ../../nbs/5_library/05_staging/15_checking.ipynb #494b1122
+# %% ../../nbs/5_library/05_staging/15_checking.ipynb #bf848540
 import random
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,11 +15,13 @@ import numpy as np
 from ..compiler._watching import go_on
 from ..graph import _operations as ops
 from ..graph._graph import Loop, Node, Value
+from ..graph._plates import value_of
 from ..numerics._jit import Array
 from ._arrays import each, has_nodes, known
+from ._shaped import Shaped, pieces_of
 from ._stage import GLOBAL_STREAMS, Request, Stage, Stream
 
-# %% ../../nbs/5_library/05_staging/15_checking.ipynb #3072d7a0
+# %% ../../nbs/5_library/05_staging/15_checking.ipynb #33cebdbb
 class _Evaluation:
     """The value of every node in one run, by its index."""
 
@@ -29,6 +31,13 @@ class _Evaluation:
 
     def of(self, x: Any) -> Any:
         """The value of a node or a number, or of each in an array or a list."""
+        if type(x) is Shaped:
+            numbers = np.empty(x.size)
+            for plate, elements, places in pieces_of(x):
+                numbers[places] = self.of(plate)[elements]
+            return numbers.reshape(x.shape).astype(x.kind if np.isfinite(numbers).all() else float)
+        if type(x) is Node and x.length:
+            return np.broadcast_to(self.values[x.index], x.length)
         if type(x) is Node:
             value = self.values[x.index]
             return x.type(value) if x.type is not float and abs(value) < np.inf else value
@@ -42,7 +51,11 @@ class _Evaluation:
         for node in nodes:
             args = [values[x.index] if type(x) is Node else x for x in node.args]
             if node.op < ops.INPUT:
-                values[node.index] = float(ops.MEANINGS[node.op](*args))
+                values[node.index] = (
+                    ops.on_arrays(node.op, *args) if node.length else float(ops.MEANINGS[node.op](*args))
+                )
+            elif node.op >= ops.COLUMN:
+                values[node.index] = value_of(node, args)
             elif node.op != ops.CARRIED:
                 values[node.index] = self._other(node, args)
 
@@ -60,11 +73,20 @@ class _Evaluation:
             return
         keywords = {name: self.of(x) for name, x in request.keywords.items()}
         drawn = request.function(*self.of(request.arguments), **keywords)
-        for node, value in zip(request.results, np.ravel(drawn).tolist(), strict=True):
-            if type(node) is Node and node.random:
-                self.values[node.index] = float(value)
-                if node.op == ops.EXP:  # the logarithm of such a draw is staged as the exponent itself
-                    self.values[node.args[0].index] = float(np.log(value))
+        if isinstance(request.results, Shaped):
+            for plate, elements, places in pieces_of(request.results):
+                numbers = np.empty(plate.length)
+                numbers[elements] = np.ravel(drawn)[places]
+                self._replace(plate, numbers)
+        else:
+            for node, value in zip(request.results, np.ravel(drawn).tolist(), strict=True):
+                self._replace(node, float(value))
+
+    def _replace(self, node: Value, value: Array | float) -> None:
+        if type(node) is Node and node.random:
+            self.values[node.index] = value
+            if node.op == ops.EXP:  # the logarithm of such a draw is staged as the exponent itself
+                self.values[node.args[0].index] = np.log(value)
 
     def _loop(self, loop: Loop) -> list[float]:
         state = [self.of(x.args[0]) for x in loop.carried]
@@ -107,7 +129,7 @@ def seeded(streams: list[Stream], seed: int, run: Callable[[], Array]) -> Array 
             set_state(stream, state)
     return None if np.isnan(numbers).all() else numbers
 
-# %% ../../nbs/5_library/05_staging/15_checking.ipynb #380677fc
+# %% ../../nbs/5_library/05_staging/15_checking.ipynb #e0719b85
 AGREEMENT, NUDGE = 1e-6, 1e-13  # both relative
 
 
@@ -129,15 +151,22 @@ def _as_staged(stage: Stage, outputs: list[Value]) -> list[Node]:
 
 
 def agrees(
-    stage: Stage, outputs: list[Value], original: Callable[[Array, np.random.Generator], Array], theta: Array, seed: int
+    stage: Stage,
+    outputs: list[Value],
+    original: Callable[[Array, np.random.Generator], Array],
+    theta: Array,
+    seed: int,
+    order: Array | slice = slice(None),
 ) -> bool | None:
-    """Whether the staged `outputs` are the numbers that `original(theta, rng)` returns. None if both are misses."""
+    """Whether the staged `outputs`, in this `order`, are what `original(theta, rng)` returns. None if both miss."""
     streams = streams_of(stage)
 
     def from_graph() -> Array:
         evaluation = _Evaluation(theta.tolist())
         evaluation.run(_as_staged(stage, outputs))
-        return np.array(evaluation.of(outputs), float) + (np.nan if any(evaluation.of(stage.misses)) else 0)
+        return np.hstack([np.zeros(0), *evaluation.of(outputs)])[order] + (
+            np.nan if any(evaluation.of(stage.misses)) else 0
+        )
 
     def from_original(theta: Array) -> Array | None:
         return seeded(streams, seed, lambda: original(theta, stage.real))
