@@ -5,20 +5,23 @@
 # %% auto #0
 __all__ = ['Uses', 'Joint', 'centred']
 
-# %% ../../nbs/5_library/06_conditioning/30_centring.ipynb #c9b48fbd
+# %% ../../nbs/5_library/06_conditioning/30_centring.ipynb #ac54d358
 import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from ._densities import Shapes, at_score
+from ._hidden import addresses_of, inputs_like
 from ._unfolding import Copy
 from ..graph import _operations as ops
 from ..graph._graph import Graph, Node, Value, below
+from ..graph._plates import spread as as_plate
+from ..graph._plates import total
 from ..graph._scalars import add, divide, log, multiply, sqrt, subtract
 from ..numerics._laws import GAUSSIAN
 
-# %% ../../nbs/5_library/06_conditioning/30_centring.ipynb #f6f3f160
+# %% ../../nbs/5_library/06_conditioning/30_centring.ipynb #ef1ae27c
 class Uses(NamedTuple):
     """How the random nodes under some weights are joined, by each node's index."""
 
@@ -42,7 +45,7 @@ def _steps(draw: Node, uses: Uses) -> list[tuple[int, Value, bool]]:
     steps = []
     node = draw
     users = sorted(uses.users[draw.index], key=lambda user: user.index)[:1]
-    while len(users) == 1 and users[0].op <= ops.DIVIDE:
+    while len(users) == 1 and users[0].op <= ops.DIVIDE and users[0].length == draw.length:
         [user] = users
         on_left = user.args[0] is not node
         other = user.args[0 if on_left else 1]
@@ -75,7 +78,7 @@ def _line(copy: Copy, draw: Node, shapes: Shapes, uses: Uses) -> tuple[Value, Va
             sigma = scaled(sigma, other)
     return mu, sigma
 
-# %% ../../nbs/5_library/06_conditioning/30_centring.ipynb #9dfc8aa1
+# %% ../../nbs/5_library/06_conditioning/30_centring.ipynb #918e249a
 class Joint(NamedTuple):
     """The density of the data and of the hidden draws' coordinates. Each list but the first has one entry a draw."""
 
@@ -87,9 +90,11 @@ class Joint(NamedTuple):
     addresses: list[int]
 
 
-def _inputs_for(graph: Graph, row: int, n_draws: int) -> tuple[Node, Node, Node]:
-    """A draw's coordinate, which is in this `row` of the inputs, and its precision and centre."""
-    return graph.input(row), graph.input(row + n_draws), graph.input(row + 2 * n_draws)
+def _inputs_for(draw: Node, row: int, n_draws: int) -> list[Node]:
+    """A draw's coordinate, which begins at this `row` of the inputs, and its precision and centre."""
+    return [
+        inputs_like(draw, range(start, start + (draw.length or 1))) for start in range(row, row + 3 * n_draws, n_draws)
+    ]
 
 
 def centred(graph: Graph, weights: Sequence[Value], first: int) -> Joint:
@@ -97,24 +102,24 @@ def centred(graph: Graph, weights: Sequence[Value], first: int) -> Joint:
     nodes = list(below(weights, lambda node: not node.random))
     uses = _uses(nodes)
     draws = sorted((node for node in nodes if node.op == ops.DRAW), key=lambda node: node.index)
-    addresses = list(dict.fromkeys(draw.info.address for draw in draws))
+    addresses = list(dict.fromkeys(address for draw in draws for address in addresses_of(draw)))
     joint = Joint([], [], [], [], [], addresses)
     copy = Copy(graph)
     scores: dict[int, Value] = {}  # by address, since both arms of a choice may hold a copy of one draw
     for draw in draws:
         shapes = [copy.value(shape) for shape in draw.args[:-1]]
         if draw.info.address not in scores:
-            w, tau, centre = _inputs_for(graph, first + len(scores), len(addresses))
+            w, tau, centre = _inputs_for(draw, first + len(joint.coordinates), len(addresses))
             mu, sigma = _line(copy, draw, shapes, uses)
             pull = tau * sigma
             precision = 1.0 + multiply(pull, sigma)
             z = divide(pull * (centre - mu), precision) + divide(w, sqrt(precision))
             scores[draw.info.address] = z
-            joint.weights.append(-0.5 * (z * z + log(precision) + math.log(2 * math.pi)))
-            joint.coordinates.append(w)
-            joint.scores.append(z)
-            joint.mus.append(mu)
-            joint.sigmas.append(sigma)
+            n = draw.length or 1
+            joint.weights.append(total(-0.5 * (z * z + log(precision) + math.log(2 * math.pi)), n))
+            joint.coordinates.extend(w.args or [w])
+            for entries, x in ((joint.scores, z), (joint.mus, mu), (joint.sigmas, sigma)):
+                entries.append(as_plate(graph, x, n) if draw.length else x)
         copy.note(draw, at_score(graph, draw.info.law, scores[draw.info.address], shapes))
     joint.weights.extend(map(copy.value, weights))
     return joint

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEPTH', 'switches', 'Lead', 'lead_of', 'sides']
 
-# %% ../../nbs/5_library/06_conditioning/06_leads.ipynb #3219024e
+# %% ../../nbs/5_library/06_conditioning/06_leads.ipynb #6dd3ab8e
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from ._unfolding import Either, Solver
 from ..graph import _operations as ops
 from ..graph._bounds import may_be_zero
 from ..graph._graph import STEPPED, Node, Value, below, is_count, same
+from ..staging._factoring import is_correlated
 
 # %% ../../nbs/5_library/06_conditioning/06_leads.ipynb #6970d017
 DEPTH = 6
@@ -36,7 +37,7 @@ def switches(x: Value, depth: int = DEPTH) -> list[Node]:
         found = [x]
     return found if found and may_be_zero(x) else []
 
-# %% ../../nbs/5_library/06_conditioning/06_leads.ipynb #92ef71e9
+# %% ../../nbs/5_library/06_conditioning/06_leads.ipynb #ff032b59
 class Lead(NamedTuple):
     """The draw to solve a node for."""
 
@@ -47,7 +48,7 @@ class Lead(NamedTuple):
 
 
 def _arithmetic_operands(node: Node) -> Sequence[Value]:
-    return node.args if node.op < ops.INPUT else ()
+    return node.args if node.op < ops.INPUT else node.args[1:] if is_correlated(node) else ()
 
 
 def _may_switch_off(solver: Solver, node: Node, k: int, leads: list[Lead | None]) -> bool:

@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['DEPTH', 'TINY', 'Affine', 'collected', 'times', 'log_one_minus_exp', 'log_abs', 'log_complement']
 
-# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #6182434e
+# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #b3a8a3fe
 import math
 from typing import NamedTuple
 
 from ..graph import _operations as ops
 from ..graph._bounds import bounds, folded, is_non_negative, leaves_domain, rest_of_share, unchecked
 from ..graph._graph import Node, Value, apply, same
+from ..graph._plates import rebuilt
 from ..graph._scalars import FUNCTIONS, absolute, divide, equal, exp, less, log, log1p, select
 from ..staging import _arrays  # noqa: F401 - gives nodes their operators
 
@@ -45,10 +46,11 @@ def collected(x: Value, shift: float = 0.0, gain: float = 1.0) -> Affine:
         return collected(inner, shift, gain * number)
     return collected(a, shift, ops.MEANINGS[ops.DIVIDE](gain, b)) if inner is a else Affine(shift, gain, x)
 
-# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #16ac03bf
+# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #8cba4df4
 DEPTH = 5  # to which an expression is taken apart
 _DELICATE = {ops.EXP, ops.EXPM1, ops.TANH, ops.NDTR, ops.POWER}
-_PASS_IT_ON = {ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.DIVIDE, ops.SQUARE, ops.SQRT, ops.SELECT}
+_MOVES = {ops.STACK, ops.GATHER, ops.ELEMENT}  # the logarithm is taken before these
+_PASS_IT_ON = {*_MOVES, ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.DIVIDE, ops.SQUARE, ops.SQRT, ops.SELECT}
 
 
 def _is_delicate(x: Value, depth: int) -> bool:
@@ -57,7 +59,7 @@ def _is_delicate(x: Value, depth: int) -> bool:
         return False
     if x.op in _DELICATE or rest_of_share(x) is not None:
         return True
-    return x.op in _PASS_IT_ON and any(_is_delicate(part, depth - 1) for part in x.args)
+    return x.op in _PASS_IT_ON and any(_is_delicate(part, depth - (x.op not in _MOVES)) for part in x.args)
 
 # %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #89fcb385
 def times(k: Value, log_value: Value) -> Value:
@@ -118,13 +120,15 @@ def _log_of_one_minus(x: Node, depth: int) -> Value:
         result = select(less(absolute(exponent), TINY), log_abs(exponent, depth), result)
     return result if is_non_negative(x) else select(less(x, 0), log1p(-x), result)
 
-# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #a31a6e46
+# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #e9cf931a
 def _log_of_affine(x: Value, shift: float, gain: float, depth: int) -> Value:
     shift, gain, core = collected(x, shift, gain)
     if type(core) is not Node or not gain:
         return log(abs(shift))
     if core.op == ops.SELECT and folded(core) is None and _is_delicate(core, depth):
         return select(core.args[0], *(_log_of_affine(arm, shift, gain, depth - 1) for arm in core.args[1:]))
+    if core.op in _MOVES and _is_delicate(core, depth):
+        return rebuilt(core, [_log_of_affine(part, shift, gain, depth) for part in core.args])
     if not shift:
         return log(abs(gain)) + _log_of(core, depth - 1)
     if shift == -gain:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['HAIR', 'LARGEST_ROUNDED', 'given', 'Interval', 'within', 'undefined', 'point']
 
-# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #efd97eb8
+# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #493c2b9a
 import math
 from collections.abc import Callable
 from functools import partial
@@ -22,6 +22,7 @@ from ..graph import _operations as ops
 from ..graph._bounds import domain_of, folded, is_non_negative, leaves_domain, may_be_nan
 from ..graph._derivatives import SLOPES
 from ..graph._graph import STEPPED, Node, Value, apply, is_count, is_discrete, same, type_of
+from ..graph._plates import spread
 from reabc_nb.graph._scalars import (
     FUNCTIONS,
     absolute,
@@ -398,7 +399,7 @@ def _discrete(solver: Solver, x: Value, y: Value, atom: bool, free: bool) -> Val
     except Unsolvable:
         return _by_chance(solver, solver.value(x), y)
 
-# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #e4990902
+# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #a0eff193
 def _point_of_choice(solver: Solver, node: Node, y: Value, atom: bool) -> Value:
     passed = []
     while node.discrete and lead_of(solver, node.args[0]) and type(node.args[1]) is not Node:
@@ -426,10 +427,10 @@ def _by_rule(solver: Solver, node: Node, y: Value, atom: bool) -> Value:
         return _through_arithmetic(solver, node, y, atom)
     if node.op in _RISING:
         return _through_rising(solver, node, y, atom)
-    rules = {ops.DRAW: _at_draw, ops.SQUARE: _through_square, ops.POWER: _through_power}
+    rules = {ops.ROUTINE: _through_root, ops.DRAW: _at_draw, ops.SQUARE: _through_square, ops.POWER: _through_power}
     return rules.get(node.op, _numerically)(solver, node, y, atom)
 
-# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #70c81662
+# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #5517f737
 def _back(solver: Solver, x: Value, y: Value, slope: Value, atom: bool) -> Value:
     if type(y) is not Node and not math.isfinite(y):
         return NEVER
@@ -469,12 +470,22 @@ def _through_rising(solver: Solver, node: Node, y: Value, atom: bool) -> Value:
     return inside(y, least, most, _back(solver, node.args[0], x, SLOPES[node.op](y, x)[0], atom))
 
 
+def _through_root(solver: Solver, node: Node, y: Value, atom: bool) -> Value:
+    """The rule for a multivariate normal. Each element's weight is its density given those before it."""
+    root, z = node.args
+    known = spread(solver.graph, solver.value(root), root.length)
+    needed, slopes = node.info.undone(known, spread(solver.graph, y, node.length))
+    return _back(solver, z, needed, slopes, atom)
+
+
 def _numerically(solver: Solver, node: Node, y: Value, atom: bool) -> Value:
     lead = lead_of(solver, node)
     if not lead or not lead.smooth:
         raise Unsolvable(_NO_INVERSE_OF_COUNT)
     if atom:
         return NEVER
+    if node.length:
+        raise Unsolvable("a large array uses each of its draws more than once")
     draw, root, log_slope = solve_numerically(solver, node, lead.at, y)
     return provided(less(NEVER, -log_slope), _at_draw(solver, draw, root, False) - log_slope)
 
