@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['CHANGING', 'ROUGH_PARTICLES', 'TURNS', 'Workload', 'FEWEST_DOUBTED', 'MOST_DOUBTED', 'DOUBT_NANOSECONDS',
            'AUDIT_SEEDS', 'MOST_PROBES', 'WALLS', 'RESTAGING_SECONDS', 'FAR_LONGER', 'OVERHEAD_SECONDS', 'TIMINGS',
-           'TIMED_LANES', 'SITES_SHOWN', 'HIDDEN', 'Outline', 'outline_of', 'Likelihood', 'program_in', 'doubts_of',
-           'try_doubts', 'check_at', 'rounded', 'name_of', 'sites_of', 'account_of']
+           'TIMED_LANES', 'SITES_SHOWN', 'HIDDEN', 'hidden_in', 'Outline', 'outline_of', 'Likelihood', 'program_in',
+           'doubts_of', 'try_doubts', 'check_at', 'rounded', 'name_of', 'sites_of', 'account_of']
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #adb91f5a
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #9bc00aa6
 import math
 import time
 from collections import Counter
@@ -21,7 +21,9 @@ import numpy as np
 
 from ..compiler._probe import name_values
 from ..compiler._seeding import seeded_generator
+from ..conditioning._hidden import addresses_of
 from ..conditioning._observing import IMPOSSIBLE, MATCHED, SOLVED, Observed
+from ..conditioning._sequencing import cone_of
 from ._program import Program
 from ._staged_run import Staged, Unforeseen, as_unstageable
 from ._stager import Stager, check, compared, conditioned, roots_of, weighed
@@ -31,11 +33,18 @@ from ..graph._assembling import Code, assemble, nanoseconds_of
 from ..graph._filtering import RUNNING, log_estimates, run_around_slivers
 from ..graph._filtering import run as run_code
 from ..graph._graph import Node, Unstageable, same
-from ..graph._templates import Template
+from ..graph._plates import Routine
 from ..numerics._jit import Array
 from ..staging._checking import seeded
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #c6b38fab
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #7f1775f9
+def hidden_in(found: Observed, code: Code) -> list[int]:
+    """The addresses of the draws that are hidden in a conditioned run, given the code for its weights."""
+    if len(code.steps):
+        return code.draws()["address"].tolist()
+    return [address for node in cone_of(found.weights) if node.op == ops.DRAW for address in addresses_of(node)]
+
+
 CHANGING = "the way in which its outputs follow from its draws depends on the parameters"
 
 
@@ -51,7 +60,7 @@ def outline_of(found: Observed) -> Outline:
     """The outline of a conditioned run."""
     return Outline(found.atoms, list(found.loose), found.solver.atoms)
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #5a9be2f0
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #6b8666d8
 ROUGH_PARTICLES = 16  # in a filter that need only show whether the data are possible
 TURNS = 20  # that a loop of random length is taken to make
 
@@ -66,7 +75,6 @@ class Likelihood:
     found: Observed  # with no guides, which would spoil a gradient
     code: Code  # adds up the log weights
     doubts: Code | None  # for tests that must never hold
-    template: tuple[Template, Code] | None  # saves conditioning each restaged run, where one fits
     outline: Outline
     treatments: list[str]  # of each output that has a datum
     sites: dict[
@@ -74,6 +82,7 @@ class Likelihood:
     ]  # for each thing that is done with draws, how many there are at each of the user's calls
     n_hidden: int  # draws that are left for a filter
     why_restaged: str = ""
+    single: "Likelihood | None" = None  # the same without plates, once that has been asked for
 
     @property
     def restaged(self) -> bool:
@@ -83,7 +92,17 @@ class Likelihood:
     @property
     def threaded(self) -> bool:
         """Whether working it out lets other threads run."""
-        return not self.restaged
+        return not (self.restaged or any(routine.interpreted for routine in self.routines))
+
+    @property
+    def routines(self) -> list[Routine]:
+        """Those that its code calls."""
+        return self.code.plan.routines() if self.code.plan else []
+
+    @property
+    def unfiltered(self) -> bool:
+        """Whether it has hidden draws that no filter can follow. Its code then has a result for each block."""
+        return self.n_hidden > 0 and not len(self.code.steps)
 
     @property
     def n_loose(self) -> int:
@@ -110,6 +129,8 @@ class Likelihood:
         """
         if self.restaged:
             return np.array([_restaged(self, row, key, size, control) for row, key in zip(inputs, keys)])
+        if self.unfiltered:
+            return np.array([_averaged(self.code, row, key, size, control) for row, key in zip(inputs, keys)])[:, None]
         if self.n_hidden:
             return log_estimates(self.code, inputs, keys, size, control)[:, None]
         try:
@@ -134,7 +155,7 @@ class Likelihood:
             _check_walls(self, thetas, seconds)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"run": None, "found": None}
+        return vars(self) | {"run": None, "found": None, "single": None}
 
 # %% ../../nbs/5_library/08_core/14_likelihood.ipynb #d9ec8066
 Workload = Program | Likelihood
@@ -144,7 +165,15 @@ def program_in(workload: Workload) -> Program:
     """The simulator and the data behind a workload."""
     return workload.program if isinstance(workload, Likelihood) else workload
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #da204c3e
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #ebf3b6ec
+def _averaged(code: Code, row: Array, key: int, size: int, control: Array) -> float:
+    keys = np.random.default_rng(key).integers(2**62, size=(size, 1))
+    logs = run_code(code, np.tile(row, (size, 1)), keys, control=control)[:, 1:]
+    if np.isnan(logs).all(axis=0).any():
+        return math.nan
+    return float(np.sum(np.logaddexp.reduce(np.where(np.isnan(logs), -np.inf, logs)) - math.log(size)))
+
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #7047115d
 def _by_code(likelihood: Likelihood, code: Code, row: Array, key: Array, size: int, control: Array) -> Array:
     if likelihood.n_hidden:
         return log_estimates(code, row[None], key[None], size, control)
@@ -157,11 +186,6 @@ def _restaged(likelihood: Likelihood, row: Array, key: Array, size: int, control
     miss = np.full(1 + n_terms, np.nan)
     if control[0] or (run := likelihood.run_at(row[: len(likelihood.program.names)])) is None:
         return miss
-    if likelihood.template:
-        template, code = likelihood.template
-        constants = template.inputs_for(roots_of(run, likelihood.program.comparison))
-        if constants is not None:
-            return _by_code(likelihood, code, np.append(row, constants), key, size, control)
 
     found = likelihood.conditioned(run)
     if IMPOSSIBLE in found.treatments:
@@ -214,7 +238,7 @@ def check_at(likelihood: Likelihood, thetas: Array, seconds: float) -> None:
         if time.monotonic() > deadline:
             break
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #31817ca0
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #9e200241
 MOST_PROBES, WALLS = 32, 2  # particles from which to look for a wall; walls that are checked in one audit
 
 
@@ -237,7 +261,7 @@ def _check_wall(likelihood: Likelihood, theta: Array, seed: int) -> None:
     if set(found.treatments) != {SOLVED} or not np.all((first != second) | found.atoms):
         return
     code = assemble(found.weights)
-    if not len(code.draws()) and not np.isfinite(run_code(code, theta[None])[0, 0]):
+    if not hidden_in(found, code) and not np.isfinite(run_code(code, theta[None])[0, 0]):
         where = name_values(stager.names, theta)
         raise Unforeseen(f"its graph gives no likelihood to its own simulations, at theta: {where}")
 
@@ -249,7 +273,7 @@ def _check_walls(likelihood: Likelihood, thetas: Array, seconds: float) -> None:
     for k, theta in enumerate(beyond[:WALLS]):
         _check_wall(likelihood, theta, k)
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #e072b21f
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #b92812f4
 RESTAGING_SECONDS = 4.0**-4  # the least that a restaged run is taken to cost
 FAR_LONGER, OVERHEAD_SECONDS = 30, 1e-4  # times the nominal price; and what a call may cost beside that
 TIMINGS, TIMED_LANES = 3, 16
@@ -263,9 +287,12 @@ def rounded(seconds: float) -> float:
 def _time_lane(likelihood: Likelihood) -> float:
     restaged = likelihood.restaged
     clock = time.perf_counter if restaged else time.thread_time
-    thetas, _ = likelihood.stager.trial_inputs(TIMINGS if restaged else TIMINGS * TIMED_LANES)
+    nominal = 1e-9 * nanoseconds_of(likelihood.code, TURNS)
+    is_cheap = likelihood.threaded and not likelihood.unfiltered and nominal < OVERHEAD_SECONDS
+    thetas, _ = likelihood.stager.trial_inputs(TIMINGS * TIMED_LANES if is_cheap else TIMINGS)
     row = np.append(thetas[0], np.ones(likelihood.n_loose))
-    _by_code(likelihood, likelihood.code, row, np.zeros((), int), 1, RUNNING)  # which compiles the machine
+    if not likelihood.unfiltered:
+        _by_code(likelihood, likelihood.code, row, np.zeros((), int), 1, RUNNING)  # which compiles the machine
     times = []
     for some in np.split(thetas, TIMINGS):
         start = clock()
@@ -274,10 +301,10 @@ def _time_lane(likelihood: Likelihood) -> float:
     if restaged:
         return max(rounded(min(times)), RESTAGING_SECONDS)
     measured = min(times) / (ROUGH_PARTICLES if likelihood.n_hidden else 1)
-    nominal = 1e-9 * nanoseconds_of(likelihood.code, TURNS)
-    return nominal if measured < FAR_LONGER * nominal + OVERHEAD_SECONDS else rounded(measured)
+    allowed = FAR_LONGER * nominal + OVERHEAD_SECONDS if likelihood.threaded else nominal
+    return nominal if measured < allowed else rounded(measured)
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #17d6201c
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #a0b09343
 SITES_SHOWN = 4
 
 
@@ -294,6 +321,13 @@ def _site(draw: Node) -> str:
     return f"`{call}` in {draw.info.site}" if call else draw.info.site
 
 
+def _by_site(draws: Iterable[Node]) -> Counter[str]:
+    counts = Counter[str]()
+    for draw in draws:
+        counts[_site(draw)] += draw.length or 1
+    return counts
+
+
 def sites_of(found: Observed, hidden: Array) -> dict[str, Counter[str]]:
     """The user's calls whose draws are solved for, summed out by each method, or `hidden` at these addresses."""
     addresses = set(hidden.tolist())
@@ -301,7 +335,7 @@ def sites_of(found: Observed, hidden: Array) -> dict[str, Counter[str]]:
     draws = {SOLVED: found.solved, HIDDEN: [x for x in nodes if x.op == ops.DRAW and x.info.address in addresses]}
     for summed in found.passes:
         draws.setdefault(summed.method, []).extend(summed.draws)
-    return {name: Counter(map(_site, own)) for name, own in draws.items()}
+    return {name: _by_site(own) for name, own in draws.items()}
 
 
 def _listed(sites: Counter[str]) -> str:

@@ -6,9 +6,10 @@
 __all__ = ['Reads', 'CHECK_SECONDS', 'DEFAULT_PARTICLES', 'Model', 'model_of', 'problem_of', 'cautions_of', 'program_of',
            'black_box_of', 'likelihood_of']
 
-# %% ../../nbs/5_library/08_core/18_model.ipynb #2bef6ea9
+# %% ../../nbs/5_library/08_core/18_model.ipynb #a1b2b612
 import copy
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -16,7 +17,7 @@ import numpy as np
 from ..compiler._freezing import digests_of_reads
 from ..compiler._watching import Watch
 from ._building import build_black_box, build_program, first_check
-from ._deriving import derive_likelihood
+from ._deriving import derive_likelihood, without_plates
 from ._describing import describe
 from ._evaluating import log_likelihood_at, no_likelihood
 from ._likelihood import Likelihood
@@ -49,7 +50,7 @@ def _stale_cautions(reads: Reads) -> list[str]:
         "a covariate with the data, take it as an argument, and pass args= here and to the model."
     ]
 
-# %% ../../nbs/5_library/08_core/18_model.ipynb #e868735d
+# %% ../../nbs/5_library/08_core/18_model.ipynb #01439a46
 CHECK_SECONDS = 1.0  # that budget
 DEFAULT_PARTICLES = 2000  # of the filter in `log_likelihood`
 
@@ -219,7 +220,10 @@ class Model:
         size = DEFAULT_PARTICLES if particles is None else whole_number(particles, "particles")
         seed = None if seed is None else whole_number(seed, "seed", 0)
         try:
-            found = log_likelihood_at(likelihood_of(self), np.atleast_2d(thetas), size, seed)
+            likelihood = likelihood_of(self)
+            if likelihood.unfiltered:
+                likelihood = setting_up(partial(without_plates, likelihood))
+            found = log_likelihood_at(likelihood, np.atleast_2d(thetas), size, seed)
         except Unstageable as reason:
             raise no_likelihood(reason) from None
         return found if thetas.ndim == 2 else float(found[0])

@@ -56,7 +56,7 @@ def _on_pool(pool: Pool, cost: Cost, fewest: int, n_results: int, inputs: Array,
 def _seconds_of(code: Code) -> float:
     return 1e-9 * nanoseconds_of(code, TURNS)
 
-# %% ../../nbs/5_library/16_inference/01_as_density.ipynb #d35d769c
+# %% ../../nbs/5_library/16_inference/01_as_density.ipynb #9c53cb42
 _Result = TypeVar("_Result")
 
 
@@ -64,7 +64,7 @@ def differentiable(likelihood: Likelihood) -> bool:
     """Whether the likelihood is a smooth function of theta and of the hidden draws' scores, with no kernel."""
     if likelihood.restaged or likelihood.n_loose or traits_of(likelihood.program.prior).integer.any():
         return False
-    return is_smooth(likelihood.found.weights)
+    return bool(likelihood.threaded or likelihood.n_hidden) and is_smooth(likelihood.found.weights)
 
 
 def _lend(worker: Worker, code: Code, task: Callable[..., _Result], *arguments: Any) -> _Result:
@@ -98,11 +98,11 @@ def joint_density(likelihood: Likelihood, pool: Pool) -> tuple[Density, Array]:
     def effects(inputs: Array) -> Effects:
         return Effects(*np.hsplit(run_code(for_effects, inputs)[:, 1:], 3))
 
-    seconds = _seconds_of(code)
+    seconds = _seconds_of(code) * likelihood.seconds / _seconds_of(likelihood.code)
     slopes = Gradient(partial(_share, pool, lambda: code), seconds, effects=effects)
     return Density(None, Cost(seconds), slopes, n_latent=len(joint.addresses)), np.array(joint.addresses, np.int64)
 
-# %% ../../nbs/5_library/16_inference/01_as_density.ipynb #fd41d91e
+# %% ../../nbs/5_library/16_inference/01_as_density.ipynb #5af01b5e
 LONG_FILTERING = 20.0  # seconds, on one core
 
 
@@ -110,9 +110,9 @@ def prefers_gradient(likelihood: Likelihood) -> bool:
     """Whether the hidden draws should go straight to Hamiltonian moves."""
     if not likelihood.n_hidden or not differentiable(likelihood):
         return False
-    return FEWEST_ESTIMATES * ALWAYS_ALLOWED * likelihood.seconds > LONG_FILTERING
+    return likelihood.unfiltered or FEWEST_ESTIMATES * ALWAYS_ALLOWED * likelihood.seconds > LONG_FILTERING
 
-# %% ../../nbs/5_library/16_inference/01_as_density.ipynb #5f66bac6
+# %% ../../nbs/5_library/16_inference/01_as_density.ipynb #ab57adad
 LARGEST_FILTER = NUMBERED // 8
 WITH_AN_ALTERNATIVE = 2048  # the same, if there is a joint density
 DIFFERENTIATING_SECONDS = 4e-5  # for each instruction
@@ -126,8 +126,9 @@ def marginal_density(likelihood: Likelihood, pool: Pool) -> Density:
     if likelihood.restaged:
         cost = Cost(_seconds_of(likelihood.code), likelihood.seconds, largest, interpreted=True, slow_in_tails=True)
     else:
-        cost = Cost(likelihood.seconds, 0.0, largest, slow_in_tails=ENTER in likelihood.code.steps["op"])
-    fewest = 1 if noisy or likelihood.restaged else FEWEST_LANES
+        may_crawl = ENTER in likelihood.code.steps["op"] or any(x.slow_in_tails for x in likelihood.routines)
+        cost = Cost(likelihood.seconds, 0.0, largest, interpreted=not likelihood.threaded, slow_in_tails=may_crawl)
+    fewest = 1 if noisy or likelihood.restaged or likelihood.code.plan else FEWEST_LANES
     n_extras = len(likelihood.treatments) if likelihood.restaged and not noisy else 0
     share = partial(_share, pool, cache(lambda: _differentiated(likelihood)[1]))
     slopes = Gradient(share, GRADIENT_PRICE * cost.unit_seconds, DIFFERENTIATING_SECONDS * len(likelihood.code.steps))

@@ -137,7 +137,7 @@ def _caution_for(refusal: Refusal) -> str:
         )
     return ""
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #3a00d5be
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #68c485ad
 FILTER_NEEDS = 30_000  # simulations
 FOR_A_KERNEL = 300_000  # and for each output that keeps a kernel
 PATIENCE = 600.0  # seconds; a filter that should finish in these is tried, however short the budget
@@ -166,6 +166,8 @@ def _vet_budget(call: Call) -> None:
     if most is not None and whole_number(most, "max_simulations") < needed:
         raise Unsuited(f"a filter for its hidden draws needs a max_simulations of {needed:,} at the least")
     allowed = PATIENCE if call.watch.seconds == math.inf else max(call.watch.seconds, PATIENCE)
+    if likelihood.unfiltered and not likelihood.threaded and needed * likelihood.seconds > allowed:
+        raise Unsuited("its hidden draws go into code that cannot be read, which is too slow to follow its gradient")
     if likelihood.n_loose and needed * likelihood.seconds > allowed:
         raise Unsuited(f"{likelihood.n_loose} output(s) cannot be solved for, which would make a filter too slow")
 

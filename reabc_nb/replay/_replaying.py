@@ -6,7 +6,7 @@
 __all__ = ['MOST_KEPT', 'Evaluator', 'SCENARIO_ROOM', 'parts_of', 'stacked_runs', 'kept_variables', 'arguments_with',
            'conditioned_as_kept', 'evaluator', 'watching', 'replay']
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #4cdff589
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #b600378a
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -25,7 +25,8 @@ from ..conditioning._loops import LoopRewriter
 from ..conditioning._observing import Observed
 from ..conditioning._summing import given_data
 from ..conditioning._unfolding import Solver
-from ..core._likelihood import Likelihood, Workload, program_in
+from ..core._deriving import without_plates
+from ..core._likelihood import Likelihood, Workload, hidden_in, program_in
 from ..core._program import Program
 from ..core._runner import Glue
 from ..core._staged_run import Staged, parameters, staged
@@ -35,13 +36,13 @@ from ..core._twin import Twin
 from ..graph import _operations as ops
 from ..graph._assembling import assemble
 from ..graph._filtering import path_streams, run
-from ..graph._graph import Node, Unstageable, Value, below
+from ..graph._graph import Node, Unstageable, Value, below, length_of
+from ..graph._plates import spread
 from ..inputs._covariates import with_nan_for_gaps
 from ..inputs._prior import traits_of
 from ..numerics._jit import Array
 from ._old_files import OTHER_DRAWS, annealed_run, todays_addresses
 from ._paths import Kept, inputs_of, rows_of, with_new_keys
-from ..staging._stage import Stage
 
 # %% ../../nbs/5_library/09_replay/03_replaying.ipynb #318f9918
 MOST_KEPT = 4_000_000  # numbers that a fit keeps for this: 32 MB at most
@@ -87,7 +88,7 @@ def arguments_with(program: Program, args: Mapping[str, Any]) -> Arguments:
         raise TypeError(f"args has {unknown[0]!r}, but the simulator takes no argument of that name")
     return arguments
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #2cf3505a
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #1c5a1809
 def conditioned_as_kept(likelihood: Likelihood, staged_run: Staged, kept: Kept) -> tuple[list[Node], Observed]:
     """The nodes on which the data depend; and the run, conditioned."""
     comparison = likelihood.program.comparison
@@ -95,7 +96,7 @@ def conditioned_as_kept(likelihood: Likelihood, staged_run: Staged, kept: Kept) 
     guides = "scores" not in kept and "values" not in kept
     sums = "scores" not in kept or len(kept["addresses"]) == likelihood.n_hidden
     found = weighed(staged_run.stage.graph, roots, data_of(comparison), len(likelihood.program.names), guides, sums)
-    return list(below(roots)), found
+    return list(below(roots.outputs + roots.misses)), found
 
 # %% ../../nbs/5_library/09_replay/03_replaying.ipynb #f6179c2f
 def _at_values(nodes: list[Node], found: Observed, addresses: list[int], first: int) -> Solver:
@@ -112,7 +113,7 @@ def _at_values(nodes: list[Node], found: Observed, addresses: list[int], first: 
             unfolding.known[index] = x
     return unfolding
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #c3ca74b0
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #1c01bbfb
 Evaluator = Callable[[list[Value], Array], Array]  # from nodes, and any further inputs, to their values in each run
 
 
@@ -136,20 +137,22 @@ def evaluator(found: Observed, kept: Kept, rng: np.random.Generator) -> Evaluato
         groups.append((size, rows, np.hstack([paths, fresh[rows]])))
 
     def evaluate(nodes: list[Value], further: Array) -> Array:
+        lengths = list(map(length_of, nodes))
         if "values" not in kept:
             nodes = given_data(found.passes, nodes)
         if "scores" in kept:
             nodes, _ = as_inputs(graph, nodes, inputs.shape[1], kept["addresses"].tolist())
+        nodes = [spread(graph, x, n) if n else x for x, n in zip(nodes, lengths)]
         everything = np.hstack([inputs, _stored(kept), further])
         code = assemble([], nodes, like)
-        table = np.empty((len(inputs), len(nodes)))
+        table = np.empty((len(inputs), code.n_results))
         for size, rows, streams in groups:
             table[rows] = run(code, everything[rows], streams, size)[:, 1:]
         return table
 
     return evaluate
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #017383ae
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #31ad7980
 SCENARIO_ROOM = 4  # times the nodes that the fit's graph was allowed
 
 
@@ -180,11 +183,11 @@ def _plan(likelihood: Likelihood, kept: Kept, arguments: Arguments | None, keep:
     if "values" in kept:
         fitted = _at_values(nodes, found, kept["addresses"].tolist(), n_inputs)
     elif "scores" in kept:
-        hidden_now = assemble(found.weights).draws()["address"].tolist()
+        hidden_now = hidden_in(found, assemble(found.weights))
         kept = kept | {"addresses": np.array(todays_addresses(graph, kept["addresses"].tolist(), hidden_now))}
     n_inputs += _stored(kept).shape[1]
 
-    samples = [own_draws(sort) for sort in unsorted_samples(found.solver, outputs_of(first, program.comparison))]
+    samples = [own_draws(sort) for sort in unsorted_samples(found.solver, outputs_of(first, program.comparison).values)]
     fitted_samples = [[list(map(fitted.value, member)) for member in sample] for sample in samples]
     shuffled = [draw for sample in samples for member in sample for draw in member]
     replaced = {draw.index: graph.input(n_inputs + k, draw.type) for k, draw in enumerate(shuffled)}
@@ -194,7 +197,7 @@ def _plan(likelihood: Likelihood, kept: Kept, arguments: Arguments | None, keep:
         graph.most = graph.count + SCENARIO_ROOM * graph.most
         graph.made = as_staged  # the new run may share the first run's nodes, but not conditioning's copies of them
         way = program.runner.way_with(arguments)
-        second = staged(Stage(likelihood.restaged, graph), way, given, arguments, program.runner.out_shape, keep)
+        second = staged(likelihood.stager.new_stage(graph), way, given, arguments, program.runner.out_shape, keep)
     if second.output is None:
         return None
 
@@ -202,12 +205,14 @@ def _plan(likelihood: Likelihood, kept: Kept, arguments: Arguments | None, keep:
     is_number = np.array([isinstance(x, Node | Real | np.bool_) for x in second.elements], bool)
     rewriter = LoopRewriter(graph)  # as the fit's own loops were rewritten
     numbers = [scenario.value(rewriter.value(x)) if number else np.nan for x, number in zip(second.elements, is_number)]
+    numbers = [spread(graph, x, n) if (n := length_of(old)) else x for x, old in zip(numbers, second.elements)]
+    is_number = np.repeat(is_number, [length_of(x) or 1 for x in numbers])
     misses = [scenario.value(rewriter.value(test)) for test in second.stage.misses]
     places = {name: np.asarray(at, int) for name, at in (parts_of(second.output) | second.variables).items()}
     places = {name: at for name, at in places.items() if name in keep or not at.size or is_number[at].any()}
     return _Plan(found, kept, fitted_samples, numbers, misses, places)
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #1330feff
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #2dabe750
 def _carried_out(plan: _Plan | None, rng: np.random.Generator) -> dict[str, Array]:
     if plan is None:
         return {}
@@ -218,13 +223,17 @@ def _carried_out(plan: _Plan | None, rng: np.random.Generator) -> dict[str, Arra
         members = evaluate([x for member in sample for x in member], nothing).reshape(len(nothing), len(sample), -1)
         shuffled.append(np.array([rng.permutation(row).ravel() for row in members]))
     table = evaluate(plan.numbers + plan.misses, np.hstack(shuffled))
-    table[np.any(table[:, len(plan.numbers) :] == 1, axis=1)] = np.nan
+    table[np.any(table[:, table.shape[1] - len(plan.misses) :] == 1, axis=1)] = np.nan
     return {name: table[:, at] for name, at in plan.places.items()}
 
 
 def _replay_conditioned(
     likelihood: Likelihood, kept: Kept, arguments: Arguments | None, keep: tuple[str, ...], rng: np.random.Generator
 ) -> dict[str, Array]:
+    if "values" in kept or (likelihood.unfiltered and "scores" not in kept):
+        likelihood = without_plates(likelihood)
+        if likelihood.unfiltered and "values" not in kept:
+            raise ValueError(OTHER_DRAWS)
     if likelihood.n_hidden and not kept.keys() & {"keys", "scores", "values"}:
         kept = with_new_keys(likelihood, kept, rng)
     if not likelihood.restaged:

@@ -181,7 +181,7 @@ EXACT = {  # the simulator, the data and the likelihood
 def test_with_nothing_hidden_the_weight_is_the_likelihood(kind):
     simulator, y, likelihood = EXACT[kind]
     program = likelihood_of(simulator, y)
-    assert not program.n_hidden and not program.n_loose and program.restaged == (kind == "solver")
+    assert not program.n_hidden and not program.n_loose and not program.restaged
     assert program.log_likelihoods(np.array([[A]]), np.zeros(1, int), 1)[0, 0] == pytest.approx(
         np.log(likelihood), abs=1e-6
     )

@@ -6,6 +6,7 @@ factors that vanish, rare branches, outliers, censoring, rounding and odd units.
 
 import os
 import random
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -148,3 +149,25 @@ def test_the_check_fails_on_a_wrong_density(tmp_path, monkeypatch):
     monkeypatch.setattr(_solving, "log_mass_between", lambda *arguments: 2 * right(*arguments))
     with pytest.raises(AssertionError, match="the (ratios|score) at"):
         [holds(seed, tmp_path) for seed in range(16)]
+
+
+@pytest.mark.parametrize("seeds", [range(8), slow(LONG)], ids=["quick", "long"])
+def test_plates_give_the_likelihood_that_single_nodes_do(seeds, tmp_path, monkeypatch):
+    def log_likelihoods(seed, large):
+        """None if that is not exact, and otherwise with whether it has plates."""
+        monkeypatch.setattr("reabc_nb.staging._shaped.LARGE", large)
+        text, thetas, _ = generated(seed)
+        simulator = from_text(text.replace(f"N={2 * N}", "N=40"), tmp_path / f"plates{seed}.py")
+        with np.errstate(all="ignore"), suppress(Unstageable):
+            data = simulator(thetas[0], np.random.default_rng(seed))
+            found = likelihood_of(simulator, data, prior={"a": stats.norm()}, missing="auto")
+            if not (found.n_hidden or found.n_loose):
+                return np.fmax(found.rough_log_likelihoods(thetas[:, None]), -np.inf), bool(found.code.plan)
+
+    with_plates = []
+    for seed in seeds:
+        if single := log_likelihoods(seed, 1000):
+            heights, has_plates = log_likelihoods(seed, 10)
+            np.testing.assert_allclose(heights, single[0], 1e-7, err_msg=generated(seed)[0])
+            with_plates.append(has_plates)
+    assert np.mean(with_plates) > 0.5
