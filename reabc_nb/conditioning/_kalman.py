@@ -6,9 +6,9 @@
 __all__ = ['OUTER_STEPS', 'Loads', 'SPECK', 'ROTATION', 'KALMAN', 'LONG_ROW', 'Reading', 'Terms', 'Row', 'Gathering', 'Update',
            'State', 'sum_normals']
 
-# %% ../../nbs/5_library/06_conditioning/21_kalman.ipynb #4d49e49a
+# %% ../../nbs/5_library/06_conditioning/21_kalman.ipynb #82778b8b
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import accumulate
@@ -16,11 +16,11 @@ from typing import NamedTuple
 
 from ._densities import is_never, provided
 from ._logarithms import log_abs
-from ._unfolding import Copy
+from ._unfolding import Copy, Substitution
 from ._walking import Allowance, Inner, Step, Summed, Unsummable, inner_nodes, walk
 from ..graph import _operations as ops
 from ..graph._graph import Node, Value, apply, below, same
-from ..graph._scalars import add, divide, equal, log, multiply, select, sqrt, subtract
+from ..graph._scalars import add, divide, log, multiply, select, sqrt, subtract
 from ..numerics._laws import GAUSSIAN
 
 # %% ../../nbs/5_library/06_conditioning/21_kalman.ipynb #635d20e3
@@ -107,7 +107,7 @@ def _total(terms: Sequence[tuple[float, Value]]) -> Value:
         total = subtract(total, nodes[index]) if factor == -1 else add(total, multiply(factor, nodes[index]))
     return total
 
-# %% ../../nbs/5_library/06_conditioning/21_kalman.ipynb #7e1aa381
+# %% ../../nbs/5_library/06_conditioning/21_kalman.ipynb #948aec31
 Loads = dict[int, Value]
 
 
@@ -155,9 +155,6 @@ def _row_of(node: Node, args: list[Row]) -> Row:
         return _scaled(op, args[1], args[0].mean)
     elif op == ops.SELECT and not args[0].loads:
         return _chosen(args[0].mean, args[1], args[2])
-    elif op == ops.EQUAL and node.args[0] is node.args[1]:
-        everything = reduce(add, args[0].loads.values(), args[0].mean)
-        return Row(equal(everything, everything), {})
     raise Unsummable
 
 # %% ../../nbs/5_library/06_conditioning/21_kalman.ipynb #443b2a5c
@@ -296,7 +293,7 @@ def _backward(draws: list[Node], history: list[Gathering | Update], posterior: C
     for draw in draws:
         posterior.note(draw, values[draw.index])
 
-# %% ../../nbs/5_library/06_conditioning/21_kalman.ipynb #dc754032
+# %% ../../nbs/5_library/06_conditioning/21_kalman.ipynb #b4c7c1c9
 KALMAN = "the Kalman filter"
 LONG_ROW = 8  # loads, beyond twice the number of rows
 
@@ -305,11 +302,27 @@ def _strict_operands(node: Node) -> Sequence[Value]:
     return node.args if node.op <= ops.DIVIDE else ()
 
 
+def _is_nan_test(node: Node) -> bool:
+    return node.op == ops.EQUAL and node.args[0] is node.args[1]
+
+
+def _mapped(terms: Terms, outer: Callable[[Value], Value]) -> Terms:
+    readings = [Reading(x.node, outer(x.gain), outer(x.target), outer(x.scale)) for x in terms.readings]
+    return Terms(readings, [(factor, outer(x)) for factor, x in terms.others])
+
+
 def sum_normals(steps: Sequence[Step], cone: Sequence[Node], rate: float) -> Summed:
     """The steps, averaged over the normal draws in their `cone`. `rate` is the effort that each may take."""
     draws = [node for node in cone if node.op == ops.DRAW and node.info.law == GAUSSIAN]
-    inner = inner_nodes(cone, {draw.index for draw in draws})
-    terms = [_terms(step.weight, inner) for step in steps]
+    linear = [node for node in cone if not _is_nan_test(node)]
+    inner = inner_nodes(linear, {draw.index for draw in draws})
+    ones: dict[int, Value] = {draw.index: 1.0 for draw in draws} if len(linear) < len(cone) else {}
+    substitution = Substitution(draws[0].graph, ones)
+
+    def outer(x: Value) -> Value:
+        return substitution.value(x) if ones else x
+
+    terms = [_mapped(_terms(step.weight, inner), outer) for step in steps]
     probes: list[list[Value]] = [[] for _ in steps]
     roots: list[Value] = []
     jobs: list[tuple[int, Reading | None]] = []  # for each root: its step, and its reading unless it is a probe
@@ -324,7 +337,7 @@ def sum_normals(steps: Sequence[Step], cone: Sequence[Node], rate: float) -> Sum
     for node, position, last_uses in walk(roots, inner):
         if position is None:
             assert type(node) is Node
-            args = [rows[x.index] if _is_inner(x, inner) else Row(x, {}) for x in node.args]
+            args = [rows[x.index] if type(x) is Node and x.index in inner else Row(outer(x), {}) for x in node.args]
             rows[node.index] = _row_of(node, args)
             due = len(rows[node.index].loads) > 2 * len(rows) + LONG_ROW
             state.allowance.left -= len(rows[node.index].loads) / 2

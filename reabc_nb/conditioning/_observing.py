@@ -4,10 +4,11 @@
 
 # %% auto #0
 __all__ = ['MOST_CASES', 'SOLVED', 'MATCHED', 'IMPOSSIBLE', 'choices_under', 'over_choices', 'explain', 'marked_by_chance',
-           'Unsolved', 'unsolved', 'Observed', 'terms_of', 'observe']
+           'Unsolved', 'unsolved', 'Observed', 'terms_of', 'complete', 'observe']
 
-# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #38881d37
-from collections.abc import Callable, Sequence
+# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #90f17720
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -21,7 +22,7 @@ from ._precision import LEAST, Precision, atoms_of
 from ._roots import Unsolvable
 from ._sequencing import Block, Owners, blocks_in_order, cone_of, noisy_sites, owners_of, unsort
 from ._solving import Interval, given, point, undefined, within
-from ._summing import Summer, counted, is_promising, probes_for, settle_states
+from ._summing import Summer, counted, form_of, is_promising, probes_for, settle_states
 from ._tossing import tosses_for
 from ._unfolding import Arm, Solver, adopt, attempt, summed
 from ._walking import Step, Summed
@@ -132,7 +133,7 @@ def marked_by_chance(outputs: Sequence[Value]) -> Array:
             marked.add(node.index)
     return np.array([type(x) is Node and x.index in marked for x in outputs])
 
-# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #bbfe589b
+# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #a0b224b2
 SOLVED, MATCHED, IMPOSSIBLE = "solved for its draw", "left to match by chance", "cannot occur"
 
 
@@ -162,6 +163,8 @@ class Observed:
     loose: dict[int, Value] = field(default_factory=dict)  # the value of each output that was not conditioned on
     solved: list[Node] = field(default_factory=list)  # the draws that outputs were solved for
     passes: list[Summed] = field(default_factory=list)  # that summed hidden draws out
+    summed: Counter[tuple[str, Location]] = field(default_factory=Counter)  # those draws, by method and by call
+    postponed: list[Callable[[], object]] = field(default_factory=list)  # each conditions a block that is like another
     steps: dict[int, Step] = field(default_factory=dict)  # if asked for: each root's weight and probes, in order
 
 
@@ -206,10 +209,18 @@ def _treated(solver: Solver, task: _Task, j: int) -> _Treated:
     draws = solver.solved or [x for x, _ in arm.changes.values() if x.op == ops.DRAW and task.owners.get(x.index) == j]
     return _Treated(Step(adopt(solver, arm), probes), MATCHED if solver.matched else SOLVED, atom, draws)
 
-# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #87e40948
-def _summed(found: Observed, summer: Summer, task: _Task, block: Block) -> list[_Treated] | None:
+# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #d59deb68
+class _Sum(NamedTuple):
+    """A block that was conditioned plainly."""
+
+    treated: list[_Treated]
+    passes: list[Summed]
+
+
+def _summed(found: Observed, summer: Summer, task: _Task, block: Block) -> _Sum | None:
     """The roots of a block, with what can be summed out of them gone; None if they are still to be conditioned."""
     solver = found.solver
+    solver.trail = []
     guides, tosses, n_doubts = solver.guides, solver.tosses, len(solver.doubts)
     solver.guides, solver.tosses = False, {}
     has_states = len(block.positions) > 1 and any(node.discrete for node in block.nodes)
@@ -224,14 +235,45 @@ def _summed(found: Observed, summer: Summer, task: _Task, block: Block) -> list[
     passes = summer.passes(block, steps) if len(steps) == len(treated) else None
     if passes:
         found.passes += passes
-        return [own._replace(step=step, treatment=SOLVED) for own, step in zip(treated, passes[-1].steps)]
+        return _Sum([own._replace(step=step, treatment=SOLVED) for own, step in zip(treated, passes[-1].steps)], passes)
     if passes is None and (guides or has_states):
         solver.undo(0)
         del solver.doubts[n_doubts:]
         return None
-    return treated
+    return _Sum(treated, [])
 
 
+def _is_exact(own: _Sum) -> bool:
+    weights = [x.step.weight for x in own.treated if x.step]
+    return bool(own.passes) and not any(type(x) is Node and x.random for x in weights)
+
+# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #37a05681
+def _sum_of(found: Observed, summer: Summer, task: _Task, block: Block, sums: dict[Hashable, _Sum]) -> _Sum | None:
+    """The same as `_summed`, given the `sums` of the earlier blocks by their forms."""
+    if not is_promising(block, task.owners) or summer.has_given_up(block):
+        return None
+    form = form_of(block, task.roots, task.data) if len(block.positions) < len(task.roots) else None
+    if form in sums:
+        found.postponed.append(partial(_summed, found, summer, task, block))
+        return sums[form]
+    own = _summed(found, summer, task, block)
+    if form and own and _is_exact(own):
+        sums[form] = own
+    return own
+
+
+@uncollected()
+def complete(found: Observed) -> None:
+    """Condition the blocks that were postponed."""
+    while found.postponed:
+        try:
+            found.postponed[-1]()
+        except BaseException:  # such as Ctrl-C, after which it may be tried again
+            found.solver.undo(0)
+            raise
+        found.postponed.pop()
+
+# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #08c7e1e0
 def _record(found: Observed, task: _Task, j: int, treated: _Treated) -> None:
     step = treated.step
     if step and task.probed:
@@ -274,17 +316,15 @@ def observe(
     summer = Summer(graph, len(roots))
     found = Observed(solver, [log_orders], [SOLVED] * len(outputs), [False] * len(outputs))
     exact: list[Value] = []  # the weights of the blocks that were summed whole
+    by_form: dict[Hashable, _Sum] = {}
     for block in blocks_in_order(cone, roots, owners):
         solver.trail = []
-        n_passes = len(found.passes)
-        hopeful = sums and is_promising(block, owners) and not summer.has_given_up(block)
-        treated = _summed(found, summer, task, block) if hopeful else None
-        treated = treated or [_treated(solver, task, j) for j in block.positions]
-        for j, own in zip(block.positions, treated):
+        whole = _sum_of(found, summer, task, block, by_form) if sums else None
+        whole = whole or _Sum([_treated(solver, task, j) for j in block.positions], [])
+        for j, own in zip(block.positions, whole.treated):
             _record(found, task, j, own)
-        weights = [own.step.weight for own in treated if own.step]
-        is_exact = len(found.passes) > n_passes and not any(type(x) is Node and x.random for x in weights)
-        (exact if is_exact else found.weights).extend(weights)
+        found.summed.update((own.method, draw.info.location) for own in whole.passes for draw in own.draws)
+        (exact if _is_exact(whole) else found.weights).extend(own.step.weight for own in whole.treated if own.step)
     found.weights[1:1] = counted(exact) if exact else []
     found.loose = {j: solver.value(x) for j, x in found.loose.items()}
     return found

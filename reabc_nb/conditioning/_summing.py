@@ -4,11 +4,11 @@
 
 # %% auto #0
 __all__ = ['FREE_EFFORT', 'EFFORT_A_DATUM', 'PATIENCE', 'ROOM', 'is_promising', 'settle_states', 'probes_for', 'Summer',
-           'counted', 'given_data']
+           'form_of', 'counted', 'given_data']
 
-# %% ../../nbs/5_library/06_conditioning/25_summing.ipynb #6e2fc2cd
+# %% ../../nbs/5_library/06_conditioning/25_summing.ipynb #846d8c93
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -24,6 +24,7 @@ from ._walking import Step, Summed, Unsummable, roots_in
 from ..graph import _operations as ops
 from ..graph._graph import Graph, Node, Value, apply, below, is_count, uncollected
 from ..graph._scalars import multiply
+from ..numerics._jit import Array
 from ..numerics._laws import BINOMIAL, FLAT, GAUSSIAN
 
 # %% ../../nbs/5_library/06_conditioning/25_summing.ipynb #7670cd01
@@ -44,7 +45,7 @@ def is_promising(block: Block, owners: Owners) -> bool:
         return False
     return all(draw.info.law == GAUSSIAN for draw in shared) or any(node.discrete for node in block.nodes)
 
-# %% ../../nbs/5_library/06_conditioning/25_summing.ipynb #fa31e139
+# %% ../../nbs/5_library/06_conditioning/25_summing.ipynb #920f3fff
 def settle_states(solver: Solver, root: Value, owners: Owners) -> None:
     """Work out the discrete states under one root, so that it is not solved through them."""
     nodes = list(below([root], solver.settled))
@@ -53,7 +54,7 @@ def settle_states(solver: Solver, root: Value, owners: Owners) -> None:
         is_noise = node.op == ops.DRAW and owners.get(node.index, SHARED) != SHARED
         if is_noise or any(type(x) is Node and x.index in noisy for x in node.args):
             noisy.add(node.index)
-    for node in nodes:
+    for node in reversed(nodes):
         if node.discrete and node.index not in noisy and (noisy or owners.get(node.index, SHARED) == SHARED):
             solver.value(node)
 
@@ -121,14 +122,27 @@ ROOM = 8  # nodes for each unit of effort: there may be three passes, and the ef
 def _kind(block: Block) -> frozenset[str]:
     return frozenset(node.info.site for node in block.nodes if node.op == ops.DRAW)
 
-# %% ../../nbs/5_library/06_conditioning/25_summing.ipynb #c7ce1c9e
+# %% ../../nbs/5_library/06_conditioning/25_summing.ipynb #9409dea3
+def form_of(block: Block, roots: Sequence[Value], data: Array) -> Hashable:
+    """What a block shares with any that has the same sum; None if it has a sort, or a root that is no output."""
+    if any(node.op > ops.DRAW for node in block.nodes) or max(block.positions) >= len(data):
+        return None
+    numbers = {node.index: k for k, node in enumerate(block.nodes)}
+
+    def names(values: Iterable[Value]) -> list[Hashable]:
+        return [(numbers.get(x.index, -x.index),) if type(x) is Node else x for x in values]
+
+    rows = [(x.op, x.info.law if x.op == ops.DRAW else x.type, *names(x.args)) for x in block.nodes]
+    return *rows, *names(roots[j] for j in block.positions), data[block.positions].tobytes()
+
+
 def counted(weights: Sequence[Value]) -> list[Value]:
     """Log weights with the same sum as these, which depend on no draw."""
     nodes = {x.index: x for x in weights if type(x) is Node}
     counts = Counter(x.index for x in weights if type(x) is Node)
     return [sum(x for x in weights if type(x) is not Node), *(multiply(float(counts[k]), x) for k, x in nodes.items())]
 
-# %% ../../nbs/5_library/06_conditioning/25_summing.ipynb #aa23b06d
+# %% ../../nbs/5_library/06_conditioning/25_summing.ipynb #a0b97bf0
 class _Posterior(Copy):
     """A copy that leaves alone what depends on none of its known nodes."""
 
@@ -141,7 +155,9 @@ class _Posterior(Copy):
 def given_data(passes: Sequence[Summed], nodes: list[Value]) -> list[Value]:
     """The `nodes`, with the draws that these passes summed out drawn given the data."""
     for method in (KALMAN, FORWARD):
-        if own := [summed for summed in passes if summed.method == method]:
+        own = [summed for summed in passes if summed.method == method]
+        needed = {node.index for node in cone_of(nodes)} if own else set()
+        if own := [summed for summed in own if any(draw.index in needed for draw in summed.draws)]:
             graph = own[0].draws[0].graph
             graph.most += ROOM * graph.count
             posterior = _Posterior(graph)

@@ -8,7 +8,7 @@ __all__ = ['CHANGING', 'ROUGH_PARTICLES', 'TURNS', 'Workload', 'FEWEST_DOUBTED',
            'TIMED_LANES', 'SITES_SHOWN', 'HIDDEN', 'hidden_in', 'Outline', 'outline_of', 'Likelihood', 'program_in',
            'doubts_of', 'try_doubts', 'check_at', 'rounded', 'name_of', 'sites_of', 'account_of']
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #9bc00aa6
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #2323c016
 import math
 import time
 from collections import Counter
@@ -32,7 +32,7 @@ from ..graph import _operations as ops
 from ..graph._assembling import Code, assemble, nanoseconds_of
 from ..graph._filtering import RUNNING, log_estimates, run_around_slivers
 from ..graph._filtering import run as run_code
-from ..graph._graph import Node, Unstageable, same
+from ..graph._graph import Location, Node, Unstageable, same
 from ..graph._plates import Routine
 from ..numerics._jit import Array
 from ..staging._checking import seeded
@@ -304,7 +304,7 @@ def _time_lane(likelihood: Likelihood) -> float:
     allowed = FAR_LONGER * nominal + OVERHEAD_SECONDS if likelihood.threaded else nominal
     return nominal if measured < allowed else rounded(measured)
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #a0b09343
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #f0c21858
 SITES_SHOWN = 4
 
 
@@ -316,15 +316,16 @@ def name_of(program: Program, j: int) -> str:
 HIDDEN = "hidden"
 
 
-def _site(draw: Node) -> str:
-    call = draw.info.location.call
-    return f"`{call}` in {draw.info.site}" if call else draw.info.site
+def _site(location: Location) -> str:
+    function, line, call = location
+    function = "the simulator" if function == "<lambda>" else function
+    return f"`{call}` in {function}, line {line}" if call and line else function
 
 
 def _by_site(draws: Iterable[Node]) -> Counter[str]:
     counts = Counter[str]()
     for draw in draws:
-        counts[_site(draw)] += draw.length or 1
+        counts[_site(draw.info.location)] += draw.length or 1
     return counts
 
 
@@ -333,9 +334,10 @@ def sites_of(found: Observed, hidden: Array) -> dict[str, Counter[str]]:
     addresses = set(hidden.tolist())
     nodes = found.solver.graph.nodes if addresses else []
     draws = {SOLVED: found.solved, HIDDEN: [x for x in nodes if x.op == ops.DRAW and x.info.address in addresses]}
-    for summed in found.passes:
-        draws.setdefault(summed.method, []).extend(summed.draws)
-    return {name: _by_site(own) for name, own in draws.items()}
+    sites = {name: _by_site(own) for name, own in draws.items()}
+    for (method, location), n in found.summed.items():
+        sites.setdefault(method, Counter())[_site(location)] += n
+    return sites
 
 
 def _listed(sites: Counter[str]) -> str:

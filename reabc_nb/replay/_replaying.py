@@ -6,8 +6,9 @@
 __all__ = ['MOST_KEPT', 'Evaluator', 'SCENARIO_ROOM', 'parts_of', 'stacked_runs', 'kept_variables', 'arguments_with',
            'conditioned_as_kept', 'evaluator', 'watching', 'replay']
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #b600378a
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #189e3678
 import sys
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from numbers import Real
@@ -22,7 +23,7 @@ from ..compiler._sources import hidden
 from ..compiler._usercode import plain_twin
 from ..conditioning._hidden import Scenario, as_inputs, own_draws, unsorted_samples
 from ..conditioning._loops import LoopRewriter
-from ..conditioning._observing import Observed
+from ..conditioning._observing import Observed, complete
 from ..conditioning._summing import given_data
 from ..conditioning._unfolding import Solver
 from ..core._deriving import without_plates
@@ -36,7 +37,7 @@ from ..core._twin import Twin
 from ..graph import _operations as ops
 from ..graph._assembling import assemble
 from ..graph._filtering import path_streams, run
-from ..graph._graph import Node, Unstageable, Value, below, length_of
+from ..graph._graph import Node, Unstageable, Value, below, length_of, uncollected
 from ..graph._plates import spread
 from ..inputs._covariates import with_nan_for_gaps
 from ..inputs._prior import traits_of
@@ -88,7 +89,7 @@ def arguments_with(program: Program, args: Mapping[str, Any]) -> Arguments:
         raise TypeError(f"args has {unknown[0]!r}, but the simulator takes no argument of that name")
     return arguments
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #1c5a1809
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #a031d2db
 def conditioned_as_kept(likelihood: Likelihood, staged_run: Staged, kept: Kept) -> tuple[list[Node], Observed]:
     """The nodes on which the data depend; and the run, conditioned."""
     comparison = likelihood.program.comparison
@@ -96,7 +97,31 @@ def conditioned_as_kept(likelihood: Likelihood, staged_run: Staged, kept: Kept) 
     guides = "scores" not in kept and "values" not in kept
     sums = "scores" not in kept or len(kept["addresses"]) == likelihood.n_hidden
     found = weighed(staged_run.stage.graph, roots, data_of(comparison), len(likelihood.program.names), guides, sums)
+    complete(found)
     return list(below(roots.outputs + roots.misses)), found
+
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #c15d95ed
+_LENDING = threading.Lock()
+
+
+def _can_lend(likelihood: Likelihood, kept: Kept) -> bool:
+    is_summed = likelihood.found and likelihood.found.passes and not likelihood.n_hidden
+    return bool(is_summed) and not likelihood.restaged and not kept.keys() & {"scores", "values"}
+
+
+@contextmanager
+def _borrowed(found: Observed) -> Iterator[None]:
+    with _LENDING:
+        complete(found)
+        owners = found.solver, found.solver.graph
+        tables = [(owner, name, x) for owner in owners for name, x in vars(owner).items() if type(x) in (dict, list)]
+        for owner, name, table in tables:
+            setattr(owner, name, table.copy())
+        try:
+            yield
+        finally:
+            for owner, name, table in tables:
+                setattr(owner, name, table)
 
 # %% ../../nbs/5_library/09_replay/03_replaying.ipynb #f6179c2f
 def _at_values(nodes: list[Node], found: Observed, addresses: list[int], first: int) -> Solver:
@@ -152,7 +177,7 @@ def evaluator(found: Observed, kept: Kept, rng: np.random.Generator) -> Evaluato
 
     return evaluate
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #31ad7980
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #bee3ff13
 SCENARIO_ROOM = 4  # times the nodes that the fit's graph was allowed
 
 
@@ -171,13 +196,19 @@ def _plan(likelihood: Likelihood, kept: Kept, arguments: Arguments | None, keep:
     """The plan for these runs; None for a miss."""
     program = likelihood.program
     theta = kept["theta"][0]
-    first = second = likelihood.stager.stage(theta, keep)
+    lent = _can_lend(likelihood, kept)
+    first = second = likelihood.run if lent else likelihood.stager.stage(theta, keep)
     if first.output is None:
         return None
     graph = first.stage.graph
-    as_staged = dict(graph.made)
+    if lent:
+        last = max((x.index for x in first.elements if type(x) is Node), default=0)
+        as_staged = {key: node for key, node in graph.made.items() if node.index <= last}
+        arguments = arguments or (program.arguments if keep else None)
+    else:
+        as_staged = dict(graph.made)
 
-    nodes, found = conditioned_as_kept(likelihood, first, kept)
+    nodes, found = ([], likelihood.found) if lent else conditioned_as_kept(likelihood, first, kept)
     n_inputs = len(theta) + len(kept["widths"])
     fitted: Solver = found.solver
     if "values" in kept:
@@ -212,7 +243,7 @@ def _plan(likelihood: Likelihood, kept: Kept, arguments: Arguments | None, keep:
     places = {name: at for name, at in places.items() if name in keep or not at.size or is_number[at].any()}
     return _Plan(found, kept, fitted_samples, numbers, misses, places)
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #2dabe750
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #aa061800
 def _carried_out(plan: _Plan | None, rng: np.random.Generator) -> dict[str, Array]:
     if plan is None:
         return {}
@@ -237,7 +268,8 @@ def _replay_conditioned(
     if likelihood.n_hidden and not kept.keys() & {"keys", "scores", "values"}:
         kept = with_new_keys(likelihood, kept, rng)
     if not likelihood.restaged:
-        return _carried_out(_plan(likelihood, kept, arguments, keep), rng)
+        with _borrowed(likelihood.found) if _can_lend(likelihood, kept) else nullcontext(), uncollected():
+            return _carried_out(_plan(likelihood, kept, arguments, keep), rng)
     runs = []
     for i in range(len(kept["theta"])):
         parts = _carried_out(_plan(likelihood, rows_of(kept, np.array([i])), arguments, keep), rng)

@@ -394,3 +394,21 @@ def test_units_with_the_same_data_cost_nothing_more():
         return len(likelihood.code.steps)
 
     assert size(3) == size(30)
+
+
+def test_units_that_are_alike_have_states_of_their_own_and_a_replay_leaves_nothing_behind():
+    def simulator(a, rng):
+        there = rng.binomial(1, a, (3, 1))
+        return rng.binomial(1, np.array([[0.2], [0.2], [0.5]]) * there, (3, 2))
+
+    likelihood = likelihood_of(simulator, np.zeros((3, 2)))
+    unseen = A * np.array([0.8, 0.8, 0.5]) ** 2
+    assert len(likelihood.found.passes) == 2
+    assert exact_log_likelihood(likelihood) == pytest.approx(np.log(unseen + 1 - A).sum())
+    there = given_the_data(likelihood, "there")["there"][:, :, 0]
+    chances = unseen / (unseen + 1 - A)
+    assert_moments(there, chances, chances * (1 - chances))
+    assert abs(np.corrcoef(there.T)[0, 1]) < 4.5 / np.sqrt(N_PATHS)
+    n_nodes = len(likelihood.run.stage.graph.nodes)
+    assert np.array_equal(given_the_data(likelihood, "there")["there"][:, :, 0], there)
+    assert len(likelihood.run.stage.graph.nodes) == n_nodes
