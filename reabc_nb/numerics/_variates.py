@@ -80,30 +80,41 @@ def _walk(u: Pack, n: Pack, p: Pack) -> Pack:
     *_, count = repeated(turn, zero, u, exp(n * log1p(-p)), zero)
     return where(count < LONGEST_WALK, count, math.nan)
 
-# %% ../../nbs/5_library/01_numerics/12_variates.ipynb #fa34c14a
+# %% ../../nbs/5_library/01_numerics/12_variates.ipynb #57a24e2e
 def _excess(a: Pack, d: Pack) -> Pack:
     """`lgamma(a + d) - lgamma(a) - d * log(a)`."""
     return (a + d - 0.5) * log1p(d / a) - d + (stirling(a + d) - stirling(a))
 
 
+def _log_ratio(k: Pack, mode: Pack, n: Pack, p: Pack) -> Pack:
+    """The log of the chance of `k` over that of the mode."""
+    below = mode + 1
+    above = n - mode + 1
+    d = k - mode
+    return d * log(p * above / ((1 - p) * below)) - _excess(below, d) - _excess(above, -d)
+
+
+def _as_normal(distance: Pack, variance: Pack) -> tuple[Pack, Pack]:
+    """Nearly that log, at this distance from the mode; and a bound on its error."""
+    precision = 1 / variance
+    bound = distance * precision * ((distance * (distance * (1 / 3) + 0.625) + 1 / 6) * precision + 0.5)
+    return -0.5 * distance * distance * precision, where(distance < 0.5 * variance - 1, bound, math.inf)
+
+
 def _try_large(u: Pack, v: Pack, n: Pack, p: Pack) -> Pack:
-    sd = sqrt(n * p * (1 - p))
+    variance = n * p * (1 - p)
+    sd = sqrt(variance)
     b = 1.15 + 2.53 * sd
     a = 0.0248 * b + 0.01 * p - 0.0873
     margin = 0.5 - abs(u - 0.5)
     k = floor(fma(2 * a / margin + b, u - 0.5, fma(n, p, 0.5)))
-
-    def slack() -> Pack:
-        mode = floor((n + 1) * p)
-        below = mode + 1
-        above = n - mode + 1
-        d = k - mode
-        height = d * log(p * above / ((1 - p) * below)) - _excess(below, d) - _excess(above, -d)
-        return height - log(v * (2.83 * b + 5.1) * sd * margin * margin / (b * (a + b * margin * margin)))
-
+    mode = floor((n + 1) * p)
+    height = log(v * (2.83 * b + 5.1) * sd * margin * margin / (b * (a + b * margin * margin)))
+    nearly, bound = _as_normal(abs(k - mode), variance)
     squeezed = (margin >= 0.07) & (v * b <= 0.92 * b - 4.2)
-    accepted = squeezed | (where_needed(~squeezed & (k >= 0) & (k <= n), slack, -1.0) >= 0)
-    return where(accepted, k, math.nan)
+    doubtful = ~squeezed & (abs(height - nearly) <= bound) & (k >= 0) & (k <= n)
+    log_ratio = where_needed(doubtful, lambda: _log_ratio(k, mode, n, p), nearly - bound)
+    return where(squeezed | (height <= log_ratio), k, math.nan)
 
 
 def try_binomial(key: Pack, index: int, n: Pack, chance: Pack) -> Pack:
@@ -112,7 +123,8 @@ def try_binomial(key: Pack, index: int, n: Pack, chance: Pack) -> Pack:
     u = uniform_at(key, index)
     small = n * p < WALKED
     large = where_needed(~small, lambda: _try_large(u, uniform_at(key, index + 1), n, p), 0.0)
-    k = where_needed(small, lambda: _walk(where(small, u, 0.0), n, p), large)
+    walks = small & (u > 1 - n * p)  # the chance of 0 is at least that
+    k = where_needed(walks, lambda: _walk(where(walks, u, 0.0), n, p), large)
     return where(chance > 0.5, n - k, k)
 
 # %% ../../nbs/5_library/01_numerics/12_variates.ipynb #90173b6c
