@@ -6,7 +6,7 @@
 __all__ = ['CONSTANT', 'AFFINE', 'ADD_PRODUCT', 'ADD_MULTIPLE', 'ENTER', 'TEST', 'REPEAT', 'WEIGH', 'RESULT', 'ARGUMENT', 'KEYS',
            'OWED', 'INSTRUCTION', 'DEEPEST', 'NUMBERED', 'MOST_TURNS', 'Lanes', 'stream_of', 'execute', 'new_lanes']
 
-# %% ../../nbs/5_library/04_graph/08_machine.ipynb #7d1e909d
+# %% ../../nbs/5_library/04_graph/08_machine.ipynb #65b735bb
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -34,7 +34,7 @@ from reabc_nb.numerics._packs import (
     to_bits,
     where,
 )
-from ..numerics._random import branch, uniform
+from ..numerics._random import STRIDE, bits, branch, uniform
 from ..numerics._special import log_betainc, log_gammainc, log_gammaincc, log_rising, log_stdtr, stirling
 
 # %% ../../nbs/5_library/04_graph/08_machine.ipynb #2be31b7c
@@ -189,7 +189,7 @@ def _function(op: int, n: int, y: Array, a: Array, b: Array, c: Array) -> None:
             if y[i] != y[i]:
                 y[i] = _singly(op, a[i], b[i], c[i])
 
-# %% ../../nbs/5_library/04_graph/08_machine.ipynb #f62b38f6
+# %% ../../nbs/5_library/04_graph/08_machine.ipynb #887c558a
 NUMBERED = 2**20  # the most particles that a key can number
 _zero_if_idle = over_lanes(
     {0: lambda draw, active: where(active.equals(1), draw, 0.0)}
@@ -199,7 +199,13 @@ _zero_if_idle = over_lanes(
 @inner_inline
 def stream_of(key: int, particle: int) -> int:
     """The key of one particle of a filter."""
-    return branch(key, particle) & -NUMBERED | particle
+    return branch(key, 0) & -NUMBERED | particle
+
+
+@inner_inline
+def _spread_out(stream: int, index: int) -> float:
+    word = bits(stream & -NUMBERED, ~index) + np.uint64(stream & (NUMBERED - 1)) * STRIDE
+    return np.int64(word >> np.uint64(11)) * 2.0**-53
 
 
 @inner_apart
@@ -222,14 +228,17 @@ def _draws(step: np.record, lanes: Lanes, depth: int, n: int) -> None:
         keys[i] = key_at(streams[i], index)
     if step.stratified:
         for i in range(n):
-            rank = ((streams[i] & (NUMBERED - 1)) + uniform(streams[i], index)) / lanes.size
+            rank = ((streams[i] & (NUMBERED - 1)) + uniform(branch(streams[i], index), 0)) / lanes.size
             y[i] = _at_rank(law, _ndtri(rank, 0), s[i], t[i])
     else:
         draw_lanes(law, n, y, keys, s, t, registers)
         _zero_if_idle(0, n, (y,), (y, active))
     if step.shift > 0:
         share = share_in_turn(step.shift, lanes.loops[:, 0], depth)
-        defend(law, share, n, y, keys, s, t, active, registers[OWED])
+        u = registers[0]
+        for i in range(n):
+            u[i] = _spread_out(streams[i], index)
+        defend(law, share, n, y, u, keys, s, t, active, registers[OWED])
 
 # %% ../../nbs/5_library/04_graph/08_machine.ipynb #c1fb7c93
 _COPY, _ADD = range(2)
