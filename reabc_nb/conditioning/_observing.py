@@ -6,7 +6,7 @@
 __all__ = ['MOST_CASES', 'SOLVED', 'MATCHED', 'IMPOSSIBLE', 'choices_under', 'over_choices', 'explain', 'marked_by_chance',
            'Unsolved', 'unsolved', 'Observed', 'terms_of', 'complete', 'observe']
 
-# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #90f17720
+# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #fcbd46a3
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._densities import NEVER, is_never, provided
-from ._guiding import guided, step_behind
+from ._guiding import guided
 from ._leads import lead_of
 from ._precision import LEAST, Precision, atoms_of
 from ._roots import Unsolvable
@@ -89,21 +89,13 @@ def _as_atom(solver: Solver, choices: list[Node], output: Value, y: float, preci
         return at(min(atoms))
     return mass
 
-# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #364e5b86
-def _with_guide(solver: Solver, output: Node, y: float, density: Arm) -> Arm:
-    if (step := step_behind(solver, output)) is None:
-        return density
-    density = guided(solver, output, y, step)
-    solver.has_guided = True
-    return density
-
-
+# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #c298022b
 def _as_rounded(solver: Solver, output: Node, y: float) -> Arm:
     low = float(min(np.nextafter(y, -np.inf), y - LEAST))
     high = float(max(np.nextafter(y, np.inf), y + LEAST))
     return attempt(solver, partial(within, solver, output, Interval(low, high, 1, lambda: False)))
 
-# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #1bc39647
+# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #df097552
 def explain(solver: Solver, choices: list[Node], output: Value, y: float, precision: Precision) -> tuple[Arm, bool]:
     """The explanation of one datum, and whether its weight is a probability."""
     if y != y:
@@ -119,9 +111,21 @@ def explain(solver: Solver, choices: list[Node], output: Value, y: float, precis
     elif is_never(density.log_weight):
         if precision.is_crowded(y):
             return _as_rounded(solver, output, y), True
-    elif solver.guides and not choices:
-        density = _with_guide(solver, output, y, density)
     return density, False
+
+# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #fb2ed6a6
+def _with_guides(
+    solver: Solver, choices: list[Node], output: Value, y: float, precision: Precision
+) -> tuple[Arm, bool]:
+    plain, atom = explain(solver, choices, output, y, precision)
+    if not solver.guides or type(output) is not Node or y != y or is_never(plain.log_weight):
+        return plain, atom
+
+    def again() -> Value:
+        solver.solved = []
+        return adopt(solver, explain(solver, choices, output, y, precision)[0])
+
+    return guided(solver, output, y, choices, plain, again), atom
 
 # %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #eb5bb023
 def marked_by_chance(outputs: Sequence[Value]) -> Array:
@@ -174,7 +178,7 @@ def terms_of(found: Observed) -> tuple[list[Value], Array]:
     terms = [spread(found.solver.graph, term, len(places)) if len(places) > 1 else term for places, term in parts]
     return terms, np.argsort(np.concatenate([places for places, _ in parts]))
 
-# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #e84287a6
+# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #aeb8553a
 class _Task(NamedTuple):
     """What is to be conditioned on."""
 
@@ -203,7 +207,7 @@ def _treated(solver: Solver, task: _Task, j: int) -> _Treated:
     y = float(task.data[j])
     try:
         probes = probes_for(solver, root, y) if task.probed else ()
-        arm, atom = explain(solver, choices_under(solver, root, task.owners, j), root, y, task.precision)
+        arm, atom = _with_guides(solver, choices_under(solver, root, task.owners, j), root, y, task.precision)
     except (Unsolvable, RecursionError) as error:
         return _Treated(None, str(error) if type(error) is Unsolvable else "it is too far from its draw")
     draws = solver.solved or [x for x, _ in arm.changes.values() if x.op == ops.DRAW and task.owners.get(x.index) == j]
@@ -273,7 +277,7 @@ def complete(found: Observed) -> None:
             raise
         found.postponed.pop()
 
-# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #08c7e1e0
+# %% ../../nbs/5_library/06_conditioning/12_observing.ipynb #d1e5ea76
 def _record(found: Observed, task: _Task, j: int, treated: _Treated) -> None:
     step = treated.step
     if step and task.probed:
@@ -301,7 +305,7 @@ def observe(
 ) -> Observed:
     """Condition the `outputs` on the `data`, and on none of the tests in `misses` being true.
 
-    If the weights are for a filter, it `guides` heavy-tailed steps by the data, and tosses coins for tests.
+    If the weights are for a filter, it `guides` hidden steps by the data, and tosses coins for tests.
     It `sums` out what hidden draws it can. If `probed`, each datum's weight and probes are given the earlier data.
     """
     outputs = list(outputs)
