@@ -234,7 +234,7 @@ def _forward(table: Table, steps: list[Step], inner: Inner, tested: dict[int, No
                 break
     return summed + [Step(0.0, (NEVER,) * len(step.probes)) for step in steps[len(summed) :]]
 
-# %% ../../nbs/5_library/06_conditioning/24_forward.ipynb #393e05d1
+# %% ../../nbs/5_library/06_conditioning/24_forward.ipynb #10ff7233
 def _looked_up(row: Value, entries: Sequence[Value], keys: Sequence[object]) -> Value:
     """`entries[row]`. Entries with equal `keys` are the same, and the commonest needs no test."""
     if type(row) is not Node:
@@ -255,7 +255,7 @@ def _outcomes_given_data(table: Table, label: int) -> dict[int, Value | Confined
     """The value of each node that was split, NaN if it was not read; and the last interval of each open draw."""
     values = table.cases.values
     found: dict[int, Value | Confined] = {}
-    row: Value = 0
+    row: Value = table.parents[0] if table.parents else 0
     for k, merge in reversed(list(enumerate(table.history))):
         u = values.graph.draw(Draw(FLAT, address_of("merge", label, k)))
         groups = range(len(merge.groups))

@@ -412,3 +412,18 @@ def test_units_that_are_alike_have_states_of_their_own_and_a_replay_leaves_nothi
     n_nodes = len(likelihood.run.stage.graph.nodes)
     assert np.array_equal(given_the_data(likelihood, "there")["there"][:, :, 0], there)
     assert len(likelihood.run.stage.graph.nodes) == n_nodes
+
+
+@pytest.mark.parametrize("y", [(0, 0, 0, 1), (0, 1, 0, 0), (0, 1, 0, 1), (1, 0, 1, 0), (0, 0, 0, 0)])
+def test_states_that_a_late_sighting_settles(y):
+    def simulator(a, rng):
+        there = [rng.binomial(1, a)]
+        there.append(rng.binomial(1, 0.2 + 0.5 * there[0]))
+        return rng.binomial(1, 0.5 * np.repeat(np.array(there), 2))
+
+    states = np.array(list(itertools.product([0, 1], repeat=2)))
+    joint = stats.bernoulli.pmf(states, np.c_[[A] * 4, 0.2 + 0.5 * states[:, 0]]).prod(axis=1)
+    joint *= stats.bernoulli.pmf(y, 0.5 * np.repeat(states, 2, axis=1)).prod(axis=1)
+    chances = joint @ states / joint.sum()
+    there = given_the_data(likelihood_of(simulator, list(y)), "there")["there"]
+    assert_moments(there, chances, np.abs(chances * (1 - chances)))
