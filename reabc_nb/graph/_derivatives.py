@@ -89,7 +89,7 @@ def _passed_back(node: Node, adjoint: Value) -> list[Value]:
 def _varies(x: Value) -> bool:
     return type(x) is Node and not x.discrete
 
-# %% ../../nbs/5_library/04_graph/05_derivatives.ipynb #916333c4
+# %% ../../nbs/5_library/04_graph/05_derivatives.ipynb #fec8d95a
 class _Adjoints:
     """What has been passed back so far, by each node's index."""
 
@@ -134,8 +134,8 @@ def _move_back(adjoints: _Adjoints, node: Node, adjoint: Value) -> None:
             at += n or 1
     else:
         for k, x in enumerate(node.args):
-            pullback = Pullback(node.info, k, x.length, node.info.backward_nanoseconds)
-            adjoints.add(x, through(pullback, spread(node.graph, adjoint, node.length), node, *node.args))
+            pullback = Pullback(k, x.length, node.info.backward_nanoseconds)
+            adjoints.add(x, through(pullback, spread(node.graph, adjoint, node.length), node))
 
 
 def gradient(terms: list[Value], inputs: list[Node]) -> list[Value]:

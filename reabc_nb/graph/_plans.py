@@ -7,11 +7,11 @@ __all__ = ['Places', 'PORT_NANOSECONDS', 'Stage', 'Assembler', 'MEMORY', 'FEWEST
            'FEWEST_LANES', 'ENDLESS', 'Kernel', 'Call', 'Plan', 'plan_for', 'is_whole_arrays', 'inputs_of_scalars',
            'carry_out']
 
-# %% ../../nbs/5_library/04_graph/16_plans.ipynb #7317d9e9
+# %% ../../nbs/5_library/04_graph/16_plans.ipynb #14340507
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -20,10 +20,10 @@ from ._entry import machine_address
 from ._graph import Node, Unstageable, Value, below
 from ._kernels import KNOWN, LISTED, ONE, RUN, Ports, run_kernel
 from ._machine import MOST_TURNS, new_lanes
-from ._plates import Routine
+from ._plates import Pullback, Routine
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_graph/16_plans.ipynb #49058514
+# %% ../../nbs/5_library/04_graph/16_plans.ipynb #e155301f
 Places = Array | slice  # in a row of the memory
 PORT_NANOSECONDS = 0.5
 
@@ -43,6 +43,7 @@ class Call(NamedTuple):
     routine: Routine
     args: list[Places]
     result: slice
+    pulled_back: bool  # whether a later step wants its derivatives
 
 
 class Plan(NamedTuple):
@@ -193,7 +194,7 @@ def _ports(layout: _Layout, work: _Work, length: int) -> Ports:
     stores = np.array([port(places, not adding) for places, adding in work.targets], np.int64)
     return Ports(length, loads, stores, np.array(listed, np.uint32).ravel(), np.array(constants, float).ravel())
 
-# %% ../../nbs/5_library/04_graph/16_plans.ipynb #b1320795
+# %% ../../nbs/5_library/04_graph/16_plans.ipynb #b85fe19f
 Assembler = Callable[[Sequence[Value], Mapping[int, int]], tuple[Array, int, float]]  # gives a kernel's first fields
 
 
@@ -224,6 +225,7 @@ def plan_for(roots: Sequence[Value], assembler: Assembler) -> Plan:
     """The plan whose results are these numbers and plates, end to end."""
     nodes = list(below(roots))
     layout = _Layout(nodes, roots)
+    pulled_back = {node.args[1].index for node in nodes if type(node.info) is Pullback}
     steps: list[tuple[int, Kernel | Call]] = []
     for node in nodes:
         if node.op == ops.LOOP:
@@ -231,9 +233,8 @@ def plan_for(roots: Sequence[Value], assembler: Assembler) -> Plan:
         if node.op == ops.ROUTINE:
             places = layout.places(node)
             args = [_as_slice(layout.places(x)) for x in node.args]
-            steps.append(
-                (layout.schedule.ready[node.index] - 1, Call(node.info, args, slice(places[0], places[-1] + 1)))
-            )
+            call = Call(node.info, args, slice(places[0], places[-1] + 1), node.index in pulled_back)
+            steps.append((layout.schedule.ready[node.index] - 1, call))
         _note_passing(layout, node)
     for x in (x for node in nodes if node.op in _SUMS for x in node.args if x.op in _VIEWS):
         layout.places(x)
@@ -260,7 +261,7 @@ def inputs_of_scalars(roots: Sequence[Value]) -> list[Node] | None:
         return None
     return [x for x in nodes if x.op == ops.INPUT] + edge
 
-# %% ../../nbs/5_library/04_graph/16_plans.ipynb #7d246a70
+# %% ../../nbs/5_library/04_graph/16_plans.ipynb #12f42b4a
 MEMORY = 1 << 21  # numbers
 FEWEST_ROWS, MOST_ROWS = 2, 256
 LANES = 256
@@ -278,6 +279,18 @@ def _run(kernel: Kernel, memory: Array, keys: Array, control: Array) -> None:
         raise Unstageable(ENDLESS)
 
 
+@np.errstate(all="ignore")
+def _call(call: Call, memory: Array, backwards: dict[int, Callable[[int, Array], Array]], control: Array) -> Array:
+    """A routine's results. `backwards` has what earlier ones left for the gradient, by the starts of their results."""
+    if isinstance(call.routine, Pullback):
+        return backwards[cast(slice, call.args[1]).start](call.routine.k, memory[:, call.args[0]])
+    args = [memory[:, x] for x in call.args]
+    if not call.pulled_back:
+        return call.routine.forward(args, control)
+    results, backwards[call.result.start] = call.routine.linearised(args, control)
+    return results
+
+
 def carry_out(plan: Plan, inputs: Array, keys: Array, control: Array) -> Array:
     """A row of results for each row of `inputs`. Each has a key for any draws."""
     n = len(inputs)
@@ -289,13 +302,13 @@ def carry_out(plan: Plan, inputs: Array, keys: Array, control: Array) -> Array:
         memory = whole[: len(inputs[rows])]
         memory[:, : plan.n_inputs] = inputs[rows, : plan.n_inputs]
         memory[:, plan.n_inputs : plan.n_inputs + len(plan.start)] = plan.start
+        backwards: dict[int, Callable[[int, Array], Array]] = {}
         for step in plan.steps:
             if control[0]:
                 return results
             if isinstance(step, Kernel):
                 _run(step, memory, np.ascontiguousarray(keys[rows] if plan.draws else keys[:0]), control)
             else:
-                with np.errstate(all="ignore"):
-                    memory[:, step.result] = step.routine.forward([memory[:, x] for x in step.args], control)
+                memory[:, step.result] = _call(step, memory, backwards, control)
         results[rows] = memory[:, plan.results]
     return results

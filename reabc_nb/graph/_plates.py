@@ -6,8 +6,8 @@
 __all__ = ['widest', 'stack', 'gather', 'element', 'spread', 'picked', 'total', 'scatter', 'Routine', 'Pullback', 'through',
            'rebuilt', 'value_of']
 
-# %% ../../nbs/5_library/04_graph/14_plates.ipynb #efbe9942
-from collections.abc import Iterable, Sequence
+# %% ../../nbs/5_library/04_graph/14_plates.ipynb #01943187
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,7 +91,7 @@ def scatter(graph: Graph, parts: Sequence[tuple[Value, Array]], length: int) -> 
     kind = widest([int, *map(type_of, args)])
     return graph.plate(ops.SCATTER, args, info, kind, all(map(is_discrete, args)), length)
 
-# %% ../../nbs/5_library/04_graph/14_plates.ipynb #6469ebcd
+# %% ../../nbs/5_library/04_graph/14_plates.ipynb #c07171fb
 class Routine:
     """A function from some plates to a plate of this `length`."""
 
@@ -111,6 +111,15 @@ class Routine:
         """The derivatives in the argument `k`."""
         raise NotImplementedError
 
+    def linearised(self, args: Sequence[Array], control: Array) -> tuple[Array, Callable[[int, Array], Array]]:
+        """The results, and `backward` for these arguments. Some routines do better to find the two together."""
+        result = self.forward(args, control)
+        return result, lambda k, adjoint: self.backward(k, adjoint, result, args, control)
+
+    def cut(self, elements: Array) -> "Routine | None":
+        """The routine that gives just these elements of the result, if that saves work."""
+        return None
+
     def as_the_user_would(self, args: Sequence[Array]) -> Array:
         """The results, for the check against the original simulator."""
         return self.forward(args, np.zeros(1, np.int64))
@@ -118,15 +127,11 @@ class Routine:
 
 @dataclass(eq=False)
 class Pullback(Routine):
-    """A routine's `backward`, as a routine of the adjoint, the result and the arguments."""
+    """The derivatives in the argument `k` of another routine. Its arguments are the adjoint and that one's result."""
 
-    routine: Routine
     k: int
     length: int
     nanoseconds: float
-
-    def forward(self, args: Sequence[Array], control: Array) -> Array:
-        return self.routine.backward(self.k, args[0], args[1], args[2:], control)
 
 
 def through(routine: Routine, *args: Node) -> Node:
