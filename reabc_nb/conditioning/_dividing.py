@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Uses', 'FEW_VALUES', 'own_nodes', 'Part', 'Division', 'divide', 'settle_shared', 'never_at']
 
-# %% ../../nbs/5_library/06_conditioning/15_dividing.ipynb #d72cd491
+# %% ../../nbs/5_library/06_conditioning/15_dividing.ipynb #b9d64982
 import math
 import operator
 from collections import defaultdict
@@ -19,11 +19,11 @@ from ._precision import Precision, atoms_of
 from ._unfolding import Pieces, Solver, some_of
 from ..graph import _operations as ops
 from ..graph._graph import Column, Node, Value, below, known_numbers, length_of
-from ..graph._plates import gather
+from ..graph._plates import gather, through
 from ..numerics._jit import Array
 from ..staging._factoring import is_correlated
 
-# %% ../../nbs/5_library/06_conditioning/15_dividing.ipynb #8933e180
+# %% ../../nbs/5_library/06_conditioning/15_dividing.ipynb #7b519cc8
 Uses = frozenset[tuple[int, Column]]  # the position of an output, and the elements that it reads
 
 
@@ -46,18 +46,20 @@ def own_nodes(outputs: Sequence[Value], others: Sequence[Value]) -> set[int]:
     for node in reversed(list(below([*outputs, *others]))):
         args = [x.index for x in node.args if type(x) is Node and x.length and x.index not in plates]
         read = uses.pop(node.index, None)
-        can_be_cut = _is_elementwise(node) or node.op == ops.GATHER
+        can_be_cut = _is_elementwise(node) or node.op == ops.GATHER or (node.op == ops.ROUTINE and not node.random)
         if not (can_be_cut and read and node.index not in shared and reads_each_once(read)):
             shared.update(args)
             continue
         own.add(node.index)
-        if node.op == ops.GATHER:
+        if node.op == ops.ROUTINE:
+            shared.update(args)
+        elif node.op == ops.GATHER:
             read = frozenset((j, Column(node.info.values[elements.values])) for j, elements in read)
         for at in args:
             uses[at] |= read
     return own
 
-# %% ../../nbs/5_library/06_conditioning/15_dividing.ipynb #287aff02
+# %% ../../nbs/5_library/06_conditioning/15_dividing.ipynb #8d551316
 class _Cutter:
     def __init__(self, own: set[int]) -> None:
         self.own = own
@@ -77,6 +79,9 @@ class _Cutter:
         graph = node.graph
         if node.op == ops.GATHER:
             return self.under(node.args[0], Column(node.info.values[elements.values]))
+        if node.op == ops.ROUTINE:
+            part = node.info.cut(elements.values) if len(elements.values) < node.length else None
+            return through(part, *node.args) if part else gather(node, elements.values)
         args = tuple(self.under(x, elements) for x in node.args)
         if node.op == ops.DRAW:
             new = some_of(node, elements.values, args[:-1])

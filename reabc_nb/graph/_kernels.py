@@ -15,7 +15,7 @@ from ._machine import Lanes
 from ..numerics._jit import Array, compiled_bare, compiled_sum, inner_inline
 from ..numerics._random import branch
 
-# %% ../../nbs/5_library/04_graph/15_kernels.ipynb #2f7875f1
+# %% ../../nbs/5_library/04_graph/15_kernels.ipynb #ccb9c132
 RUN, ONE, LISTED, KNOWN = range(4)
 
 
@@ -60,14 +60,20 @@ def _store(kind: int, start: int, ports: Ports, row: Array, first: int, lanes: A
         row[start] += _sum(lanes)
     elif kind == LISTED:
         places = ports.places[start + first :]
-        for i in range(len(lanes)):
+        quarter = len(lanes) // 4
+        for i in range(quarter):  # neighbours often share a place, and each would wait for the one before
+            row[places[i]] += lanes[i]
+            row[places[np.uint64(i + quarter)]] += lanes[np.uint64(i + quarter)]
+            row[places[np.uint64(i + 2 * quarter)]] += lanes[np.uint64(i + 2 * quarter)]
+            row[places[np.uint64(i + 3 * quarter)]] += lanes[np.uint64(i + 3 * quarter)]
+        for i in range(4 * quarter, len(lanes)):
             row[places[i]] += lanes[i]
     else:
         target = row[start + first :]
         for i in range(len(lanes)):
             target[i] = lanes[i]
 
-# %% ../../nbs/5_library/04_graph/15_kernels.ipynb #8cab1f01
+# %% ../../nbs/5_library/04_graph/15_kernels.ipynb #085d293a
 @compiled_bare
 def run_kernel(machine: int, steps: Array, ports: Ports, lanes: Lanes, memory: Array, keys: Array) -> bool:
     """Run a kernel on every row. `keys` is empty if it draws nothing. False if a loop was too long, or was halted."""
@@ -79,7 +85,7 @@ def run_kernel(machine: int, steps: Array, ports: Ports, lanes: Lanes, memory: A
             n = min(width, ports.length - first)
             for k in range(len(ports.loads)):
                 kind, start = ports.loads[k, 0], ports.loads[k, 1]
-                for r in range(n_rows):
+                for r in range(0 if first and kind == ONE else n_rows):  # that one is there from the last stretch
                     _load(kind, start, ports, memory[top + r], first, lanes.inputs[k][r * n : (r + 1) * n])
             for i in range(n_rows * n if len(keys) else 0):
                 lanes.streams[0, i] = branch(keys[top + i // n], first + i % n)
