@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['TRIALS', 'EXAMPLES', 'EXAMPLE_SECONDS', 'RARELY_NAN', 'Trial', 'CHECKS', 'CHECK_SECONDS', 'FEW_LOOSE',
-           'MOST_ATTEMPTS', 'MOST_WASTED', 'MOST_SINGLE_DATA', 'NODES_AN_ELEMENT', 'Impossible', 'derive_likelihood',
-           'without_plates']
+           'MOST_ATTEMPTS', 'MOST_WASTED', 'MOST_SINGLE_DATA', 'NODES_AN_ELEMENT', 'MANY_DRAWS', 'Impossible',
+           'derive_likelihood', 'without_plates']
 
 # %% ../../nbs/5_library/08_core/15_deriving.ipynb #c3c23c87
 import itertools
@@ -247,9 +247,10 @@ def _with_unread_calls(stager: Stager, graphs: list[Graph]) -> tuple[Program, St
             calls.unread.update(unread)
     raise refusals[0]
 
-# %% ../../nbs/5_library/08_core/15_deriving.ipynb #a34cb49b
+# %% ../../nbs/5_library/08_core/15_deriving.ipynb #f243136c
 MOST_SINGLE_DATA = 150_000
 NODES_AN_ELEMENT = 2
+MANY_DRAWS = 64
 
 
 def _gains_nothing(likelihood: Likelihood) -> bool:
@@ -257,6 +258,18 @@ def _gains_nothing(likelihood: Likelihood) -> bool:
     n_single = sum(node.op == ops.DRAW and not node.length for node in graph.nodes)
     longest = max((node.length for node in graph.plates.values() if node.op == ops.DRAW), default=0)
     return likelihood.unfiltered and 0 < longest < NODES_AN_ELEMENT * n_single
+
+
+def _with_short_draws(likelihood: Likelihood, way: Way) -> Likelihood:
+    """The same, with plates for its short arrays of draws too, if it is for Hamiltonian moves and has many."""
+    if not likelihood.unfiltered or sum(x.op == ops.DRAW for x in likelihood.run.stage.graph.nodes) < MANY_DRAWS:
+        return likelihood
+    stager = Stager(likelihood.stager.problem, way, False, plates=True)
+    stager.short_draws = True
+    stager.calls = likelihood.stager.calls
+    with suppress(Unstageable), as_unstageable():
+        return _assembled(*_checked_trials(stager), "")
+    return likelihood
 
 
 def _by_first_way(problem: Problem, way: Way, may_have_plates: bool) -> Likelihood:
@@ -269,7 +282,7 @@ def _by_first_way(problem: Problem, way: Way, may_have_plates: bool) -> Likeliho
             with as_unstageable():
                 likelihood = _assembled(program, stager, trials, "")
             if not _gains_nothing(likelihood):
-                return likelihood
+                return _with_short_draws(likelihood, way) if plates else likelihood
         except Unstageable as refusal:
             why_restaged = str(refusal)
             has_plates = any(graph.plates for graph in graphs)

@@ -35,7 +35,7 @@ from ..staging._checking import agrees, seeded
 from ..staging._opaque import Example
 from ..staging._stage import Calls, PlainStage, Stage
 
-# %% ../../nbs/5_library/08_core/12_stager.ipynb #2472ba8e
+# %% ../../nbs/5_library/08_core/12_stager.ipynb #7ac3f5de
 TYPICAL_OF = 25  # draws from the prior, whose median is the theta of an example
 FREE_NODES = 1_000_000  # that any graph may have
 NODES_A_DATUM = 40  # more for each datum, beside a product and a sum for each parameter
@@ -50,6 +50,7 @@ class Stager(Runner):
         super().__init__(problem, way, Layout(Seed()))
         self.restaged = restaged
         self.plates = plates
+        self.short_draws = False  # whether short arrays of draws are plates too
         self.calls = Calls()
         self.streams: list[Any] = []  # the generators that it draws from, beside the one that it is given
         self.unseeded = False  # whether it makes a generator of its own, with no seed
@@ -78,6 +79,7 @@ class Stager(Runner):
         """A stage that reads the function as this stager does."""
         stage = Stage(self.restaged, graph)
         stage.graph.takes_plates = self.plates
+        stage.graph.takes_short_draws = self.short_draws
         if not self.restaged:
             stage.calls = self.calls
             stage.example = Example(np.quantile(self.trial_inputs(TYPICAL_OF)[0], 0.5, axis=0, method="lower"), {})
