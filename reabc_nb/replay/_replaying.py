@@ -6,7 +6,7 @@
 __all__ = ['MOST_KEPT', 'Evaluator', 'SCENARIO_ROOM', 'parts_of', 'stacked_runs', 'kept_variables', 'arguments_with',
            'conditioned_as_kept', 'evaluator', 'watching', 'replay']
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #189e3678
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #8aaef3a2
 import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -24,6 +24,7 @@ from ..compiler._usercode import plain_twin
 from ..conditioning._hidden import Scenario, as_inputs, own_draws, unsorted_samples
 from ..conditioning._loops import LoopRewriter
 from ..conditioning._observing import Observed, complete
+from ..conditioning._replicates import replicates
 from ..conditioning._summing import given_data
 from ..conditioning._unfolding import Solver
 from ..core._deriving import without_plates
@@ -32,18 +33,19 @@ from ..core._program import Program
 from ..core._runner import Glue
 from ..core._staged_run import Staged, parameters, staged
 from ..core._stager import data_of, outputs_of, roots_of, weighed
+from ..core._status import report
 from ..core._traced import TracedRunner
 from ..core._twin import Twin
 from ..graph import _operations as ops
 from ..graph._assembling import assemble
-from ..graph._filtering import path_streams, run
+from ..graph._filtering import run
 from ..graph._graph import Node, Unstageable, Value, below, length_of, uncollected
 from ..graph._plates import spread
 from ..inputs._covariates import with_nan_for_gaps
 from ..inputs._prior import traits_of
 from ..numerics._jit import Array
 from ._old_files import OTHER_DRAWS, annealed_run, todays_addresses
-from ._paths import Kept, inputs_of, rows_of, with_new_keys
+from ._paths import Kept, inputs_of, retraced, rows_of, with_new_keys
 
 # %% ../../nbs/5_library/09_replay/03_replaying.ipynb #318f9918
 MOST_KEPT = 4_000_000  # numbers that a fit keeps for this: 32 MB at most
@@ -138,7 +140,7 @@ def _at_values(nodes: list[Node], found: Observed, addresses: list[int], first: 
             unfolding.known[index] = x
     return unfolding
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #1c01bbfb
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #106f7592
 Evaluator = Callable[[list[Value], Array], Array]  # from nodes, and any further inputs, to their values in each run
 
 
@@ -158,7 +160,7 @@ def evaluator(found: Observed, kept: Kept, rng: np.random.Generator) -> Evaluato
     groups = []  # for each size of filter, its runs and their streams
     for size in np.unique(sizes).tolist():
         rows = sizes == size
-        paths = path_streams(like, inputs[rows], kept["keys"][rows], size) if filtered else fresh[rows]
+        paths = retraced(like, inputs[rows], kept["keys"][rows], size) if filtered else fresh[rows]
         groups.append((size, rows, np.hstack([paths, fresh[rows]])))
 
     def evaluate(nodes: list[Value], further: Array) -> Array:
@@ -177,7 +179,7 @@ def evaluator(found: Observed, kept: Kept, rng: np.random.Generator) -> Evaluato
 
     return evaluate
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #bee3ff13
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #b78f21dc
 SCENARIO_ROOM = 4  # times the nodes that the fit's graph was allowed
 
 
@@ -192,7 +194,9 @@ class _Plan(NamedTuple):
     places: dict[str, Array]  # of each part among the numbers
 
 
-def _plan(likelihood: Likelihood, kept: Kept, arguments: Arguments | None, keep: tuple[str, ...]) -> _Plan | None:
+def _plan(
+    likelihood: Likelihood, kept: Kept, arguments: Arguments | None, keep: tuple[str, ...], replicate: bool
+) -> _Plan | None:
     """The plan for these runs; None for a miss."""
     program = likelihood.program
     theta = kept["theta"][0]
@@ -236,6 +240,10 @@ def _plan(likelihood: Likelihood, kept: Kept, arguments: Arguments | None, keep:
     is_number = np.array([isinstance(x, Node | Real | np.bool_) for x in second.elements], bool)
     rewriter = LoopRewriter(graph)  # as the fit's own loops were rewritten
     numbers = [scenario.value(rewriter.value(x)) if number else np.nan for x, number in zip(second.elements, is_number)]
+    if replicate:
+        outputs = [*outputs_of(first, program.comparison).values, *filter(length_of, first.elements)]
+        new = replicates(found, outputs, lambda x: scenario.value(rewriter.value(x)))
+        numbers = [new.get(old.index, x) if type(old) is Node else x for x, old in zip(numbers, second.elements)]
     numbers = [spread(graph, x, n) if (n := length_of(old)) else x for x, old in zip(numbers, second.elements)]
     is_number = np.repeat(is_number, [length_of(x) or 1 for x in numbers])
     misses = [scenario.value(rewriter.value(test)) for test in second.stage.misses]
@@ -243,7 +251,7 @@ def _plan(likelihood: Likelihood, kept: Kept, arguments: Arguments | None, keep:
     places = {name: at for name, at in places.items() if name in keep or not at.size or is_number[at].any()}
     return _Plan(found, kept, fitted_samples, numbers, misses, places)
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #aa061800
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #892684f1
 def _carried_out(plan: _Plan | None, rng: np.random.Generator) -> dict[str, Array]:
     if plan is None:
         return {}
@@ -259,7 +267,12 @@ def _carried_out(plan: _Plan | None, rng: np.random.Generator) -> dict[str, Arra
 
 
 def _replay_conditioned(
-    likelihood: Likelihood, kept: Kept, arguments: Arguments | None, keep: tuple[str, ...], rng: np.random.Generator
+    likelihood: Likelihood,
+    kept: Kept,
+    arguments: Arguments | None,
+    keep: tuple[str, ...],
+    rng: np.random.Generator,
+    replicate: bool,
 ) -> dict[str, Array]:
     if "values" in kept or (likelihood.unfiltered and "scores" not in kept):
         likelihood = without_plates(likelihood)
@@ -269,10 +282,11 @@ def _replay_conditioned(
         kept = with_new_keys(likelihood, kept, rng)
     if not likelihood.restaged:
         with _borrowed(likelihood.found) if _can_lend(likelihood, kept) else nullcontext(), uncollected():
-            return _carried_out(_plan(likelihood, kept, arguments, keep), rng)
+            return _carried_out(_plan(likelihood, kept, arguments, keep, replicate), rng)
     runs = []
     for i in range(len(kept["theta"])):
-        parts = _carried_out(_plan(likelihood, rows_of(kept, np.array([i])), arguments, keep), rng)
+        report(f"simulating, {i:,} of {len(kept['theta']):,} runs")
+        parts = _carried_out(_plan(likelihood, rows_of(kept, np.array([i])), arguments, keep, replicate), rng)
         runs.append({name: x[0] for name, x in parts.items()})
     return stacked_runs(runs)
 
@@ -310,7 +324,7 @@ def _glue_for(program: Program, arguments: Arguments, keep: Sequence[str], varia
 
     return call
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #bde8328b
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #ea94c895
 def _replay_abc(
     program: Program, kept: Kept, rows: Array, arguments: Arguments, keep: Sequence[str], rng: np.random.Generator
 ) -> dict[str, Array]:
@@ -330,16 +344,23 @@ def _replay_abc(
             raise ValueError(OTHER_DRAWS)
         return runner.run(theta, runner.layout.decode(randomness[row]), glue)
 
-    runs = []
+    runs: list[dict[str, Any]] = []
     for row in rows:
+        report(f"simulating, {len(runs):,} of {len(rows):,} runs")
         variables.clear()
         x = output_at(row)
         runs.append({} if x is None or absent(x) else parts_of(x) | kept_variables(variables, keep))
     return stacked_runs(runs)
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #a58df9c4
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #9ff7683a
 def replay(
-    workload: Workload, kept: Kept, rows: Array, args: Mapping[str, Any], keep: Sequence[str], rng: np.random.Generator
+    workload: Workload,
+    kept: Kept,
+    rows: Array,
+    args: Mapping[str, Any],
+    keep: Sequence[str],
+    rng: np.random.Generator,
+    replicate: bool = False,
 ) -> dict[str, Array]:
     """The outputs and kept variables of the posterior draws at these `rows` of what a fit kept."""
     program = program_in(workload)
@@ -347,7 +368,7 @@ def replay(
     try:
         with np.errstate(all="ignore"):
             if isinstance(workload, Likelihood):
-                return _replay_conditioned(workload, rows_of(kept, rows), arguments, tuple(keep), rng)
+                return _replay_conditioned(workload, rows_of(kept, rows), arguments, tuple(keep), rng, replicate)
             return _replay_abc(program, kept, rows, arguments or program.arguments, keep, rng)
     except Unstageable as error:
         raise ValueError(f"this scenario cannot be run on the fit's draws, because {error}") from None

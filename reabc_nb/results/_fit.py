@@ -47,7 +47,7 @@ _DRAWS = "draws."  # comes before the names of the arrays for `simulate`
 _NUMBERS = ("tolerance", "log_evidence", "seconds")
 _PLAIN = ("names", "sampler", "kernel", "n_simulations", "stop_reason", "seed", "chains", "warnings")
 
-# %% ../../nbs/5_library/10_results/07_fit.ipynb #d8c72829
+# %% ../../nbs/5_library/10_results/07_fit.ipynb #f5001a8f
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
     """The result of a sampler: weighted draws from the posterior, and a record of the run.
@@ -155,6 +155,7 @@ class Fit:
         seed: int | None = None,
         model: Model | None = None,
         counterfactual: bool = False,
+        replicate: bool = False,
     ) -> dict[str, Array]:
         """Run the simulator on posterior draws of the parameters and of its own randomness.
 
@@ -171,11 +172,13 @@ class Fit:
         model: the `Model` that was fitted. It is needed only after `Fit.load`.
         counterfactual: True says that new values of a covariate are for the same cases, each with the noise that it
             had in the data. It is needed only where they could be taken for new cases, as in a regression.
+        replicate: True gives new readings of the same hidden states in place of the data, if the fit was conditioned
+            on those. Their spread is the fitted band.
         """
         workload = workload_for(self, model, replaying=True)
         n = whole_number(n, "n")
         changes = read_args({} if args is None else args, program_in(workload).observed)
-        return simulating(lambda: _replayed(self, workload, n, changes, _names(keep), seed, counterfactual))
+        return simulating(lambda: _replayed(self, workload, n, changes, _names(keep), seed, counterfactual, replicate))
 
     def predict(
         self,
@@ -247,10 +250,12 @@ class Fit:
         MCMC chains go over as they are. Particles are resampled by their weights into one chain. The attributes hold
         `ess`, which is the effective sample size to trust, and the `warnings`.
 
-        Beside the data, there are new data sets as `posterior_predictive` and, if no draw is hidden, the
-        `log_likelihood` that `arviz.loo` needs. That has a term for each independent block of data, such as one value,
-        a row of multinomial counts, or one series of several. A single series has none. A fit that was loaded from a
-        file has neither group.
+        Beside the data, there are new data sets as `posterior_predictive` and, if the fit was conditioned on its data,
+        the `log_likelihood` that `arviz.loo` needs. That has a term for each independent block of data, such as one
+        value, a row of multinomial counts, or one of ten or more units whose hidden draws were summed out. Otherwise
+        it has a term for each datum, given the hidden draws. Its attribute `left_out` says which. A series in which
+        each datum feeds the next has none; use `tools.one_step_ahead`. A fit that was loaded from a file has neither
+        group.
 
         seed: of the resampling; None for a new one each time.
         """
@@ -350,7 +355,7 @@ def _own(fit: Fit, kept: Kept) -> Kept:
     shared = ("theta", "weights") if kept["weights"] is fit.weights else ()
     return {name: x for name, x in kept.items() if name not in shared}
 
-# %% ../../nbs/5_library/10_results/07_fit.ipynb #016efba5
+# %% ../../nbs/5_library/10_results/07_fit.ipynb #f59fa256
 TRIAL_RUNS = 16  # by which a scenario is checked
 
 
@@ -367,7 +372,14 @@ def _by_name(fit: Fit, theta: Array) -> dict[str, Array]:
 
 
 def _replayed(
-    fit: Fit, workload: Workload, n: int, args: dict[str, Any], keep: list[str], seed: int | None, counterfactual: bool
+    fit: Fit,
+    workload: Workload,
+    n: int,
+    args: dict[str, Any],
+    keep: list[str],
+    seed: int | None,
+    counterfactual: bool,
+    replicate: bool = False,
 ) -> dict[str, Array]:
     """The result of `simulate`, once its arguments have been read."""
     program = program_in(workload)
@@ -385,4 +397,4 @@ def _replayed(
         check_scenario(trial, program.arguments.values, args, counterfactual)
     rng = np.random.default_rng(seed)
     rows = rng.permutation(draw_indices(draws["weights"], n, int(rng.integers(2**62))))
-    return _by_name(fit, draws["theta"][rows]) | replay(workload, draws, rows, args, keep, rng)
+    return _by_name(fit, draws["theta"][rows]) | replay(workload, draws, rows, args, keep, rng, replicate)
