@@ -36,12 +36,12 @@ def test_only_what_lines_up_with_the_data_is_dated():
 
 def test_a_fan_chart_follows_the_labels_of_the_output():
     def by_site(mu, rng):
-        return pd.Series(rng.normal(mu, 1, 3), ["north", "south", "west"])
+        return pd.Series(rng.normal(mu + np.arange(3), 1e-3), ["north", "south", "west"])
 
     y = pd.Series({"west": 3.0, "north": 1.0, "south": 2.0})
     median, dots = tools.plot_simulated(infer(by_site, prior=NORMAL, observed=y, **QUIET), n=5).lines
     for line in (median, dots):
-        np.testing.assert_allclose(line.get_ydata(), y[line.get_xdata()])
+        np.testing.assert_allclose(line.get_ydata(), y[line.get_xdata()], atol=0.01)
     plt.close("all")
 
 
