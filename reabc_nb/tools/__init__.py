@@ -4,9 +4,10 @@
 
 # %% auto #0
 __all__ = ['plot_fits', 'plot_schedule', 'plot_convergence', 'plot_diagnostics', 'posterior_predictive', 'plot_predictive',
-           'plot_simulated', 'calibrate', 'Calibration', 'compare_models', 'Comparison', 'explore']
+           'plot_simulated', 'one_step_ahead', 'OneStepAhead', 'calibrate', 'Calibration', 'compare_models',
+           'Comparison', 'explore']
 
-# %% ../../nbs/5_library/19_tools/05_exports.ipynb #75529133
+# %% ../../nbs/5_library/19_tools/05_exports.ipynb #28920fac
 from ..numerics._ctrl_c import ctrl_c_deferred
 
 with ctrl_c_deferred():  # SciPy must not be left half loaded
@@ -16,8 +17,9 @@ with ctrl_c_deferred():  # SciPy must not be left half loaded
     from reabc_nb.tools._fans import plot_simulated  # noqa: F401
     from reabc_nb.tools._model_choice import Comparison, compare_models  # noqa: F401
     from reabc_nb.tools._predictive import plot_predictive, posterior_predictive  # noqa: F401
+    from reabc_nb.tools._residuals import OneStepAhead, one_step_ahead  # noqa: F401
 
-# %% ../../nbs/5_library/19_tools/05_exports.ipynb #a85351d9
+# %% ../../nbs/5_library/19_tools/05_exports.ipynb #4c16af23
 _all_ = [
     "plot_fits",
     "plot_schedule",
@@ -26,6 +28,8 @@ _all_ = [
     "posterior_predictive",
     "plot_predictive",
     "plot_simulated",
+    "one_step_ahead",
+    "OneStepAhead",
     "calibrate",
     "Calibration",
     "compare_models",

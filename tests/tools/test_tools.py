@@ -107,3 +107,8 @@ def test_fits_that_cannot_be_compared_are_refused():
     for cause, other in others.items():
         with pytest.raises(ValueError, match=cause):
             tools.compare_models([fitted(), other])
+
+
+def test_a_fit_by_abc_has_no_one_step_ahead_checks():
+    with pytest.raises(ValueError, match="conditioned on all its data"):
+        tools.one_step_ahead(fitted())
