@@ -102,6 +102,7 @@ MOVES = [
 ]
 READINGS = {
     "rng.normal(m, 0.6)": lambda y, m: norm.pdf(y, m, 0.6),
+    "rng.binomial(1, 0.6 * (m > 0.1))": lambda y, m: stats.bernoulli.pmf(y, 0.6 * (m > 0.1)),
     "rng.poisson(m)": stats.poisson.pmf,
     "rng.binomial(2, m / 4)": lambda y, m: stats.binom.pmf(y, 2, m / 4),
     "1.0 * (rng.random(len(m)) < m / 4)": lambda y, m: stats.bernoulli.pmf(y, m / 4),
