@@ -76,13 +76,17 @@ def _tosses(solver: Solver, nodes: list[Node], only_if_rare: bool) -> dict[int, 
             tosses[node.index] = Toss(draw, operands, partial(_toss, solver, node, draw, address, only_if_rare))
     return tosses
 
-# %% ../../nbs/5_library/06_conditioning/09_tossing.ipynb #e56f0318
+# %% ../../nbs/5_library/06_conditioning/09_tossing.ipynb #deb4d480
 def tosses_for(solver: Solver, roots: Sequence[Value], cone: list[Node]) -> dict[int, Toss]:
     """How to toss for each test that qualifies, by its index. The `cone` has the random nodes under the `roots`."""
-    if not any(node.op in _ORDERS for node in cone):
+    tests = [node for node in cone if node.op in _ORDERS]
+    if not tests:
         return {}
-    whole = [x for node in cone if node.op >= ops.DRAW or node.op == ops.SELECT for x in node.args]
-    valued = below([*roots, *whole], is_fixed, lambda x: () if x.op in _ORDERS else x.args)
+    near = {x.index for x in below(tests, is_fixed, lambda x: () if x.op == ops.DRAW else x.args)}
+    needing = (node for node in cone if node.index not in near or node.op >= ops.DRAW or node.op == ops.SELECT)
+    whole = [x for node in needing for x in node.args if type(x) is Node and x.index in near]
+    valued = below([*roots, *whole], lambda x: x.index not in near, lambda x: () if x.op in _ORDERS else x.args)
     used = {x.index for x in valued}  # the nodes whose values matter, and not only their order
-    only_compared = [node for node in cone if node.index not in used or node.op in _ORDERS]
-    return _tosses(solver, cone, True) | _tosses(solver, only_compared, False)
+    tested = [node for node in cone if node.index in near]
+    only_compared = [node for node in tested if node.index not in used or node.op in _ORDERS]
+    return _tosses(solver, tested, True) | _tosses(solver, only_compared, False)
