@@ -47,7 +47,7 @@ def noisy_sites(cone: list[Node], owners: Owners) -> set[str]:
             votes[node.info.site] += 1 if owners.get(node.index, SHARED) != SHARED else -1
     return {site for site, count in votes.items() if count > 0}
 
-# %% ../../nbs/5_library/06_conditioning/11_sequencing.ipynb #40f0acae
+# %% ../../nbs/5_library/06_conditioning/11_sequencing.ipynb #c976f364
 def block_labels(cone: list[Node], roots: Sequence[Value]) -> list[int]:
     """For each root, the least index of any node in its block; 0 if it has no draws."""
     parents = {node.index: node.index for node in cone}
@@ -59,13 +59,14 @@ def block_labels(cone: list[Node], roots: Sequence[Value]) -> list[int]:
         return at
 
     for node in cone:
+        own = find(node.index)
         for x in node.args:
-            if type(x) is Node and x.index in parents:
-                earlier, later = sorted((find(x.index), find(node.index)))
-                parents[later] = earlier
+            if type(x) is Node and x.index in parents and (other := find(x.index)) != own:
+                own, later = (own, other) if own < other else (other, own)
+                parents[later] = own
     return [find(x.index) if type(x) is Node and x.index in parents else 0 for x in roots]
 
-# %% ../../nbs/5_library/06_conditioning/11_sequencing.ipynb #e0492836
+# %% ../../nbs/5_library/06_conditioning/11_sequencing.ipynb #06cd17f1
 class Block(NamedTuple):
     """Some roots that share draws."""
 
@@ -78,11 +79,16 @@ def blocks_in_order(cone: list[Node], roots: Sequence[Value], owners: Owners) ->
     latest: dict[int, int] = {}  # for each node, the index of the latest draw under it
     latest_shared: dict[int, int] = {}
     for node in cone:
-        random = [x.index for x in node.args if type(x) is Node and x.random]
-        own = node.index if node.op in (ops.DRAW, ops.LOOP) else 0
-        shared = own if owners.get(node.index, SHARED) == SHARED else 0
-        latest[node.index] = max([own, *(latest[at] for at in random)])
-        latest_shared[node.index] = max([shared, *(latest_shared[at] for at in random)])
+        last = node.index if node.op in (ops.DRAW, ops.LOOP) else 0
+        last_shared = last if last and owners.get(node.index, SHARED) == SHARED else 0
+        for x in node.args:
+            if type(x) is Node and x.random:
+                if latest[x.index] > last:
+                    last = latest[x.index]
+                if latest_shared[x.index] > last_shared:
+                    last_shared = latest_shared[x.index]
+        latest[node.index] = last
+        latest_shared[node.index] = last_shared
     labels = block_labels(cone, [*roots, *cone])
     keys = [
         (label, latest_shared[x.index], latest[x.index], x.index) if type(x) is Node and x.random else (0,)

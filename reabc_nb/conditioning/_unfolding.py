@@ -6,8 +6,9 @@
 __all__ = ['Pieces', 'State', 'Changes', 'Explanation', 'some_of', 'Copy', 'copied_loop', 'Substitution', 'Confined', 'Either',
            'Toss', 'Solver', 'Arm', 'attempt', 'adopt', 'joined', 'where', 'summed']
 
-# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #ebdde01d
+# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #8c5e7cbf
 from collections.abc import Callable, Collection, Iterable, Sequence
+from operator import is_
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -138,7 +139,7 @@ class Substitution(Copy):
         unchanged = all(new is old for new, old in zip(args, node.args))
         return node if unchanged and not self.afresh else super().made(node, args)
 
-# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #a2a2c86d
+# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #1ae65e50
 class Confined(NamedTuple):
     """The state of a draw that is free within an interval."""
 
@@ -198,6 +199,7 @@ class Solver(Copy):
         return self.known[node.index] if node.index in self.known else self.pending.get(node.index)
 
     def _put(self, node: Node, state: object) -> None:
+
         self.known.pop(node.index, None)
         self.pending.pop(node.index, None)
         if type(state) is Confined or type(state) is Either:
@@ -241,6 +243,8 @@ class Solver(Copy):
         return toss.operands if toss else node.args
 
     def made(self, node: Node, args: list[Any]) -> Value | list[Value]:
+        if node.op < ops.INPUT and node.index not in self.tosses and all(map(is_, args, node.args)):
+            return node
         if node.op in (ops.MULTIPLY, ops.DIVIDE):  # a factor may have turned out to be 0
             return (product if node.op == ops.MULTIPLY else quotient)(args[0], args[1], failures=True)
         if (toss := self.tosses.pop(node.index, None)) is None:  # it is put back, once it cannot call itself
