@@ -123,7 +123,7 @@ def _experts(gaps: Array, x: Array, floor: Array, rng: np.random.Generator) -> E
     score = log_sum(logs).sum() - gates.size - len(experts) * d * (d + 1) / 2
     return Experts(experts, log_shares, special.softmax(gates[:, 0]), logs, score)
 
-# %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #f39d8d45
+# %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #9d4619ca
 def _squared_bias(gaps: Array, x: Array) -> float:
     """That of the worst coordinate of adjusted draws `x`, over its variance."""
     n, k = gaps.shape
@@ -132,7 +132,7 @@ def _squared_bias(gaps: Array, x: Array) -> float:
     z = (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-300)
     straight = _line(gaps, z, np.ones(n), SHRINKAGE)
     bent = _line(np.hstack([gaps, products / products.std(axis=0).clip(1e-9)]), z, np.ones(n), SHRINKAGE)
-    return max(np.max((bent.centre - straight.centre) ** 2) - (bent.leverage - straight.leverage), 0)
+    return max(np.max((bent.centre - straight.centre) ** 2) - 2 * (bent.leverage - straight.leverage), 0)
 
 # %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #21704589
 class Adjusted(NamedTuple):

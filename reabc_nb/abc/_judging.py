@@ -4,18 +4,22 @@
 
 # %% auto #0
 __all__ = ['ROUNDING', 'AT_AN_EDGE', 'FEWEST_VALUES', 'FRACTION', 'FEWEST_DRAWS', 'FEWEST_JUDGED', 'MOST_KEPT_SHARE',
-           'WELL_TAUGHT', 'Verdict', 'judge', 'report']
+           'WELL_TAUGHT', 'REPLAYED', 'Verdict', 'judge', 'report']
 
-# %% ../../nbs/5_library/15_abc/08_judging.ipynb #8a7f6e38
+# %% ../../nbs/5_library/15_abc/08_judging.ipynb #e0489d7e
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._estimates import Estimate, evidence, outlying
+from ._estimates import Estimate, better, by_outputs, evidence, outlying
+from ._outputs import stored_normals
 from ._rounds import MOST_SIMULATIONS, Rounds
+from ..core._building import UNREPEATABLE
 from ..numerics._jit import Array
 from ..numerics._random import derive, generator
+from ..numerics._weights import normalise
+from ..replay._replaying import MOST_KEPT
 from ..results._fit import Fit
 from ..running._endings import EARLY_ENDS, NO_EVIDENCE, misses_warning, publish
 from ..smc._history import as_history
@@ -128,15 +132,37 @@ def judge(rounds: Rounds, reason: str) -> Verdict:
         return Verdict(budget, f"it may still change as the tolerance falls. {_more(rounds)}")
     return Verdict("posterior")
 
-# %% ../../nbs/5_library/15_abc/08_judging.ipynb #f6d8e96a
+# %% ../../nbs/5_library/15_abc/08_judging.ipynb #405533b2
+REPLAYED = 200  # simulations
+
+
+def _nearest_runs(rounds: Rounds, estimate: Estimate | None) -> dict[str, Array]:
+    """What `fit.simulate` needs; nothing if the simulator cannot repeat a run."""
+    program, simulations = rounds.run.program, rounds.simulations
+    if estimate is None or UNREPEATABLE in program.cautions:
+        return {}
+    n = len(estimate.rows) if estimate.tolerance == 0 else REPLAYED
+    rows = estimate.rows[: min(n, max(MOST_KEPT // program.layout.n_z, 1))]
+    compared = len(rounds.outputs.raw) or simulations.features.shape[1]
+    return {
+        "theta": rounds.coordinates.back(simulations.x[rows])[0],
+        "weights": normalise(estimate.row_log_weights[: len(rows)])[0],
+        "z": stored_normals(simulations.keys[rows], program.layout.n_z),
+        "matches": np.all(simulations.features[rows, :compared] == 0, axis=1),
+    }
+
+# %% ../../nbs/5_library/15_abc/08_judging.ipynb #b3927a2e
 def _method(rounds: Rounds, estimate: Estimate) -> str:
     """Where the draws come from, for the summary."""
     kept = f"the {len(estimate.rows):,} nearest of {len(rounds.simulations.x):,} simulations"
     if estimate.tolerance == 0 and not estimate.learnt:
-        return f"ABC: {len(estimate.rows):,} simulations that match the data exactly"
+        how = "but for their order" if estimate.unordered else "exactly"
+        return f"ABC: {len(estimate.rows):,} simulations that match the data {how}"
     if not rounds.outputs.data:
         return f"ABC: {kept}"
     compared = "learnt summaries" if estimate.learnt else "every output"
+    if estimate.unordered:
+        compared += ", sorted since they are exchangeable"
     checked = ", with coverage checked on the nearest quarter" if estimate.covered else ""
     return f"ABC on {compared}: {kept}, adjusted by regression{checked}"
 
@@ -146,7 +172,13 @@ def _evidence_notes(rounds: Rounds, estimate: Estimate) -> dict[str, Any]:
     counts = np.ones(1, bool)  # a distance that is exactly 0
     if raw.size:
         counts = (program.data[raw] % 1 == 0) & np.all(rounds.simulations.features[:, : len(raw)] % 1 == 0, axis=0)
-    found = evidence(rounds.simulations, estimate, counts, generator(derive(rounds.run.key, "evidence")))
+    rng = generator(derive(rounds.run.key, "evidence"))
+    if estimate.unordered:  # the density is that of the data in their own order
+        ordered = by_outputs(rounds.simulations, len(raw), rng)
+        if better(ordered, estimate) is estimate:
+            return {NO_EVIDENCE: "too few simulations came near the data in their own order"}
+        estimate = ordered
+    found = evidence(rounds.simulations, estimate, counts, rng)
     return {"log_density": found.log_density, "evidence_error": found.error, "dimension": found.dimension}
 
 
@@ -180,4 +212,5 @@ def report(rounds: Rounds, verdict: Verdict) -> Fit:
         seconds=rounds.meter.seconds(),
         r_hat=np.full(p, np.nan),
         chains=0,
+        _draws=_nearest_runs(rounds, estimate),
     )

@@ -4,10 +4,10 @@
 
 # %% auto #0
 __all__ = ['DEFAULT_SECONDS', 'COMFORTABLE', 'FEWEST_PLANNED', 'PLENTY', 'MOST_SIMULATIONS', 'USUAL_NUMBERS', 'MOST_NUMBERS',
-           'LEARNING', 'FIRST_ROUND', 'ROUNDS', 'GROWTH', 'VERY_FEW', 'FEW', 'TO_STEER', 'REACH', 'PIECES', 'WAVE',
-           'STEERING', 'FINISHING', 'SPARE', 'Rounds']
+           'LEARNING', 'FIRST_ROUND', 'ROUNDS', 'GROWTH', 'VERY_FEW', 'TO_STEER', 'REACH', 'PIECES', 'WAVE', 'STEERING',
+           'FINISHING', 'SPARE', 'Rounds']
 
-# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #c14a3443
+# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #0c16948d
 import importlib
 import math
 from collections.abc import Callable
@@ -23,9 +23,11 @@ from reabc_nb.abc._estimates import (
     by_distance,
     by_learning,
     by_outputs,
+    exchangeable,
     next_proposal,
 )
-from ._outputs import Outputs, outputs_of, simulate_features
+from ._outputs import FEW, Outputs, outputs_of, simulate_features
+from ._summaries import folds_for
 from ..core._likelihood import rounded
 from ..likelihood._coordinates import Coordinates
 from ..likelihood._mixtures import Mixture
@@ -67,8 +69,8 @@ def _next_size(done: int, total: int, first: int) -> int:
     size = int(max(first, GROWTH * done))
     return total - done if total - done < 1.5 * size else size
 
-# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #59e24de4
-VERY_FEW, FEW = 2, 6  # outputs
+# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #c8c3725d
+VERY_FEW = 2  # outputs
 TO_STEER = 6000  # simulations
 
 
@@ -82,13 +84,17 @@ def _estimate(
     if not outputs.data:
         return by_distance(simulations, rng)
     if not _are_few(outputs, FEW):
-        return by_learning(simulations, MOST_SIMULATIONS if last else TO_STEER, rng, hurry)
-    plain = by_outputs(simulations, len(outputs.raw), rng)
+        if last:
+            return by_learning(simulations, MOST_SIMULATIONS, rng, hurry, folds_for(len(simulations.x)))
+        return by_learning(simulations, TO_STEER, rng, hurry)
+    k = len(outputs.raw)
+    data = np.concatenate([part.ravel() for part in outputs.data])[outputs.raw]
+    plain = by_outputs(simulations, k, rng, exchangeable(data + simulations.features[:, :k], simulations.x))
     if _are_few(outputs, VERY_FEW) or not last or plain.tolerance == 0:
         return plain
     return better(plain, by_learning(simulations, TO_STEER, rng, hurry))
 
-# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #0067f7a9
+# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #7b496215
 REACH = 1.0  # standard deviations beyond the latest estimate's draws
 PIECES = 32  # of a round
 WAVE = 0.03  # the share of the time that a wave may take
@@ -108,7 +114,8 @@ class Rounds(Stepper):
         self.outputs = outputs_of(run.program)
         self.coordinates = Coordinates(run.program.prior)
         self._normaliser = log_normaliser(self.coordinates)[0]
-        self.simulations = Simulations(np.zeros((0, self.coordinates.d)), np.zeros((0, 0)), [], [], self._log_prior)
+        nowhere = np.zeros((0, self.coordinates.d))
+        self.simulations = Simulations(nowhere, np.zeros((0, 0)), np.zeros(0, np.int64), [], [], self._log_prior)
         self.estimate: Estimate | None = None
         self.history: list[dict[str, Any]] = []
         self.out_of_time = False
@@ -144,15 +151,14 @@ class Rounds(Stepper):
 
     def _time_left(self, n: int) -> float:
         """The seconds for simulating, if `n` simulations must then be analysed."""
-        finishing = min(self._pace * n, FINISHING * self.seconds)
+        finishing = min(self._pace * n * folds_for(n) / 2, FINISHING * self.seconds)
         return (1 - SPARE) * self.seconds - finishing - self.run.pool.clock()
 
-    def _simulate(self, x: Array, rng: np.random.Generator) -> tuple[int, Array, Array]:
+    def _simulate(self, x: Array, keys: Array, rng: np.random.Generator) -> tuple[int, Array, Array]:
         """How many rows of `x` there was time for; and of those that gave an output, the rows and the features."""
         pool, done = self.run.pool, len(self.simulations.x)
         theta, heights = self.coordinates.log_prior(x)
-        key = int(rng.integers(2**62))
-        possible = np.flatnonzero((heights > -np.inf) & self._sensible(x, generator(key)))
+        possible = np.flatnonzero((heights > -np.inf) & self._sensible(x, rng))
         each = self.run.program.seconds
         pieces = [possible[some] for some in spans(len(possible), -(-len(x) // PIECES))]
         found: list[Array] = []
@@ -165,7 +171,7 @@ class Rounds(Stepper):
                 break
             waves = int(np.clip(min(WAVE * self.seconds, left) / wave, 1, PIECES))
             chosen = pieces[len(found) :][: waves * pool.threads]
-            items = [(self.outputs, theta[rows], derive(key, int(rows[0]))) for rows in chosen]
+            items = [(self.outputs, theta[rows], keys[rows]) for rows in chosen]
             try:
                 found += pool.map(simulate_features, items)
             except Stop as stop:
@@ -188,11 +194,14 @@ class Rounds(Stepper):
         else:
             proposals = [*old.proposals, next_proposal(self.estimate, self._from_prior(FIRST_ROUND[1], rng), rng)]
             x = proposals[-1].sample(rng, n)
-        n, rows, features = self._simulate(x, rng)
+        keys = rng.integers(2**62, size=n)
+        n, rows, features = self._simulate(x, keys, rng)
         sizes = [*old.sizes, n] if proposals else [sum(old.sizes) + n]
         order = rng.permutation(len(old.x) + len(rows))
         features = np.vstack([old.features, features]) if len(old.x) else features
-        return Simulations(np.vstack([old.x, x[rows]])[order], features[order], sizes, proposals, self._log_prior)
+        x = np.vstack([old.x, x[rows]])
+        keys = np.concatenate([old.keys, keys[rows]])
+        return Simulations(x[order], features[order], keys[order], sizes, proposals, self._log_prior)
 
     def _estimated(self, simulations: Simulations, rng: np.random.Generator) -> Estimate:
         pool, n = self.run.pool, len(simulations.x)
@@ -244,8 +253,8 @@ class Rounds(Stepper):
         return self.draws()[0], lambda i: None
 
     def arrays(self) -> dict[str, Array]:
-        x, features, sizes, proposals, _ = self.simulations
-        arrays = {"x": x, "features": features, "sizes": np.array(sizes), "theta": self.draws()[0]}
+        x, features, keys, sizes, proposals, _ = self.simulations
+        arrays = {"x": x, "features": features, "keys": keys, "sizes": np.array(sizes), "theta": self.draws()[0]}
         records = {f"proposal{k}": proposal._asdict() for k, proposal in enumerate(proposals)}
         records["estimate"] = self.estimate._asdict() if self.estimate else {}
         arrays |= {f"{name}.{field}": np.asarray(x) for name, fields in records.items() for field, x in fields.items()}
@@ -261,7 +270,9 @@ class Rounds(Stepper):
         proposals = [
             Mixture(*(arrays[f"proposal{k}.{field}"] for field in Mixture._fields)) for k in range(len(sizes) - 1)
         ]
-        self.simulations = Simulations(arrays["x"], arrays["features"], sizes, proposals, self._log_prior)
+        self.simulations = Simulations(
+            arrays["x"], arrays["features"], arrays["keys"], sizes, proposals, self._log_prior
+        )
         if "estimate.x" in arrays:
             self.estimate = Estimate._make(arrays[f"estimate.{field}"][()] for field in Estimate._fields)
         if self.run.pool.max_simulations == math.inf and self.run.pool.max_seconds < math.inf:

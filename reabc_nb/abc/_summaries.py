@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['LINEAR_WITHIN', 'FURTHEST', 'SAMPLED', 'MOST_SELECTED', 'MOST_SCREENED', 'PENALTIES', 'LAYERS', 'LEARNING_RATE',
            'WEIGHT_DECAY', 'FIRST_BATCH', 'STEPS_A_PASS', 'DOUBLINGS', 'PATIENCE', 'MOST_PASSES', 'LEAST_GAIN',
-           'HELD_BACK', 'USEFUL', 'centre_and_spread', 'softened', 'Learnt', 'learn']
+           'HELD_BACK', 'MOST_FOLDS', 'FOLDED', 'FOR_MEANS', 'USEFUL', 'centre_and_spread', 'softened', 'folds_for',
+           'CrossFit', 'Learnt', 'learn']
 
 # %% ../../nbs/5_library/15_abc/02_summaries.ipynb #4dc6f851
 import copy
@@ -43,7 +44,7 @@ def softened(x: Array) -> Array:
     z *= LINEAR_WITHIN
     return z.astype(np.float32, copy=False)
 
-# %% ../../nbs/5_library/15_abc/02_summaries.ipynb #d219431e
+# %% ../../nbs/5_library/15_abc/02_summaries.ipynb #ba106c09
 MOST_SELECTED = 64
 MOST_SCREENED = 8000  # rows
 
@@ -54,18 +55,23 @@ def _selected(features: Array, targets: Array) -> Array:
     n, k = features.shape
     columns = np.hstack([features, np.abs(features), targets, np.abs(targets)])
     columns -= columns.mean(axis=0)
-    left = (columns.T @ columns).astype(float) / n  # the covariances, given the features chosen so far
+    covariances = (columns.T @ columns).astype(float) / n
     m = 2 * targets.shape[1]
+    variances = np.diag(covariances) + 1e-4  # given the features chosen so far
+    with_targets = covariances[:-m, -m:].copy()  # likewise
+    factor = np.zeros((0, len(covariances)))  # the rows of a Cholesky factor, one for each chosen feature
     by_chance = (m + 2 * np.sqrt(m * np.log(2 * k)) + 2 * np.log(2 * k)) / n  # a bound on a chi-square's tail
     chosen: list[int] = []
     while len(chosen) < MOST_SELECTED:
-        variances = np.diag(left) + 1e-4
-        gains = np.sum(left[:-m, -m:] ** 2 / variances[-m:], axis=1) / variances[:-m]
+        gains = np.sum(with_targets**2 / variances[-m:], axis=1) / variances[:-m]
         best = int(np.argmax(gains))
         if chosen and gains[best] < by_chance / 2:
             break
         chosen.append(best)
-        left -= np.outer(left[best], left[best] / variances[best])
+        row = (covariances[best] - factor[:, best] @ factor) / np.sqrt(variances[best])
+        factor = np.vstack([factor, row])
+        variances -= row**2
+        with_targets -= np.outer(row[:-m], row[-m:])
     return np.unique(np.array(chosen) % k)
 
 # %% ../../nbs/5_library/15_abc/02_summaries.ipynb #68565eb9
@@ -139,7 +145,39 @@ def _predicted(features: Array, targets: Array, seed: int, late: Callable[[], bo
     shares = [nnls(guesses[:held, j], targets[:held, j])[0] for j in range(targets.shape[1])]
     return np.einsum("ijk,jk->ij", guesses, shares)
 
-# %% ../../nbs/5_library/15_abc/02_summaries.ipynb #452bf815
+# %% ../../nbs/5_library/15_abc/02_summaries.ipynb #9d4f36d7
+MOST_FOLDS = 5
+FOLDED = 30_000  # the most that the folds times the simulations may come to, beyond two folds
+FOR_MEANS = 0.7  # the share of the time that the first regression has
+
+
+def folds_for(n: int) -> int:
+    """The folds that are worth their time for `n` simulations."""
+    return int(np.clip(FOLDED // max(n, 1), 2, MOST_FOLDS))
+
+
+class CrossFit(NamedTuple):
+    """Predictions of (n, d) targets."""
+
+    gaps: Array  # each simulation's by the regression that did not see it, less that regression's for the data
+    errors: Array  # of those predictions
+    seen_errors: Array  # of the next regression's, which was trained on that simulation
+
+
+def _cross_fitted(inputs: Array, targets: Array, rng: np.random.Generator, lates: list[Callable[[], bool]]) -> CrossFit:
+    """A fold for each of `lates`, which says when its time has gone. The last row of `inputs` is the data."""
+    n = len(targets)
+    rows = np.arange(n)
+    fold = rows * len(lates) // n
+    fits = np.empty((len(lates), n + 1, targets.shape[1]))
+    for k, late in enumerate(lates):
+        seen = rng.permutation(rows[fold != k])
+        order = np.concatenate([seen, rows[fold == k], [n]])
+        fits[k, order] = _predicted(inputs[order], targets[seen], int(rng.integers(2**31)), late)
+    unseen = fits[fold, rows]
+    return CrossFit(unseen - fits[fold, n], targets - unseen, targets - fits[(fold + 1) % len(lates), rows])
+
+# %% ../../nbs/5_library/15_abc/02_summaries.ipynb #f0ad7751
 USEFUL = 0.04  # the least share of the variance of a distance from the mean that its prediction must explain
 
 
@@ -150,12 +188,14 @@ class Learnt(NamedTuple):
     noise: Array  # (d,): the variance that training adds to the estimate of each parameter, over the posterior's
 
 
-def learn(features: Array, x: Array, rng: np.random.Generator, hurry: Callable[[float], bool]) -> Learnt:
+def learn(
+    features: Array, x: Array, rng: np.random.Generator, hurry: Callable[[float], bool], folds: int = 2
+) -> Learnt:
     """Summaries for simulations at `x`, in random order, whose `features` are 0 for the data.
 
     Training is cut short when `hurry(share)` says that this share of its time has gone.
     """
-    n, half = len(x), len(x) // 2
+    n = len(x)
     inputs = softened(np.vstack([features, np.zeros_like(features[:1])]))
     inputs[n] = inputs[n].clip(inputs[:n].min(axis=0), inputs[:n].max(axis=0))  # a network cannot extrapolate
     del features
@@ -163,22 +203,13 @@ def learn(features: Array, x: Array, rng: np.random.Generator, hurry: Callable[[
     if not inputs.size:
         return Learnt(np.zeros((n, 1)), np.zeros(x.shape[1]))
 
-    def cross_fitted(targets: Array, shares: tuple[float, float]) -> tuple[Array, Array, Array]:
-        """The gaps, the errors, and the differences between the two regressions."""
-        fits = []
-        for own, share in zip((np.arange(half, n), np.arange(half)), shares):
-            order = np.concatenate([own, np.setdiff1d(np.arange(n + 1), own)])
-            seed = int(rng.integers(2**31))
-            found = _predicted(inputs[order], targets[own], seed, partial(hurry, share))
-            fits.append(found[np.argsort(order)])
-        first, second = fits
-        unseen = np.vstack([first[:half], second[half:n]])
-        return np.vstack([first[:half] - first[n], second[half:n] - second[n]]), targets - unseen, (first - second)[:n]
+    def timed(start: float, end: float, parts: int) -> list[Callable[[], bool]]:
+        return [partial(hurry, share) for share in np.linspace(start, end, parts + 1)[1:]]
 
-    gaps, errors, differences = cross_fitted(softened(x), (0.35, 0.7))
-    sizes = softened(np.abs(errors))
-    size_gaps, size_errors, _ = cross_fitted(sizes, (0.85, 1.0))
-    useful = size_errors.var(axis=0) < (1 - USEFUL) * sizes.var(axis=0)
-    gaps = np.hstack([gaps / centre_and_spread(errors)[1], (size_gaps / centre_and_spread(size_errors)[1])[:, useful]])
-    near = np.argsort(np.sum(gaps**2, axis=1))[: n // 4]
-    return Learnt(gaps, differences[near].var(axis=0) / 4 / errors[near].var(axis=0))
+    means = _cross_fitted(inputs, softened(x), rng, timed(0, FOR_MEANS, folds))
+    sizes = softened(np.abs(means.errors))
+    spreads = _cross_fitted(inputs, sizes, rng, timed(FOR_MEANS, 1, 2))
+    useful = spreads.errors.var(axis=0) < (1 - USEFUL) * sizes.var(axis=0)
+    mean_gaps, spread_gaps = (fit.gaps / centre_and_spread(fit.errors)[1] for fit in (means, spreads))
+    optimism = 1 - (np.abs(means.seen_errors).mean(axis=0) / np.abs(means.errors).mean(axis=0)) ** 2
+    return Learnt(np.hstack([mean_gaps, spread_gaps[:, useful]]), optimism.clip(0) / 2)
