@@ -6,7 +6,7 @@
 __all__ = ['CUTOFF_TRIALS', 'TRIALS', 'TRIAL_NORMALS', 'AUDIT_SECONDS', 'Refused', 'Unfaithful', 'why_slow', 'vet_covariates',
            'choose']
 
-# %% ../../nbs/5_library/08_core/07_choosing.ipynb #995bedde
+# %% ../../nbs/5_library/08_core/07_choosing.ipynb #12d13fbe
 import gc
 import re
 from collections.abc import Iterable
@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler._audit import TooLong, plainly
+from ..compiler._audit import Fault, TooLong, plainly
 from ..compiler._calling import Way
 from ..compiler._freezing import digest
 from ..compiler._measuring import absent
@@ -40,13 +40,17 @@ from ..inputs._recipe import Problem
 from ..inputs._vetting import blaming_covariates, refuse_gaps_in_covariates
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/08_core/07_choosing.ipynb #ba9800b6
+# %% ../../nbs/5_library/08_core/07_choosing.ipynb #a181895b
 class Refused(Exception):
     """This way to run the simulator will not do. The argument says why."""
 
 
 class Unfaithful(Refused):
     """Run in this way, the simulator does not do what the user's Python does."""
+
+    def __init__(self, fault: Fault) -> None:
+        super().__init__(fault.text)
+        self.fault = fault
 
 # %% ../../nbs/5_library/08_core/07_choosing.ipynb #9701a9ed
 def _probe(runner: Runner, thetas: Array, us: list[Array]) -> dict[int, Any]:
@@ -192,14 +196,14 @@ def _attempt(runner: Runner) -> Program:
             error.args = (f"{error} If {third} is not an array to fill, pass args={{{third!r}: ...}}.",)
         raise
 
-# %% ../../nbs/5_library/08_core/07_choosing.ipynb #e75e0283
+# %% ../../nbs/5_library/08_core/07_choosing.ipynb #357b945e
 _WANTS_AN_ARRAY = r"subscriptable|scalar|len\(\)|unpack|iterable|has no attribute"
 
 
 def _first_program(runners: Iterable[Runner]) -> Program:
     """The program of the first runner that works, with the reason why a better one did not."""
     refusals: list[tuple[Way, str]] = []
-    unfaithful = ""
+    unfaithful: Unfaithful | None = None
     never_ran: Exception | None = None
     last_error: Exception | None = None
     for runner in runners:
@@ -212,7 +216,7 @@ def _first_program(runners: Iterable[Runner]) -> Program:
         except Refused as refusal:
             refusals.append((way, str(refusal)))
             if isinstance(refusal, Unfaithful):
-                unfaithful = unfaithful or str(refusal)
+                unfaithful = unfaithful or refusal
         except (RuntimeError, ValueError) as error:
             last_error = error
             if way.twin or re.search(_WANTS_AN_ARRAY, str(error)):
@@ -221,8 +225,8 @@ def _first_program(runners: Iterable[Runner]) -> Program:
             if not (way.original and isinstance(error, NeverRan)):
                 raise never_ran from never_ran.__cause__
         else:
-            program.unfaithful = unfaithful
-            program.refusal = unfaithful or str(never_ran or "") or _telling(refusals, way)
+            program.unfaithful = unfaithful.fault if unfaithful else None
+            program.refusal = str(unfaithful or never_ran or "") or _telling(refusals, way)
             return program
     if last_error:
         raise never_ran or last_error
@@ -240,11 +244,11 @@ def _telling(refusals: list[tuple[Way, str]], chosen: Way) -> str:
         return reason
     return refusals[0][1]
 
-# %% ../../nbs/5_library/08_core/07_choosing.ipynb #47668b3c
+# %% ../../nbs/5_library/08_core/07_choosing.ipynb #43aa562b
 def why_slow(program: Program) -> str:
     """The warning for a model that runs as plain Python."""
     reason = program.refusal.replace(hidden(""), "")
-    if "traced" in reason and not program.way.rewritten:
+    if program.unfaithful and program.unfaithful.of_tracing and not program.way.rewritten:
         return f"Tracing would change this simulator, so it runs as you wrote it, which is slower. The reason: {reason}"
     return (
         "numba cannot compile this model to do what your Python does, so it runs as plain Python: for a "

@@ -7,7 +7,7 @@ __all__ = ['SPOILT', 'SCALING', 'CONTROL_WORDS', 'Outcome', 'WITNESSES', 'WITNES
            'ENOUGH_SECONDS', 'LONG_SECONDS', 'Overreach', 'Program', 'outcome', 'disagreement', 'Witness',
            'witnesses_of']
 
-# %% ../../nbs/5_library/08_core/06_program.ipynb #d10d72c1
+# %% ../../nbs/5_library/08_core/06_program.ipynb #e343b63d
 import copy
 import time
 from collections.abc import Iterable
@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..compiler._audit import TooLong, audit
+from ..compiler._audit import Fault, TooLong, audit
 from reabc_nb.compiler._batch import (
     FAILED,
     HALT,
@@ -57,7 +57,7 @@ SPOILT = "the model writes into the data or into one of its args, which it must 
 class Overreach(Exception):
     """A shortcut, such as moving draws apart or softening the kernel, has proved unsound for this model."""
 
-# %% ../../nbs/5_library/08_core/06_program.ipynb #a8fa45f9
+# %% ../../nbs/5_library/08_core/06_program.ipynb #a780474b
 SCALING = {True: 400, False: 40}  # simulations behind an automatic scale, compiled and not
 CONTROL_WORDS = 24  # three cache lines: for HALT and LIMITED, for ALLOWANCE, and for COMPILING
 
@@ -73,7 +73,7 @@ class Program:
         self.kernel = self.recipe.kernel
         self.cautions: list[str] = []  # warnings that every fit repeats
         self.refusal = ""  # why a better way to run it was passed over, if one was
-        self.unfaithful = ""  # how compiled or traced code differed from the user's Python, if it did
+        self.unfaithful: Fault | None = None  # how compiled or traced code differed from the user's Python
         self.noiseless = False  # whether its output seems not to depend on its randomness
         self.comparable = True  # whether it can be compared with that Python
         self.witnesses: list[Witness] = []
@@ -324,22 +324,22 @@ def outcome(program: Program, theta: Array, u: Any, glue: Glue | None = None, me
     distance = 0.0 * numbers.sum() if program.observations.direct else program.distance(x, measure=measure)
     return numbers, np.array([distance])
 
-# %% ../../nbs/5_library/08_core/06_program.ipynb #f93346e0
-def disagreement(program: Program, cases: Iterable[tuple[Array, Any]], seconds: float) -> str:
-    """How a program differs from the user's Python on these pairs of theta and u; empty if it does not."""
+# %% ../../nbs/5_library/08_core/06_program.ipynb #b0bbaa21
+def disagreement(program: Program, cases: Iterable[tuple[Array, Any]], seconds: float) -> Fault | None:
+    """How a program differs from the user's Python on these pairs of theta and u, if it does."""
     compiled = partial(outcome, program) if program.compiled else None
     plain = None
     if program.comparable and (glue := program.runner.as_written()):
         measure = plain_twin(program.measuring) if program.compiled else None
         plain = partial(outcome, program, glue=glue, measure=measure)
     if not (compiled or plain):
-        return ""
+        return None
     try:
         with np.errstate(all="ignore"):
             return audit(compiled, plain, program.names, cases, seconds)
     except TooLong:
         program.comparable = False
-        return ""
+        return None
 
 
 def _audit(program: Program, cases: list[tuple[Array, Any]], seconds: float) -> None:
@@ -350,15 +350,15 @@ def _audit(program: Program, cases: list[tuple[Array, Any]], seconds: float) -> 
             raise RuntimeError(f"the simulator cannot be staged after all: {reason}. Pass trace=False.") from None
     with ending():
         fault = disagreement(program, cases, seconds)
-    if fault and "traced" in fault:
+    if fault and fault.of_tracing:
         raise RuntimeError(
-            f"the traced model does not do what your function does: {fault}. Give any call that changes an "
+            f"the traced model does not do what your function does: {fault.text}. Give any call that changes an "
             "argument in place a statement of its own, or pass trace=False."
         )
     if fault:
         raise RuntimeError(
-            f"the compiled model does not do what your Python does: {fault}. Use floats where a whole number can "
-            "overflow, and copy a slice that overlaps its target; or set NUMBA_DISABLE_JIT=1 to run plain Python."
+            f"the compiled model does not do what your Python does: {fault.text}. Use floats where a whole number "
+            "can overflow, and copy a slice that overlaps its target; or set NUMBA_DISABLE_JIT=1 to run plain Python."
         )
 
 # %% ../../nbs/5_library/08_core/06_program.ipynb #bf6f6481

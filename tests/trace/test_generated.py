@@ -84,7 +84,7 @@ def test_the_compiled_function_returns_what_the_original_does(size, tmp_path):
     def check(text):
         program = program_of(built(text, tmp_path))
         assume(program.compiled or program.unfaithful)  # numba may refuse one, as it may a user's
-        assert program.way.rewritten and "traced" not in program.unfaithful
+        assert program.way.rewritten and not (program.unfaithful and program.unfaithful.of_tracing)
         program.audit(zip(*program.runner.trial_inputs(30)), np.inf)
 
     check()
