@@ -324,14 +324,15 @@ def _glue_for(program: Program, arguments: Arguments, keep: Sequence[str], varia
 
     return call
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #ea94c895
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #b8a34dd7
 def _replay_abc(
     program: Program, kept: Kept, rows: Array, arguments: Arguments, keep: Sequence[str], rng: np.random.Generator
 ) -> dict[str, Array]:
     runner = program.runner
     annealed = "z" not in kept
     randomness = np.split(kept["draws"], np.cumsum(kept["lengths"])) if annealed else kept["z"]
-    if isinstance(runner, TracedRunner) and not annealed and not runner.nodes["capacity"].any():
+    moved = not annealed and "matches" not in kept
+    if isinstance(runner, TracedRunner) and moved and not runner.nodes["capacity"].any():
         runner = runner.reparameterised()
     variables: dict[str, Any] = {}
     glue = _glue_for(program, arguments, keep, variables)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['TRIAL_RUNS', 'Fit', 'origin_of', 'sample_of', 'workload_for']
 
-# %% ../../nbs/5_library/10_results/07_fit.ipynb #21d2888f
+# %% ../../nbs/5_library/10_results/07_fit.ipynb #cb6451ac
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,11 +15,11 @@ import numpy as np
 
 from ..compiler._watching import Unfinished
 from ..core._likelihood import Workload, program_in
-from ..core._model import Model, likelihood_of, program_of
+from ..core._model import Model, black_box_of, likelihood_of, program_of
 from ..core._status import simulating
 from ..core._tables import Summary
 from ..graph._graph import Unstageable
-from ..inputs._checks import whole_number
+from ..inputs._checks import warn, whole_number
 from ..inputs._data import read_data
 from ..inputs._recipe import read_args
 from ..numerics._jit import Array
@@ -318,7 +318,7 @@ def sample_of(fit: Fit) -> Sample:
     """The part of a fit that plots and exports need."""
     return Sample(fit.names, fit.theta, fit.weights, fit.ess, fit.chains)
 
-# %% ../../nbs/5_library/10_results/07_fit.ipynb #c15745ad
+# %% ../../nbs/5_library/10_results/07_fit.ipynb #096e476a
 def workload_for(fit: Fit, model: Model | None, replaying: bool) -> Workload:
     """The program or the likelihood on which to run a fit's parameters and, if `replaying`, its draws."""
     draws = fit._draws  # noqa: SLF001
@@ -329,15 +329,16 @@ def workload_for(fit: Fit, model: Model | None, replaying: bool) -> Workload:
     if replaying and not draws:
         raise ValueError(
             "this fit has no draws to replay. infer, smc2 and joint_smc keep them, unless the run was cut short, "
-            "the simulator is a black box, or an earlier release saved the file. predict needs none for new cases "
+            "the simulator cannot repeat a run, or an earlier release saved the file. predict needs none for new cases "
             "that share nothing with the data, and nor does posterior_predictive."
         )
     if model is None and own is None:
         raise ValueError("a fit that was loaded or pickled has no model. Pass the one that was fitted, as model=.")
     if model is None:
         return cast(Workload, own)
+    build = likelihood_of if "conditioned" in origin else black_box_of if "matches" in draws else program_of
     try:
-        workload = likelihood_of(model) if "conditioned" in origin else program_of(model)
+        workload = build(model)
     except Unstageable as reason:
         raise ValueError(f"model is not the one that was fitted: it has no likelihood, because {reason}") from None
     program = program_in(workload)
@@ -355,7 +356,7 @@ def _own(fit: Fit, kept: Kept) -> Kept:
     shared = ("theta", "weights") if kept["weights"] is fit.weights else ()
     return {name: x for name, x in kept.items() if name not in shared}
 
-# %% ../../nbs/5_library/10_results/07_fit.ipynb #f59fa256
+# %% ../../nbs/5_library/10_results/07_fit.ipynb #095ee535
 TRIAL_RUNS = 16  # by which a scenario is checked
 
 
@@ -395,6 +396,12 @@ def _replayed(
 
     if args:
         check_scenario(trial, program.arguments.values, args, counterfactual)
+    if not np.all(draws.get("matches", True)):
+        warn(
+            f"These runs repeat the {len(draws['matches'])} simulations that came nearest to the data. They do not "
+            "match them, so their hidden states, and any forecast, may be much vaguer than the posterior's. To come "
+            "nearer, move the simulator's draws: give infer a tolerance, or use joint_smc."
+        )
     rng = np.random.default_rng(seed)
     rows = rng.permutation(draw_indices(draws["weights"], n, int(rng.integers(2**62))))
     return _by_name(fit, draws["theta"][rows]) | replay(workload, draws, rows, args, keep, rng, replicate)
