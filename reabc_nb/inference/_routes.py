@@ -6,13 +6,15 @@
 __all__ = ['Refusal', 'FILTER_NEEDS', 'FOR_A_KERNEL', 'PATIENCE', 'NO_NOISE', 'SIMULATIONS_A_PARTICLE', 'FEWEST_PARTICLES',
            'ROUTES', 'model_for', 'Settings', 'Call', 'prepare', 'new_run', 'Route', 'first_fit']
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #3969224a
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #84382156
 import copy
 import math
+import os
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -180,7 +182,7 @@ def _by_likelihood(call: Call, joint: bool) -> Fit:
     sampler, addresses = prepare(call, lambda: new_conditioning(new_run(call, likelihood_of(call.model)), joint))
     return fit_conditioned(sampler, addresses)
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #0da0a60b
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #ce1eaeb5
 NO_NOISE = (
     "the simulator's output does not depend on its random numbers, so no data could occur but an exact match, and any "
     "posterior would be falsely narrow. Add the error of measurement to its output, as in rng.normal(x, sd), where sd "
@@ -207,7 +209,12 @@ def _papers_run(call: Call, program: Program) -> Run:
     return run
 
 
-def _moved(call: Call, seed: int) -> Fit | None:
+def _file_of_moves(call: Call) -> Path | None:
+    checkpoint = call.settings.checkpoint
+    return None if checkpoint is None else Path(f"{os.fspath(checkpoint)}.moves")
+
+
+def _moved(call: Call, plain: Fit) -> Fit | None:
     """The fit by `joint_smc`, unless that cannot be run, or would not pay after all."""
     left = call.watch.seconds - call.watch.clock()
     if left == math.inf:
@@ -218,8 +225,11 @@ def _moved(call: Call, seed: int) -> Fit | None:
         if not (can_move(program) and pays(program, left, call.settings.max_simulations or math.inf)):
             return None
         program, exact = prepared(program)
-        settings = call.settings._replace(tolerance=exact, seed=seed, checkpoint=None)
-        return _papers_run(replace(call, kernel="gaussian", settings=settings), program.reparameterised())
+        settings = call.settings._replace(tolerance=exact, seed=plain.seed, checkpoint=_file_of_moves(call))
+        run = _papers_run(replace(call, kernel="gaussian", settings=settings), program.reparameterised())
+        run.restarted = False
+        run.wasted = plain.n_simulations
+        return run
 
     try:
         run = prepare(call, new_moves)
@@ -243,6 +253,8 @@ def _by_abc(call: Call) -> Fit:
         return Rounds(run, 0.5 if moving else 1.0), moving
 
     rounds, moving = prepare(call, new_rounds)
+    if not call.saved and (stale := _file_of_moves(call)):
+        stale.unlink(missing_ok=True)
     with rounds.run:
         verdict = judge(rounds, run_smc(rounds))
         rounds.run.bar.reason = verdict.stop_reason
@@ -250,7 +262,7 @@ def _by_abc(call: Call) -> Fit:
     if not moving or rounds.estimate is None or verdict.stop_reason in ("unreachable", "interrupted"):
         return _with_warnings(plain)
     try:
-        moved = _moved(call, plain.seed)
+        moved = _moved(call, plain)
     except KeyboardInterrupt:
         return report(rounds, judge(rounds, "interrupted"))
     if moved is None:

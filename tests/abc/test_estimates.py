@@ -5,7 +5,15 @@ import pytest
 from scipy import stats
 
 from reabc_nb.abc._adjustment import adjust, covers, neighbours
-from reabc_nb.abc._estimates import Simulations, by_learning, by_outputs, evidence, next_proposal, outlying
+from reabc_nb.abc._estimates import (
+    Simulations,
+    by_learning,
+    by_outputs,
+    evidence,
+    exchangeable,
+    next_proposal,
+    outlying,
+)
 from reabc_nb.abc._features import padded, pooled_features
 from reabc_nb.results._sample import moments
 
@@ -25,7 +33,7 @@ def in_rounds(simulate, d, sizes, estimate_from, seed=0):
         x, features = np.vstack([x, new]), np.vstack([features, simulate(new, rng)]) if estimate else simulate(new, rng)
         order = rng.permutation(len(x))
         simulations = Simulations(
-            x[order], features[order], sizes[:done], proposals, lambda x: stats.norm.logpdf(x).sum(1)
+            x[order], features[order], order, sizes[:done], proposals, lambda x: stats.norm.logpdf(x).sum(1)
         )
         estimate = estimate_from(simulations, rng)
     return simulations, estimate
@@ -88,6 +96,45 @@ def test_the_check_of_coverage_sees_a_posterior_that_is_wider_at_the_data():
     x = rng.normal(gaps, np.where(np.abs(gaps) < 0.1, 3, 1))
     near = neighbours(np.abs(gaps[:, 0]), gaps, x, rng)
     assert not near.covered and near.draws.x.std() > 3 * (1 - 4 / np.sqrt(2 * 25))
+
+
+def test_a_mode_that_is_common_nearby_but_absent_at_the_data_gets_no_weight():
+    rng = np.random.default_rng(0)
+    gaps = rng.uniform(-1, 1, (1000, 1))
+    draws = adjust(gaps, rng.normal(np.where(gaps > 0.3, 5, 0), 0.1), rng)
+    assert np.average(draws.x[:, 0] > 2, weights=draws.weights) < 0.02  # a straight line would leave it 0.35
+
+
+def test_a_spread_that_changes_is_taken_at_the_data():
+    rng = np.random.default_rng(0)
+    gaps = rng.uniform(-0.5, 1.5, (2000, 1))
+    draws = adjust(gaps, rng.normal(gaps, np.exp(gaps / 2)), rng)
+    assert abs(moments(draws.x, draws.weights / draws.weights.sum())[1] - 1) < 5 / np.sqrt(2000)  # it is 1.4 over all
+
+
+def test_a_bend_counts_as_an_error():
+    rng = np.random.default_rng(0)
+    gaps = rng.uniform(-1, 1, (2000, 2))
+    draws = adjust(gaps, rng.normal(0.5 * np.sum(gaps**2, axis=1, keepdims=True), 1), rng)
+    assert abs(np.average(draws.x[:, 0], weights=draws.weights)) < 3 * np.sqrt(draws.noise)
+
+
+@pytest.mark.parametrize(
+    ("outputs", "expected"),
+    [
+        (lambda x, e: x + e, True),
+        (lambda x, e: np.round(np.exp(x + e + e.mean(axis=1, keepdims=True))), True),
+        (lambda x, e: e + 0.3 * x * [0, 0, 0, 1], False),
+        (lambda x, e: x + e * [1, 1, 1, 1.5], False),
+        (lambda x, e: x + e + 0.5 * np.roll(e, 1, axis=1), False),
+        (lambda x, e: e + np.sin(20 * x) * [1, -1, 0, 0], False),
+    ],
+    ids=["repeats", "dependent counts", "a trend", "one is noisier", "neighbours", "no trend"],
+)
+def test_exchangeable_outputs_are_told_from_others(outputs, expected):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2000, 1))
+    assert exchangeable(outputs(x, rng.normal(size=(2000, 4))), x) == expected
 
 
 def test_the_adjustment_does_not_extrapolate():

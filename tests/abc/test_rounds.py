@@ -10,6 +10,7 @@ from support import PRIOR, assert_same, assert_true, slow
 
 from reabc_nb import ABCWarning, Fit, Model, infer, smc2
 from reabc_nb.abc._rounds import Rounds
+from reabc_nb.smc._tolerance import FallingTolerance
 
 QUIET = {"seed": 1, "progress": False, "workers": 1}
 SEALED = eval("lambda seed, mu, n: np.random.default_rng(seed).normal(mu, 1, n)")  # stands for another program
@@ -49,8 +50,31 @@ def assert_informed(fit, mean, sd, widest, kurtosis=3):
 def test_a_program_that_takes_a_seed(plain):
     assert_true(fit := infer(by_seed, prior=PRIOR, observed=[1.2, 900], max_simulations=4000, **QUIET), *EXACT)
     assert "every output" in fit.summary() and 3900 < fit.n_simulations <= 4000
-    with pytest.raises(ValueError, match="no draws to replay"):
-        fit.simulate(1)
+    with pytest.warns(ABCWarning, match="200 simulations that came nearest"):
+        runs = fit.simulate(50, keep=["x"], seed=0)
+    assert np.allclose(runs["x"].mean(axis=1), runs["output"][:, 0])
+    assert np.all(runs["output"].std(axis=0) < [0.5 * 10**-0.5, 0.5 * 230])  # half of what fresh noise would give
+
+
+def test_runs_that_match_the_data_are_replayed_with_no_warning_even_from_a_file(tmp_path, plain):
+    def thinned(rate, rng):
+        born = rng.poisson(rate)
+        return rng.binomial(born, 0.5)
+
+    model = Model.from_simulator(thinned, prior={"rate": stats.gamma(4)}, observed=3, trace=False)
+    (fit := infer(model, max_simulations=4000, **QUIET)).save(tmp_path / "fit")
+    runs = Fit.load(tmp_path / "fit").simulate(500, keep=["born"], seed=0, model=model)
+    unseen = stats.nbinom(7, 0.75)
+    assert np.all(runs["output"] == 3)
+    assert abs(runs["born"].mean() - 3 - unseen.mean()) < 4 * unseen.std() * np.sqrt(1 / 500 + 1 / fit.ess[0])
+
+
+def test_repeats_of_one_measurement_are_sorted(plain):
+    y = [0.5, 2.9, 1.1, 2.0, 0.2]
+    options = {"prior": {"top": stats.pareto(2)}, "observed": y, "trace": False, "max_simulations": 6000}
+    fit = infer(lambda top, rng: rng.uniform(0, top, 5), **options, **QUIET)
+    below = fit.weights @ (fit.theta[:, 0] < stats.pareto(7, scale=2.9).median())
+    assert "exchangeable" in fit.summary() and abs(below - 0.5) < 4 * 0.5 / np.sqrt(fit.ess[0])
 
 
 def test_the_evidence_is_within_its_error():
@@ -231,3 +255,27 @@ def test_many_counts_that_are_matched_exactly_give_the_posterior():
     fit = infer(lambda rate, rng: rng.poisson(rate, 7), **options)
     assert "joint_smc" in fit.summary()
     assert_true(fit, 26 / 8, 26**0.5 / 8)
+
+
+@pytest.mark.slow
+def test_the_moves_go_on_from_their_own_checkpoint(tmp_path, monkeypatch):
+    model = Model.from_simulator(
+        lambda rate, rng: rng.poisson(rate, 3), prior={"rate": stats.gamma(2)}, observed=[3, 5, 2]
+    )
+    options = QUIET | {"condition": False, "max_simulations": 10**7}
+    whole = infer(model, **options)
+    step, levels = FallingTolerance.step, []
+
+    def interrupted(sampler):
+        levels.append(len(sampler.rows))
+        if len(levels) == 4:
+            raise KeyboardInterrupt
+        step(sampler)
+
+    monkeypatch.setattr(FallingTolerance, "step", interrupted)
+    (tmp_path / "run.moves").write_text("left by another run")
+    with pytest.warns(ABCWarning, match="interrupted"):
+        infer(model, checkpoint=tmp_path / "run", **options)
+    resumed = infer(model, checkpoint=tmp_path / "run", **options)
+    assert levels[:5] == [0, 1, 2, 3, 3] and resumed.n_simulations == whole.n_simulations
+    np.testing.assert_equal(resumed.simulate(20, seed=0), whole.simulate(20, seed=0))

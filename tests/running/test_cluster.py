@@ -41,6 +41,16 @@ def test_a_notebook_model_gives_the_local_bits(sampler, client):
     assert remote.n_simulations == local.n_simulations
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:This may not be the true posterior")
+def test_lists_of_random_length_give_the_local_bits(client, plain):
+    def events(mu, rng):
+        return rng.normal(mu, 1, rng.poisson(5))
+
+    options = {"prior": PRIOR, "observed": Y, "max_simulations": 500, "seed": 1, "progress": False}
+    assert_same(*(infer(events, client=where, **options) for where in (client, None)))
+
+
 def test_an_error_that_is_no_exception_comes_back_from_a_worker(client):
     def refuse(worker):
         raise Unstageable("a loop seems not to end")

@@ -42,6 +42,18 @@ def test_the_same_bits_as_one_core(sampler):
     assert uses_processes(model) and one.n_simulations == two.n_simulations
 
 
+@pytest.mark.slow
+def test_rounds_of_abc_give_the_same_bits():
+    def average(mu, rng):
+        time.sleep(1e-4)
+        return rng.normal(mu, 1, 2)
+
+    model = Model.from_simulator(average, prior=PRIOR, observed=Y[:2], trace=False)
+    one, two = (infer(model, max_simulations=4000, seed=1, workers=n, progress=False) for n in (1, 2))
+    assert_same(one, two)
+    assert uses_processes(model) and one.n_simulations == two.n_simulations
+
+
 def test_one_likelihood():
     one, two = (rare_event_smc(build(slow), [1.0], tolerance=1, n_u=30, repeats=2, seed=1, workers=n) for n in (1, 2))
     assert one.log_likelihood == two.log_likelihood
