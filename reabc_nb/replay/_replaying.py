@@ -6,7 +6,7 @@
 __all__ = ['MOST_KEPT', 'Evaluator', 'SCENARIO_ROOM', 'parts_of', 'stacked_runs', 'kept_variables', 'arguments_with',
            'conditioned_as_kept', 'evaluator', 'watching', 'replay']
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #8aaef3a2
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #a5adf42f
 import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..compiler._calling import Arguments, Signature
+from ..compiler._freezing import Copier
 from ..compiler._measuring import absent, as_output
 from ..compiler._probe import holds_labels
 from ..compiler._sources import hidden
@@ -290,7 +291,7 @@ def _replay_conditioned(
         runs.append({name: x[0] for name, x in parts.items()})
     return stacked_runs(runs)
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #796518f8
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #9b26d1a0
 @contextmanager
 def watching(function: Any, variables: dict[str, Any]) -> Iterator[None]:
     """A context in which `variables` are set to those of `function` whenever it returns."""
@@ -316,7 +317,11 @@ def _glue_for(program: Program, arguments: Arguments, keep: Sequence[str], varia
         way = program.way._replace(function=new.function(program.way.outline, variables))
     else:
         way = program.runner.way_with(arguments)
-    glue = plain_twin(way._replace(kept=()).glue())
+    glue = way._replace(kept=()).glue()
+    if way.compiled:
+        glue = plain_twin(glue)
+    elif keep:  # a seed gives other draws in plain Python than in compiled code, so this must be no twin
+        glue = Copier().function(glue)
 
     def call(theta: Array, source: Any, out: Any, _: Any) -> Any:
         with watching(program.recipe.simulate, variables) if keep and not twin else nullcontext():
