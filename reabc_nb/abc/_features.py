@@ -76,7 +76,7 @@ def _profile(x: Array) -> Array:
     totals = np.nancumsum(np.hstack([np.zeros((len(x), 1)), x]), axis=1)
     return np.diff(np.take_along_axis(totals, edges, axis=1)) / np.diff(edges)
 
-# %% ../../nbs/5_library/15_abc/01_features.ipynb #8fd72408
+# %% ../../nbs/5_library/15_abc/01_features.ipynb #96a794c9
 RIDGE = 1e-6  # of a predictor's variance
 
 
@@ -85,6 +85,7 @@ def _regression(response: Array, predictors: Sequence[Array]) -> Iterator[Array]
     known = np.isfinite(table).all(axis=1, keepdims=True)
     counts = known.sum(axis=2)
     means = np.sum(table, axis=2, where=known) / counts
+    ranked = [_polynomials(np.where(known[:, 0], x, np.nan), 2) for x in (response, predictors[0])]
     table = np.where(known, table - means[:, :, None], 0)
     sums = np.nan_to_num(table @ table.transpose(0, 2, 1), posinf=0, neginf=0)
     ridge = np.eye(len(predictors)) * (RIDGE * sums[:, 1:, 1:] + 1e-100)
@@ -94,8 +95,8 @@ def _regression(response: Array, predictors: Sequence[Array]) -> Iterator[Array]
     yield means[:, :1] - np.sum(slopes[:, :, 0] * (means - means[0])[:, 1:], axis=1, keepdims=True)
     for power in (1, 2):
         yield np.log(np.sum(sizes**power, axis=1, keepdims=True) / counts)
-    for x in (response, predictors[0]):
-        yield (_polynomials(x, 2) @ sizes[:, :, None])[:, :, 0] / counts
+    for terms in ranked:
+        yield (terms @ sizes[:, :, None])[:, :, 0] / counts
 
 # %% ../../nbs/5_library/15_abc/01_features.ipynb #22d1c14c
 SHORTEST_REGRESSED = 10  # values in the data's series

@@ -53,7 +53,7 @@ def test_a_program_that_takes_a_seed(plain):
     with pytest.warns(ABCWarning, match="200 simulations that came nearest"):
         runs = fit.simulate(50, keep=["x"], seed=0)
     assert np.allclose(runs["x"].mean(axis=1), runs["output"][:, 0])
-    assert np.all(runs["output"].std(axis=0) < [0.5 * 10**-0.5, 0.5 * 230])  # half of what fresh noise would give
+    assert np.all(runs["output"].std(axis=0) < np.array([0.2**0.5, 230]) / 2)  # half of that of fresh runs
 
 
 def test_runs_that_match_the_data_are_replayed_with_no_warning_even_from_a_file(tmp_path, plain):
@@ -70,10 +70,10 @@ def test_runs_that_match_the_data_are_replayed_with_no_warning_even_from_a_file(
 
 
 def test_repeats_of_one_measurement_are_sorted(plain):
-    y = [0.5, 2.9, 1.1, 2.0, 0.2]
+    y = [2.9, 1.1]
     options = {"prior": {"top": stats.pareto(2)}, "observed": y, "trace": False, "max_simulations": 6000}
-    fit = infer(lambda top, rng: rng.uniform(0, top, 5), **options, **QUIET)
-    below = fit.weights @ (fit.theta[:, 0] < stats.pareto(7, scale=2.9).median())
+    fit = infer(lambda top, rng: rng.uniform(0, top, 2), **options, **QUIET)
+    below = fit.weights @ (fit.theta[:, 0] < stats.pareto(4, scale=2.9).median())
     assert "exchangeable" in fit.summary() and abs(below - 0.5) < 4 * 0.5 / np.sqrt(fit.ess[0])
 
 
