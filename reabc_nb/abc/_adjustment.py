@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['SPREAD_SHRINKAGE', 'MOST_RESCALING', 'SHRINKAGE', 'LONGEST_STEP', 'GATE_PENALTIES', 'EM_STEPS', 'POINTS_A_SLOPE',
-           'CORE', 'FALSE_ALARMS', 'NEGLIGIBLE', 'FEWEST_KEPT', 'MOST_KEPT', 'KEPT_POWER', 'Line', 'Expert', 'Experts',
-           'Adjusted', 'adjust', 'covers', 'Neighbours', 'neighbours']
+           'CORE', 'FEWEST_CASES', 'FALSE_ALARMS', 'NEGLIGIBLE', 'FEWEST_KEPT', 'MOST_KEPT', 'KEPT_POWER', 'Line',
+           'Expert', 'Experts', 'Adjusted', 'adjust', 'covers', 'Neighbours', 'neighbours']
 
 # %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #ccc30b14
 from typing import NamedTuple
@@ -73,7 +73,7 @@ def _expert(gaps: Array, x: Array, weights: Array, floor: Array) -> Expert:
     squares = np.sum((residuals @ np.linalg.inv(root).T) ** 2, axis=1)
     return Expert(line.centre, residuals, -squares / 2 - np.log(np.diag(root)).sum() - log_spreads.sum(axis=1))
 
-# %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #86857a89
+# %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #e8306263
 LONGEST_STEP = 2.0  # in any coefficient
 GATE_PENALTIES = 1e-3, 3.0, 30.0  # on the intercept, on each gap, and on the squared distance
 
@@ -82,7 +82,7 @@ def _newton_step(design: Array, chances: Array, gates: Array) -> Array:
     """Better (experts, columns) `gates`, for points that belong to the experts with these (experts, n) `chances`."""
     m, k = gates.shape
     shares = special.softmax(gates @ design.T, axis=0)
-    penalties = np.tile(np.repeat(GATE_PENALTIES, [1, k - 2, 1]), m)
+    penalties = np.tile(np.repeat(GATE_PENALTIES, [1, k - 2, 1]), m) / (1 + gates.ravel() ** 2)
     gradient = ((chances - shares) @ design).ravel() - penalties * gates.ravel()
     weighted = shares[:, None] * design.T
     stacked = weighted.reshape(m * k, -1)
@@ -185,8 +185,9 @@ def adjust(gaps: Array, x: Array, rng: np.random.Generator) -> Adjusted:
         among=among,
     )
 
-# %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #ecfd3ec8
+# %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #d292890b
 CORE = 4  # one in so many of the kept simulations is a test case
+FEWEST_CASES = 20
 FALSE_ALARMS = 0.05
 NEGLIGIBLE = 0.1  # standard deviations of the quantity compared
 
@@ -194,10 +195,13 @@ NEGLIGIBLE = 0.1  # standard deviations of the quantity compared
 def covers(draws: Adjusted) -> bool:
     """Whether the nearest of some draws, which come first, are distributed like the rest."""
     n, k = draws.surprises.shape
-    m = max(n // CORE, 1)
-    differences = np.abs(draws.surprises[:m].mean(axis=0) - draws.surprises[m:].mean(axis=0))
-    by_chance = -special.ndtri(FALSE_ALARMS / 2 / k) * np.sqrt(1 / m + 1 / (n - m))
-    return bool(np.all(differences <= max(by_chance, NEGLIGIBLE) * draws.surprises.std(axis=0)))
+    sizes = [m for m in (n // CORE**2, n // CORE**3) if m >= FEWEST_CASES] + [max(n // CORE, 1)]
+    z = -special.ndtri(FALSE_ALARMS / 2 / k / len(sizes))
+    for m in sizes:
+        differences = np.abs(draws.surprises[:m].mean(axis=0) - draws.surprises[m:].mean(axis=0))
+        if np.any(differences > max(z * np.sqrt(1 / m + 1 / (n - m)), NEGLIGIBLE) * draws.surprises.std(axis=0)):
+            return False
+    return True
 
 
 def _widened(draws: Adjusted) -> Adjusted:
