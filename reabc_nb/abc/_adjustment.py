@@ -90,8 +90,8 @@ def _newton_step(design: Array, chances: Array, gates: Array) -> Array:
     step = np.linalg.solve(curvature, gradient).reshape(m, k)
     return gates + step / max(np.abs(step).max() / LONGEST_STEP, 1)
 
-# %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #d25d9711
-EM_STEPS = 12
+# %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #7d429c78
+EM_STEPS = 8
 POINTS_A_SLOPE = 10
 
 
@@ -105,10 +105,9 @@ class Experts(NamedTuple):
     score: float
 
 
-def _experts(gaps: Array, x: Array, floor: Array, rng: np.random.Generator) -> Experts:
+def _by_em(gaps: Array, x: Array, floor: Array, logs: Array) -> Experts:
+    """The mixture that EM reaches from these first `logs`."""
     n, d = x.shape
-    squares, heights = fit_mixture(x, np.full(n, 1 / n), n / 2, rng).squares(x)
-    logs = heights - squares / 2
     design = np.column_stack([np.ones(n), gaps, np.sum(gaps**2, axis=1) / max(gaps.shape[1], 1)])
     gates = np.zeros((len(logs), design.shape[1]))
     for _ in range(EM_STEPS):
@@ -123,6 +122,19 @@ def _experts(gaps: Array, x: Array, floor: Array, rng: np.random.Generator) -> E
             break
     score = log_sum(logs).sum() - gates.size - len(experts) * d * (d + 1) / 2
     return Experts(experts, log_shares, special.softmax(gates[:, 0]), logs, score)
+
+# %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #9c885994
+def _experts(gaps: Array, x: Array, floor: Array, rng: np.random.Generator) -> Experts:
+    n = len(x)
+    squares, heights = fit_mixture(x, np.full(n, 1 / n), n / 2, rng).squares(x)
+    best = _by_em(gaps, x, floor, heights - squares / 2)
+    while len(best.shares) > 1:
+        larger = np.argsort(best.shares)[len(best.shares) // 2 :]
+        fewer = _by_em(gaps, x, floor, np.array([best.experts[k].log_densities for k in larger]))
+        if fewer.score < best.score:
+            break
+        best = fewer
+    return best
 
 # %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #487bcc5a
 def _squared_bias(gaps: Array, z: Array) -> float:
