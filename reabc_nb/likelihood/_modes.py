@@ -4,18 +4,19 @@
 
 # %% auto #0
 __all__ = ['SHARED', 'MOST_MODES', 'APART', 'VALLEY', 'BROADER', 'BETWEEN', 'SWITCH_CELL', 'COMPARED', 'FAR', 'CHANGES',
-           'FEWEST_CLIMBS', 'FEWEST_ON_A_LINE', 'FEWEST_DRAWS', 'CROWD', 'MOST_SPACED', 'SCANNED_TOGETHER', 'Modes',
-           'no_modes', 'points_a_climb', 'Round', 'search']
+           'FEWEST_CLIMBS', 'FEWEST_ON_A_LINE', 'FEWEST_DRAWS', 'DRAWS_A_CLIMB', 'CROWD', 'MOST_SPACED',
+           'SCANNED_TOGETHER', 'Modes', 'no_modes', 'points_a_climb', 'Round', 'search']
 
-# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #bc21b79a
+# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #501810ac
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ._climbing import NEGLIGIBLE, Surface, Tops, climb, shape_at
+from ._climbing import LARGEST_BATCH, NEGLIGIBLE, Surface, Tops, climb, shape_at
 from ._mixtures import Mixture, log_sum
+from ._target import GRADIENT_PRICE
 from ..numerics._jit import Array
 from ..numerics._weights import normalise
 
@@ -125,7 +126,7 @@ def _with_tops(surface: Surface, modes: Modes, tops: Tops, until: float) -> Mode
             waiting = np.append(new[1:], waiting)
     return modes
 
-# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #565d0e90
+# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #a707df1c
 FAR = np.array([-8, -5.5, -3.5, 3.5, 5.5, 8])  # in the prior's spreads, from its median
 
 
@@ -135,7 +136,8 @@ def _peaks(surface: Surface, modes: Modes, draws: Array, n: int, rng: np.random.
     lines = []
     widths = np.tile(surface.cells, (k, 1))
     widths[:, surface.smooth] = modes.widths
-    for j in np.flatnonzero(surface.cells <= SWITCH_CELL):
+    along = np.flatnonzero(surface.cells <= SWITCH_CELL)
+    for j in along:
         ordered = np.sort(draws[:, j])
         own = modes.x[:, j, None]
         ranks = (np.arange(2 * n // 3) + rng.random((k, 1))) / (2 * n // 3) * (len(ordered) - 1)
@@ -145,14 +147,18 @@ def _peaks(surface: Surface, modes: Modes, draws: Array, n: int, rng: np.random.
         shifts = np.sort(np.hstack([spread - own, far - own, gaps, -gaps, 0 * own]), axis=1)
         if surface.cells[j]:
             shifts = surface.cells[j] * np.round(shifts / surface.cells[j])
-        lines.append(shifts[:, :, None] * np.eye(d)[j])
-    if not lines:
-        return np.zeros((0, d)), np.zeros(0)
-    x = modes.x[:, None] + np.array(lines)
-    heights = surface.heights(x)
-    padded = np.pad(heights, [(0, 0), (0, 0), (1, 1)], constant_values=-np.inf)
-    peaks = (heights > padded[:, :, :-2]) & (heights >= padded[:, :, 2:]) & np.any(lines, axis=3)
-    return x[peaks], heights[peaks]
+        lines.append(shifts)
+    found = [(np.zeros((0, d)), np.zeros(0))]
+    together = max(LARGEST_BATCH // (k * n * d), 1)
+    for start in range(0, len(along), together):
+        shifts = np.array(lines[start : start + together])
+        axes = along[start : start + together, None] == np.arange(d)
+        x = modes.x[:, None] + shifts[:, :, :, None] * axes[:, None, None]
+        heights = surface.heights(x)
+        padded = np.pad(heights, [(0, 0), (0, 0), (1, 1)], constant_values=-np.inf)
+        peaks = (heights > padded[:, :, :-2]) & (heights >= padded[:, :, 2:]) & (shifts != 0)
+        found.append((x[peaks], heights[peaks]))
+    return np.vstack([x for x, _ in found]), np.concatenate([heights for _, heights in found])
 
 # %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #a9f50e26
 CHANGES = np.array([-3, -2, -1, 1, 2, 3])  # of a switch
@@ -175,10 +181,11 @@ def _switched(surface: Surface, modes: Modes, origin: Array, tried: set[bytes]) 
     heights = surface.heights(x)
     return x[heights > -np.inf], heights[heights > -np.inf]
 
-# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #d40b3f5a
+# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #7df65662
 FEWEST_CLIMBS = 4  # in a round: two from the best draws, and two from others
 FEWEST_ON_A_LINE = 18  # points, which leaves three on either side near the mode
 FEWEST_DRAWS = 500  # from the prior, by which the points on a line are spread
+DRAWS_A_CLIMB = 64  # at most
 CROWD = 4  # of the best draws, for each one that is taken
 MOST_SPACED = 256  # draws that are all compared with each other
 SCANNED_TOGETHER = 16  # modes
@@ -187,7 +194,8 @@ SCANNED_TOGETHER = 16  # modes
 def points_a_climb(surface: Surface) -> float:
     """What a climb usually takes."""
     c = len(surface.smooth)
-    return (1.3 * c + 4) * min(10 + 2 * c, 40)
+    for_slopes = 2 * GRADIENT_PRICE if surface.gradient else 1.3 * c
+    return (for_slopes + 3) * min(8 + 2 * c, 40)
 
 
 def _starts(x: Array, heights: Array, n: int) -> tuple[Array, Array]:
@@ -221,7 +229,7 @@ def search(
     n_known = len(modes.x)
     best_known = modes.that_matter()[:1]
     n_climbs = int(max(points / 2 / points_a_climb(surface), FEWEST_CLIMBS))
-    n_draws = int(max(points / 8, 2 * n_climbs))
+    n_draws = int(max(min(points / 8, DRAWS_A_CLIMB * n_climbs), 2 * n_climbs))
     draws = draw(max(n_draws, FEWEST_DRAWS))
     x = np.vstack([hints, draws[:n_draws]])
     heights = surface.heights(x)
