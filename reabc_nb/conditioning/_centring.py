@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Uses', 'Joint', 'centred']
 
-# %% ../../nbs/5_library/06_conditioning/30_centring.ipynb #ac54d358
+# %% ../../nbs/5_library/06_conditioning/30_centring.ipynb #c1b18984
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -15,13 +15,13 @@ from ._densities import Shapes, at_score
 from ._hidden import addresses_of, inputs_like
 from ._unfolding import Copy
 from ..graph import _operations as ops
-from ..graph._graph import Graph, Node, Value, below
+from ..graph._graph import Graph, Node, Value, below, length_of
 from ..graph._plates import spread as as_plate
 from ..graph._plates import total
 from ..graph._scalars import add, divide, log, multiply, sqrt, subtract
 from ..numerics._laws import GAUSSIAN
 
-# %% ../../nbs/5_library/06_conditioning/30_centring.ipynb #ef1ae27c
+# %% ../../nbs/5_library/06_conditioning/30_centring.ipynb #46004198
 class Uses(NamedTuple):
     """How the random nodes under some weights are joined, by each node's index."""
 
@@ -45,14 +45,20 @@ def _steps(draw: Node, uses: Uses) -> list[tuple[int, Value, bool]]:
     steps = []
     node = draw
     users = sorted(uses.users[draw.index], key=lambda user: user.index)[:1]
-    while len(users) == 1 and users[0].op <= ops.DIVIDE and users[0].length == draw.length:
+    gathered = False
+    while len(users) == 1:
         [user] = users
-        on_left = user.args[0] is not node
-        other = user.args[0 if on_left else 1]
-        later = type(other) is Node and uses.latest.get(other.index, -1) >= draw.index
-        if later or (user.op == ops.DIVIDE and on_left):
+        if user.op in (ops.STACK, ops.GATHER):
+            gathered = True
+        elif user.op <= ops.DIVIDE and user.length == node.length:
+            on_left = user.args[0] is not node
+            other = user.args[0 if on_left else 1]
+            later = type(other) is Node and uses.latest.get(other.index, -1) >= draw.index
+            if later or (user.op == ops.DIVIDE and on_left) or (gathered and length_of(other)):
+                break
+            steps.append((user.op, other, on_left))
+        else:
             break
-        steps.append((user.op, other, on_left))
         node = user
         users = uses.users[user.index]
     return steps
