@@ -1,8 +1,26 @@
 """Exact answers that the tests of `likelihood` share with those of `infer`."""
 
+from types import SimpleNamespace
+
 import numpy as np
 from scipy import stats
 from support import on_grid
+
+from reabc_nb.results._sample import moments
+
+
+def like_a_fit(answer):
+    """An answer, under the names that the shared assertions use."""
+    mean, sd = moments(answer.theta, answer.weights)
+    return SimpleNamespace(
+        **answer._asdict(),
+        stop_reason=answer.doubt or "posterior",
+        log_evidence=answer.evidence.log,
+        log_evidence_error=answer.evidence.error,
+        mean=lambda: mean,
+        std=lambda: sd,
+        mcse=lambda: sd / np.sqrt(answer.ess),
+    )
 
 
 def assert_evidence(fit, exact):

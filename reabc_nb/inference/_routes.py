@@ -6,12 +6,13 @@
 __all__ = ['Refusal', 'FILTER_NEEDS', 'FOR_A_KERNEL', 'PATIENCE', 'NO_NOISE', 'SIMULATIONS_A_PARTICLE', 'FEWEST_PARTICLES',
            'ROUTES', 'model_for', 'Settings', 'Call', 'prepare', 'new_run', 'Route', 'first_fit']
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #84382156
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #d3e564a1
 import copy
 import math
 import os
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -30,8 +31,9 @@ from ..core._program import Program
 from ..core._staged_run import Unforeseen
 from ..core._status import setting_up
 from ..graph._graph import Unstageable
-from ._as_density import differentiable, prefers_gradient
-from ._conditioned_fit import fit_conditioned, new_conditioning
+from ._as_density import differentiable, may_filter_slowly, prefers_gradient
+from ._conditioned import Conditioning
+from ._conditioned_fit import fit_conditioned, new_conditioning, run_conditioned
 from ..inputs._checks import ABCWarning, warn, whole_number
 from ..inputs._data import read_data
 from ..inputs._latent import Layout, Seed
@@ -75,7 +77,7 @@ def model_for(simulator: Callable[..., Any] | Model, kernel: str, options: dict[
     recipe = new_recipe(simulator, "rng", layout, given["prior"], kernel, rule)
     return model_of(new_problem(recipe, read_data(given["observed"], "observed"), given.get("args")))
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #089070fd
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #ca5d59ea
 Refusal = Unstageable | Unsuited
 _Result = TypeVar("_Result")
 
@@ -104,6 +106,7 @@ class Call:
     settings: Settings
     watch: Watch
     saved: dict[str, Any]  # the settings of the run that is to be resumed, if there is one
+    hints: Array | None = None  # equally weighted draws of an earlier posterior
     run: Run | None = None  # of the last route that began
     refusal: Refusal | None = None  # of the last route that gave way
     cautions: list[str] = field(default_factory=list)
@@ -139,7 +142,7 @@ def _caution_for(refusal: Refusal) -> str:
         )
     return ""
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #68c485ad
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #ab1273e9
 FILTER_NEEDS = 30_000  # simulations
 FOR_A_KERNEL = 300_000  # and for each output that keeps a kernel
 PATIENCE = 600.0  # seconds; a filter that should finish in these is tried, however short the budget
@@ -174,13 +177,28 @@ def _vet_budget(call: Call) -> None:
         raise Unsuited(f"{likelihood.n_loose} output(s) cannot be solved for, which would make a filter too slow")
 
 
-def _by_likelihood(call: Call, joint: bool) -> Fit:
-    """The fit, with a filter or else with `joint` moves."""
+def _conditioning(call: Call, joint: bool, patient: bool) -> tuple[Conditioning, Array]:
+    return prepare(call, lambda: new_conditioning(new_run(call, likelihood_of(call.model)), joint, patient, call.hints))
+
+
+def _by_filter(call: Call, patient: bool = False) -> Fit:
+    """The fit with a filter for any hidden draws."""
     prepare(call, lambda: _vet_budget(call))
-    if not (joint or call.saved) and prepare(call, lambda: prefers_gradient(likelihood_of(call.model))):
+    patient = patient or (bool(call.saved) and not likelihood_of(call.model).unfiltered)
+    if not patient and prepare(call, lambda: prefers_gradient(likelihood_of(call.model))):
         raise TooNoisy("a filter would be far slower than following the gradient")
-    sampler, addresses = prepare(call, lambda: new_conditioning(new_run(call, likelihood_of(call.model)), joint))
-    return fit_conditioned(sampler, addresses)
+    sampler, addresses = _conditioning(call, joint=False, patient=patient)
+    return fit_conditioned(sampler, addresses, run_conditioned(sampler))
+
+
+def _by_gradient(call: Call) -> Fit:
+    """The fit with Hamiltonian moves on the hidden draws."""
+    sampler, addresses = _conditioning(call, joint=True, patient=False)
+    reason = run_conditioned(sampler)
+    if reason == "unmixed" and not call.saved and may_filter_slowly(likelihood_of(call.model)):
+        with suppress(Unsuited):
+            return _by_filter(call, patient=True)
+    return fit_conditioned(sampler, addresses, reason)
 
 # %% ../../nbs/5_library/16_inference/04_routes.ipynb #ce1eaeb5
 NO_NOISE = (
@@ -321,7 +339,7 @@ def _at_tolerance(call: Call) -> Fit:
         fit = nested if nested.stop_reason == "tolerance" else replace(fit, n_simulations=nested.n_simulations)
     return _with_warnings(continued(fit, earlier["history"], earlier["timings"]) if earlier else fit)
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #072c9a97
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #80ea24e8
 class Route(NamedTuple):
     """One method of inference, and when to try it."""
 
@@ -330,8 +348,8 @@ class Route(NamedTuple):
 
 
 ROUTES = [
-    Route(partial(_may_condition, method="marginal"), partial(_by_likelihood, joint=False)),
-    Route(_may_follow_gradient, partial(_by_likelihood, joint=True)),
+    Route(partial(_may_condition, method="marginal"), _by_filter),
+    Route(_may_follow_gradient, _by_gradient),
     Route(_has_tolerance, _at_tolerance),
     Route(lambda call: True, _by_abc),
 ]

@@ -52,34 +52,27 @@ def diagonal(mean: Array, scales: Array) -> Metric:
     """The metric with no correlations."""
     return Metric(mean, scales, np.zeros((0, len(mean))), np.zeros(0))
 
-# %% ../../nbs/5_library/14_likelihood/19_metrics.ipynb #1b808a95
+# %% ../../nbs/5_library/14_likelihood/19_metrics.ipynb #b4cb85d1
 LEAST_STRETCH = 1.15  # or its reciprocal
-TINY = 1e-14  # of the greatest eigenvalue: one that is lost in rounding
+TINY = 1e-12  # of the greatest stretch: one that is lost in rounding
 
 
-def _with_covariance(metric: Metric, basis: Array, covariance: Array) -> Metric:
-    """A diagonal `metric`, with this `covariance` in the space of some orthonormal rows."""
-    values, vectors = np.linalg.eigh(covariance)
-    stretches = np.sqrt(np.maximum(values, TINY * values.max()))
-    kept = np.abs(np.log(stretches)) > math.log(LEAST_STRETCH)
-    return metric._replace(axes=vectors.T[kept] @ basis, stretches=stretches[kept])
+def _with_root(metric: Metric, basis: Array, root: Array) -> Metric:
+    """A diagonal `metric`, with the covariance `root @ root.T` in the space of some orthonormal rows."""
+    vectors, stretches, _ = np.linalg.svd(root)
+    kept = np.abs(np.log(stretches + 1e-300)) > math.log(LEAST_STRETCH)
+    return metric._replace(axes=vectors.T[kept] @ basis, stretches=np.maximum(stretches[kept], TINY * stretches[0]))
 
 
 def from_root(mean: Array, root: Array) -> Metric:
     """The metric whose covariance is about `root @ root.T`."""
     scales = np.linalg.norm(root, axis=1)
-    scaled = root / scales[:, None]
-    return _with_covariance(diagonal(mean, scales), np.eye(len(mean)), scaled @ scaled.T)
+    return _with_root(diagonal(mean, scales), np.eye(len(mean)), root / scales[:, None])
 
-# %% ../../nbs/5_library/14_likelihood/19_metrics.ipynb #2996cb65
+# %% ../../nbs/5_library/14_likelihood/19_metrics.ipynb #9130edba
 DRAWS_AN_AXIS = 3
-MOST_AXES = 192
-RIDGE = 1e-10  # of the mean variance, for directions in which nothing has moved
-
-
-def _power(matrix: Array, power: float) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.maximum(values, TINY * values.max()) ** power @ vectors.T
+MOST_AXES = 160
+RIDGE = 1e-9  # of the typical offset, for directions in which nothing has moved
 
 
 def _principal_axes(rows: Array, k: int) -> Array:
@@ -89,15 +82,16 @@ def _principal_axes(rows: Array, k: int) -> Array:
         return np.eye(d)
     if d <= n:
         return np.linalg.eigh(rows.T @ rows)[1].T[-k:]
-    return np.linalg.qr(rows.T @ np.linalg.eigh(rows @ rows.T)[1][:, -k:])[0].T
+    axes, _ = np.linalg.qr(rows.T @ np.linalg.eigh(rows @ rows.T)[1][:, -k:])
+    return axes.T
 
 
-def _covariance(x: Array, slopes: Array) -> Array:
-    """The covariance that turns centred `slopes` into minus centred points."""
-    ridge = RIDGE * np.mean(x**2 + slopes**2) * len(x) * np.eye(x.shape[1])
-    root = _power(slopes.T @ slopes + ridge, 0.5)
-    inverse = np.linalg.inv(root)
-    return inverse @ _power(root @ (x.T @ x + ridge) @ root, 0.5) @ inverse
+def _root(x: Array, slopes: Array) -> Array:
+    """A root of the covariance that turns centred `slopes` into minus centred points."""
+    ridge = RIDGE * np.linalg.norm(x) * np.eye(x.shape[1])
+    of_x, of_slopes = (np.linalg.qr(np.vstack([part, ridge]), mode="r") for part in (x, slopes))
+    vectors, values, _ = np.linalg.svd(of_slopes @ of_x.T)
+    return np.linalg.solve(of_slopes, vectors * np.sqrt(values))
 
 
 def fit_metric(old: Metric, centre: Array, x: Array, slopes: Array) -> Metric:
@@ -112,16 +106,15 @@ def fit_metric(old: Metric, centre: Array, x: Array, slopes: Array) -> Metric:
     x = x / scales
     slopes = slopes * scales
     basis = _principal_axes(x + slopes, k)
-    return _with_covariance(metric, basis, _covariance(x @ basis.T, slopes @ basis.T))
+    return _with_root(metric, basis, _root(x @ basis.T, slopes @ basis.T))
 
-# %% ../../nbs/5_library/14_likelihood/19_metrics.ipynb #a119958b
+# %% ../../nbs/5_library/14_likelihood/19_metrics.ipynb #ce7331ce
 POWER_STEPS = 8  # of the power method
 
 
-def widest(metric: Metric, paths: Array, n_parameters: int) -> float:
-    """The greatest spread of (chains, draws, d) `paths`, in white coordinates."""
-    x = paths.reshape(-1, paths.shape[2])
-    first, second = np.split(metric.white(x), [len(x) // 2])
+def widest(metric: Metric, x: Array, n_parameters: int) -> float:
+    """The greatest spread, in white coordinates, of the draws of one chain after another."""
+    first, second = np.split(metric.white(metric.mean + x), [len(x) // 2])
     first = first - first.mean(axis=0)
     axis = first[0]
     for _ in range(POWER_STEPS):

@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['FEWEST_ESTIMATES', 'PLANNED_SECONDS', 'ALWAYS_ALLOWED', 'PAIRS', 'LARGEST_GAP', 'VARIANCE', 'CHEAP_SECONDS',
-           'CHEAP_VARIANCE', 'SLACK', 'TEMPERED_SLACK', 'MOST_GROWTH', 'LANES', 'HOPELESS_VARIANCE', 'largest_size',
-           'enlarged', 'sized_for']
+           'CHEAP_VARIANCE', 'SLACK', 'TEMPERED_SLACK', 'MOST_GROWTH', 'DEAR_SECONDS', 'DEAR_GROWTH', 'LANES',
+           'HOPELESS_VARIANCE', 'largest_size', 'enlarged', 'sized_for']
 
 # %% ../../nbs/5_library/14_likelihood/11_sizing.ipynb #f921a698
 import math
@@ -32,7 +32,7 @@ def enlarged(target: Target, size: int) -> Target:
     """The target at this greater size, or as near as is allowed."""
     return target._replace(size=max(min(size, largest_size(target)), target.size))
 
-# %% ../../nbs/5_library/14_likelihood/11_sizing.ipynb #a518dfb5
+# %% ../../nbs/5_library/14_likelihood/11_sizing.ipynb #db9eb57b
 PAIRS = 16  # of estimates
 LARGEST_GAP = 4.0  # between the logs of a pair
 VARIANCE = 1.0  # the goal
@@ -41,6 +41,8 @@ CHEAP_VARIANCE = 0.3  # and so has this goal
 SLACK = 1.4  # the factor by which the variance may exceed its goal
 TEMPERED_SLACK = 2.0  # the same at a temperature under 1, where less depends on it
 MOST_GROWTH = 4  # of the size, between measurements
+DEAR_SECONDS = 2e-3  # for an estimate that takes more, the size
+DEAR_GROWTH = 2  # grows only by this much, since the variance of a small filter falls faster than its size grows
 LANES = 8  # a size is a multiple of this, which suits vector instructions
 HOPELESS_VARIANCE = 3.0  # at the largest size
 
@@ -64,8 +66,8 @@ def sized_for(target: Target, x: Array, temperature: float, rng: np.random.Gener
         variance = _variance(target, x, temperature, rng)
         if variance <= slack * goal or target.size >= most:
             break
-        wanted = target.size * min(variance / goal, MOST_GROWTH)
+        wanted = target.size * min(variance / goal, DEAR_GROWTH if target.seconds > DEAR_SECONDS else MOST_GROWTH)
         target = target._replace(size=min(LANES * math.ceil(wanted / LANES), most))
-    if variance > HOPELESS_VARIANCE:
+    if variance > (slack * VARIANCE if target.density.cost.hurried else HOPELESS_VARIANCE):
         raise TooNoisy(f"a particle filter of {target.size:,} particles is still too noisy")
     return target, variance

@@ -24,9 +24,9 @@ from ..numerics._jit import Array
 from ..numerics._weights import effective_size, normalise
 from ..smc._islands import resample_islands
 
-# %% ../../nbs/5_library/14_likelihood/12_tempering.ipynb #b099c1a4
-EASY_SECONDS = 1.5  # that tempering may take for safety's sake
-NOISY_SHARE = 1 / 8  # of those, for a noisy likelihood, whose size has still to grow
+# %% ../../nbs/5_library/14_likelihood/12_tempering.ipynb #a2934302
+EASY_SECONDS = 0.6  # that tempering may take for safety's sake
+NOISY_SHARE = 0.3  # of those, for a noisy likelihood, whose size has still to grow
 POINTS_A_PARTICLE = 60  # that tempering usually takes,
 FEW_PARAMETERS = 4  # with up to so many parameters
 MANY_PARAMETERS = 12  # beyond which its moves are slow, and climbing is tried first
@@ -49,8 +49,9 @@ def n_particles(target: Target) -> int:
 
 
 def is_cheap_to_temper(target: Target) -> bool:
-    """Whether plenty of particles would take next to no time."""
-    return target.affordable(EASY_SECONDS) >= PLENTY * POINTS_A_PARTICLE and target.d <= MANY_PARAMETERS
+    """Whether tempering would take next to no time."""
+    points = FEWEST * POINTS_A_PARTICLE * max(target.d / FEW_PARAMETERS, 1)
+    return target.affordable(EASY_SECONDS) >= points and target.d <= MANY_PARAMETERS
 
 # %% ../../nbs/5_library/14_likelihood/12_tempering.ipynb #82f8b273
 ISLANDS = 4

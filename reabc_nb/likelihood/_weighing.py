@@ -44,7 +44,7 @@ from ._tempering import POINTS_A_PARTICLE, Tempered, n_particles, tempered_evide
 from ..numerics._jit import Array
 from ..numerics._weights import normalise
 
-# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #9c14cdbe
+# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #1a31aeb9
 LEAST_SHARE = 0.15  # of a proposal, for any source that might be the right one
 
 
@@ -57,8 +57,14 @@ class Weighing(NamedTuple):
     draws: Draws | None = None  # of all the rounds
 
 
-def start_weighing(target: Target, modes: Modes, tempered: Tempered | None, key: int) -> Weighing:
+def start_weighing(
+    target: Target, modes: Modes, tempered: Tempered | None, earlier: Mixture | None, key: int
+) -> Weighing:
     """The state before any draw."""
+    if earlier:
+        own = start_weighing(target, modes, tempered, None, key)
+        share = 1 - LEAST_SHARE if tempered and tempered.temperature < 1 else 0.5
+        return own._replace(proposal=blend(earlier, own.proposal, share))
     if tempered is None:
         return Weighing(modes.mixture(), modes)
     proposal = fitted_to(tempered.points.x, stream(key, "fit"))

@@ -44,7 +44,7 @@ def test_a_regression_is_conditioned_on_exactly(budget):
     assert fit.tolerance == 0 and np.isnan(fit.r_hat).all() and "conditioned on exactly" in fit.summary()
 
 
-def test_a_simulator_that_calls_a_solver_takes_few_simulations():
+def test_a_simulator_that_calls_a_solver_is_conditioned_on():
     def decay(rate, rng):
         return integrate.odeint(lambda x, t: -rate * x, 5.0, np.arange(11))[1:, 0] + rng.normal(0, 0.1, 10)
 
@@ -53,7 +53,7 @@ def test_a_simulator_that_calls_a_solver_takes_few_simulations():
     mean, sd, log_evidence = on_grid(rates, 0.001 * heights)
     assert_true(fit := infer(decay, prior={"rate": stats.uniform()}, observed=y, workers=1, **QUIET), mean, sd)
     assert_density(fit, log_evidence)
-    assert fit.n_simulations < 3000 and "run afresh" in fit.summary()
+    assert "run afresh" not in fit.summary()
     np.testing.assert_array_equal(fit.simulate(3)["output"], [y] * 3)
     assert fit.to_arviz().log_likelihood["observed"].shape[2:] == (10,)
 

@@ -1,11 +1,10 @@
 """The sampler finds all of a posterior, whatever its shape. Every likelihood here is plain NumPy."""
 
 import itertools
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from exact_answers import assert_evidence, assert_first, exact_on, linear_model, log_marginal
+from exact_answers import assert_evidence, assert_first, exact_on, like_a_fit, linear_model, log_marginal
 from scipy import special, stats
 from support import Y, assert_centred, assert_true, slow
 
@@ -17,26 +16,11 @@ from reabc_nb.likelihood._answers import answer_of, sample_posterior
 from reabc_nb.likelihood._importance import Draws, Evidence, worth_keeping
 from reabc_nb.likelihood._mixtures import Mixture
 from reabc_nb.likelihood._target import Budget, Cost, Density, TooNoisy, new_target, plain_target
-from reabc_nb.results._sample import moments
 
 
 def normal(y, mean, sd=1.0):
     """The log density of the data `y`, for each row of `mean`."""
     return np.sum(-0.5 * ((y - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi)), axis=1)
-
-
-def like_a_fit(answer):
-    """An answer, under the names that the shared assertions use."""
-    mean, sd = moments(answer.theta, answer.weights)
-    return SimpleNamespace(
-        **answer._asdict(),
-        stop_reason=answer.doubt or "posterior",
-        log_evidence=answer.evidence.log,
-        log_evidence_error=answer.evidence.error,
-        mean=lambda: mean,
-        std=lambda: sd,
-        mcse=lambda: sd / np.sqrt(answer.ess),
-    )
 
 
 def sampled(prior, log_likelihood, seed=1, hints=None, **options):
@@ -225,3 +209,59 @@ def test_a_hint_can_show_a_needle_and_wrong_hints_do_no_harm():
     assert_evidence(sampled(prior, needle, hints=np.full((1, 3), 0.30001)), np.logaddexp(broad, narrow))
     wrong = np.array([[9.0, -9.0, 9.0], [np.nan, 0.0, 0.0]])
     assert_first(sampled(prior, lambda theta: normal(1.0, theta), hints=wrong), 0.5, 0.5**0.5, broad)
+
+
+def dear_noisy_target(log_likelihood, d):
+    """The log of the estimate has a variance of 300 over its size, and an estimate of that size takes 12 ms."""
+    spent = [0]
+
+    def estimate(theta, keys, size):
+        spent[0] += len(theta) * size
+        scores = special.ndtri((keys + 0.5) / 2**62)
+        return (log_likelihood(theta) + scores * np.sqrt(300 / size) - 150 / size)[:, None]
+
+    density = Density(estimate, Cost(4e-5), noisy=True)
+    return new_target(as_prior({"a": stats.norm(np.zeros(d))}), density, Budget(spent=lambda: spent[0]))
+
+
+def test_a_dear_filter_finds_its_posterior_for_a_few_hundred_estimates():
+    target = dear_noisy_target(lambda a: normal(0.7, a, 0.02), 5)
+    state = _phases.init(target, 1)
+    while not state.weighing:
+        state, _ = _phases.step(state)
+    assert target.budget.spent() < 1000 * state.target.size
+    fit = like_a_fit(sample_posterior(target, 1))
+    assert_true(fit, [0.7 / 1.0004] * 5, 0.02)
+    assert_evidence(fit, 5 * stats.norm.logpdf(0.7, 0, np.sqrt(1.0004)))
+
+
+@pytest.mark.parametrize(
+    "earlier", [(1, 0.05), (-1, 0.05), (0.3, 0.01), (1, 0.001)], ids=["one", "other", "none", "narrow"]
+)
+def test_an_earlier_fit_that_lacks_a_mode_changes_nothing(earlier):
+    a = np.linspace(-2, 2, 4001)
+    target = dear_noisy_target(lambda theta: normal(1.0, theta[:, :1] ** 2, 0.1) + normal(0.0, theta[:, 1:], 0.1), 2)
+    hints = np.random.default_rng(0).normal([earlier[0], 0], [earlier[1], 0.1], (1000, 2))
+    exact = exact_on(a, stats.norm.logpdf(a) + stats.norm.logpdf(1, a**2, 0.1) + stats.norm.logpdf(0, 0, 1.01**0.5))
+    assert_first(like_a_fit(sample_posterior(target, 1, hints)), *exact)
+
+
+def test_an_earlier_fit_that_is_right_cuts_tempering_short():
+    target = dear_noisy_target(lambda a: normal(0.7, a, 0.02), 4)
+    state = _phases.init(target, 1, np.random.default_rng(0).normal(0.705, 0.021, (1000, 4)))
+    while not (reason := _phases.reason_to_stop(state)):
+        state, _ = _phases.step(state)
+    assert state.tempered.temperature < 1
+    assert_true(like_a_fit(answer_of(state, reason)), [0.7 / 1.0004] * 4, 0.02)
+
+
+def test_a_dear_likelihood_takes_few_points():
+    y = np.random.default_rng(1).normal(5 * np.exp(-0.3 * np.arange(1, 11)), 0.1)
+    rates = np.arange(0.0005, 1, 0.001)
+
+    def log_likelihood(rate):
+        return normal(y, 5 * np.exp(-rate * np.arange(1, 11)), 0.1)
+
+    target = plain_target(as_prior({"rate": stats.uniform()}), log_likelihood, seconds=1e-3)
+    assert_first(like_a_fit(sample_posterior(target, 1)), *exact_on(rates, log_likelihood(rates[:, None])))
+    assert target.budget.spent() < 3000
