@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Controls', 'explore']
 
-# %% ../../nbs/5_library/18_course/09_widgets.ipynb #a2f610a0
+# %% ../../nbs/5_library/18_course/09_widgets.ipynb #639a6a47
 import base64
 import inspect
 import io
@@ -15,6 +15,7 @@ from typing import Any
 
 from . import _chain_figures as chains
 from . import _exact_figures as exact
+from . import _funnel_figures as funnel
 from . import _inner_figures as inner
 from . import _joint_figures as joint
 from . import _model_figures as models
@@ -23,7 +24,7 @@ from . import _plain_figures as plain
 from ._canvas import DPI, WIDTH
 from ..numerics._ctrl_c import ctrl_c_deferred
 
-# %% ../../nbs/5_library/18_course/09_widgets.ipynb #28501433
+# %% ../../nbs/5_library/18_course/09_widgets.ipynb #e01fbc01
 Controls = dict[str, tuple[str, Any, Any]]
 
 
@@ -72,6 +73,14 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], Controls]]:
         "filter": (
             exact.draw_filter,
             {"particles": ("N", [4, 8, 16, 32, 64, 128, 256], 32), "noise": ("error", [0.1, 0.2, 0.5, 1, 2], 1)},
+        ),
+        "funnel": (
+            funnel.draw_funnel,
+            {
+                "coordinates": ("coordinates", list(funnel.COORDINATES), "centred"),
+                "error": ("error", [0.1, 0.2, 0.5, 1, 2, 3], 3),
+                "step": ("step", [0.1, 0.2, 0.3, 0.4, 0.6], 0.4),
+            },
         ),
         "network": (models.draw_network, {"p": ("p", shares, 0.6), "r": ("r", shares, 0.2)}),
         "abakaliki": (models.draw_abakaliki, {"tolerance": ("ε", models.TOLERANCES, 30)}),
@@ -167,12 +176,12 @@ class _Explorer:
         display(self._box._repr_mimebundle_() | words, {"text/html": _STYLE}, raw=True)  # noqa: SLF001
         self._outputs.append(display(self.image, raw=True, display_id=True))
 
-# %% ../../nbs/5_library/18_course/09_widgets.ipynb #e64dfc15
+# %% ../../nbs/5_library/18_course/09_widgets.ipynb #269b7648
 def explore(name: str) -> Any:
     """An interactive figure from the course. Make it the last line of a notebook cell to show it.
 
     name: which one: "rejection", "dimension", "weights", "step", "cloud", "moves", "populations", "tolerance",
-        "noise", "coupling", "summaries", "evidence", "colours", "conditioning", "filter", "laboratory",
+        "noise", "coupling", "summaries", "evidence", "colours", "conditioning", "filter", "funnel", "laboratory",
         "network" or "abakaliki".
     """
     catalogue = _catalogue()
