@@ -187,7 +187,7 @@ class Loop:
     updates: list[Value] = field(default_factory=list)  # their values after a turn
     body: list[Node] = field(default_factory=list)
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #3a82d06d
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #1da0cfc3
 MOST_NODES = 6_000_000  # two or three gigabytes
 
 
@@ -215,9 +215,12 @@ class Graph:
 
     def node(self, op: int, args: tuple[Value, ...], info: Hashable, kind: type, discrete: bool) -> Node:
         """The node for this operation."""
-        key = op, info, kind, *[(x.index,) if type(x) is Node else x for x in args]
-        if (found := self.made.get(key)) is None:
-            found = self.made[key] = Node(self, op, args, info, kind, discrete)
+        key: list[Hashable] = [op, info, kind]
+        for x in args:  # which is quicker than a comprehension
+            key.append((x.index,) if type(x) is Node else x)
+        frozen = tuple(key)
+        if (found := self.made.get(frozen)) is None:
+            found = self.made[frozen] = Node(self, op, args, info, kind, discrete)
         return found
 
     def plate(self, op: int, args: tuple[Value, ...], info: Hashable, kind: type, discrete: bool, length: int) -> Node:
@@ -324,9 +327,16 @@ def is_column(x: object) -> bool:
 def _on_columns(graph: Graph, op: int, args: tuple[Value, ...], kind: type) -> Value:
     return known_numbers(graph, ops.on_arrays(op, *[x.info.values if type(x) is Node else x for x in args]), kind)
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #b9203600
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #dccc708f
+_NEVER_SIMPLER = {ops.SQUARE, ops.SQRT, ops.EXP, ops.LOGADDEXP}
+
+
 def apply(op: int, *args: Value) -> Value:
     """The result of an operation: a node, or else a plain number."""
+    a, b = args[0], args[-1]
+    if type(a) is Node and type(b) is Node and a.type is float and not a.discrete and b.op != ops.SELECT:
+        if op in _NEVER_SIMPLER or (op <= ops.DIVIDE and a is not b):  # the commonest case, which needs no thought
+            return a.graph.node(op, args, None, float, False)
     graph = None
     for x in args:
         if type(x) is Node:
