@@ -23,7 +23,7 @@ from ..graph._scalars import equal, logical_and, select
 from ..numerics._jit import Array
 from ..numerics._laws import GAMMA, POISSON
 
-# %% ../../nbs/5_library/06_conditioning/13_hidden.ipynb #3980b402
+# %% ../../nbs/5_library/06_conditioning/13_hidden.ipynb #d5405aeb
 def addresses_of(draw: Node) -> list[int]:
     """The address of each element of a draw."""
     return draw.info.addresses.values.tolist() if draw.length else [draw.info.address]
@@ -53,6 +53,9 @@ class _AsInputs(Copy):
 
 def is_smooth(weights: Sequence[Value]) -> bool:
     """Whether the hidden draws behind some weights can be moved by following a gradient."""
+    graph = next((x.graph for x in weights if type(x) is Node), Graph())
+    if not cone_of(weights) and all(node.op != ops.LOOP for node in graph.nodes):
+        return True  # which saves two walks over a long exact sum
     nodes = list(below(weights))
     felt = {node.index for node in below(weights, lambda node: node.discrete)}
     draws = [node for node in nodes if node.op == ops.DRAW]
