@@ -4,10 +4,10 @@
 
 # %% auto #0
 __all__ = ['TRIALS', 'EXAMPLES', 'EXAMPLE_SECONDS', 'RARELY_NAN', 'Trial', 'CHECKS', 'CHECK_SECONDS', 'FEW_LOOSE',
-           'MOST_ATTEMPTS', 'MOST_WASTED', 'MOST_SINGLE_DATA', 'NODES_AN_ELEMENT', 'MANY_DRAWS', 'Impossible',
-           'derive_likelihood', 'without_plates']
+           'MOST_ATTEMPTS', 'MOST_WASTED', 'MOST_SINGLE_DATA', 'NODES_AN_ELEMENT', 'MANY_DRAWS', 'MOST_SUMMED_DATA',
+           'Impossible', 'derive_likelihood', 'without_plates']
 
-# %% ../../nbs/5_library/08_core/15_deriving.ipynb #c3c23c87
+# %% ../../nbs/5_library/08_core/15_deriving.ipynb #3ec7ff65
 import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -47,6 +47,7 @@ from ..graph._machine import ENTER
 from ..inputs._prior import traits_of
 from ..inputs._recipe import Problem, Recipe
 from ..numerics._jit import Array
+from ..numerics._laws import GAUSSIAN
 from ..staging._checking import streams_of
 from ..staging._locating import calls_in
 from ..staging._shaped import NeedsSingleNodes
@@ -247,7 +248,7 @@ def _with_unread_calls(stager: Stager, graphs: list[Graph]) -> tuple[Program, St
             calls.unread.update(unread)
     raise refusals[0]
 
-# %% ../../nbs/5_library/08_core/15_deriving.ipynb #f243136c
+# %% ../../nbs/5_library/08_core/15_deriving.ipynb #bb557f9e
 MOST_SINGLE_DATA = 150_000
 NODES_AN_ELEMENT = 2
 MANY_DRAWS = 64
@@ -272,6 +273,22 @@ def _with_short_draws(likelihood: Likelihood, way: Way) -> Likelihood:
     return likelihood
 
 
+MOST_SUMMED_DATA = 10_000
+
+
+def _summed_instead(likelihood: Likelihood, way: Way) -> Likelihood | None:
+    """The same with single nodes, if it has many hidden normal draws in plates, and those can then be summed out."""
+    n = len(likelihood.treatments)
+    if not likelihood.unfiltered or likelihood.routines or not n / 2 < likelihood.n_hidden or n > MOST_SUMMED_DATA:
+        return None
+    if any(x.op == ops.DRAW and x.info.law != GAUSSIAN for x in likelihood.run.stage.graph.nodes):
+        return None
+    with suppress(Unstageable), as_unstageable():
+        single = _assembled(*_checked_trials(Stager(likelihood.stager.problem, way, False)), "")
+        return None if single.n_hidden else single
+    return None
+
+
 def _by_first_way(problem: Problem, way: Way, may_have_plates: bool) -> Likelihood:
     for plates in (True, False) if may_have_plates else (False,):
         graphs: list[Graph] = []
@@ -282,7 +299,9 @@ def _by_first_way(problem: Problem, way: Way, may_have_plates: bool) -> Likeliho
             with as_unstageable():
                 likelihood = _assembled(program, stager, trials, "")
             if not _gains_nothing(likelihood):
-                return _with_short_draws(likelihood, way) if plates else likelihood
+                return (
+                    (_summed_instead(likelihood, way) or _with_short_draws(likelihood, way)) if plates else likelihood
+                )
         except Unstageable as refusal:
             why_restaged = str(refusal)
             has_plates = any(graph.plates for graph in graphs)
