@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['assuming', 'Turn', 'LoopRewriter']
 
-# %% ../../nbs/5_library/06_conditioning/14_loops.ipynb #eec81795
+# %% ../../nbs/5_library/06_conditioning/14_loops.ipynb #2f1db3f1
 from collections.abc import Sequence
 
 from ._roots import Unsolvable
 from ._solving import given
 from ._unfolding import Confined, Copy, Solver, Substitution, copied_loop
+from ._unrolling import unrolled
 from ..graph import _operations as ops
 from ..graph._graph import Graph, Loop, Node, Truncated, Value, below, is_fixed, same
 from ..graph._scalars import logical_not, select
@@ -148,7 +149,7 @@ def _totals(turn: Turn) -> list[int]:
         and _only_adds(turn, turn.updates[k], total)
     ]
 
-# %% ../../nbs/5_library/06_conditioning/14_loops.ipynb #30419384
+# %% ../../nbs/5_library/06_conditioning/14_loops.ipynb #2ee9f411
 class LoopRewriter(Copy):
     """A copy of a graph in which those two kinds of loop are rewritten."""
 
@@ -173,6 +174,8 @@ class LoopRewriter(Copy):
         turn = Turn(self.graph, whole.info, {old.index: new for old, new in zip(whole.args, read)})
         redrawn = _redrawn(turn)
         totals = [] if redrawn else _totals(turn)
+        if not (redrawn or totals) and (written_out := unrolled(whole, read)):
+            return written_out
         if not (redrawn or totals) and unchanged:
             return whole
         lasts = copied_loop(self.graph, whole, read, totals)

@@ -428,3 +428,55 @@ def test_states_that_a_late_sighting_settles(y):
     chances = joint @ states / joint.sum()
     there = given_the_data(likelihood_of(simulator, list(y)), "there")["there"]
     assert_moments(there, chances, np.abs(chances * (1 - chances)))
+
+
+def by_a_test(a, rng, years=4):
+    seen, year = np.zeros(years), 0
+    while year < years and rng.random() < a:
+        seen[year] = rng.random() < 0.5
+        year += 1
+    return seen
+
+
+def by_breaks(a, rng, years=4):
+    seen, year = np.zeros(years), 0
+    while True:
+        if rng.random() > a:
+            break
+        seen[year] = rng.binomial(1, 0.5)
+        year += 1
+        if year == years:
+            break
+    return seen
+
+
+def by_a_flag(a, rng, years=4):
+    seen, year, alive = np.zeros(years), 0, True
+    while alive and year < years:
+        alive = rng.binomial(1, a) == 1
+        if alive:
+            seen[year] = rng.random() < 0.5
+            year += 1
+    return seen
+
+
+@pytest.mark.parametrize("simulator", [by_a_test, by_breaks, by_a_flag])
+def test_a_while_loop_that_a_counter_ends_is_summed(simulator):
+    likelihood = likelihood_of(simulator, [0, 1, 0, 0])
+    masses = (A / 2) ** np.arange(2, 5) * [1 - A, 1 - A, 1]  # of living for two, three and four years
+    assert exact_log_likelihood(likelihood) == pytest.approx(np.log(masses.sum()))
+    runs = given_the_data(likelihood, "year", years=5)
+    chances = masses / masses.sum() @ [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1 - A, A]]
+    assert np.all(runs["output"][:, :4] == [0, 1, 0, 0])
+    assert_moments(runs["year"][:, None] == [2, 3, 4, 5], chances, chances * (1 - chances))
+
+
+def test_a_panel_that_is_drawn_in_large_arrays_is_summed_too():
+    def simulator(a, rng):
+        x = rng.normal(0, 1, (2, 500))
+        x[1] += a * x[0]
+        return rng.normal(x)
+
+    y = np.ones((2, 500))
+    exact = stats.multivariate_normal(cov=[[2, A], [A, 2 + A**2]]).logpdf(y.T).sum()
+    assert exact_log_likelihood(likelihood_of(simulator, y)) == pytest.approx(exact)
