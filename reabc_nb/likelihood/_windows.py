@@ -6,11 +6,12 @@
 __all__ = ['CHAINS', 'FEWEST_CHAINS', 'DEAR_SECONDS', 'FIRST_WINDOW', 'FIRST_WARM', 'SHRINKS', 'FURTHEST', 'VASTLY', 'MOST_TRIES',
            'FIRST_STEP', 'DURATIONS', 'FIRST_LEAPFROGS', 'MOST_LEAPFROGS', 'COLD_GROWTH', 'GROWTH', 'ACCEPTANCES',
            'COLD_ACCEPTANCE', 'COLD_GAIN', 'WARM_GAIN', 'MOST_FALL', 'FEWEST_KNOWN', 'LONGEST_STEP', 'RECORDED',
-           'FEWEST_RECORDS', 'NEGLIGIBLE', 'CHANCE_ERRORS', 'RISING_ERRORS', 'HOPE', 'MOST_FITTED', 'OUTLYING',
+           'FEWEST_RECORDS', 'NEGLIGIBLE', 'CHANCE_ERRORS', 'RISING_ERRORS', 'FLAT', 'HOPE', 'MOST_FITTED', 'OUTLYING',
            'MOST_R_HAT', 'HIDDEN_SHARE', 'MOST_DIVERGENT', 'AGREEING', 'CHEAP_ESS', 'CHEAP_SECONDS', 'EASY_DRAWS',
            'LONGEST_WINDOW', 'MOST_WINDOWS', 'LONGEST_DISAGREEING', 'MOST_KEPT', 'FEWEST_KEPT', 'MOST_COLD',
-           'STILL_RISING', 'FEW_DIVERGENCES', 'MARGIN', 'Hamiltonian', 'n_chains', 'far_apart', 'start_hamiltonian',
-           'Window', 'doubt_of_hamiltonian', 'has_passed', 'is_hopeless', 'gradients_needed', 'run_window']
+           'STILL_RISING', 'FEW_DIVERGENCES', 'RECORDS_A_DRAW', 'MARGIN', 'Hamiltonian', 'n_chains', 'far_apart',
+           'start_hamiltonian', 'Window', 'doubt_of_hamiltonian', 'has_passed', 'is_hopeless', 'gradients_needed',
+           'run_window']
 
 # %% ../../nbs/5_library/14_likelihood/21_windows.ipynb #4315a61a
 import math
@@ -98,7 +99,7 @@ def start_hamiltonian(starts: Position, metric: Metric | None = None) -> Hamilto
     steepest = np.abs(metric.force(starts.slopes)).max(axis=1)
     return Hamiltonian(starts, metric, FIRST_STEP / np.sqrt(np.maximum(steepest, 1)), np.zeros((n, 0, d)))
 
-# %% ../../nbs/5_library/14_likelihood/21_windows.ipynb #71c7d81f
+# %% ../../nbs/5_library/14_likelihood/21_windows.ipynb #3f442d62
 DURATIONS = (0.5, 2.7)  # the range, in standard deviations
 FIRST_LEAPFROGS, MOST_LEAPFROGS = 8, 256  # in a trajectory: the limit in the first window, and in any
 COLD_GROWTH = 1.25  # of that limit, while the chains are cold
@@ -121,6 +122,10 @@ class Window(NamedTuple):
     slopes: Array  # (n, m, d)
 
 
+def _most_records(state: Hamiltonian) -> int:
+    return max(RECORDED // state.position.x.size, FEWEST_RECORDS)
+
+
 def _adapted(state: Hamiltonian, chances: Array) -> Array:
     """The step sizes after a move."""
     known = ~np.isnan(chances)
@@ -138,7 +143,7 @@ def _run(
 ) -> tuple[Hamiltonian, Window, int, float]:
     """The state after a window's iterations, its records, its divergences, and its mean acceptance."""
     most = FIRST_LEAPFROGS * COLD_GROWTH**state.windows if state.cold else MOST_LEAPFROGS
-    n_records = min(state.length, max(RECORDED // state.position.x.size, FEWEST_RECORDS))
+    n_records = min(state.length, _most_records(state))
     recorded = np.linspace(state.length - 1, 0, n_records, endpoint=n_records == state.length).round()
     records = []
     divergences = 0
@@ -156,10 +161,11 @@ def _run(
             records.append(position)
     return state, Window(*(np.stack(part, axis=1) for part in zip(*records))), divergences, acceptance
 
-# %% ../../nbs/5_library/14_likelihood/21_windows.ipynb #afab3faf
+# %% ../../nbs/5_library/14_likelihood/21_windows.ipynb #4e08972d
 NEGLIGIBLE = 5.0  # a gap in log mass
 CHANCE_ERRORS = 5.0  # standard errors that are added to that
 RISING_ERRORS = 3.0  # standard errors by which a chain that is still rising has gained
+FLAT = 0.01  # a slope that is less says nothing more, since the prior's spread is 1
 HOPE = 5.0  # times its gain in this window, that a chain may yet rise
 
 
@@ -178,9 +184,8 @@ def _gains(window: Window) -> Array:
 def _stragglers(window: Window) -> Array:
     """Whether each chain is one."""
     late = slice(window.x.shape[1] // 2, None)
-    with np.errstate(all="ignore"):
-        log_volumes = -np.log(np.mean(window.slopes[:, late] ** 2, axis=1) + 1e-300).sum(axis=1) / 2
-    masses = window.heights[:, late].mean(axis=1) + log_volumes
+    log_volumes = -np.log(np.abs(window.slopes[:, late]) + FLAT).sum(axis=2)
+    masses = np.mean(window.heights[:, late] + log_volumes, axis=1)
     return masses + HOPE * _gains(window) < masses.max() - NEGLIGIBLE - CHANCE_ERRORS * _error(window)
 
 
@@ -320,12 +325,13 @@ def is_hopeless(state: Hamiltonian) -> bool:
         return True
     return _diverges(state) and _size(state.worth) >= FEWEST_ESS
 
-# %% ../../nbs/5_library/14_likelihood/21_windows.ipynb #ffdfd767
+# %% ../../nbs/5_library/14_likelihood/21_windows.ipynb #cd543626
 MOST_KEPT = 4_000_000  # numbers,
 FEWEST_KEPT = 1200  # unless they would be fewer draws than this
 MOST_COLD = 12  # windows
 STILL_RISING = 0.1  # the share of the chains that may be, when they are no longer cold
 FEW_DIVERGENCES = 3  # which may be chance, however few the trajectories
+RECORDS_A_DRAW = 2  # for each effective draw, when only some iterations can be recorded
 MARGIN = 1.15  # on the iterations that seem to be needed
 
 
@@ -384,11 +390,18 @@ def run_window(
     longer = math.ceil(min(GROWTH * state.length, LONGEST_WINDOW))
     if state.cold:
         return *_after_cold(target, state, window, jumps), figures
+    if _agrees(state):
+        stride = state.iterations * len(state.steps) / state.worth.ess / RECORDS_A_DRAW
+        longer = min(longer, _most_records(state) * max(math.ceil(stride), 2))
 
     needed = _iterations_needed(state, MARGIN * _goal(target, state))
     if _diverges(state) and state.divergences > FEW_DIVERGENCES and state.caution + 1 < len(ACCEPTANCES):
         state = state._replace(caution=state.caution + 1, dropping=True)
     elif _agrees(state) and needed < longer and state.iterations > FIRST_WARM:
-        return target, state._replace(length=math.ceil(max(needed, state.iterations / 4, FIRST_WINDOW))), figures
+        return (
+            target,
+            state._replace(length=min(math.ceil(max(needed, state.iterations / 4, FIRST_WINDOW)), longer)),
+            figures,
+        )
     target, state = _tuned(target, state, window, jumps)
     return target, state._replace(length=longer), figures
