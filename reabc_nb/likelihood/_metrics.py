@@ -69,7 +69,7 @@ def from_root(mean: Array, root: Array) -> Metric:
     scales = np.linalg.norm(root, axis=1)
     return _with_root(diagonal(mean, scales), np.eye(len(mean)), root / scales[:, None])
 
-# %% ../../nbs/5_library/14_likelihood/19_metrics.ipynb #9130edba
+# %% ../../nbs/5_library/14_likelihood/19_metrics.ipynb #f700347d
 DRAWS_AN_AXIS = 3
 MOST_AXES = 160
 RIDGE = 1e-9  # of the typical offset, for directions in which nothing has moved
@@ -89,7 +89,7 @@ def _principal_axes(rows: Array, k: int) -> Array:
 def _root(x: Array, slopes: Array) -> Array:
     """A root of the covariance that turns centred `slopes` into minus centred points."""
     ridge = RIDGE * np.linalg.norm(x) * np.eye(x.shape[1])
-    of_x, of_slopes = (np.linalg.qr(np.vstack([part, ridge]), mode="r") for part in (x, slopes))
+    of_x, of_slopes = (np.asarray(np.linalg.qr(np.vstack([part, ridge]), mode="r")) for part in (x, slopes))
     vectors, values, _ = np.linalg.svd(of_slopes @ of_x.T)
     return np.linalg.solve(of_slopes, vectors * np.sqrt(values))
 
