@@ -133,7 +133,7 @@ def integrator(equations: Equations, method: Method) -> Integrator:
         assemble([], first, given=rows[0]), assemble([], _step(equations, state, method), given=rows[1]), method
     )
 
-# %% ../../nbs/5_library/04_graph/18_integrating.ipynb #4e8dbd4e
+# %% ../../nbs/5_library/04_graph/18_integrating.ipynb #f0a1c8a5
 FINEST = 2e-15  # step, relative to the time
 
 
@@ -164,8 +164,8 @@ def _integrate(
     times: Array,
     at: Array,
     found: Array,
-) -> None:
-    """`at` has each lane's case, and the first of the `times` that it has not reached."""
+) -> int:
+    """`at` has each lane's case, and the first of the `times` that it has not reached. Returns the lanes still going."""
     n = lanes.size
     old, new = lanes.inputs, lanes.results[1:]
     for _ in range(most):
@@ -185,16 +185,20 @@ def _integrate(
                 for row in range(len(old)):
                     old[row, i] = old[row, n]
         if not n or lanes.control[0]:
-            return
+            break
+    return n
 
 
-def integrate(code: Integrator, times: Array, p: Array, control: Array) -> Array:
-    """The (cases, times, m) solutions, for a row of `p` for each case. They are NaN from where one was given up."""
+def integrate(code: Integrator, times: Array, p: Array, control: Array) -> tuple[Array, Array]:
+    """The (cases, times, m) solutions, which are NaN from where a case was given up; and which took too many steps."""
     first, step, method = code
     inputs = np.hstack([run(first, p)[:, 1:], p])
     lanes = new_lanes(step.n_registers, inputs.shape[1], step.n_results, len(p), control)
     lanes.inputs[:] = inputs.T
     at = np.column_stack([np.arange(len(p)), np.zeros(len(p), np.int64)])
     found = np.full((len(p), len(times), (first.n_results - Y) // 2), np.nan)
-    _integrate(machine_address(), step.steps, lanes, method.pair.P, method.span[1], method.most_steps, times, at, found)
-    return found
+    limits = method.span[1], method.most_steps
+    n_going = _integrate(machine_address(), step.steps, lanes, method.pair.P, *limits, times, at, found)
+    too_long = np.zeros(len(p), bool)
+    too_long[at[:n_going, 0]] = True
+    return found, too_long
