@@ -7,7 +7,7 @@ __all__ = ['Places', 'PORT_NANOSECONDS', 'Stage', 'Assembler', 'MEMORY', 'FEWEST
            'FEWEST_LANES', 'ENDLESS', 'Kernel', 'Call', 'Plan', 'plan_for', 'is_whole_arrays', 'inputs_of_scalars',
            'carry_out']
 
-# %% ../../nbs/5_library/04_graph/16_plans.ipynb #14340507
+# %% ../../nbs/5_library/04_graph/16_plans.ipynb #37567249
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,10 +20,10 @@ from ._entry import machine_address
 from ._graph import Node, Unstageable, Value, below
 from ._kernels import KNOWN, LISTED, ONE, RUN, Ports, run_kernel
 from ._machine import MOST_TURNS, new_lanes
-from ._plates import Pullback, Routine
+from ._plates import Backward, Pullback, Routine
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_graph/16_plans.ipynb #e155301f
+# %% ../../nbs/5_library/04_graph/16_plans.ipynb #026c2c00
 Places = Array | slice  # in a row of the memory
 PORT_NANOSECONDS = 0.5
 
@@ -38,7 +38,7 @@ class Kernel(NamedTuple):
 
 
 class Call(NamedTuple):
-    """A step for a routine."""
+    """The work of one routine."""
 
     routine: Routine
     args: list[Places]
@@ -52,12 +52,12 @@ class Plan(NamedTuple):
     n_inputs: int  # which are the first in a row of the memory
     start: Array  # what follows them at first: constants, and zeros to add to
     width: int  # of a row
-    steps: list[Kernel | Call]
+    steps: list[Kernel | list[Call]]  # the calls in one step are of one family
     results: Array  # their places
     draws: bool  # whether any kernel draws
 
     def routines(self) -> list[Routine]:
-        return [step.routine for step in self.steps if isinstance(step, Call)]
+        return [call.routine for step in self.steps if isinstance(step, list) for call in step]
 
     def nanoseconds(self) -> float:
         """About what one row costs."""
@@ -194,7 +194,7 @@ def _ports(layout: _Layout, work: _Work, length: int) -> Ports:
     stores = np.array([port(places, not adding) for places, adding in work.targets], np.int64)
     return Ports(length, loads, stores, np.array(listed, np.uint32).ravel(), np.array(constants, float).ravel())
 
-# %% ../../nbs/5_library/04_graph/16_plans.ipynb #b85fe19f
+# %% ../../nbs/5_library/04_graph/16_plans.ipynb #338882dd
 Assembler = Callable[[Sequence[Value], Mapping[int, int]], tuple[Array, int, float]]  # gives a kernel's first fields
 
 
@@ -226,7 +226,7 @@ def plan_for(roots: Sequence[Value], assembler: Assembler) -> Plan:
     nodes = list(below(roots))
     layout = _Layout(nodes, roots)
     pulled_back = {node.args[1].index for node in nodes if type(node.info) is Pullback}
-    steps: list[tuple[int, Kernel | Call]] = []
+    calls = defaultdict[tuple[int, object], list[Call]](list)  # by their level and their family
     for node in nodes:
         if node.op == ops.LOOP:
             _refuse_plates_in(node)
@@ -234,11 +234,12 @@ def plan_for(roots: Sequence[Value], assembler: Assembler) -> Plan:
             places = layout.places(node)
             args = [_as_slice(layout.places(x)) for x in node.args]
             call = Call(node.info, args, slice(places[0], places[-1] + 1), node.index in pulled_back)
-            steps.append((layout.schedule.ready[node.index] - 1, call))
+            calls[layout.schedule.ready[node.index] - 1, node.info.family or node.index].append(call)
         _note_passing(layout, node)
     for x in (x for node in nodes if node.op in _SUMS for x in node.args if x.op in _VIEWS):
         layout.places(x)
     results = np.concatenate([layout.places(x) for x in roots])
+    steps: list[tuple[int, Kernel | list[Call]]] = [(level, family) for (level, _), family in calls.items()]
     for (level, length), work in layout.work.items():
         rows = {index: k for k, index in enumerate(work.given)}
         steps.append((level, Kernel(*assembler(work.results, rows), _ports(layout, work, length or 1))))
@@ -261,7 +262,7 @@ def inputs_of_scalars(roots: Sequence[Value]) -> list[Node] | None:
         return None
     return [x for x in nodes if x.op == ops.INPUT] + edge
 
-# %% ../../nbs/5_library/04_graph/16_plans.ipynb #12f42b4a
+# %% ../../nbs/5_library/04_graph/16_plans.ipynb #540bb5d3
 MEMORY = 1 << 21  # numbers
 FEWEST_ROWS, MOST_ROWS = 2, 256
 LANES = 256
@@ -280,15 +281,18 @@ def _run(kernel: Kernel, memory: Array, keys: Array, control: Array) -> None:
 
 
 @np.errstate(all="ignore")
-def _call(call: Call, memory: Array, backwards: dict[int, Callable[[int, Array], Array]], control: Array) -> Array:
-    """A routine's results. `backwards` has what earlier ones left for the gradient, by the starts of their results."""
-    if isinstance(call.routine, Pullback):
-        return backwards[cast(slice, call.args[1]).start](call.routine.k, memory[:, call.args[0]])
-    args = [memory[:, x] for x in call.args]
-    if not call.pulled_back:
-        return call.routine.forward(args, control)
-    results, backwards[call.result.start] = call.routine.linearised(args, control)
-    return results
+def _call(calls: list[Call], memory: Array, backwards: dict[int, Backward], control: Array) -> None:
+    """Do one step. `backwards` has what routines have left for the gradient, by the starts of their results."""
+    first = calls[0]
+    if isinstance(first.routine, Pullback):
+        backward = backwards[cast(slice, first.args[1]).start]
+        memory[:, first.result] = backward(first.routine.k, memory[:, first.args[0]])
+        return
+    cases = [(call.routine, [memory[:, x] for x in call.args]) for call in calls]
+    worked = first.routine.for_all(cases, any(call.pulled_back for call in calls), control)
+    for call, (result, backward) in zip(calls, worked):
+        memory[:, call.result] = result
+        backwards[call.result.start] = backward
 
 
 def carry_out(plan: Plan, inputs: Array, keys: Array, control: Array) -> Array:
@@ -302,13 +306,13 @@ def carry_out(plan: Plan, inputs: Array, keys: Array, control: Array) -> Array:
         memory = whole[: len(inputs[rows])]
         memory[:, : plan.n_inputs] = inputs[rows, : plan.n_inputs]
         memory[:, plan.n_inputs : plan.n_inputs + len(plan.start)] = plan.start
-        backwards: dict[int, Callable[[int, Array], Array]] = {}
+        backwards: dict[int, Backward] = {}
         for step in plan.steps:
             if control[0]:
                 return results
             if isinstance(step, Kernel):
                 _run(step, memory, np.ascontiguousarray(keys[rows] if plan.draws else keys[:0]), control)
             else:
-                memory[:, step.result] = _call(step, memory, backwards, control)
+                _call(step, memory, backwards, control)
         results[rows] = memory[:, plan.results]
     return results

@@ -4,13 +4,13 @@
 
 # %% auto #0
 __all__ = ['ODEINT_TOLERANCE', 'LOOSEST', 'MOST_STEPS', 'USUAL_STEPS', 'GLOBAL_ERROR', 'AGREEMENT', 'Reader', 'Problem',
-           'is_solver', 'Solver', 'Inaccurate', 'call_solver']
+           'is_solver', 'Family', 'Solver', 'Inaccurate', 'call_solver']
 
-# %% ../../nbs/5_library/05_staging/20_solvers.ipynb #fa21e445
+# %% ../../nbs/5_library/05_staging/20_solvers.ipynb #2e8f7bda
 import copy
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial, reduce
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -21,9 +21,9 @@ from ..graph import _operations as ops
 from ..graph._assembling import nanoseconds_of
 from ..graph._derivatives import gradient
 from ..graph._filtering import RUNNING
-from ..graph._graph import Graph, Unstageable, below
-from ..graph._integrating import Equations, Integrator, Method, integrate, integrator
-from ..graph._plates import Routine, through
+from ..graph._graph import Graph, Node, Unstageable, Value, below
+from ..graph._integrating import Equations, Integrator, Method, copied, integrate, integrator
+from ..graph._plates import Routine, Worked, through
 from ..graph._scalars import add, multiply
 from ..numerics._jit import Array
 from ._arrays import has_nodes, known, objects, symbols
@@ -85,20 +85,14 @@ def _users_solution(function: Any, length: int, /, *arguments: Any, stiff: bool 
         solution.y.T.ravel()[-length:] if solution.success else np.full(length, ops.FAILED), solution.success
     )
 
-# %% ../../nbs/5_library/05_staging/20_solvers.ipynb #6910c944
-def _used(equations: Equations) -> list[int]:
-    """The elements of p that matter."""
-    nodes = below([*equations.start, *equations.slopes])
-    return sorted(node.info for node in nodes if node.op == ops.INPUT and node.info < len(equations.p))
-
-
-def _with_sensitivities(equations: Equations) -> Equations:
-    """The equations of y, and then of its derivatives in each element of p that matters."""
-    graph, p, t, y, start, slopes = equations
-    wanted = [p[j] for j in _used(equations)]
+# %% ../../nbs/5_library/05_staging/20_solvers.ipynb #34feffba
+def _with_sensitivities(equations: Equations, used: list[int]) -> Equations:
+    """The equations of y, and then of its derivatives in these elements of p."""
+    graph, p, t, y, span, start, slopes = equations
+    wanted = [p[j] for j in used]
     first = [gradient([x], wanted) for x in start]
     jacobian = [gradient([slope], y + wanted) for slope in slopes]
-    whole = Equations(graph, p, t, list(y), list(start), list(slopes))
+    whole = Equations(graph, p, t, list(y), span, list(start), list(slopes))
     for j in range(len(wanted)):
         column = [graph.input(graph.count) for _ in y]
         whole.y.extend(column)
@@ -106,7 +100,51 @@ def _with_sensitivities(equations: Equations) -> Equations:
         whole.slopes.extend(reduce(add, map(multiply, row, column), row[len(y) + j]) for row in jacobian)
     return whole
 
-# %% ../../nbs/5_library/05_staging/20_solvers.ipynb #551edd32
+# %% ../../nbs/5_library/05_staging/20_solvers.ipynb #12d719ae
+def _without_numbers(equations: Equations) -> tuple[Equations, Array]:
+    """The same equations with more elements in p; and the numbers that those stand for."""
+    graph = equations.graph
+    p = list(equations.p)
+    numbers: list[float] = []
+
+    def as_input(number: float) -> Node:
+        numbers.append(number)
+        p.append(graph.input(len(p) + 1 + len(equations.y)))
+        return p[-1]
+
+    roots = [*equations.span, *(x if type(x) is Node else float(x) for x in equations.start), *equations.slopes]
+    first, last, *rest = copied(graph, roots, {}, as_input)
+    n = len(equations.y)
+    return equations._replace(p=p, span=(first, last), start=rest[:n], slopes=rest[n:]), np.array(numbers)
+
+
+def _form_of(equations: Equations) -> Hashable:
+    """What the equations of one family have in common."""
+    roots = [*equations.start, *equations.slopes]
+    places = {node.index: k for k, node in enumerate(below(roots))}
+
+    def names(values: Sequence[Value]) -> tuple[Hashable, ...]:
+        return tuple((places[x.index],) if type(x) is Node else x for x in values)
+
+    return len(equations.p), names(roots), *((node.op, node.info, names(node.args)) for node in below(roots))
+
+
+class Family:
+    """The code for some equations, which `stage` makes afresh. The first `n_inputs` elements of p are nodes."""
+
+    def __init__(self, stage: Callable[[], Equations], method: Method, n_inputs: int) -> None:
+        equations, _ = _without_numbers(stage())
+        read = below([*equations.start, *equations.slopes])
+        self.used = sorted(node.info for node in read if node.op == ops.INPUT and node.info < n_inputs)
+        self.stage = stage
+        self.plain = integrator(equations, method)
+
+    @cached_property
+    def sensitive(self) -> Integrator:
+        """The code for the solution and its derivatives, which is written only if a gradient is wanted."""
+        return integrator(_with_sensitivities(_without_numbers(self.stage())[0], self.used), self.plain.method)
+
+# %% ../../nbs/5_library/05_staging/20_solvers.ipynb #21fd409f
 LOOSEST = 1e-5  # relative tolerance, where we use another method than the user's
 MOST_STEPS = 5000
 USUAL_STEPS = 150  # in one solution
@@ -119,55 +157,55 @@ class Solver(Routine):
 
     slow_in_tails = True
 
-    def __init__(self, problem: Problem, users: Opaque, stage: Callable[[], Equations]) -> None:
-        equations = stage()
+    family: Family
+
+    def __init__(self, problem: Problem, users: Opaque, family: Family, numbers: Array) -> None:
         self.users = users
         self.if_stiff = copy.copy(users)
         self.if_stiff.template = partial(_users_solution, stiff=True), *users.template[1:]
-        self.stage = stage
+        self.family = family
+        self.numbers = numbers  # the rest of p
         self.length = users.length
-        self.used = _used(equations)
-        self.n = len(equations.y)
         self.times = np.array(problem.span[1:] if problem.times is None else known(problem.times), float)
-        self.rtol, self.atol = (
-            np.array(np.broadcast_to(known(x), self.n), float) for x in (problem.rtol, problem.atol)
-        )
-        self.plain = integrator(equations, _method(problem, self.rtol, self.atol))
-        self.nanoseconds = USUAL_STEPS * nanoseconds_of(self.plain.step, 1)
-        self.backward_nanoseconds = len(self.used) * self.nanoseconds
+        self.rtol, self.atol = _tolerances(problem)
+        self.n = len(self.rtol)
+        self.nanoseconds = USUAL_STEPS * nanoseconds_of(family.plain.step, 1)
+        self.backward_nanoseconds = len(family.used) * self.nanoseconds
 
-    @cached_property
-    def sensitive(self) -> Integrator:
-        """The code for the solution and its derivatives, which is written only if a gradient is wanted."""
-        return integrator(_with_sensitivities(self.stage()), self.plain.method)
+    def for_all(self, cases: Sequence[tuple[Any, Sequence[Array]]], wanted: bool, control: Array) -> list[Worked]:
+        rows, n_inputs = cases[0][1][0].shape
+        p = np.empty((len(cases), rows, n_inputs + len(self.numbers)))
+        times = np.full((len(cases), rows, max(len(member.times) for member, _ in cases)), np.inf)
+        for k, (member, [given]) in enumerate(cases):
+            p[k, :, :n_inputs] = given
+            p[k, :, n_inputs:] = member.numbers
+            times[k, :, : len(member.times)] = member.times
+        code = self.family.sensitive if wanted else self.family.plain
+        found, stiff = integrate(code, times.reshape(-1, times.shape[2]), p.reshape(-1, p.shape[2]), control)
+        parts = zip(cases, found.reshape(*times.shape, -1, self.n), stiff.reshape(-1, rows))
+        return [member.finished(given, *own, control) for (member, [given]), *own in parts]
 
-    def _solved(self, code: Integrator, p: Array, control: Array) -> tuple[Array, Array, Array]:
-        """The results; the (cases, times, elements, n) derivatives, if the code has them; and which cases are stiff."""
-        whole, stiff = integrate(code, self.times, p, control)
-        whole = whole.reshape(len(p), len(self.times), -1, self.n)
+    def finished(self, p: Array, found: Array, stiff: Array, control: Array) -> Worked:
+        """This member's work, given our solutions and their derivatives, and which cases were stiff."""
+        found = found[:, : len(self.times)]
         results = np.ones((len(p), self.length))
-        results[:, :-1] = whole[:, :, 0].reshape(len(p), -1)
-        failed = np.isnan(whole[:, -1, 0, 0]) & ~stiff
-        for routine, rows in ((self.if_stiff, stiff), (self.users, failed)):
-            if rows.any():
-                results[rows] = routine.forward([p[rows]], control)
-        return results, whole[:, :, 1:], stiff
-
-    def forward(self, args: Sequence[Array], control: Array) -> Array:
-        return self._solved(self.plain, args[0], control)[0]
-
-    def linearised(self, args: Sequence[Array], control: Array) -> tuple[Array, Callable[[int, Array], Array]]:
-        [p] = args
-        results, derivatives, stiff = self._solved(self.sensitive, p, control)
+        results[:, :-1] = found[:, :, 0].reshape(len(p), -1)
+        if (given_up := np.isnan(found[:, -1, 0, 0])).any():
+            results[stiff] = self.if_stiff.forward([p[stiff]], control)
+            results[given_up & ~stiff] = self.users.forward([p[given_up & ~stiff]], control)
 
         def backward(k: int, adjoint: Array) -> Array:
             slopes = np.zeros(p.shape)
-            slopes[:, self.used] = np.einsum("ctjn,ctn->cj", derivatives, adjoint[:, :-1].reshape(len(p), -1, self.n))
+            in_solution = adjoint[:, :-1].reshape(len(p), -1, self.n)
+            slopes[:, self.family.used] = np.einsum("ctjn,ctn->cj", found[:, :, 1:], in_solution)
             if stiff.any():
                 slopes[stiff] = self.if_stiff.backward(k, adjoint[stiff], results[stiff], [p[stiff]], control)
             return slopes
 
         return results, backward
+
+    def forward(self, args: Sequence[Array], control: Array) -> Array:
+        return self.for_all([(self, args)], False, control)[0][0]
 
     def as_the_user_would(self, args: Sequence[Array]) -> Array:
         results = self.users.forward(args, RUNNING)
@@ -185,21 +223,26 @@ class Inaccurate(Unstageable):
     """Our solver must not stand in for the user's."""
 
 
-def _method(problem: Problem, rtol: Array, atol: Array) -> Method:
+def _tolerances(problem: Problem) -> list[Array]:
+    """The relative and the absolute one, for each equation."""
+    return [
+        np.array(np.broadcast_to(known(x), objects(problem.start).size), float) for x in (problem.rtol, problem.atol)
+    ]
+
+
+def _method(problem: Problem) -> Method:
     from scipy.integrate import RK23, RK45
 
+    rtol, atol = _tolerances(problem)
     start, end = map(float, problem.span)
     longest = float(problem.longest)
+    steps = MOST_STEPS + 2 * int((end - start) / longest)
     if problem.method in ("RK45", "RK23"):
-        return Method(
-            RK45 if problem.method == "RK45" else RK23, (start, end), rtol, atol, longest, MOST_EXPLICIT_STEPS
-        )
+        return Method(RK45 if problem.method == "RK45" else RK23, rtol, atol, longest, steps)
     tighter = LOOSEST / np.maximum(rtol, LOOSEST)
-    return Method(
-        RK45, (start, end), rtol * tighter, atol * tighter, longest, MOST_STEPS + 2 * int((end - start) / longest)
-    )
+    return Method(RK45, rtol * tighter, atol * tighter, longest, steps)
 
-# %% ../../nbs/5_library/05_staging/20_solvers.ipynb #a3679872
+# %% ../../nbs/5_library/05_staging/20_solvers.ipynb #7e941ca9
 Reader = Callable[[Graph, Callable[..., Any], Sequence[Any]], Any]
 
 
@@ -223,9 +266,19 @@ def _equations_in(users: Opaque, n_inputs: int, reading: Reader) -> Equations:
     nodes = list(below([*start, *slopes]))
     if len(slopes) != len(y) or any(node.op > ops.INPUT and node.op != ops.CALL for node in nodes):
         raise Unstageable("the right-hand side of its ODE draws, has a loop of unknown length, or has the wrong size")
-    return Equations(graph, p, t, y, start, slopes)
+    return Equations(graph, p, t, y, (float(problem.span[0]), float(problem.span[1])), start, slopes)
 
-# %% ../../nbs/5_library/05_staging/20_solvers.ipynb #56261907
+
+def _solver(graph: Graph, problem: Problem, users: Opaque, n_inputs: int, reading: Reader) -> Solver:
+    stage = partial(_equations_in, users, n_inputs, reading)
+    equations, numbers = _without_numbers(stage())
+    method = _method(problem)
+    form = _form_of(equations), n_inputs, *(x.tobytes() if isinstance(x, np.ndarray) else x for x in method)
+    if form not in graph.families:
+        graph.families[form] = Family(stage, method, n_inputs)
+    return Solver(problem, users, graph.families[form], numbers)
+
+# %% ../../nbs/5_library/05_staging/20_solvers.ipynb #be9a72fb
 class _AtTheEnd:
     """An array of which only the last place along its last axis is known."""
 
@@ -258,7 +311,7 @@ def call_solver(graph: Graph, reading: Reader | None, function: Any, /, *argumen
     step = math.sqrt(np.max(known(problem.rtol)) / 100)  # a difference must be well above the solver's own error
     routine: Any = Opaque(template, given.length, length + 1, step)
     if reading and _suits_our_solver(problem):
-        routine = Solver(problem, routine, partial(_equations_in, routine, given.length, reading))
+        routine = _solver(graph, problem, routine, given.length, reading)
     results = results_of(through(routine, given))
     solution = results[:-1].reshape(shape)
     if function.__name__ == "odeint":

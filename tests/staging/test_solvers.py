@@ -10,7 +10,6 @@ from reabc_nb.core._model import likelihood_of
 from reabc_nb.graph._assembling import assemble
 from reabc_nb.graph._derivatives import gradient
 from reabc_nb.graph._filtering import run
-from reabc_nb.graph._plans import Call
 from reabc_nb.inference._routes import model_for
 
 TIMES = np.linspace(0, 6, 7)
@@ -51,6 +50,11 @@ def stiff(a, b):
     return integrate.solve_ivp(change, (0, 6), [0.0], "LSODA", TIMES, rtol=1e-9, atol=1e-9).y[0]
 
 
+def stiff_at_times(a, b):
+    change = lambda t, y: [-(4000 if a > 2.4 else 3) * (y[0] - np.cos(b * t))]  # noqa: E731
+    return integrate.solve_ivp(change, (0, 6), [0.0], t_eval=TIMES, rtol=1e-5).y[0]
+
+
 def blowing_up(a, b):
     solution = integrate.solve_ivp(lambda t, y: a * y**2 / 14, (0, 6), [b], t_eval=TIMES)
     return solution.y[0] if solution.success else np.full(7, np.nan)
@@ -84,6 +88,7 @@ CURVES = {  # with the error that is allowed in the log likelihood, and the rout
     "odeint": (by_odeint, 1e-3, "Solver"),
     "stretches": (in_stretches, 1e-8, "Solver"),
     "stiff": (stiff, 1e-8, "Solver"),
+    "stiff for RK45": (stiff_at_times, 1e-3, "Solver"),
     "blowing up": (blowing_up, 1e-8, "Solver"),
     "pulse": (with_a_pulse, 1e-8, "Opaque"),
     "moving end": (until_a_parameter, 1e-8, "Opaque"),
@@ -101,7 +106,7 @@ def test_a_call_gives_the_users_own_numbers_and_their_gradient(name):
     data = 1.1 * curve(*THETAS[0])
     model = with_data(lambda a, b, rng: rng.normal(curve(a, b), 0.5), data)
     likelihood = likelihood_of(model)
-    assert {type(step.routine).__name__ for step in likelihood.code.plan.steps if type(step) is Call} == {routine}
+    assert {type(x).__name__ for x in likelihood.routines} == {routine}
     exact = np.array([stats.norm(curve(*theta), 0.5).logpdf(data).sum() for theta in THETAS])
     np.testing.assert_allclose(model.log_likelihood(THETAS), np.nan_to_num(exact, nan=-np.inf), error, error)
 
@@ -121,3 +126,18 @@ def test_a_solver_that_disagrees_with_ours_is_kept():
     model = with_data(lambda a, b, rng: rng.normal(pulsed(a, b), 0.01), data)
     exact = [stats.norm(pulsed(*theta), 0.01).logpdf(data).sum() for theta in THETAS]
     np.testing.assert_allclose(model.log_likelihood(THETAS), exact, 1e-8)
+
+
+def test_calls_that_differ_in_their_numbers_are_solved_together():
+    def curves(a, b):
+        found = []
+        for dose, weight, n in [(1.0, 2.0, 7), (3, 0.5, 4), (2.0, 1.5, 5)]:
+            change = lambda t, y: [-a / weight * y[0], a * y[0] - b * y[1]]  # noqa: B023, E731
+            found.append(integrate.solve_ivp(change, (0, TIMES[n - 1]), [dose, 0], t_eval=TIMES[:n]).y[1])
+        return np.concatenate(found)
+
+    data = curves(*THETAS[0])
+    model = with_data(lambda a, b, rng: rng.normal(curves(a, b), 0.5), data)
+    assert [len(step) for step in likelihood_of(model).code.plan.steps if type(step) is list] == [3]
+    exact = [stats.norm(curves(*theta), 0.5).logpdf(data).sum() for theta in THETAS]
+    np.testing.assert_allclose(model.log_likelihood(THETAS), exact, 1e-9)
