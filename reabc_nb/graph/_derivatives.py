@@ -55,7 +55,7 @@ SLOPES: dict[int, Callable[..., tuple[Value, ...]]] = {
     ops.NDTRI: lambda y, a: (divide(1.0, _normal_density(y)),),
 }
 
-# %% ../../nbs/5_library/04_graph/05_derivatives.ipynb #68b189b6
+# %% ../../nbs/5_library/04_graph/05_derivatives.ipynb #e5d62352
 _BY_DIFFERENCE = {ops.LOG_GAMMAINC, ops.LOG_GAMMAINCC, ops.LOG_BETAINC, ops.LOG_STDTR, ops.QUANTILE, ops.CALL}
 _STEP = 1e-6
 
@@ -68,12 +68,8 @@ def _difference(node: Node, k: int) -> Value:
 
 
 def _scaled(adjoint: Value, slope: Value) -> Value:
-    """Their product. In the arm of a choice that was not taken it is 0, even if the slope is NaN there."""
-    if type(adjoint) is Node and adjoint.op == ops.SELECT and type(slope) is Node:
-        test, first, second = adjoint.args
-        if same(first, 0) or same(second, 0):
-            return select(test, multiply(first, slope), multiply(second, slope))
-    return multiply(adjoint, slope)
+    """Their product. What the total does not feel, such as an arm that was not taken, may have any slope, even NaN."""
+    return apply(ops.TIMES, adjoint, slope) if type(adjoint) is type(slope) is Node else multiply(adjoint, slope)
 
 
 def _passed_back(node: Node, adjoint: Value) -> list[Value]:

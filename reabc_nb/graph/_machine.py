@@ -37,8 +37,8 @@ from reabc_nb.numerics._packs import (
 from ..numerics._random import STRIDE, bits, branch, uniform
 from ..numerics._special import log_betainc, log_gammainc, log_gammaincc, log_rising, log_stdtr, stirling
 
-# %% ../../nbs/5_library/04_graph/08_machine.ipynb #2be31b7c
-CONSTANT, AFFINE, ADD_PRODUCT, ADD_MULTIPLE, ENTER, TEST, REPEAT, WEIGH, RESULT, ARGUMENT = range(50, 60)
+# %% ../../nbs/5_library/04_graph/08_machine.ipynb #13f08330
+CONSTANT, AFFINE, ADD_PRODUCT, ADD_MULTIPLE, ENTER, TEST, REPEAT, WEIGH, RESULT, ARGUMENT = range(55, 65)
 KEYS = max(MOST_ARGUMENTS, SPARE_ROWS)
 OWED = KEYS + 1
 INSTRUCTION = np.dtype(
@@ -72,7 +72,7 @@ class Lanes(NamedTuple):
     alike: bool  # whether all the lanes have the same inputs
     control: Array  # whose first element halts the machine
 
-# %% ../../nbs/5_library/04_graph/08_machine.ipynb #6045b43d
+# %% ../../nbs/5_library/04_graph/08_machine.ipynb #58b66f97
 def _is_failed(x: Pack) -> Pack:
     return ~x.equals(x) & (to_bits(x) & 1).equals(1)
 
@@ -97,6 +97,7 @@ _arithmetic = over_lanes(
         ops.SELECT: lambda test, a, b: where(test.equals(test), where(test.equals(0), b, a), test),
         ops.NON_NEGATIVE: lambda a: where(a < 0, ops.FAILED, a),
         ops.CHANCE: lambda a: where((a >= 0) & (a <= 1), a, ops.FAILED),
+        ops.TIMES: lambda a, b: where(a.equals(0), 0.0, a * b),
         CONSTANT: lambda a, b, c, gain, shift: shift,
         AFFINE: lambda a, b, c, gain, shift: gain * a + shift,
         ADD_PRODUCT: lambda a, b, c: a * b + c,

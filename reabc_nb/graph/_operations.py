@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['ADD', 'SUBTRACT', 'MULTIPLY', 'DIVIDE', 'SQUARE', 'SQRT', 'FLOOR', 'RINT', 'LESS', 'LESS_EQUAL', 'EQUAL', 'SELECT',
-           'NON_NEGATIVE', 'CHANCE', 'EXP', 'LOG', 'LOG1P', 'EXPM1', 'POWER', 'XLOGY', 'LOGADDEXP', 'SIN', 'COS',
-           'TANH', 'SINH', 'ARCSIN', 'ARCTAN', 'ARCSINH', 'LGAMMA', 'STIRLING', 'LOG_RISING', 'DIGAMMA', 'NDTR',
+           'NON_NEGATIVE', 'CHANCE', 'TIMES', 'EXP', 'LOG', 'LOG1P', 'EXPM1', 'POWER', 'XLOGY', 'LOGADDEXP', 'SIN',
+           'COS', 'TANH', 'SINH', 'ARCSIN', 'ARCTAN', 'ARCSINH', 'LGAMMA', 'STIRLING', 'LOG_RISING', 'DIGAMMA', 'NDTR',
            'NDTRI', 'LOG_NDTR', 'NDTRI_EXP', 'LOG_GAMMAINC', 'LOG_GAMMAINCC', 'LOG_BETAINC', 'LOG_STDTR', 'COMPARISONS',
            'INPUT', 'DRAW', 'QUANTILE', 'CALL', 'LOOP', 'CARRIED', 'EXIT', 'SORT', 'RANK', 'REQUEST', 'COLUMN', 'STACK',
            'GATHER', 'ELEMENT', 'SCATTER', 'TOTAL', 'ROUTINE', 'FAILED', 'MEANINGS', 'ARITHMETIC_NANOSECONDS',
@@ -22,19 +22,19 @@ from scipy import special
 from ..numerics import _special
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_graph/01_operations.ipynb #caf044e8
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #1ce91b29
 ADD, SUBTRACT, MULTIPLY, DIVIDE, SQUARE, SQRT, FLOOR, RINT = range(8)
-LESS, LESS_EQUAL, EQUAL, SELECT, NON_NEGATIVE, CHANCE = range(8, 14)
-EXP, LOG, LOG1P, EXPM1, POWER, XLOGY, LOGADDEXP, SIN, COS, TANH, SINH, ARCSIN, ARCTAN, ARCSINH = range(14, 28)
-LGAMMA, STIRLING, LOG_RISING, DIGAMMA, NDTR, NDTRI, LOG_NDTR, NDTRI_EXP = range(28, 36)
-LOG_GAMMAINC, LOG_GAMMAINCC, LOG_BETAINC, LOG_STDTR = range(36, 40)
+LESS, LESS_EQUAL, EQUAL, SELECT, NON_NEGATIVE, CHANCE, TIMES = range(8, 15)
+EXP, LOG, LOG1P, EXPM1, POWER, XLOGY, LOGADDEXP, SIN, COS, TANH, SINH, ARCSIN, ARCTAN, ARCSINH = range(15, 29)
+LGAMMA, STIRLING, LOG_RISING, DIGAMMA, NDTR, NDTRI, LOG_NDTR, NDTRI_EXP = range(29, 37)
+LOG_GAMMAINC, LOG_GAMMAINCC, LOG_BETAINC, LOG_STDTR = range(37, 41)
 COMPARISONS = LESS, LESS_EQUAL, EQUAL
 
-# %% ../../nbs/5_library/04_graph/01_operations.ipynb #b5af4be5
-INPUT, DRAW, QUANTILE, CALL, LOOP, CARRIED, EXIT, SORT, RANK, REQUEST = range(40, 50)
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #25c75db7
+INPUT, DRAW, QUANTILE, CALL, LOOP, CARRIED, EXIT, SORT, RANK, REQUEST = range(41, 51)
 
-# %% ../../nbs/5_library/04_graph/01_operations.ipynb #c2816681
-COLUMN, STACK, GATHER, ELEMENT, SCATTER, TOTAL, ROUTINE = range(60, 67)
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #cdafffa8
+COLUMN, STACK, GATHER, ELEMENT, SCATTER, TOTAL, ROUTINE = range(70, 77)
 
 # %% ../../nbs/5_library/04_graph/01_operations.ipynb #941a92a8
 FAILED = float(np.int64(0x7FF8_0000_0000_0001).view(np.float64))
@@ -53,7 +53,7 @@ def _special_function(function: Callable[..., float]) -> Callable[..., float]:
     """The same function of doubles, which returns any NaN that it is given, so that `FAILED` stays so."""
     return lambda *args: sum(args) if any(x != x for x in args) else function(*map(float, args))
 
-# %% ../../nbs/5_library/04_graph/01_operations.ipynb #6be11cee
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #bc76ee87
 MEANINGS: dict[int, Callable[..., float]] = {
     ADD: operator.add,
     SUBTRACT: operator.sub,
@@ -69,6 +69,7 @@ MEANINGS: dict[int, Callable[..., float]] = {
     SELECT: lambda test, a, b: test if test != test else a if test else b,
     NON_NEGATIVE: lambda a: FAILED if a < 0 else a,
     CHANCE: lambda a: a if 0 <= a <= 1 else FAILED,
+    TIMES: lambda a, b: a * b if a else 0.0,
     POWER: np.float_power,
 }
 _SPECIAL: dict[int, Callable[..., float]] = {
@@ -100,7 +101,7 @@ _SPECIAL: dict[int, Callable[..., float]] = {
 }
 MEANINGS |= {op: _special_function(function) for op, function in _SPECIAL.items()}
 
-# %% ../../nbs/5_library/04_graph/01_operations.ipynb #ca8e07f7
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #ae438e07
 def _have_failed(x: Array) -> Array:
     return np.isnan(x) & (x.view(np.int64) & 1 == 1)
 
@@ -111,6 +112,7 @@ _ON_ARRAYS: dict[int, Callable[..., Array]] = {
     EQUAL: np.equal,
     SELECT: lambda test, a, b: np.where(np.isnan(test), test, np.where(test, a, b)),
     NON_NEGATIVE: lambda a: np.where(a < 0, FAILED, a),
+    TIMES: lambda a, b: np.where(a, a * b, 0.0),
     CHANCE: lambda a: np.where((0 <= a) & (a <= 1), a, FAILED),
 }
 

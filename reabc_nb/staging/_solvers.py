@@ -144,7 +144,7 @@ class Family:
         """The code for the solution and its derivatives, which is written only if a gradient is wanted."""
         return integrator(_with_sensitivities(_without_numbers(self.stage())[0], self.used), self.plain.method)
 
-# %% ../../nbs/5_library/05_staging/20_solvers.ipynb #21fd409f
+# %% ../../nbs/5_library/05_staging/20_solvers.ipynb #1cb104c2
 LOOSEST = 1e-5  # relative tolerance, where we use another method than the user's
 MOST_STEPS = 5000
 USUAL_STEPS = 150  # in one solution
@@ -197,7 +197,7 @@ class Solver(Routine):
         def backward(k: int, adjoint: Array) -> Array:
             slopes = np.zeros(p.shape)
             in_solution = adjoint[:, :-1].reshape(len(p), -1, self.n)
-            slopes[:, self.family.used] = np.einsum("ctjn,ctn->cj", found[:, :, 1:], in_solution)
+            slopes[:, self.family.used] = (found[:, :, 1:] @ in_solution[..., None]).sum(axis=(1, 3))
             if stiff.any():
                 slopes[stiff] = self.if_stiff.backward(k, adjoint[stiff], results[stiff], [p[stiff]], control)
             return slopes

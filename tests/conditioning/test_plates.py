@@ -76,6 +76,8 @@ SIMULATORS = {
     "categories": lambda b, s, rng: rng.multinomial(5, 0.01 + 0.97 * special.softmax(X * b, axis=1)),
     "rounded": lambda b, s, rng: np.round(rng.normal(X @ b, s), 1),
     "limits of their own": lambda b, s, rng: np.minimum(rng.exponential(np.exp(X @ b)), T),
+    "floored product": lambda b, s, rng: np.maximum((X @ b) * rng.lognormal(0, s, N), 0.5),
+    "mended root": lambda b, s, rng: rng.normal(np.where(X @ b > 0, 1 + 2 * np.sqrt(X @ b), 0), s),
     "marked": lambda b, s, rng: (lambda y: np.where(y > -0.5, y, np.nan))(rng.normal(X @ b, s)),
     "joined": lambda b, s, rng: np.maximum(np.append(rng.normal(X @ b, s), rng.standard_t(4, N) + b[0] * T), -1),
     "centred": lambda b, s, rng: rng.normal((m := np.exp(X @ b)) - m.mean(), m.std() + m.max()),
@@ -106,7 +108,8 @@ def model_of(monkeypatch, large, simulator, data):
 
 @pytest.mark.parametrize("name", SIMULATORS)
 def test_plates_have_the_likelihood_of_single_nodes_and_its_gradient(monkeypatch, name):
-    data = SIMULATORS[name](THETAS[0, :3], THETAS[0, 3], np.random.default_rng(1))
+    with np.errstate(invalid="ignore"):
+        data = SIMULATORS[name](THETAS[0, :3], THETAS[0, 3], np.random.default_rng(1))
     expected = model_of(monkeypatch, 10**9, SIMULATORS[name], data).log_likelihood(THETAS)
     model = model_of(monkeypatch, 30, SIMULATORS[name], data)
     assert np.isfinite(expected[0])
