@@ -6,7 +6,7 @@
 __all__ = ['Refusal', 'FILTER_NEEDS', 'FOR_A_KERNEL', 'PATIENCE', 'NO_NOISE', 'SIMULATIONS_A_PARTICLE', 'FEWEST_PARTICLES',
            'ROUTES', 'model_for', 'Settings', 'Call', 'prepare', 'new_run', 'Route', 'first_fit']
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #d3e564a1
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #d432c29e
 import copy
 import math
 import os
@@ -24,12 +24,12 @@ from ..abc._judging import judge, report
 from ..abc._moving import PARTICLES, USUAL_SECONDS, agrees, can_move, continued, is_sound, joined, pays, prepared
 from ..abc._rounds import Rounds
 from ..compiler._watching import OutOfTime, Watch
-from ..core._deriving import Impossible
 from ..core._likelihood import Workload
 from ..core._model import Model, black_box_of, cautions_of, likelihood_of, model_of, problem_of, program_of
 from ..core._program import Program
 from ..core._staged_run import Unforeseen
 from ..core._status import setting_up
+from ..core._steps import Impossible
 from ..graph._graph import Unstageable
 from ._as_density import differentiable, may_filter_slowly, prefers_gradient
 from ._conditioned import Conditioning
