@@ -50,7 +50,9 @@ def test_effects_in_a_plate_are_fitted_saved_and_simulated(tmp_path):
     assert np.all(np.abs(runs["effects"].mean(axis=0) - expected) < 6 * stats.sem(runs["effects"]))
     assert np.allclose(runs["output"][:, seen], y[seen]) and 0.5 < runs["output"][:, 5].std() < 0.75
 
-    longer = fit.simulate(400, args={"group": np.append(group, [0, 40]), "lift": 2.0}, seed=1, counterfactual=True)["output"]
+    longer = fit.simulate(400, args={"group": np.append(group, [0, 40]), "lift": 2.0}, seed=1, counterfactual=True)[
+        "output"
+    ]
     assert np.allclose(longer[:, :120][:, seen], y[seen] + 2)
     assert abs(longer[:, 120].mean() - expected[0] - 2) < 0.15 and 1.0 < longer[:, 121].std() < 1.3
 
