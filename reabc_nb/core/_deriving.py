@@ -6,49 +6,24 @@
 __all__ = ['MOST_ATTEMPTS', 'MOST_WASTED', 'MOST_SINGLE_DATA', 'NODES_AN_ELEMENT', 'MANY_DRAWS', 'MOST_SUMMED_DATA',
            'derive_likelihood', 'without_plates']
 
-# %% ../../nbs/5_library/08_core/16_deriving.ipynb #3decf4c2
-import itertools
-import time
-from collections.abc import Callable, Iterable, Iterator
+# %% ../../nbs/5_library/08_core/16_deriving.ipynb #37ae468f
 from contextlib import suppress
-from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ..compiler._calling import Way
 from ..compiler._freezing import digest
-from ..compiler._measuring import absent
-from ..compiler._probe import examples_among
-from ..compiler._watching import hurried
-from ..conditioning._observing import IMPOSSIBLE, Observed, marked_by_chance, unsolved
 from ._choosing import vet_covariates
-from ._comparison import compare, parts_in
-from reabc_nb.core._likelihood import (
-    AUDIT_SEEDS,
-    Likelihood,
-    doubts_of,
-    hidden_in,
-    name_of,
-    outline_of,
-    sites_of,
-    try_doubts,
-)
+from ._likelihood import Likelihood
 from ._program import Program
 from ._runner import ending
-from ._staged_run import Staged, as_unstageable, leaving_streams
-from ._stager import Stager, check, conditioned
+from ._staged_run import as_unstageable
+from ._stager import Stager
 from ._steps import Impossible, Trial, assembled, checked_trials
 from ..graph import _operations as ops
-from ..graph._assembling import assemble
-from ..graph._filtering import run as run_code
-from ..graph._graph import Graph, Node, Unstageable, below, length_of
-from ..graph._machine import ENTER
-from ..inputs._prior import traits_of
+from ..graph._graph import Graph, Unstageable
 from ..inputs._recipe import Problem, Recipe
-from ..numerics._jit import Array
 from ..numerics._laws import GAUSSIAN
-from ..staging._checking import streams_of
 from ..staging._locating import calls_in
 from ..staging._shaped import NeedsSingleNodes
 from ..staging._solvers import Inaccurate

@@ -6,7 +6,7 @@
 __all__ = ['TRIALS', 'EXAMPLES', 'EXAMPLE_SECONDS', 'RARELY_NAN', 'Trial', 'CHECKS', 'CHECK_SECONDS', 'FEW_LOOSE',
            'checked_trials', 'Impossible', 'assembled']
 
-# %% ../../nbs/5_library/08_core/15_steps.ipynb #704f99c6
+# %% ../../nbs/5_library/08_core/15_steps.ipynb #38f8047f
 import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -16,13 +16,10 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler._calling import Way
-from ..compiler._freezing import digest
 from ..compiler._measuring import absent
 from ..compiler._probe import examples_among
 from ..compiler._watching import hurried
 from ..conditioning._observing import IMPOSSIBLE, Observed, marked_by_chance, unsolved
-from ._choosing import vet_covariates
 from ._comparison import compare, parts_in
 from reabc_nb.core._likelihood import (
     AUDIT_SEEDS,
@@ -35,8 +32,7 @@ from reabc_nb.core._likelihood import (
     try_doubts,
 )
 from ._program import Program
-from ._runner import ending
-from ._staged_run import Staged, as_unstageable, leaving_streams
+from ._staged_run import Staged, leaving_streams
 from ._stager import Stager, check, conditioned
 from ..graph import _operations as ops
 from ..graph._assembling import assemble
@@ -44,13 +40,9 @@ from ..graph._filtering import run as run_code
 from ..graph._graph import Graph, Node, Unstageable, below, length_of
 from ..graph._machine import ENTER
 from ..inputs._prior import traits_of
-from ..inputs._recipe import Problem, Recipe
 from ..numerics._jit import Array
-from ..numerics._laws import GAUSSIAN
 from ..staging._checking import streams_of
-from ..staging._locating import calls_in
 from ..staging._shaped import NeedsSingleNodes
-from ..staging._solvers import Inaccurate
 
 # %% ../../nbs/5_library/08_core/15_steps.ipynb #2c4da6d1
 TRIALS = 200  # draws from the prior, among which some must give an output

@@ -11,7 +11,7 @@ from scipy.stats import norm
 from support import likelihood_of
 
 from reabc_nb.compiler._seeding import OldAndNew
-from reabc_nb.core._deriving import Impossible
+from reabc_nb.core._steps import Impossible
 from reabc_nb.graph._graph import Unstageable
 
 A = 0.7  # the parameter's value

@@ -10,8 +10,8 @@ from scipy.stats import norm
 from support import from_text, likelihood_of, slow
 
 from reabc_nb.conditioning._hidden import is_smooth
-from reabc_nb.core._deriving import Impossible
 from reabc_nb.core._likelihood import account_of
+from reabc_nb.core._steps import Impossible
 from reabc_nb.graph._assembling import assemble
 from reabc_nb.graph._derivatives import gradient
 from reabc_nb.graph._filtering import run
