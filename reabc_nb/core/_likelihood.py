@@ -8,12 +8,12 @@ __all__ = ['CHANGING', 'ROUGH_PARTICLES', 'TURNS', 'Workload', 'FEWEST_DOUBTED',
            'TIMED_LANES', 'SITES_SHOWN', 'HIDDEN', 'hidden_in', 'Outline', 'outline_of', 'Likelihood', 'program_in',
            'doubts_of', 'try_doubts', 'check_at', 'rounded', 'name_of', 'sites_of', 'account_of']
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #2323c016
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #2dcc02ce
 import math
 import time
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -60,7 +60,7 @@ def outline_of(found: Observed) -> Outline:
     """The outline of a conditioned run."""
     return Outline(found.atoms, list(found.loose), found.solver.atoms)
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #6b8666d8
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #10a0ae0f
 ROUGH_PARTICLES = 16  # in a filter that need only show whether the data are possible
 TURNS = 20  # that a loop of random length is taken to make
 
@@ -145,7 +145,11 @@ class Likelihood:
 
     def fingerprints(self, thetas: Array) -> Array | None:
         """A number for each theta, by which a checkpoint knows the model. An estimate would change with the filter."""
-        return None if self.n_hidden else self.rough_log_likelihoods(thetas)
+        if self.n_hidden:
+            return None
+        plan = self.code.plan
+        own = replace(self, code=self.code._replace(plan=plan.as_written())) if plan else self
+        return own.rough_log_likelihoods(thetas)
 
     def audit(self, cases: Iterable[tuple[Array, Any]], seconds: float) -> None:
         """Raise `Unstageable` unless the graph holds at the theta of these cases, and at any wall beside them."""

@@ -23,7 +23,7 @@ from ._machine import MOST_TURNS, new_lanes
 from ._plates import Backward, Pullback, Routine
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_graph/13_plans.ipynb #026c2c00
+# %% ../../nbs/5_library/04_graph/13_plans.ipynb #05ee834c
 Places = Array | slice  # in a row of the memory
 PORT_NANOSECONDS = 0.5
 
@@ -58,6 +58,15 @@ class Plan(NamedTuple):
 
     def routines(self) -> list[Routine]:
         return [call.routine for step in self.steps if isinstance(step, list) for call in step]
+
+    def as_written(self) -> "Plan":
+        """The same, with the user's own solvers in place of ours."""
+        steps: list[Kernel | list[Call]] = []
+        for step in self.steps:
+            steps += (
+                [step] if isinstance(step, Kernel) else [[x._replace(routine=x.routine.as_written())] for x in step]
+            )
+        return self._replace(steps=steps)
 
     def nanoseconds(self) -> float:
         """About what one row costs."""

@@ -91,7 +91,7 @@ def scatter(graph: Graph, parts: Sequence[tuple[Value, Array]], length: int) -> 
     kind = widest([int, *map(type_of, args)])
     return graph.plate(ops.SCATTER, args, info, kind, all(map(is_discrete, args)), length)
 
-# %% ../../nbs/5_library/04_graph/03_plates.ipynb #374d2db8
+# %% ../../nbs/5_library/04_graph/03_plates.ipynb #4379d7b2
 Backward = Callable[[int, Array], Array]  # from the number of an argument, and the adjoint
 Worked = tuple[Array, Backward]  # a result, and what a gradient needs of it
 
@@ -125,6 +125,10 @@ class Routine:
     def cut(self, elements: Array) -> "Routine | None":
         """The routine that gives just these elements of the result, if that saves work."""
         return None
+
+    def as_written(self) -> "Routine":
+        """The routine that this one stands in for."""
+        return self
 
     def as_the_user_would(self, args: Sequence[Array]) -> Array:
         """The results, for the check against the original simulator."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['TRIALS', 'Checkpoint']
 
-# %% ../../nbs/5_library/11_running/09_checkpoints.ipynb #52a13f74
+# %% ../../nbs/5_library/11_running/09_checkpoints.ipynb #fb97351d
 import os
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..compiler._probe import numbers_in
-from ..core._likelihood import Workload, program_in
+from ..core._likelihood import Likelihood, Workload, program_in
 from ..core._program import Program
 from ..inputs._latent import Seed
 from ..numerics._jit import Array
@@ -67,9 +67,10 @@ def _witnesses_hold(workload: Workload, then: Array) -> bool:
     shared = min(then.shape[1], now.shape[1])
     return _agree(then[:, :shared], now[:, :shared])
 
-# %% ../../nbs/5_library/11_running/09_checkpoints.ipynb #9f7305af
+# %% ../../nbs/5_library/11_running/09_checkpoints.ipynb #c149cf1f
 def _affordable(workload: Workload, seconds: float) -> int:
-    return int(np.clip(seconds / workload.seconds, 4, 1024))
+    may_call_solvers = isinstance(workload, Likelihood) and workload.routines  # its fingerprints then use the user's
+    return int(np.clip(seconds / workload.seconds, 4, 8 if may_call_solvers else 1024))
 
 
 def _particles_hold(program: Program, arrays: dict[str, Array]) -> bool:

@@ -144,7 +144,7 @@ class Family:
         """The code for the solution and its derivatives, which is written only if a gradient is wanted."""
         return integrator(_with_sensitivities(_without_numbers(self.stage())[0], self.used), self.plain.method)
 
-# %% ../../nbs/5_library/05_staging/18_solvers.ipynb #1cb104c2
+# %% ../../nbs/5_library/05_staging/18_solvers.ipynb #09f03620
 LOOSEST = 1e-5  # relative tolerance, where we use another method than the user's
 MOST_STEPS = 5000
 USUAL_STEPS = 150  # in one solution
@@ -206,6 +206,9 @@ class Solver(Routine):
 
     def forward(self, args: Sequence[Array], control: Array) -> Array:
         return self.for_all([(self, args)], False, control)[0][0]
+
+    def as_written(self) -> Routine:
+        return self.users
 
     def as_the_user_would(self, args: Sequence[Array]) -> Array:
         results = self.users.forward(args, RUNNING)

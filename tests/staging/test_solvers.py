@@ -141,3 +141,13 @@ def test_calls_that_differ_in_their_numbers_are_solved_together():
     assert [len(step) for step in likelihood_of(model).code.plan.steps if type(step) is list] == [3]
     exact = [stats.norm(curves(*theta), 0.5).logpdf(data).sum() for theta in THETAS]
     np.testing.assert_allclose(model.log_likelihood(THETAS), exact, 1e-9)
+
+
+def test_a_checkpoint_knows_a_model_by_the_users_own_solver():
+    """So one that was saved when that solver gave the likelihood still belongs to its model."""
+    curve = with_method(method="LSODA", rtol=1e-4)
+    data = curve(*THETAS[0])
+    likelihood = likelihood_of(with_data(lambda a, b, rng: rng.normal(curve(a, b), 0.05), data))
+    exact = [stats.norm(curve(*theta), 0.05).logpdf(data).sum() for theta in THETAS]
+    np.testing.assert_allclose(likelihood.fingerprints(THETAS), exact, 1e-12)
+    assert not np.allclose(likelihood.rough_log_likelihoods(THETAS), exact, 1e-6)
