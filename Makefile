@@ -61,7 +61,7 @@ paper: .venv/has-dev
 	$(call measure,gaussian* cost* network*,0*.ipynb)
 
 bench: .venv/has-dev .venv/has-bench
-	$(call measure,bench_*,10_* 11_* 12_* 13_* 14_*)
+	$(call measure,bench_*,10_* 11_* 12_* 13_* 14_* 16_*)
 
 sbibm: .venv/has-dev .venv/has-bench
 	$(BIN)/pip install -q --no-deps sbibm==1.1.0
