@@ -281,7 +281,7 @@ def _solver(graph: Graph, problem: Problem, users: Opaque, n_inputs: int, readin
         graph.families[form] = Family(stage, method, n_inputs)
     return Solver(problem, users, graph.families[form], numbers)
 
-# %% ../../nbs/5_library/05_staging/18_solvers.ipynb #be9a72fb
+# %% ../../nbs/5_library/05_staging/18_solvers.ipynb #3c37643d
 class _AtTheEnd:
     """An array of which only the last place along its last axis is known."""
 
@@ -312,7 +312,7 @@ def call_solver(graph: Graph, reading: Reader | None, function: Any, /, *argumen
         return function(*known(arguments), **known(keywords))
     given = row_of(graph, taken)
     step = math.sqrt(np.max(known(problem.rtol)) / 100)  # a difference must be well above the solver's own error
-    routine: Any = Opaque(template, given.length, length + 1, step)
+    routine: Any = Opaque(template, given.length, [length + 1], step)
     if reading and _suits_our_solver(problem):
         routine = _solver(graph, problem, routine, given.length, reading)
     results = results_of(through(routine, given))

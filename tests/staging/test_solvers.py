@@ -151,3 +151,37 @@ def test_a_checkpoint_knows_a_model_by_the_users_own_solver():
     exact = [stats.norm(curve(*theta), 0.05).logpdf(data).sum() for theta in THETAS]
     np.testing.assert_allclose(likelihood.fingerprints(THETAS), exact, 1e-12)
     assert not np.allclose(likelihood.rough_log_likelihoods(THETAS), exact, 1e-6)
+
+
+def size_or_zero(r0):
+    return 0 if r0 <= 3 else optimize.brentq(lambda z: 1 - z - math.exp(-r0 * z), 1e-9, 1)
+
+
+def test_a_call_that_usually_returns_a_whole_number_is_not_rounded():
+    model = with_data(lambda a, b, rng: rng.normal(size_or_zero(a), b), 0.9)
+    assert likelihood_of(model).routines
+    assert np.isclose(model.log_likelihood([4.0, 0.1]), stats.norm.logpdf(0.9, size_or_zero(4.0), 0.1))
+
+
+def root_and_complaint(a):
+    try:
+        return optimize.brentq(lambda z: z - a, 0, 3), None
+    except ValueError:
+        return 0.0, "no root"
+
+
+def with_a_fallback(a):
+    root, complaint = root_and_complaint(a)
+    return root if complaint is None else 1.0
+
+
+def largest_eigenvalue(a):
+    return np.abs(np.linalg.eigvals(np.array([[0, 1], [3 - a, 0]]))).max()
+
+
+@pytest.mark.parametrize("curve", [with_a_fallback, largest_eigenvalue])
+def test_a_result_of_another_form_is_refused(curve):
+    model = with_data(lambda a, b, rng: rng.normal(curve(a), b), 0.9)
+    assert np.isclose(model.log_likelihood([2.0, 1.0]), stats.norm.logpdf(0.9, curve(2.0)))
+    with pytest.raises(ValueError, match="type of what a call returns"):
+        model.log_likelihood([4.0, 1.0])
