@@ -3,13 +3,18 @@ BIN := $(CURDIR)/.venv/bin
 COMMA := ,
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo lab test test-slow lint pytest nbdev-test export paper bench sbibm peers likelihoods calibration
+.PHONY: demo lab docs test test-slow lint pytest nbdev-test export paper bench sbibm peers likelihoods calibration
 
 demo: .venv/has-core
 	$(BIN)/python -c "from reabc_nb.course._demo import demo; demo(); print('Saved demo.png')"
 
 lab: .venv/has-dev
 	$(BIN)/jupyter lab nbs/index.ipynb
+
+# Only this target needs Quarto. It runs no notebook, and so needs no .venv.
+docs:
+	@command -v quarto >/dev/null || { echo "make docs needs Quarto: get it from https://quarto.org/docs/get-started/, or with 'conda install -c conda-forge quarto'" >&2; exit 1; }
+	quarto render
 
 # The tests fill both cores with processes, so BLAS gets no threads of its own.
 test test-slow: export OMP_NUM_THREADS := 1
