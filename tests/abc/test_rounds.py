@@ -10,6 +10,8 @@ from support import PRIOR, assert_same, assert_true, slow
 
 from reabc_nb import ABCWarning, Fit, Model, infer, smc2
 from reabc_nb.abc._rounds import Rounds
+from reabc_nb.compiler._watching import go_on
+from reabc_nb.inference import _routes
 from reabc_nb.smc._tolerance import FallingTolerance
 
 QUIET = {"seed": 1, "progress": False, "workers": 1}
@@ -279,3 +281,16 @@ def test_the_moves_go_on_from_their_own_checkpoint(tmp_path, monkeypatch):
     resumed = infer(model, checkpoint=tmp_path / "run", **options)
     assert levels[:5] == [0, 1, 2, 3, 3] and resumed.n_simulations == whole.n_simulations
     np.testing.assert_equal(resumed.simulate(20, seed=0), whole.simulate(20, seed=0))
+
+
+def test_a_search_for_the_likelihood_that_takes_too_long_gives_way(monkeypatch, plain):
+    def endless(model):
+        while True:
+            go_on()
+
+    monkeypatch.setattr(_routes, "likelihood_of", endless)
+    monkeypatch.setattr(_routes, "DERIVING_SHARE", 0.0)
+    monkeypatch.setattr(_routes, "LEAST_DERIVING", 0.0)
+    options = {"prior": PRIOR, "observed": 1.2, "max_seconds": 600, "max_simulations": 4000}
+    assert_true(fit := infer(lambda mu, rng: rng.normal(mu, 10**-0.5), **options, **QUIET), *EXACT)
+    assert "no likelihood was found in" in fit.summary()
