@@ -3,7 +3,7 @@ BIN := $(CURDIR)/.venv/bin
 COMMA := ,
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo lab docs test test-slow lint pytest nbdev-test export paper bench sbibm peers likelihoods calibration
+.PHONY: demo lab docs test test-slow lint pytest nbdev-test export paper bench sbibm opaque peers likelihoods calibration
 
 demo: .venv/has-core
 	$(BIN)/python -c "from reabc_nb.course._demo import demo; demo(); print('Saved demo.png')"
@@ -71,6 +71,11 @@ bench: .venv/has-dev .venv/has-bench
 sbibm: .venv/has-dev .venv/has-bench
 	$(BIN)/pip install -q --no-deps sbibm==1.1.0
 	$(call measure,sbibm*,20_*)
+
+opaque: .venv/has-dev
+	$(BIN)/pip install -q networkx
+	$(BIN)/pip install -q --no-deps elfi==0.8.8 EoN==2.0
+	$(call measure,opaque*,24_*)
 
 peers: .venv/has-dev .venv/has-bench
 	$(call measure,peers*,19_* 21_*)
