@@ -165,7 +165,7 @@ def settle_shared(solver: Solver, root: Node) -> None:
         if not _is_elementwise(node) and node.index not in invertible:
             solver.value(node)
 
-# %% ../../nbs/5_library/06_conditioning/25_dividing.ipynb #49a3d423
+# %% ../../nbs/5_library/06_conditioning/25_dividing.ipynb #bf9dad0a
 def never_at(log_weight: Value, length: int) -> Array:
     """Which elements of a log weight are minus infinity, whatever the parameters."""
     masks: dict[int, Array | bool] = {}
@@ -176,7 +176,7 @@ def never_at(log_weight: Value, length: int) -> Array:
     def operands(node: Node) -> Sequence[Value]:
         if node.op == ops.SELECT:
             return node.args[1:]
-        return node.args if node.op in (ops.ADD, ops.LOGADDEXP) else node.args[: node.op == ops.SUBTRACT]
+        return node.args if node.op in (ops.ADD, ops.LOGADDEXP, ops.OR_NEVER) else node.args[: node.op == ops.SUBTRACT]
 
     for node in below([log_weight], operands=operands):
         args = [of(x) for x in operands(node)]

@@ -12,13 +12,15 @@ from ..graph import _operations as ops
 from ..graph._graph import Node, Value, apply, below, same
 from ..graph._scalars import any_of, logical_and, logical_not, logical_or, select
 
-# %% ../../nbs/5_library/06_conditioning/15_failures.ipynb #9a016902
+# %% ../../nbs/5_library/06_conditioning/15_failures.ipynb #0f0afb8a
 Causes = frozenset[int]  # the indices of the tests
 ALWAYS = 0  # which stands for a test that is plainly true
 NO_CAUSE: Causes = frozenset()
 
 
 def _operands(node: Node) -> Sequence[Value]:
+    if node.op == ops.OR_NEVER:
+        return ()
     return node.args if node.op < ops.INPUT or node.op == ops.DRAW else ()
 
 

@@ -6,19 +6,19 @@
 __all__ = ['Pieces', 'State', 'Changes', 'Explanation', 'some_of', 'Copy', 'copied_loop', 'Substitution', 'Confined', 'Either',
            'Toss', 'Solver', 'Arm', 'attempt', 'adopt', 'joined', 'where', 'summed']
 
-# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #8c5e7cbf
+# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #5f7f5ad9
 from collections.abc import Callable, Collection, Iterable, Sequence
 from operator import is_
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ._densities import NEVER, Shapes, at_uniform, drawn_between, is_never, provided
+from ._densities import NEVER, Shapes, at_uniform, drawn_between, is_never
 from ._precision import Slack
 from ..graph import _operations as ops
 from ..graph._graph import Column, Draw, Graph, Node, Value, apply, below, close_loop, open_loop, same
 from ..graph._plates import gather, picked, rebuilt, spread, stack
-from ..graph._scalars import exp, less, product, quotient, select
+from ..graph._scalars import exp, product, quotient, select
 from ..numerics._jit import Array
 from ..numerics._laws import FLAT
 from ..staging._sorting import sorting_network
@@ -308,13 +308,13 @@ def where(solver: Solver, test: Value, first: Explanation, second: Explanation) 
         b = b._replace(changes=a.changes)
     return adopt(solver, joined(solver, test, select(test, a.log_weight, b.log_weight), a, b))
 
-# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #ebcfeb86
+# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #3b5e3015
 def summed(solver: Solver, explanations: Sequence[Explanation]) -> Value:
     """The log of the total weight of some explanations that exclude one another."""
     arms = [attempt(solver, explain) for explain in explanations]
     arms = [arm for arm in arms if not is_never(arm.log_weight)]
-    if len(arms) > 1:  # an arm whose output is NaN explains nothing, and must not spoil the others
-        arms = [arm._replace(log_weight=provided(less(NEVER, arm.log_weight), arm.log_weight)) for arm in arms]
+    if len(arms) > 1:  # an arm that fails, or whose output is NaN, explains nothing, and must not spoil the others
+        arms = [arm._replace(log_weight=apply(ops.OR_NEVER, arm.log_weight)) for arm in arms]
     total = arms.pop() if arms else Arm(NEVER, {})
     for arm in arms:
         log_weight = apply(ops.LOGADDEXP, arm.log_weight, total.log_weight)

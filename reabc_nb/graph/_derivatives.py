@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SLOPES', 'gradient']
 
-# %% ../../nbs/5_library/04_graph/06_derivatives.ipynb #c090a0f0
+# %% ../../nbs/5_library/04_graph/06_derivatives.ipynb #b6963342
 import math
 from collections import defaultdict
 from collections.abc import Callable
@@ -15,10 +15,10 @@ import numpy as np
 from . import _operations as ops
 from ._graph import Node, Value, apply, below, length_of, same
 from ._plates import Pullback, element, picked, scatter, spread, stack, through, total
-from ._scalars import add, divide, exp, log, multiply, power, select, sqrt
+from ._scalars import add, divide, exp, less, log, multiply, power, select, sqrt
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_graph/06_derivatives.ipynb #30dc2553
+# %% ../../nbs/5_library/04_graph/06_derivatives.ipynb #a73fbd25
 def _normal_density(z: Value) -> Value:
     return exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
 
@@ -32,6 +32,7 @@ SLOPES: dict[int, Callable[..., tuple[Value, ...]]] = {
     ops.SQRT: lambda y, a: (divide(0.5, y),),
     ops.NON_NEGATIVE: lambda y, a: (1.0,),
     ops.CHANCE: lambda y, a: (1.0,),
+    ops.OR_NEVER: lambda y, a: (select(less(-math.inf, y), 1.0, 0.0),),
     ops.EXP: lambda y, a: (y,),
     ops.LOG: lambda y, a: (divide(1.0, a),),
     ops.LOG1P: lambda y, a: (divide(1.0, 1.0 + a),),

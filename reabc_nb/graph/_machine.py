@@ -72,7 +72,7 @@ class Lanes(NamedTuple):
     alike: bool  # whether all the lanes have the same inputs
     control: Array  # whose first element halts the machine
 
-# %% ../../nbs/5_library/04_graph/10_machine.ipynb #58b66f97
+# %% ../../nbs/5_library/04_graph/10_machine.ipynb #11593c81
 def _is_failed(x: Pack) -> Pack:
     return ~x.equals(x) & (to_bits(x) & 1).equals(1)
 
@@ -98,6 +98,7 @@ _arithmetic = over_lanes(
         ops.NON_NEGATIVE: lambda a: where(a < 0, ops.FAILED, a),
         ops.CHANCE: lambda a: where((a >= 0) & (a <= 1), a, ops.FAILED),
         ops.TIMES: lambda a, b: where(a.equals(0), 0.0, a * b),
+        ops.OR_NEVER: lambda a: where(a.equals(a), a, -math.inf),
         CONSTANT: lambda a, b, c, gain, shift: shift,
         AFFINE: lambda a, b, c, gain, shift: gain * a + shift,
         ADD_PRODUCT: lambda a, b, c: a * b + c,

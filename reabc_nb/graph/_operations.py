@@ -4,12 +4,12 @@
 
 # %% auto #0
 __all__ = ['ADD', 'SUBTRACT', 'MULTIPLY', 'DIVIDE', 'SQUARE', 'SQRT', 'FLOOR', 'RINT', 'LESS', 'LESS_EQUAL', 'EQUAL', 'SELECT',
-           'NON_NEGATIVE', 'CHANCE', 'TIMES', 'EXP', 'LOG', 'LOG1P', 'EXPM1', 'POWER', 'XLOGY', 'LOGADDEXP', 'SIN',
-           'COS', 'TANH', 'SINH', 'ARCSIN', 'ARCTAN', 'ARCSINH', 'LGAMMA', 'STIRLING', 'LOG_RISING', 'DIGAMMA', 'NDTR',
-           'NDTRI', 'LOG_NDTR', 'NDTRI_EXP', 'LOG_GAMMAINC', 'LOG_GAMMAINCC', 'LOG_BETAINC', 'LOG_STDTR', 'COMPARISONS',
-           'INPUT', 'DRAW', 'QUANTILE', 'CALL', 'LOOP', 'CARRIED', 'EXIT', 'SORT', 'RANK', 'REQUEST', 'COLUMN', 'STACK',
-           'GATHER', 'ELEMENT', 'SCATTER', 'TOTAL', 'ROUTINE', 'FAILED', 'MEANINGS', 'ARITHMETIC_NANOSECONDS',
-           'is_failed', 'on_arrays', 'nanoseconds']
+           'NON_NEGATIVE', 'CHANCE', 'TIMES', 'OR_NEVER', 'EXP', 'LOG', 'LOG1P', 'EXPM1', 'POWER', 'XLOGY', 'LOGADDEXP',
+           'SIN', 'COS', 'TANH', 'SINH', 'ARCSIN', 'ARCTAN', 'ARCSINH', 'LGAMMA', 'STIRLING', 'LOG_RISING', 'DIGAMMA',
+           'NDTR', 'NDTRI', 'LOG_NDTR', 'NDTRI_EXP', 'LOG_GAMMAINC', 'LOG_GAMMAINCC', 'LOG_BETAINC', 'LOG_STDTR',
+           'COMPARISONS', 'INPUT', 'DRAW', 'QUANTILE', 'CALL', 'LOOP', 'CARRIED', 'EXIT', 'SORT', 'RANK', 'REQUEST',
+           'COLUMN', 'STACK', 'GATHER', 'ELEMENT', 'SCATTER', 'TOTAL', 'ROUTINE', 'FAILED', 'MEANINGS',
+           'ARITHMETIC_NANOSECONDS', 'is_failed', 'on_arrays', 'nanoseconds']
 
 # %% ../../nbs/5_library/04_graph/01_operations.ipynb #53e9dbb6
 import operator
@@ -22,16 +22,16 @@ from scipy import special
 from ..numerics import _special
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/04_graph/01_operations.ipynb #1ce91b29
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #e42571f8
 ADD, SUBTRACT, MULTIPLY, DIVIDE, SQUARE, SQRT, FLOOR, RINT = range(8)
-LESS, LESS_EQUAL, EQUAL, SELECT, NON_NEGATIVE, CHANCE, TIMES = range(8, 15)
-EXP, LOG, LOG1P, EXPM1, POWER, XLOGY, LOGADDEXP, SIN, COS, TANH, SINH, ARCSIN, ARCTAN, ARCSINH = range(15, 29)
-LGAMMA, STIRLING, LOG_RISING, DIGAMMA, NDTR, NDTRI, LOG_NDTR, NDTRI_EXP = range(29, 37)
-LOG_GAMMAINC, LOG_GAMMAINCC, LOG_BETAINC, LOG_STDTR = range(37, 41)
+LESS, LESS_EQUAL, EQUAL, SELECT, NON_NEGATIVE, CHANCE, TIMES, OR_NEVER = range(8, 16)
+EXP, LOG, LOG1P, EXPM1, POWER, XLOGY, LOGADDEXP, SIN, COS, TANH, SINH, ARCSIN, ARCTAN, ARCSINH = range(16, 30)
+LGAMMA, STIRLING, LOG_RISING, DIGAMMA, NDTR, NDTRI, LOG_NDTR, NDTRI_EXP = range(30, 38)
+LOG_GAMMAINC, LOG_GAMMAINCC, LOG_BETAINC, LOG_STDTR = range(38, 42)
 COMPARISONS = LESS, LESS_EQUAL, EQUAL
 
-# %% ../../nbs/5_library/04_graph/01_operations.ipynb #25c75db7
-INPUT, DRAW, QUANTILE, CALL, LOOP, CARRIED, EXIT, SORT, RANK, REQUEST = range(41, 51)
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #07321c03
+INPUT, DRAW, QUANTILE, CALL, LOOP, CARRIED, EXIT, SORT, RANK, REQUEST = range(42, 52)
 
 # %% ../../nbs/5_library/04_graph/01_operations.ipynb #cdafffa8
 COLUMN, STACK, GATHER, ELEMENT, SCATTER, TOTAL, ROUTINE = range(70, 77)
@@ -53,7 +53,7 @@ def _special_function(function: Callable[..., float]) -> Callable[..., float]:
     """The same function of doubles, which returns any NaN that it is given, so that `FAILED` stays so."""
     return lambda *args: sum(args) if any(x != x for x in args) else function(*map(float, args))
 
-# %% ../../nbs/5_library/04_graph/01_operations.ipynb #bc76ee87
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #d6fca3d7
 MEANINGS: dict[int, Callable[..., float]] = {
     ADD: operator.add,
     SUBTRACT: operator.sub,
@@ -70,6 +70,7 @@ MEANINGS: dict[int, Callable[..., float]] = {
     NON_NEGATIVE: lambda a: FAILED if a < 0 else a,
     CHANCE: lambda a: a if 0 <= a <= 1 else FAILED,
     TIMES: lambda a, b: a * b if a else 0.0,
+    OR_NEVER: lambda a: a if a == a else -np.inf,
     POWER: np.float_power,
 }
 _SPECIAL: dict[int, Callable[..., float]] = {
@@ -101,7 +102,7 @@ _SPECIAL: dict[int, Callable[..., float]] = {
 }
 MEANINGS |= {op: _special_function(function) for op, function in _SPECIAL.items()}
 
-# %% ../../nbs/5_library/04_graph/01_operations.ipynb #ae438e07
+# %% ../../nbs/5_library/04_graph/01_operations.ipynb #3fc3a69d
 def _have_failed(x: Array) -> Array:
     return np.isnan(x) & (x.view(np.int64) & 1 == 1)
 
@@ -113,6 +114,7 @@ _ON_ARRAYS: dict[int, Callable[..., Array]] = {
     SELECT: lambda test, a, b: np.where(np.isnan(test), test, np.where(test, a, b)),
     NON_NEGATIVE: lambda a: np.where(a < 0, FAILED, a),
     TIMES: lambda a, b: np.where(a, a * b, 0.0),
+    OR_NEVER: lambda a: np.where(a == a, a, -np.inf),
     CHANCE: lambda a: np.where((0 <= a) & (a <= 1), a, FAILED),
 }
 

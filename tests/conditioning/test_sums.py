@@ -204,6 +204,34 @@ def test_generated_linear_models_against_their_covariance(seed, tmp_path):
     assert_moments(products, np.diag(spread, 1), products.var(axis=0))
 
 
+def rising_chance(a, rng):
+    """It fails if all three steps are taken. The last step is read by one output alone."""
+    steps = 0
+    readings = []
+    for _ in range(3):
+        steps += rng.binomial(1, a)
+        readings.append(rng.binomial(1, 0.1 + 0.4 * steps))
+    return readings
+
+
+def test_one_value_of_a_choice_that_fails_does_not_spoil_the_others(summed_or_not):
+    exact = sum(chance for chance, readings in every_run(rising_chance) if readings == [1, 1, 1])
+    likelihood = likelihood_of(rising_chance, np.ones(3, int))
+    estimate = likelihood.log_likelihoods(np.array([[A]]), np.zeros(1, int), 40_000)[0, 0]
+    assert estimate == pytest.approx(math.log(exact), abs=1e-9 if summed_or_not else 0.03)
+
+
+@pytest.mark.parametrize("n", [3, 1200], ids=["single", "plate"])
+def test_a_component_that_fails_does_not_spoil_a_mixture(n):
+    def mixture(a, rng):
+        return rng.normal(0, np.where(rng.random(n) < 1e-5, 0.5 - a, 1.0))
+
+    y = np.random.default_rng(0).normal(size=n)
+    likelihood = likelihood_of(mixture, y)
+    found = likelihood.log_likelihoods(np.array([[A]]), np.zeros(1, int), 1)[0, 0]
+    assert not likelihood.n_hidden and found == pytest.approx(n * math.log1p(-1e-5) + norm.logpdf(y).sum())
+
+
 def chain_that_fails(a, rng):
     s, m = rng.integers(3), []
     for _ in range(3):
