@@ -37,7 +37,7 @@ def switches(x: Value, depth: int = DEPTH) -> list[Node]:
         found = [x]
     return found if found and may_be_zero(x) else []
 
-# %% ../../nbs/5_library/06_conditioning/06_leads.ipynb #ff032b59
+# %% ../../nbs/5_library/06_conditioning/06_leads.ipynb #cdea075d
 class Lead(NamedTuple):
     """The draw to solve a node for."""
 
@@ -66,7 +66,7 @@ def _may_switch_off(solver: Solver, node: Node, k: int, leads: list[Lead | None]
 
 def _best_lead(solver: Solver, node: Node) -> Lead | None:
     if node.op == ops.DRAW:
-        lead = Lead(not is_count(node.info.law), True, node.info.site in solver.noise, node.index)
+        lead = Lead(not is_count(node.info.law), True, node.info.location in solver.noise, node.index)
         return None if type(solver.state(node)) is Either else lead
     leads = [solver.leads.get(x.index) if type(x) is Node else None for x in _arithmetic_operands(node)]
     for k, own in enumerate(leads):

@@ -277,7 +277,7 @@ def complete(found: Observed) -> None:
             raise
         found.postponed.pop()
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #d1e5ea76
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #5600fbce
 def _record(found: Observed, task: _Task, j: int, treated: _Treated) -> None:
     step = treated.step
     if step and task.probed:
@@ -302,18 +302,20 @@ def observe(
     guides: bool = False,
     sums: bool = True,
     probed: bool = False,
+    by_line: bool = False,
 ) -> Observed:
     """Condition the `outputs` on the `data`, and on none of the tests in `misses` being true.
 
     If the weights are for a filter, it `guides` hidden steps by the data, and tosses coins for tests.
     It `sums` out what hidden draws it can. If `probed`, each datum's weight and probes are given the earlier data.
+    `by_line` is as for `noisy_sites`.
     """
     outputs = list(outputs)
     log_orders = unsort(outputs, data, misses)
     roots = [*outputs, *misses]
     cone = cone_of(roots)
     owners = owners_of(cone_of(outputs) if misses else cone, outputs)
-    solver = Solver(graph, noisy_sites(cone, owners))
+    solver = Solver(graph, noisy_sites(cone, owners, by_line))
     solver.guides = guides
     solver.tosses = tosses_for(solver, roots, cone) if guides else {}
     task = _Task(roots, data, owners, Precision(data), probed)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SHARED', 'Owners', 'cone_of', 'owners_of', 'noisy_sites', 'block_labels', 'Block', 'blocks_in_order', 'unsort']
 
-# %% ../../nbs/5_library/06_conditioning/12_sequencing.ipynb #1bfede03
+# %% ../../nbs/5_library/06_conditioning/12_sequencing.ipynb #bc1122d7
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..graph import _operations as ops
-from ..graph._graph import Node, Value, below, is_fixed
+from ..graph._graph import Location, Node, Value, below, is_fixed
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/06_conditioning/12_sequencing.ipynb #f6397292
+# %% ../../nbs/5_library/06_conditioning/12_sequencing.ipynb #41a4c27f
 SHARED = -1
 Owners = dict[int, int]  # by each node's index, the position of the output that it is private to, or SHARED
 
@@ -39,13 +39,14 @@ def owners_of(cone: list[Node], outputs: Sequence[Value]) -> Owners:
     return owners
 
 
-def noisy_sites(cone: list[Node], owners: Owners) -> set[str]:
-    """The places in the code that make noise."""
-    votes = Counter[str]()
-    for node in cone:
-        if node.op == ops.DRAW:
-            votes[node.info.site] += 1 if owners.get(node.index, SHARED) != SHARED else -1
-    return {site for site, count in votes.items() if count > 0}
+def noisy_sites(cone: list[Node], owners: Owners, by_line: bool = False) -> set[Location]:
+    """The calls that make noise."""
+    draws = [node for node in cone if node.op == ops.DRAW]
+    voters = [draw.info.site if by_line else draw.info.location for draw in draws]
+    votes = Counter[str | Location]()
+    for draw, voter in zip(draws, voters):
+        votes[voter] += 1 if owners.get(draw.index, SHARED) != SHARED else -1
+    return {draw.info.location for draw, voter in zip(draws, voters) if votes[voter] > 0}
 
 # %% ../../nbs/5_library/06_conditioning/12_sequencing.ipynb #c976f364
 def block_labels(cone: list[Node], roots: Sequence[Value]) -> list[int]:

@@ -6,7 +6,7 @@
 __all__ = ['Pieces', 'State', 'Changes', 'Explanation', 'some_of', 'Copy', 'copied_loop', 'Substitution', 'Confined', 'Either',
            'Toss', 'Solver', 'Arm', 'attempt', 'adopt', 'joined', 'where', 'summed']
 
-# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #5f7f5ad9
+# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #6906433a
 from collections.abc import Callable, Collection, Iterable, Sequence
 from operator import is_
 from typing import Any, NamedTuple, TypeAlias
@@ -16,7 +16,7 @@ import numpy as np
 from ._densities import NEVER, Shapes, at_uniform, drawn_between, is_never
 from ._precision import Slack
 from ..graph import _operations as ops
-from ..graph._graph import Column, Draw, Graph, Node, Value, apply, below, close_loop, open_loop, same
+from ..graph._graph import Column, Draw, Graph, Location, Node, Value, apply, below, close_loop, open_loop, same
 from ..graph._plates import gather, picked, rebuilt, spread, stack
 from ..graph._scalars import exp, product, quotient, select
 from ..numerics._jit import Array
@@ -139,7 +139,7 @@ class Substitution(Copy):
         unchanged = all(new is old for new, old in zip(args, node.args))
         return node if unchanged and not self.afresh else super().made(node, args)
 
-# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #1ae65e50
+# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #1f8c799f
 class Confined(NamedTuple):
     """The state of a draw that is free within an interval."""
 
@@ -170,7 +170,7 @@ class Toss(NamedTuple):
 class Solver(Copy):
     """A graph, while it is being conditioned. `noise` has the places in the code that [make noise](06_leads.ipynb)."""
 
-    def __init__(self, graph: Graph, noise: Collection[str] = ()) -> None:
+    def __init__(self, graph: Graph, noise: Collection[Location] = ()) -> None:
         super().__init__(graph)
         self.noise = noise
         self.heeds_nan = True  # whether a NaN is one of the ways in which a comparison can be false
@@ -183,6 +183,7 @@ class Solver(Copy):
         self.coins = 0  # that were tossed between explanations
 
         self.has_guided = False  # whether it has used a guide or a toss
+        self.n_guided = 0  # the data that have guided a step
         self.doubts: list[Value] = []  # tests that must never hold, or some weight is wrong
         self.atoms: set[float] = set()  # the numbers that were met as atoms
         self.pieces: Pieces = {}  # of the draws that have been divided

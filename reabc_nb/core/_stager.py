@@ -134,7 +134,7 @@ def check(stager: Stager, comparison: Comparison, run: Staged, theta: Array, see
         raise Unstageable(f"its graph does not do what it does, at theta: {name_values(stager.names, theta)}")
     return verdict is True
 
-# %% ../../nbs/5_library/08_core/12_stager.ipynb #601e9be1
+# %% ../../nbs/5_library/08_core/12_stager.ipynb #7b264183
 class Roots(NamedTuple):
     """The outputs, with the `order` of their numbers; and the tests."""
 
@@ -157,14 +157,20 @@ def data_of(comparison: Comparison) -> Array:
 
 
 def weighed(
-    graph: Graph, roots: Roots, data: Array, n_parameters: int, guides: bool = True, sums: bool = True
+    graph: Graph,
+    roots: Roots,
+    data: Array,
+    n_parameters: int,
+    guides: bool = True,
+    sums: bool = True,
+    by_line: bool = False,
 ) -> Observed:
     """A graph conditioned on `data`, with a kernel on each loose output."""
     graph.most = max(graph.most, 8 * graph.count)  # conditioning may make several copies of a node
     with np.errstate(all="ignore"):
         if has_large_draws(graph, roots.outputs + roots.misses):
             return observe_plates(graph, roots.outputs, roots.order, data, roots.misses)
-        found = observe(graph, roots.outputs, data, roots.misses, guides, sums)
+        found = observe(graph, roots.outputs, data, roots.misses, guides, sums, by_line=by_line)
     for k, (j, x) in enumerate(found.loose.items()):
         width = graph.input(n_parameters + k)
         found.terms[j] = -0.5 * ((x - float(data[j])) / width) ** 2 - log(width * math.sqrt(2 * math.pi))

@@ -6,11 +6,12 @@
 __all__ = ['MOST_KEPT', 'Evaluator', 'SCENARIO_ROOM', 'parts_of', 'stacked_runs', 'kept_variables', 'arguments_with',
            'conditioned_as_kept', 'evaluator', 'watching', 'replay']
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #a5adf42f
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #ae0eefee
 import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -92,14 +93,16 @@ def arguments_with(program: Program, args: Mapping[str, Any]) -> Arguments:
         raise TypeError(f"args has {unknown[0]!r}, but the simulator takes no argument of that name")
     return arguments
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #a031d2db
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #4f6acf78
 def conditioned_as_kept(likelihood: Likelihood, staged_run: Staged, kept: Kept) -> tuple[list[Node], Observed]:
     """The nodes on which the data depend; and the run, conditioned."""
     comparison = likelihood.program.comparison
     roots = roots_of(staged_run, comparison)
     guides = "scores" not in kept and "values" not in kept
-    sums = "scores" not in kept or len(kept["addresses"]) == likelihood.n_hidden
-    found = weighed(staged_run.stage.graph, roots, data_of(comparison), len(likelihood.program.names), guides, sums)
+    condition = partial(weighed, staged_run.stage.graph, roots, data_of(comparison), len(likelihood.program.names))
+    found = condition(guides)
+    if "scores" in kept and set(kept["addresses"].tolist()) != set(hidden_in(found, assemble(found.weights))):
+        found = condition(guides, sums=False, by_line=True)
     complete(found)
     return list(below(roots.outputs + roots.misses)), found
 
