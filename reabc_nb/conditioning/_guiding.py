@@ -103,7 +103,7 @@ def _steps(solver: Solver, output: Node, plain: Arm, choices: Sequence[Node]) ->
     shapes = [shape for step in steps for shape in step.args]
     return sorted(steps, key=lambda step: step.info.law == GAUSSIAN), [*others, *shapes]
 
-# %% ../../nbs/5_library/06_conditioning/11_guiding.ipynb #e0f59547
+# %% ../../nbs/5_library/06_conditioning/11_guiding.ipynb #5a2761a4
 def _propose(solver: Solver, output: Node, y: float, step: Node) -> Value | None:
     """Give a step its value, and return the log of f / q; None if it is blind."""
     if solver.settled(step):  # something that was worked out first has needed it
@@ -132,4 +132,5 @@ def guided(solver: Solver, output: Node, y: float, choices: Sequence[Node], plai
 
     arm = attempt(solver, with_proposals) if steps else plain
     solver.has_guided |= bool(log_ratios)
+    solver.n_guided += bool(log_ratios)
     return arm if log_ratios else plain
