@@ -6,7 +6,7 @@
 __all__ = ['MOST_CASES', 'SOLVED', 'MATCHED', 'IMPOSSIBLE', 'COMPARABLE', 'choices_under', 'over_choices', 'explain',
            'marked_by_chance', 'Unsolved', 'unsolved', 'Observed', 'terms_of', 'complete', 'observe']
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #fcbd46a3
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #39f4a8a5
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -22,9 +22,9 @@ from ._precision import LEAST, Precision, atoms_of
 from ._roots import Unsolvable
 from ._sequencing import Block, Owners, blocks_in_order, cone_of, noisy_sites, owners_of, unsort
 from ._solving import Interval, given, point, undefined, within
-from ._summing import Summer, counted, form_of, is_promising, probes_for, settle_states
+from ._summing import Summer, counted, form_of, is_promising, settle_states
 from ._tossing import tosses_for
-from ._unfolding import Arm, Solver, adopt, attempt, summed
+from ._unfolding import Arm, Explanation, Solver, adopt, attempt, summed
 from ._walking import Step, Summed
 from ..graph import _operations as ops
 from ..graph._assembling import needed_by
@@ -34,7 +34,7 @@ from ..graph._plates import spread
 from ..graph._scalars import less
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #f8ad7a7d
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #1315b41b
 MOST_CASES = 36  # that are summed for one output
 
 
@@ -64,19 +64,31 @@ def choices_under(solver: Solver, output: Value, owners: Owners, j: int) -> list
     return found
 
 
-def over_choices(solver: Solver, choices: list[Node], output: Value, y: Value, atom: bool) -> Value:
-    """The solver's `point`, summed over the values of each choice."""
+def _over(solver: Solver, choices: list[Node], request: Explanation) -> Value:
     if not choices:
-        return point(solver, output, y, atom)
+        return request()
     choice, *others = choices
 
     def case(k: int) -> Value:
         if is_never(chance := given(solver, choice, choice.type(k))):
             return NEVER
-        rest = over_choices(solver, others, output, y, atom)
+        rest = _over(solver, others, request)
         return NEVER if is_never(rest) else provided(less(NEVER, chance), chance + rest)
 
     return summed(solver, [partial(case, k) for k in range(solver.graph.supports[choice.index])])
+
+
+def over_choices(solver: Solver, choices: list[Node], output: Value, y: Value, atom: bool) -> Value:
+    """The solver's `point`, summed over the values of each choice."""
+    return _over(solver, choices, partial(point, solver, output, y, atom))
+
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #cbf8a981
+def _probes(solver: Solver, choices: list[Node], output: Value, y: float) -> tuple[Value, ...]:
+    """The log chances that an output is less than `y`, and that it is more."""
+    if y != y:
+        return NEVER, NEVER
+    requests = [partial(given, solver, test, True) for test in (less(output, y), less(y, output))]
+    return tuple(attempt(solver, partial(_over, solver, choices, request)).log_weight for request in requests)
 
 # %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #10aff863
 def _as_atom(solver: Solver, choices: list[Node], output: Value, y: float, precision: Precision) -> Arm:
@@ -178,7 +190,7 @@ def terms_of(found: Observed) -> tuple[list[Value], Array]:
     terms = [spread(found.solver.graph, term, len(places)) if len(places) > 1 else term for places, term in parts]
     return terms, np.argsort(np.concatenate([places for places, _ in parts]))
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #aeb8553a
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #8ea2a8eb
 class _Task(NamedTuple):
     """What is to be conditioned on."""
 
@@ -206,8 +218,9 @@ def _treated(solver: Solver, task: _Task, j: int) -> _Treated:
         return _Treated(Step(given(solver, root, False)))
     y = float(task.data[j])
     try:
-        probes = probes_for(solver, root, y) if task.probed else ()
-        arm, atom = _with_guides(solver, choices_under(solver, root, task.owners, j), root, y, task.precision)
+        choices = choices_under(solver, root, task.owners, j)
+        probes = _probes(solver, choices, root, y) if task.probed else ()
+        arm, atom = _with_guides(solver, choices, root, y, task.precision)
     except (Unsolvable, RecursionError) as error:
         return _Treated(None, str(error) if type(error) is Unsolvable else "it is too far from its draw")
     draws = solver.solved or [x for x, _ in arm.changes.values() if x.op == ops.DRAW and task.owners.get(x.index) == j]

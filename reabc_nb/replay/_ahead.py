@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['RESULTS', 'ROOM', 'MOST_NUMBERS', 'Ahead', 'ahead_at']
 
-# %% ../../nbs/5_library/09_replay/07_ahead.ipynb #1bbc047c
+# %% ../../nbs/5_library/09_replay/07_ahead.ipynb #8066d8c7
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +14,11 @@ from ..conditioning._observing import observe
 from ..core._likelihood import Likelihood
 from ..core._stager import data_of, roots_of
 from ..core._status import report
+from ..graph import _operations as ops
 from ..graph._assembling import Code, assemble
+from ..graph._bounds import NON_NEGATIVE
 from ..graph._filtering import RUNNING
-from ..graph._graph import Unstageable
+from ..graph._graph import Graph, Unstageable
 from ..graph._machine import RESULT, execute, new_lanes
 from ..graph._plans import ENDLESS, carry_out
 from ..numerics._jit import Array
@@ -66,7 +68,7 @@ def _filtered(code: Code, thetas: Array, size: int, rng: np.random.Generator) ->
             log_weights = even
     return table
 
-# %% ../../nbs/5_library/09_replay/07_ahead.ipynb #849df504
+# %% ../../nbs/5_library/09_replay/07_ahead.ipynb #ef4f6336
 class Ahead(NamedTuple):
     """Logs, with a row for each θ and a column for each datum, in the order in which the data were taken."""
 
@@ -77,13 +79,20 @@ class Ahead(NamedTuple):
     sizes: Array  # the effective number of particles behind each term; infinite if it is exact
 
 
-def _code_at(likelihood: Likelihood, theta: Array) -> tuple[Code, Array]:
-    """The code for the results of each root, and the positions of those roots."""
-    run = likelihood.stager.stage(theta)
+def _note_signs(graph: Graph, thetas: Array) -> None:
+    """Tell a graph which parameters are positive, so that a probe of `m + scale * noise` is one tail of the noise."""
+    positive = np.flatnonzero((thetas > 0).all(axis=0)).tolist()
+    graph.bounds = {node.index: NON_NEGATIVE for node in graph.nodes if node.op == ops.INPUT and node.info in positive}
+
+
+def _code_at(likelihood: Likelihood, thetas: Array) -> tuple[Code, Array]:
+    """The code for the results of each root at these `thetas`, and the positions of those roots."""
+    run = likelihood.stager.stage(thetas[0])
     comparison = likelihood.program.comparison
     roots = roots_of(run, comparison)
     graph = run.stage.graph
     graph.most = max(graph.most, ROOM * graph.count)
+    _note_signs(graph, thetas)
     found = observe(graph, roots.outputs, data_of(comparison), roots.misses, guides=True, probed=True)
     results = [x for step in found.steps.values() for x in (*(step.probes or (0.0, 0.0)), step.weight)]
     return assemble([], results, assemble([0.0])), np.array(list(found.steps))
@@ -97,7 +106,7 @@ def ahead_at(likelihood: Likelihood, thetas: Array, particles: int, rng: np.rand
     """The terms at each of these `thetas`. The likelihood must have no loose output, and no plate of draws."""
     tables: list[Array] = []
     for some in np.split(thetas, len(thetas) if likelihood.restaged else 1):
-        code, positions = _code_at(likelihood, some[0])
+        code, positions = _code_at(likelihood, some)
         size = particles if len(code.draws()) else 1
         at_once = max(MOST_NUMBERS // (code.n_registers * size), 1)
         for start in range(0, len(some), at_once):
