@@ -9,7 +9,10 @@ from scipy import stats
 from support import from_text
 
 from reabc_nb import Fit, Model, infer
+from reabc_nb.core._likelihood import hidden_in
 from reabc_nb.core._model import likelihood_of
+from reabc_nb.core._stager import data_of, roots_of, weighed
+from reabc_nb.graph._assembling import assemble
 from reabc_nb.replay import _paths, _saving
 from reabc_nb.replay._replaying import replay
 
@@ -116,13 +119,34 @@ def test_a_pickled_fit_has_the_same_paths():
 
 
 def test_keys_of_another_filter_give_way_to_new_paths():
-    model, fit = readings()
+    def twice(mu, rng):
+        """With the same posterior. The first reading guides the state and misleads it, so a small filter is biased."""
+        state = rng.normal(mu, 1, 2)
+        return rng.normal(state, 0.3 * 2**0.5, (2, 2))
+
+    model = Model.from_simulator(twice, prior=PRIOR, observed=[[3.0, -1.5], [2.0, -0.5]])
+    fit = infer(model, seed=1, progress=False)
     other = pickle.loads(pickle.dumps(fit))
     other._draws.update(keys=other._draws["keys"] + 1, sizes=0 * other._draws["sizes"] + 2)
     assert_standard(scores_of(other.simulate(600, keep=["state"], seed=0, model=model)))
     other._draws.update(_paths.with_estimates(likelihood_of(model), {"theta": fit.theta} | other._draws))
     with pytest.raises(AssertionError):  # as they would be if such keys were trusted
         assert_standard(scores_of(other.simulate(600, keep=["state"], seed=0, model=model)))
+
+
+def test_scores_for_the_draws_that_an_earlier_release_left_hidden():
+    def one_line(mu, rng):
+        return rng.logistic(size=3) + rng.logistic(mu)
+
+    likelihood = likelihood_of(Model.from_simulator(one_line, prior=PRIOR, observed=DATA))
+    assert likelihood.n_hidden == 1
+    run, comparison = likelihood.stager.stage(None), likelihood.program.comparison
+    then = weighed(run.stage.graph, roots_of(run, comparison), data_of(comparison), 1, False, False, by_line=True)
+    addresses = hidden_in(then, assemble(then.weights))
+    assert addresses != hidden_in(likelihood.found, assemble(likelihood.found.weights))
+    kept = {"theta": np.zeros((1, 1)), "widths": np.empty(0), "scores": np.ones((1, 1))}
+    runs = replay(likelihood, kept | {"addresses": np.array(addresses)}, np.arange(1), {}, [], np.random.default_rng(0))
+    np.testing.assert_allclose(runs["output"], [DATA])
 
 
 def test_a_file_is_kept_small_by_resampling(tmp_path, monkeypatch):
