@@ -6,7 +6,7 @@
 __all__ = ['OUTER_STEPS', 'Loads', 'SPECK', 'ROTATION', 'KALMAN', 'LONG_ROW', 'Reading', 'Terms', 'Row', 'Gathering', 'Update',
            'State', 'sum_normals']
 
-# %% ../../nbs/5_library/06_conditioning/14_kalman.ipynb #82778b8b
+# %% ../../nbs/5_library/06_conditioning/14_kalman.ipynb #77492a13
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from functools import partial, reduce
 from itertools import accumulate
 from typing import NamedTuple
 
-from ._densities import is_never, provided
+from ._densities import NEVER, is_never, provided
 from ._logarithms import log_abs
 from ._unfolding import Copy, Substitution
 from ._walking import Allowance, Inner, Step, Summed, Unsummable, inner_nodes, walk
@@ -65,7 +65,7 @@ def _reading(node: Node, scale: Value, inner: Inner) -> Reading:
         node = rest
     return Reading(node, gain, target, scale)
 
-# %% ../../nbs/5_library/06_conditioning/14_kalman.ipynb #0bfcb1de
+# %% ../../nbs/5_library/06_conditioning/14_kalman.ipynb #3123eac5
 class Terms(NamedTuple):
     """A log weight, taken apart."""
 
@@ -75,19 +75,32 @@ class Terms(NamedTuple):
 
 def _terms(weight: Value, inner: Inner) -> Terms:
     terms = Terms([], [])
-    waiting: list[tuple[float, Value]] = [(1.0, weight)]
-    while waiting:
-        factor, x = waiting.pop()
-        if type(x) is not Node or x.index not in inner:
+    waiting: dict[int, tuple[float, Node]] = {}  # by each inner node's index
+
+    def put(factor: float, x: Value) -> None:
+        if type(x) is Node and x.index in inner:
+            waiting[x.index] = factor + waiting.get(x.index, (0.0, x))[0], x
+        else:
             terms.others.append((factor, x))
-        elif x.op in (ops.ADD, ops.SUBTRACT):
-            waiting += [(factor, x.args[0]), (factor if x.op == ops.ADD else -factor, x.args[1])]
+
+    put(1.0, weight)
+    while waiting:
+        factor, x = waiting.pop(max(waiting))
+        if not factor:
+            continue
+        if x.op in (ops.ADD, ops.SUBTRACT):
+            put(factor, x.args[0])
+            put(factor if x.op == ops.ADD else -factor, x.args[1])
         elif x.op == ops.MULTIPLY and type(x.args[0]) is not Node:
-            waiting.append((factor * x.args[0], x.args[1]))
+            put(factor * x.args[0], x.args[1])
         elif x.op == ops.SQUARE and factor < 0:
             terms.readings.append(_reading(x.args[0], 1 / math.sqrt(-2 * factor), inner))
         elif x.op == ops.SELECT and factor > 0 and is_never(x.args[2]) and not _is_inner(x.args[0], inner):
-            waiting += [(factor, x.args[1]), (1.0, provided(x.args[0], 0.0))]
+            put(factor, x.args[1])
+            put(1.0, provided(x.args[0], 0.0))
+        elif x.op == ops.SELECT and factor > 0 and is_never(x.args[1]) and not _is_inner(x.args[0], inner):
+            put(factor, x.args[2])
+            put(1.0, select(x.args[0], NEVER, 0.0))
         else:
             raise Unsummable
     return terms

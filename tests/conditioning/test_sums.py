@@ -329,6 +329,67 @@ def test_states_are_summed_under_a_random_effect_which_is_left_smooth():
     assert_moments(estimates, integrate.quad(given_effect, -9, 9)[0], estimates.var())
 
 
+def test_a_call_on_the_line_of_a_random_effect_is_still_noise():
+    def simulator(a, rng):
+        return rng.random(12) < special.expit(rng.normal(a, 1, 2)[np.arange(12) // 6])
+
+    assert likelihood_of(simulator, np.arange(12) % 3 == 0).n_hidden == 2
+
+
+def test_a_short_series_with_jumps_keeps_its_guides():
+    def simulator(a, rng):
+        x, y = 0.0, []
+        for _ in range(5):
+            x = a * np.sin(x) + rng.normal(0, 0.3)
+            if rng.random() < 0.1:
+                x += rng.normal(0, 4)
+            y.append(rng.normal(x, 1e-6))
+        return y
+
+    y = np.array([0.2, -0.1, 5.0, -0.5, -0.3])
+    steps = y - A * np.sin([0, *y[:-1]])
+    exact = np.log(0.9 * norm.pdf(steps, 0, 0.3) + 0.1 * norm.pdf(steps, 0, np.hypot(0.3, 4))).sum()
+    likelihood = likelihood_of(simulator, y)
+    ratios = np.exp(likelihood.log_likelihoods(np.full((1000, 1), A), np.arange(1000), 64)[:, 0] - exact)
+    assert ratios.std() < 1 and is_smooth(likelihood.found.weights)
+    assert_moments(ratios, 1.0, ratios.var())
+
+
+POPULATIONS = {
+    "powers": lambda n, a, rng: n**a * rng.lognormal(0, 0.3),
+    "a growth rate": lambda n, a, rng: n * np.exp((a - 1) * np.log(n) + rng.normal(0, 0.3)),
+    "a quotient": lambda n, a, rng: np.exp(a * np.log(n)) / np.exp(0.3 * rng.normal()),
+}
+COUNTS = {
+    "a factor": lambda n, rng: 20 * n * rng.lognormal(0, 0.2),
+    "a location": lambda n, rng: rng.lognormal(np.log(20 * n), 0.2),
+}
+
+
+@pytest.mark.parametrize("grow", POPULATIONS)
+@pytest.mark.parametrize("count", COUNTS)
+def test_a_model_that_is_linear_in_logs_is_summed(grow, count):
+    def simulator(a, rng):
+        n, y = 1.0, []
+        for _ in range(12):
+            n = POPULATIONS[grow](n, a, rng)
+            y.append(COUNTS[count](n, rng))
+        return y
+
+    y = np.array(simulator(A, np.random.default_rng(0)))
+    loads = 0.3 * np.linalg.inv(np.eye(12) - A * np.eye(12, k=-1))
+    states = loads @ loads.T
+    readings = states + 0.04 * np.eye(12)
+    likelihood = likelihood_of(simulator, y)
+    exact = stats.multivariate_normal(cov=readings).logpdf(np.log(y / 20)) - np.log(y).sum()
+    assert exact_log_likelihood(likelihood) == pytest.approx(exact, abs=1e-9)
+    assert_slope(likelihood)
+    runs = given_the_data(likelihood, "n")
+    gain = np.linalg.solve(readings, states[-1])
+    assert_moments(np.log(runs["n"]), gain @ np.log(y / 20), states[-1, -1] - gain @ states[-1])
+    np.testing.assert_allclose(runs["output"][0], y)
+
+
 def level(a, rng, days=30, start=1e6):
     x = rng.normal(0, start) + np.cumsum(rng.normal(0, 1, days))
     return rng.normal(x, a)
@@ -384,6 +445,7 @@ LOOK_ALIKES = {
     "a floor far away": lambda x, a, rng: max(rng.normal(x), -1e6),
     "noise that grows with the state": lambda x, a, rng: rng.normal(x, abs(1 + 1e-9 * x)),
     "a product of two normals": lambda x, a, rng: x + rng.normal() * rng.normal(1, 1e-9),
+    "the log of a sum": lambda x, a, rng: np.log(np.exp(rng.normal(x)) + 1e-9),
     "tails that are nearly normal": lambda x, a, rng: x + rng.standard_t(1e6),
     "jumps that never merge": lambda x, a, rng: a * x + rng.binomial(1, a),
     "jumps on a normal walk": lambda x, a, rng: rng.normal(x, 1 + 9 * rng.binomial(1, a)),

@@ -52,7 +52,8 @@ def kalman(a, y):
 
 def assert_forecasts(likelihood, exact, summed):
     """`exact` has the chance of a smaller datum, that of a larger one, and the density, of each datum."""
-    ahead = ahead_at(likelihood, np.full((1 if summed else 40, 1), A), 500, np.random.default_rng(0))
+    with np.errstate(divide="ignore"):
+        ahead = ahead_at(likelihood, np.full((1 if summed else 40, 1), A), 500, np.random.default_rng(0))
     assert np.isinf(ahead.sizes).all() == summed
     found = np.exp([ahead.under, ahead.over, ahead.terms])
     error = 0 if summed else stats.sem(found, axis=1)
@@ -64,6 +65,30 @@ def test_the_forecasts_of_a_walk_are_the_kalman_filters(summed_or_not):
     forecast = kalman(A, y)
     exact = np.array([forecast.cdf(y), forecast.sf(y), forecast.pdf(y)])[:, ~np.isnan(y)]
     assert_forecasts(likelihood_of(walks, Y), exact, summed_or_not)
+
+
+@pytest.mark.parametrize("in_logs", [False, True])
+def test_forecasts_are_exact_where_a_parameter_scales_the_noise(in_logs):
+    def scaled(a, rng):
+        level = np.cumsum(a * rng.normal(size=4))
+        noise = a / A * 0.5 * rng.normal(size=4)
+        return np.exp(level) * np.exp(noise) if in_logs else level + noise
+
+    y = Y[:4, 0]
+    forecast = kalman(A, y)
+    exact = [forecast.cdf(y), forecast.sf(y), forecast.pdf(y) * np.exp(-y if in_logs else 0)]
+    assert_forecasts(likelihood_of(scaled, np.exp(y) if in_logs else y), exact, summed=True)
+
+
+def test_the_forecasts_of_a_mixture_are_exact():
+    means = np.array([-1.0, 0.0, 2.0])
+
+    def mixture(a, rng):
+        return rng.normal(means[rng.choice(3, 2, p=[a, 0.9 - a, 0.1])])
+
+    y = np.array([[0.3], [1.5]])
+    exact = np.array([norm.cdf(y, means), norm.sf(y, means), norm.pdf(y, means)]) @ [A, 0.9 - A, 0.1]
+    assert_forecasts(likelihood_of(mixture, y[:, 0]), exact, summed=True)
 
 
 def test_the_forecasts_of_a_chain_of_counts_are_the_forward_algorithms(summed_or_not):
