@@ -6,7 +6,7 @@
 __all__ = ['DOUBLE', 'SINGLE', 'ACCUMULATED', 'CROWDED', 'TOO_FINE', 'DUST', 'LEAST', 'DEPTH', 'MOST_ATOMS', 'UNKNOWN', 'Slack',
            'matches', 'last_place', 'Precision', 'atoms_of', 'Lattice', 'lattice_of', 'never_match']
 
-# %% ../../nbs/5_library/06_conditioning/04_precision.ipynb #c32b1ab6
+# %% ../../nbs/5_library/06_conditioning/04_precision.ipynb #92b128ee
 import itertools
 import math
 from decimal import Decimal
@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..graph import _operations as ops
+from ..graph._bounds import listed_values
 from ..graph._graph import SPOILED, Node, Value, type_of
 from ..graph._scalars import absolute, equal, less_equal
 from ..numerics._jit import Array
@@ -133,7 +134,7 @@ def atoms_of(x: Value, depth: int = DEPTH) -> set[float]:
     rows = itertools.product(*(atoms[k] for k in sorted(atoms)))
     return {float(ops.MEANINGS[x.op](*row)) for row in itertools.islice(rows, MOST_ATOMS)}
 
-# %% ../../nbs/5_library/06_conditioning/04_precision.ipynb #bc2c11c8
+# %% ../../nbs/5_library/06_conditioning/04_precision.ipynb #1a264b74
 class Lattice(NamedTuple):
     """The numbers `offset + step * k`, for whole `k`."""
 
@@ -169,11 +170,17 @@ def lattice_of(x: Value, depth: int = DEPTH) -> Lattice:
     return Lattice(a.offset * b.offset, a.offset * b.step) if a.step == 0 and x.op == ops.MULTIPLY else UNKNOWN
 
 
+def _are_apart(gap: float, size: float, slack: Slack) -> bool:
+    return abs(gap) > sum(slack) * (1 + SINGLE) + ACCUMULATED * size
+
+
 def never_match(x: Value, y: Value, slack: Slack) -> bool:
-    """Whether two discrete numbers lie on lattices that do not meet."""
+    """Whether two discrete numbers have no listed value in common, or lie on lattices that do not meet."""
+    if (first := listed_values(x)) and (second := listed_values(y)):
+        return all(_are_apart(a - b, max(abs(a), abs(b)), slack) for a in first for b in second)
     a, b = lattice_of(x), lattice_of(y)
     step = _common_step(a.step, b.step)
     if math.isnan(step):
         return False
     gap = math.remainder(a.offset - b.offset, step) if step else a.offset - b.offset
-    return abs(gap) > sum(slack) * (1 + SINGLE) + ACCUMULATED * max(abs(a.offset), abs(b.offset))
+    return _are_apart(gap, max(abs(a.offset), abs(b.offset)), slack)

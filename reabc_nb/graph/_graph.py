@@ -187,7 +187,7 @@ class Loop:
     updates: list[Value] = field(default_factory=list)  # their values after a turn
     body: list[Node] = field(default_factory=list)
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #fa0e3c29
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #2daf0a6c
 MOST_NODES = 6_000_000  # two or three gigabytes
 
 
@@ -203,6 +203,7 @@ class Graph:
         self.supports: dict[int, int] = {}  # for a node that takes only the values 0 to k - 1, that k
         self.bounds: dict[int, Any] = {}  # of the nodes whose bounds have been asked for
         self.nans: dict[int, bool] = {}  # likewise, whether each may be NaN
+        self.listed: dict[int, frozenset[float] | None] = {}  # and the values that each may take, if they are few
         self.families: dict[Hashable, Any] = {}  # of its routines, by what their members have in common
         self.takes_plates = False  # whether a large array is to be staged as one
         self.takes_short_draws = False  # and an array of draws that is not so large

@@ -232,6 +232,22 @@ def test_a_component_that_fails_does_not_spoil_a_mixture(n):
     assert not likelihood.n_hidden and found == pytest.approx(n * math.log1p(-1e-5) + norm.logpdf(y).sum())
 
 
+@pytest.mark.parametrize("factors", [[2.0, -1.5, 0.7], [2.0, 0.0, 0.7]], ids=["signed", "zero"])
+def test_a_shared_state_with_a_table_of_factors(factors):
+    """No datum here is an atom, though the factors' range holds 0."""
+    centres, factors = np.array([0.31, -1.27, 2.2]), np.array(factors)
+
+    def simulator(a, rng):
+        k = rng.integers(3)
+        return np.append(centres[k] + factors[k] * rng.standard_normal(2), rng.normal(a + k))
+
+    y = np.array([0.9, -0.4, 1.6])
+    states = np.flatnonzero(factors)
+    pair = norm.pdf(y[:2, None], centres[states], abs(factors[states])).prod(axis=0)
+    exact = np.sum(pair * norm.pdf(y[2], A + states)) / 3
+    assert exact_log_likelihood(likelihood_of(simulator, y)) == pytest.approx(np.log(exact))
+
+
 def chain_that_fails(a, rng):
     s, m = rng.integers(3), []
     for _ in range(3):
