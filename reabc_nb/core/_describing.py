@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['SURVEY_SECONDS', 'TOO_SLOW', 'describe']
 
-# %% ../../nbs/5_library/08_core/18_describing.ipynb #3697d1b6
+# %% ../../nbs/5_library/08_core/18_describing.ipynb #1b55d874
 from ..compiler._audit import TooLong, counting_lines
 from ..compiler._watching import Watch
+from ..conditioning._hidden import is_smooth
 from ._building import build_uncompiled
 from ._likelihood import Likelihood, account_of
 from ._program import Program
@@ -36,7 +37,7 @@ def _survey(problem: Problem, program: Program | None) -> tuple[Program | None, 
 
     return setting_up(in_plain_python, watch=Watch(seconds=SURVEY_SECONDS))
 
-# %% ../../nbs/5_library/08_core/18_describing.ipynb #c1153640
+# %% ../../nbs/5_library/08_core/18_describing.ipynb #ffdd42f9
 def _why_not_better(program: Program) -> list[str]:
     """Why a built program is not the user's own function, compiled and traced."""
     if not program.refusal:
@@ -58,6 +59,21 @@ def _notes(program: Program) -> list[str]:
     return notes
 
 
+def _route(likelihood: Likelihood | Unstageable) -> list[str]:
+    """What `infer` will do, and why."""
+    if not isinstance(likelihood, Likelihood):
+        return [f"In infer: ABC is used, because {likelihood}."]
+    if not likelihood.n_hidden:
+        method = "its likelihood is sampled directly"
+    elif likelihood.unfiltered:
+        method = "Hamiltonian chains move the hidden draws with the parameters"
+    elif is_smooth(likelihood.found.weights):
+        method = "a particle filter follows the hidden draws, or Hamiltonian chains if that would be slow"
+    else:
+        method = "a particle filter follows the hidden draws"
+    return [f"In infer: {method}.", *(f"- {line}" for line in account_of(likelihood))]
+
+
 def describe(
     title: str, problem: Problem, program: Program | None, likelihood: Likelihood | Unstageable, cautions: list[str]
 ) -> Summary:
@@ -70,9 +86,6 @@ def describe(
         below = []
     surveyed, rows = _survey(problem, program)
     below += _notes(surveyed) if surveyed else [TOO_SLOW]
-    if isinstance(likelihood, Likelihood):
-        below.append("In infer: " + " ".join(account_of(likelihood)))
-    else:
-        below.append(f"In infer: ABC is used, because {likelihood}.")
     below += [f"Warning: {text}" for text in cautions]
-    return tabulate([["where", "draw", "how many", "treatment"], *rows], [f"{title}: {state}"], below)
+    above = [f"{title}: {state}", *_route(likelihood), "In smc2 and joint_smc, the draws are moved as follows."]
+    return tabulate([["where", "draw", "how many", "treatment"], *rows], above, below)

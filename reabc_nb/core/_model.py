@@ -50,7 +50,7 @@ def _stale_cautions(reads: Reads) -> list[str]:
         "a covariate with the data, take it as an argument, and pass args= here and to the model."
     ]
 
-# %% ../../nbs/5_library/08_core/19_model.ipynb #01439a46
+# %% ../../nbs/5_library/08_core/19_model.ipynb #c7e8aee6
 CHECK_SECONDS = 1.0  # that budget
 DEFAULT_PARTICLES = 2000  # of the filter in `log_likelihood`
 
@@ -230,10 +230,10 @@ class Model:
 
     @holds_ctrl_c
     def describe(self) -> Summary:
-        """A table of each place that draws random numbers, and how samplers treat it.
+        """The route that `infer` will take, and a table of each place that draws random numbers.
 
-        It also says which outputs `infer` can condition on, and once the simulator has been used, whether it was
-        compiled; and if not, why. It compiles nothing itself. Print it, or leave it as a cell's last line.
+        Once the simulator has been used, it also says whether it was compiled; and if not, why.
+        It compiles nothing itself. Print it, or leave it as a cell's last line.
         """
         try:
             likelihood: Likelihood | Unstageable = likelihood_of(self)

@@ -66,11 +66,11 @@ def _survey_of(outline: Outline, visits: Array) -> Survey:
     nodes = lay_out(np.array(outline.parents), np.array(outline.loops), visits["most"], visits["count"], headroom)
     return Survey(nodes, visits["law"].max(axis=0), visits["count"])
 
-# %% ../../nbs/5_library/08_core/10_traced.ipynb #f3247698
+# %% ../../nbs/5_library/08_core/10_traced.ipynb #4c5d17b9
 def _places(outline: Outline, laws: Array, counts: Array) -> Iterator[list[str]]:
     """A row for each place that draws: where it is, its code, how many draws, and how they are moved."""
     rows = [(site.node, site.where, site.text) for site in outline.sites]
-    rows += [(law, "unknown", f"{LAW_NAMES[law]} draws") for law in range(ROOT) if counts[:, law].any()]
+    rows += [(law, "code that is not read", f"{LAW_NAMES[law]} draws") for law in range(ROOT) if counts[:, law].any()]
     for node, where, text in rows:
         least, most = counts[:, node].min(), counts[:, node].max()
         how = "kept or redrawn whole" if laws[node] == OPAQUE else "nudged"
