@@ -226,26 +226,10 @@ def _treated(solver: Solver, task: _Task, j: int) -> _Treated:
     draws = solver.solved or [x for x, _ in arm.changes.values() if x.op == ops.DRAW and task.owners.get(x.index) == j]
     return _Treated(Step(adopt(solver, arm), probes), MATCHED if solver.matched else SOLVED, atom, draws)
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #594198bb
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #7a1993ed
 COMPARABLE = 4  # the greatest ratio of two counts that are about as many
 
 
-def _guided_instead(solver: Solver, task: _Task, block: Block, summed: Summed) -> list[_Treated] | None:
-    """The roots of a block with guides, if those serve a filter better than its sum. If not, nothing is changed."""
-    n_summed = len(summed.draws)
-    n_left = sum(node.op == ops.DRAW for node in cone_of([step.weight for step in summed.steps]))
-    if COMPARABLE * n_left < n_summed:
-        return None
-    plain = Arm(0.0, solver.undo(0))
-    before = solver.n_guided
-    treated = [_treated(solver, task, j) for j in block.positions]
-    if n_summed / COMPARABLE <= solver.n_guided - before <= n_summed * COMPARABLE and all(x.step for x in treated):
-        return treated
-    solver.undo(0)
-    adopt(solver, plain)
-    return None
-
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #1cd3235c
 class _Sum(NamedTuple):
     """A block that was conditioned, and the passes that summed it."""
 
@@ -253,6 +237,28 @@ class _Sum(NamedTuple):
     passes: list[Summed]
 
 
+def _guided_instead(solver: Solver, summer: Summer, task: _Task, block: Block, summed: Summed) -> _Sum | None:
+    """A block with guides, if those serve a filter better than its plain sum. If not, nothing is changed."""
+    n_summed = len(summed.draws)
+    n_left = sum(node.op == ops.DRAW for node in cone_of([step.weight for step in summed.steps]))
+    if COMPARABLE * n_left < n_summed:
+        return None
+    plain = Arm(0.0, solver.undo(0))
+    before = solver.n_guided
+    treated = [_treated(solver, task, j) for j in block.positions]
+    n_guided = solver.n_guided - before
+    steps = [own.step for own in treated if own.step]
+    if len(steps) == len(treated) and n_summed <= COMPARABLE * n_guided:
+        if n_guided <= COMPARABLE * n_summed:
+            return _Sum(treated, [])
+        passes = summer.passes(block, steps)
+        if passes and all(draw.info.site for draw in passes[-1].draws):  # a guide's own coins would double the cases
+            return _Sum(treated, passes)
+    solver.undo(0)
+    adopt(solver, plain)
+    return None
+
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #5fe78dd1
 def _summed(found: Observed, summer: Summer, task: _Task, block: Block) -> _Sum | None:
     """The roots of a block, with what can be summed out of them gone; None if they are still to be conditioned."""
     solver = found.solver
@@ -269,8 +275,8 @@ def _summed(found: Observed, summer: Summer, task: _Task, block: Block) -> _Sum 
 
     steps = [own.step for own in treated if own.step]
     passes = summer.passes(block, steps) if len(steps) == len(treated) else None
-    if passes and guides and (with_guides := _guided_instead(solver, task, block, passes[-1])):
-        return _Sum(with_guides, [])
+    if passes and guides:
+        treated, passes = _guided_instead(solver, summer, task, block, passes[-1]) or (treated, passes)
     if passes:
         found.passes += passes
         return _Sum([own._replace(step=step, treatment=SOLVED) for own, step in zip(treated, passes[-1].steps)], passes)

@@ -371,6 +371,31 @@ def test_a_short_series_with_jumps_keeps_its_guides():
     assert_moments(ratios, 1.0, ratios.var())
 
 
+def test_a_change_point_is_summed_over_guided_steps():
+    def simulator(a, rng):
+        change = rng.integers(1, 8)
+        x, y = 0.0, []
+        for t in range(8):
+            x = a * np.sin(x) + rng.normal(0, 0.5)
+            y.append(rng.normal(x + 0.5 * (t >= change), 1e-6))
+        return y
+
+    y = np.array(simulator(A, np.random.default_rng(0)))
+    changes = np.arange(1, 8)
+    states = y - 0.5 * (np.arange(8) >= changes[:, None])
+    chances = norm.pdf(states, A * np.sin(np.pad(states[:, :-1], [(0, 0), (1, 0)])), 0.5).prod(axis=1) / 7
+    likelihood = likelihood_of(simulator, y)
+    estimates = likelihood.log_likelihoods(np.full((5, 1), A), np.arange(5), 8)
+    np.testing.assert_allclose(estimates, np.log(chances.sum()), atol=1e-4)  # the states are known to 1e-6
+
+    kept = {"theta": np.full((N_PATHS, 1), A), "widths": np.zeros(0)}
+    kept |= {"keys": np.arange(N_PATHS), "sizes": np.full(N_PATHS, 2)}
+    runs = replay(likelihood, kept, np.arange(N_PATHS), {}, ["change", "x"], np.random.default_rng(0))
+    posterior = chances / chances.sum()
+    assert_moments(runs["change"][:, None] == changes, posterior, posterior * (1 - posterior))
+    np.testing.assert_allclose(runs["x"], y[-1] - 0.5, atol=1e-5)
+
+
 POPULATIONS = {
     "powers": lambda n, a, rng: n**a * rng.lognormal(0, 0.3),
     "a growth rate": lambda n, a, rng: n * np.exp((a - 1) * np.log(n) + rng.normal(0, 0.3)),
