@@ -19,7 +19,7 @@ from ._target import Position, Target, stream
 from ._windows import Hamiltonian
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/14_likelihood/21_annealing.ipynb #e88cf877
+# %% ../../nbs/5_library/14_likelihood/21_annealing.ipynb #b871a22d
 DURATION = 1.2  # of a trajectory, in white coordinates
 FRESHENING = 4  # moves, after which the chains of one crossing start far from those of another
 MOST_LEAPFROGS = 32
@@ -40,9 +40,8 @@ def _cross(target: Target, chains: Hamiltonian, n_stages: int, rng: np.random.Ge
     rising = np.sin(np.linspace(0, math.pi / 2, n_stages + 1)) ** 2
     log_weights = np.zeros(2 * n)
     for stage, rise in enumerate(np.diff(rising), 1):
-        log_weights += rise * (
-            position.heights - metric.logpdf(position.x)
-        )  # the rises are the same in both directions
+        gaps = position.heights - metric.logpdf(position.x)
+        log_weights += rise * gaps  # the rises are the same in both directions
         if stage < n_stages:
             temperatures = np.repeat([rising[stage], 1 - rising[stage]], n)
             position = hmc_move(target, position, metric, step, n_steps, rng, temperatures).position

@@ -16,7 +16,7 @@ from ._mixtures import Mixture
 from ._target import Evaluate, Position, Target, position_at
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/14_likelihood/18_hamiltonian.ipynb #0c307ec9
+# %% ../../nbs/5_library/14_likelihood/18_hamiltonian.ipynb #c29aded4
 DIVERGENCE = 1000.0  # a gain in energy
 
 
@@ -48,9 +48,8 @@ def _trajectory(
         force = metric.force(position.slopes)
         if not tempered:
             return force, -position.heights
-        return temperatures * force - rest * white, rest[:, 0] * _half_squares(white) - temperatures[
-            :, 0
-        ] * position.heights
+        potential = rest[:, 0] * _half_squares(white) - temperatures[:, 0] * position.heights
+        return temperatures * force - rest * white, potential
 
     start = white = metric.white(position.x)
     force, potential = force_and_potential(position, white)
