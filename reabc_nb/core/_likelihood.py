@@ -60,7 +60,7 @@ def outline_of(found: Observed) -> Outline:
     """The outline of a conditioned run."""
     return Outline(found.atoms, list(found.loose), found.solver.atoms)
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #10a0ae0f
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #e406e829
 ROUGH_PARTICLES = 16  # in a filter that need only show whether the data are possible
 TURNS = 20  # that a loop of random length is taken to make
 
@@ -77,9 +77,7 @@ class Likelihood:
     doubts: Code | None  # for tests that must never hold
     outline: Outline
     treatments: list[str]  # of each output that has a datum
-    sites: dict[
-        str, Counter[str]
-    ]  # for each thing that is done with draws, how many there are at each of the user's calls
+    sites: dict[str, Counter[str]]  # for each treatment of draws, how many at each of the user's calls
     n_hidden: int  # draws that are left for a filter
     why_restaged: str = ""
     single: "Likelihood | None" = None  # the same without plates, once that has been asked for
