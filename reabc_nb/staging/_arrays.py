@@ -30,7 +30,7 @@ from ..graph._scalars import FUNCTIONS, as_integer, cast
 from ..numerics._jit import Array
 from ._shaped import Shaped, graph_for_plates, lifted, on_plates
 
-# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #83f24819
+# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #c29957e3
 Operand: TypeAlias = Any  # whatever NumPy makes an array of, with nodes in it or not
 Axis: TypeAlias = Any  # a number, a tuple of them, or None for all
 
@@ -81,9 +81,9 @@ class Symbols(np.ndarray):
         np.ones(1, self.kind).astype(dtype, casting=casting)  # for NumPy's error, if it forbids the cast
         return symbols(objects(each(partial(cast, kind=kind), self)), kind)
 
-    def to_numpy(self) -> "Symbols":
+    def to_numpy(self, dtype: Any = None) -> Any:
         """Arithmetic on a pandas Series of nodes gives a `Symbols`, so it has this and `fillna` too."""
-        return self
+        return self if dtype is None else self.astype(dtype, copy=False)
 
     def fillna(self, value: Any) -> Any:
         return np.where(np.isnan(self), value, self)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FEW_TURNS', 'FEW_INNER_TURNS', 'RULES', 'LARGEST_MADE', 'Items', 'Frozen', 'is_family', 'as_frozen', 'stand_in']
 
-# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #11e65b4c
+# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #9272ffe7
 import itertools
 import math
 import operator
@@ -53,6 +53,7 @@ from reabc_nb.staging._arrays import (
 )
 from ._branching import Cell, Flow, cells_of
 from ._distribution_functions import distribution_function
+from ._products import dot, is_matrix, matmul
 from ._shaped import Shaped
 from ._sorting import cut
 from ._ufuncs import COMPOSED
@@ -331,7 +332,7 @@ def _for_pandas(x: Any) -> Any:
         return x.elements()
     return (objects(x) if has_nodes(x) else known(x)) if isinstance(x, Symbols) else x
 
-# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #979d3666
+# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #4b1066ff
 _CONSUMERS = (max, min, sorted, math.fsum)  # they may be given an iterator, which would hide its nodes
 
 
@@ -339,6 +340,8 @@ def _with_nodes(function: Any, name: str, module: str, arguments: tuple[Any, ...
     owner = getattr(function, "__self__", None)
     if function in RULES or function in ON_OBJECTS:
         return whole_array(function, arguments, keywords)
+    if name == "dot" and is_matrix(owner):
+        return (matmul if hasattr(owner, "iloc") else dot)(owner, *arguments, **keywords)
     if is_family(function):
         return Frozen(function, arguments, keywords)
     if is_family(owner):

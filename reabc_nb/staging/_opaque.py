@@ -27,7 +27,7 @@ from . import _shaped
 from ._arrays import Ambiguous, Symbols, has_nodes, kind_of, known, objects, symbols
 from ._shaped import Shaped, lifted, plate_of, shaped
 
-# %% ../../nbs/5_library/05_staging/17_opaque.ipynb #ebc3df3d
+# %% ../../nbs/5_library/05_staging/17_opaque.ipynb #048c86c0
 def _in_cell(cell: CellType, change: Callable[[Any], Any]) -> CellType:
     try:
         contents = cell.cell_contents
@@ -36,30 +36,34 @@ def _in_cell(cell: CellType, change: Callable[[Any], Any]) -> CellType:
     return CellType(change(contents))
 
 
+def _each_value(entries: dict[Any, Any], change: Callable[[Any], Any]) -> dict[Any, Any]:
+    return {key: change(part) for key, part in entries.items()}
+
+
 def mapped(x: Any, change: Callable[[Any], Any]) -> Any:
     """A copy of a holder, with `change` of each thing that it holds. Anything else is left as it is."""
     if type(x) in (list, tuple) or (isinstance(x, tuple) and hasattr(x, "_make")):
         return getattr(x, "_make", type(x))([change(part) for part in x])
     if isinstance(x, dict):
         new = copy.copy(x)
-        new.update({key: change(part) for key, part in x.items()})
+        new.update(_each_value(x, change))
         return new
     if type(x) is partial:
-        return partial(change(x.func), *change(x.args), **change(x.keywords))
+        return partial(change(x.func), *map(change, x.args), **_each_value(x.keywords, change))
     if type(x) is MethodType:
         return MethodType(x.__func__, change(x.__self__))
     if type(x) is FunctionType and not from_library(x.__module__):
         cells = tuple(_in_cell(cell, change) for cell in x.__closure__ or ())
-        function = FunctionType(x.__code__, x.__globals__, None, change(x.__defaults__), cells)
-        function.__kwdefaults__ = change(x.__kwdefaults__)
+        function = FunctionType(x.__code__, x.__globals__, None, tuple(map(change, x.__defaults__ or ())), cells)
+        function.__kwdefaults__ = _each_value(x.__kwdefaults__ or {}, change)
         return function
     if type(x) is SimpleNamespace or (hasattr(x, "__dict__") and not from_library(type(x).__module__)):
         instance = copy.copy(x)
-        vars(instance).update(change(vars(x)))
+        vars(instance).update(_each_value(vars(x), change))
         return instance
     return x
 
-# %% ../../nbs/5_library/05_staging/17_opaque.ipynb #c1dbcd18
+# %% ../../nbs/5_library/05_staging/17_opaque.ipynb #464739a8
 class Slot:
     """The place of a number or an array, which begins at `start` in the row."""
 
@@ -79,6 +83,10 @@ class _Plain:
 
     def __init__(self, value: Any) -> None:
         self.value = value
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        """A `partial` takes only a function that can be called."""
+        return self.value(*arguments, **keywords)
 
 
 def template_of(x: Any, is_slot: Callable[[Any], bool]) -> tuple[Any, list[Any]]:
@@ -212,7 +220,7 @@ class Elementwise(Routine):
         steps = STEP * np.where(args[k], args[k], 1)
         return np.where(adjoint, adjoint * (self.ufunc(*args[:k], args[k] + steps, *args[k + 1 :]) - result) / steps, 0)
 
-# %% ../../nbs/5_library/05_staging/17_opaque.ipynb #2641965d
+# %% ../../nbs/5_library/05_staging/17_opaque.ipynb #62b9e1cd
 _TYPICAL: dict[Any, Callable[[float, float], float]] = {
     laws.EXPONENTIAL: lambda s, t: 1.0,
     laws.GAMMA: lambda s, t: s,
@@ -254,6 +262,12 @@ def results_of(plate: Node) -> Any:
     return array if plate.graph.takes_plates and plate.length >= _shaped.LARGE else symbols(objects(array), float)
 
 
+def _made_and_called(making: Any, /, *arguments: Any, **keywords: Any) -> Any:
+    """Call the function that another call makes, as in `CubicSpline(knots, heights)(x)`."""
+    function, given, named = making
+    return function(*given, **named)(*arguments, **keywords)
+
+
 def call_opaquely(graph: Graph, example: Example, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
     """What stands for the result of a call that is not looked into."""
     template, taken = template_of((function, arguments, keywords), is_symbolic)
@@ -273,6 +287,8 @@ def call_opaquely(graph: Graph, example: Example, function: Any, /, *arguments: 
         raise Unstageable("it changes its arguments in code that cannot be read")
     numbers, form = _contents(result)
     if not len(numbers):
+        if callable(result):
+            return partial(_made_and_called, filled(template, results_of(given)))
         raise Unstageable("it calls code that cannot be read, and that returns no numbers")
     plate = through(Opaque(template, given.length, form), given)
     example.values[plate.index] = numbers

@@ -258,7 +258,7 @@ def _piecewise(x: Operand, condlist: Operand, funclist: Any) -> Operand:
         result[...] = _where(condition, _of_each(piece, x.ravel()) if callable(piece) else piece, result)
     return result.reshape(x.shape)
 
-# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #84764f5d
+# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #93967d61
 @rule_for(np.round, np.around)
 def _round(a: Operand, decimals: int = 0) -> Operand:
     a = as_symbols(a)
@@ -288,12 +288,6 @@ def _trapezoid(y: Operand, x: Operand = None, dx: Operand = 1.0, axis: int = -1)
     if x is not None:
         dx = _diff(x) if np.ndim(x) == 1 else np.moveaxis(_diff(x, 1, axis), axis, -1)
     return np.sum(dx * (heights[..., 1:] + heights[..., :-1]) / 2.0, -1)
-
-
-@rule_for(np.dot)
-def _dot(a: Operand, b: Operand) -> Operand:
-    a, b = as_symbols(a), as_symbols(b)
-    return a * b if not (a.ndim and b.ndim) else np.matmul(a, b) if b.ndim <= 2 else on_objects(np.dot, [a, b], {})
 
 
 @rule_for(np.outer)

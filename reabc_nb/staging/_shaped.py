@@ -18,7 +18,7 @@ from ..graph._graph import Graph, Node, Unstageable, Value, known_numbers, type_
 from ..graph._plates import element, gather, spread, stack, widest
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #43cbfc79
+# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #19044ebe
 LARGE, SHORT = 1000, 16  # elements
 BITS = 32
 _TAKEN_APART = "it takes single elements from a large array of draws"
@@ -44,6 +44,7 @@ class Shaped(np.lib.mixins.NDArrayOperatorsMixin):
     size = property(lambda self: self.ids.size)
     dtype = property(lambda self: np.dtype(self.kind))
     T = property(lambda self: self.with_ids(self.ids.T))
+    values = property(lambda self: self)  # since it may stand for a pandas Series
 
     def with_ids(self, ids: Array) -> Any:
         """The array of these ids; or the element, for one id."""
@@ -135,13 +136,18 @@ def value_in(x: Shaped) -> Value:
     plate = plate_of(x)
     return known_numbers(x.graph, plate.info.values, plate.type) if plate.op == ops.COLUMN else plate
 
-# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #aa0bddb0
+# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #784f489d
 def _distinct(x: Array) -> tuple[list[Any], Array]:
     """The different objects in an array, and which of them is at each place."""
     flat = x.ravel()
     _, firsts, which = np.unique(np.fromiter(map(id, flat), np.int64), return_index=True, return_inverse=True)
     order = np.argsort(firsts)  # so that nothing depends on where Python keeps them
     return flat[firsts[order]].tolist(), np.argsort(order)[which]
+
+
+def _is_from_plate(x: object) -> bool:
+    """Whether `x` is an element of a plate that is large, or that has draws of its own."""
+    return type(x) is Node and x.op == ops.ELEMENT and (x.args[0].length >= LARGE or has_own_draws(x.args[0]))
 
 
 def _lifted_objects(graph: Graph, x: Array, kind: type) -> Shaped:
@@ -153,7 +159,8 @@ def _lifted_objects(graph: Graph, x: Array, kind: type) -> Shaped:
     ids = np.zeros(len(items), np.int64)
     own = []
     for k, item in enumerate(items):
-        if type(item) is Node and item.op == ops.ELEMENT and has_own_draws(plate := item.args[0]):
+        if _is_from_plate(item):
+            plate = item.args[0]
             graph.plates[plate.index] = plate
             ids[k] = (plate.index << BITS) + item.info
         else:
@@ -174,7 +181,7 @@ def lifted(graph: Graph, x: Any) -> Shaped:
         return shaped(graph, graph.column(array, type_of(array.dtype.type(0))), array.shape)
     return _lifted_objects(graph, array, getattr(x, "kind", None) or widest(map(type_of, array.flat)))
 
-# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #de2bf96d
+# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #9efd2c99
 def graph_for_plates(operands: list[Any], size: int, graph: Graph | None = None) -> Graph | None:
     """The graph, if a result that takes `size` operations on these operands is to be a plate."""
     for x in operands:
@@ -184,7 +191,7 @@ def graph_for_plates(operands: list[Any], size: int, graph: Graph | None = None)
         return None
     for x in map(np.asarray, operands):
         nodes = {id(item): item for item in x.flat if type(item) is Node} if x.dtype == object else {}
-        if 2 * len(nodes) > size:
+        if 2 * len(nodes) > size and not all(map(_is_from_plate, nodes.values())):
             return None
         graph = next((node.graph for node in nodes.values()), graph)
     return graph if graph and graph.takes_plates and not graph.loops else None

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['sorting_network', 'cut']
 
-# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #8e6be191
+# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #84cc503d
 import math
 from collections.abc import Callable
 from functools import partial, reduce
@@ -35,6 +35,7 @@ from reabc_nb.staging._arrays import (
     typed,
     widest,
 )
+from ._shaped import Shaped, graph_for_plates, lifted
 from ._ufuncs import along, reduced
 
 # %% ../../nbs/5_library/05_staging/06_sorting.ipynb #6ff4ac72
@@ -95,7 +96,7 @@ def _percentile(a: Operand, q: Operand, axis: Axis = None, *, keepdims: bool = F
 def _median(a: Operand, axis: Axis = None, *, keepdims: bool = False) -> Operand:
     return _quantile(a, 0.5, axis, keepdims=keepdims)
 
-# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #d0c937ee
+# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #4e75c836
 def _place_of(extreme: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     def among_numbers(row: list[Value]) -> Value:
         best = reduce(extreme, row)
@@ -106,7 +107,11 @@ def _place_of(extreme: Callable[[Any, Any], Any]) -> Callable[..., Any]:
         return first_true(tests, [*range(len(row)), 0])
 
     def rule(a: Operand, axis: int | None = None, *, keepdims: bool = False) -> Operand:
-        return typed(reduced(among_truths if kind_of(a) is bool else among_numbers, a, axis, keepdims), int)
+        among = among_truths if kind_of(a) is bool else among_numbers
+        if type(a) is Shaped and axis is not None and a.shape[axis] ** 2 < a.size:  # many short rows
+            places = each(lambda *row: among(list(row)), *np.moveaxis(a, axis, 0))
+            return typed(np.expand_dims(places, axis) if keepdims else places, int)
+        return typed(reduced(among, a, axis, keepdims), int)
 
     return rule
 
@@ -153,7 +158,7 @@ def _digitize(x: Operand, bins: Operand, right: bool = False) -> Operand:
         each(select, falls, len(edges) - _searchsorted(edges[::-1], x, side), _searchsorted(edges, x, side)), int
     )
 
-# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #f083ebd3
+# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #81fc1ca9
 @rule_for(np.interp)
 def _interp(x: Operand, xp: Operand, fp: Operand, left: Operand = None, right: Operand = None) -> Operand:
     knots, heights = objects(xp).tolist(), objects(fp).tolist()
@@ -173,7 +178,8 @@ def _interp(x: Operand, xp: Operand, fp: Operand, left: Operand = None, right: O
         result = select(less(x, knots[0]), heights[0] if left is None else left, result)
         return select(nan_test(x), x, result) if len(knots) > 1 else result
 
-    return typed(each(height, x), float)
+    graph = graph_for_plates([x, knots + heights], np.size(x))
+    return typed(each(height, lifted(graph, x) if graph else x), float)
 
 # %% ../../nbs/5_library/05_staging/06_sorting.ipynb #5bf0bc37
 class _Binned(Symbols):

@@ -134,7 +134,7 @@ def _frame(text: str, own: str, names: list[str], **parts: ast.expr) -> list[Any
     text = text.replace("_own", "_" + own.removeprefix(hidden("")))
     return template(text, variables=_names(names), targets=_names(names, ast.Store), **parts)
 
-# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #dc5c73ee
+# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #94643622
 DONE, RESULT = hidden("done"), hidden("result")  # whether the function has returned, and what
 _SPELT_OTHERWISE = {"Mult": "mul", "Div": "truediv", "MatMult": "matmul"}  # in `ast`, and in `operator`
 
@@ -178,6 +178,10 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
         self.generic_visit(node)
         return expression("_do.load(a, i)", a=node.value, i=_index(node)) if type(node.ctx) is ast.Load else node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        return expression("_do.matmul(a, b)", a=node.left, b=node.right) if type(node.op) is ast.MatMult else node
 
     def visit_IfExp(self, node: ast.IfExp) -> ast.expr:
         self.generic_visit(node)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['STATEMENTS', 'either', 'negation', 'goes_on', 'raising', 'set_attribute', 'store', 'update']
 
-# %% ../../nbs/5_library/05_staging/16_statements.ipynb #c45faf93
+# %% ../../nbs/5_library/05_staging/16_statements.ipynb #d70b6e61
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -19,6 +19,7 @@ from ..graph._scalars import any_of, logical_not, select
 from ._arrays import Symbols, has_nodes, known, load, objects, outdate, places_for, symbols, whole_of
 from ._branching import UNSET, Branch, Cell, DeadEnd, Flow, Turning, cells_of, choose
 from ._builtins import Items
+from ._products import matmul
 from ._shaped import Shaped, lifted
 
 # %% ../../nbs/5_library/05_staging/16_statements.ipynb #7c3c8d07
@@ -44,7 +45,7 @@ def raising(flow: Flow, error: object) -> object:
     flow.raised = error
     return error
 
-# %% ../../nbs/5_library/05_staging/16_statements.ipynb #949a9431
+# %% ../../nbs/5_library/05_staging/16_statements.ipynb #9c423639
 def set_attribute(flow: Flow, value: object, owner: object, name: str) -> None:
     """`owner.name = value`."""
     if flow.journals or hasattr(owner, "__dict__"):
@@ -61,6 +62,8 @@ def store(flow: Flow, value: object, container: Any, index: object, rebinding: b
     if type(value) is Shaped and type(container) is Symbols and rebinding and not flow.journals:
         container, small = lifted(value.graph, container), container
         outdate(small)  # in case it has another name
+    if type(value) is Shaped and hasattr(container, "iloc"):  # a table's column holds a node for each row
+        value = value.elements()
     if isinstance(container, Symbols) and whole_of(container).origin:
         _store_through(flow, value, container, index)
     elif type(index) is not int and has_nodes(index):
@@ -98,7 +101,7 @@ def _store_through(flow: Flow, value: object, view: Symbols, index: object) -> N
     objects(whole)[...] = changed  # it has just been outdated, with the other views
     whole.origin = origin
 
-# %% ../../nbs/5_library/05_staging/16_statements.ipynb #701bbd93
+# %% ../../nbs/5_library/05_staging/16_statements.ipynb #5e18b94c
 def update(flow: Flow, name: str, old: Any, other: Any) -> object:
     """The new value after `old += other`, or the like. `name` is the operator's, such as "add"."""
     if isinstance(old, Symbols | Shaped) or (type(old) is np.ndarray and (flow.journals or has_nodes(other))):
@@ -112,7 +115,7 @@ def update(flow: Flow, name: str, old: Any, other: Any) -> object:
 
 STATEMENTS = SimpleNamespace(
     **{x.__name__: x for x in (Branch, Turning, Items, choose, either, negation, any_of, goes_on, raising)},
-    **{x.__name__: x for x in (load, store, set_attribute, update)},
+    **{x.__name__: x for x in (load, store, set_attribute, update, matmul)},
     unset=UNSET,
     failures=(Exception, DeadEnd),
     index=np.s_,
