@@ -33,7 +33,7 @@ def has_large_draws(graph: Graph, roots: Sequence[Value]) -> bool:
     """Whether these roots must be conditioned here."""
     return bool(graph.plates) and (any(map(length_of, roots)) or any(map(is_whole_arrays, cone_of(roots))))
 
-# %% ../../nbs/5_library/06_conditioning/26_large_outputs.ipynb #388e914a
+# %% ../../nbs/5_library/06_conditioning/26_large_outputs.ipynb #5f56c7ed
 def _explain_column(
     solver: Solver, choices: list[Node], output: Value, y: Node, precision: Precision
 ) -> tuple[Arm, Array]:
@@ -54,13 +54,16 @@ def _explain_column(
     if mass is None or not atoms.any():
         solver.matched = False
         return density, atoms
+    if atoms.all():
+        return mass, atoms
     test = known_numbers(solver.graph, atoms, bool)
     return joined(solver, test, select(test, mass.log_weight, density.log_weight), mass, density), atoms
 
 
 def _solved(solver: Solver, part: Part, owners: Owners, j: int, precision: Precision) -> tuple[Value, Array | bool]:
     """The log weight of each element of a part, and whether that is a probability."""
-    root, y, _ = part
+    root = part.root
+    y = part.datum
     solver.length = length_of(root)
     solver.solved = []
     solver.met_atom = solver.matched = False
@@ -79,7 +82,7 @@ def _solved(solver: Solver, part: Part, owners: Owners, j: int, precision: Preci
         raise NeedsSingleNodes("an output can only be matched by chance")
     return adopt(solver, arm), atoms
 
-# %% ../../nbs/5_library/06_conditioning/26_large_outputs.ipynb #03868e14
+# %% ../../nbs/5_library/06_conditioning/26_large_outputs.ipynb #5d1ed22a
 def _of_any(test: Value) -> Value:
     return less(0, total(equal(test, 1), n)) if (n := length_of(test)) else test
 
@@ -102,7 +105,7 @@ def observe_plates(
     atoms, impossible = np.zeros((2, len(data)), bool)
     for block in blocks_in_order(cone, roots, owners):
         weights = []
-        for j in block.positions:
+        for j in sorted(block.positions, key=lambda j: j < len(parts) and parts[j].is_last):
             solver.trail = []
             if j >= len(parts):
                 solver.length = 0
