@@ -6,7 +6,7 @@
 __all__ = ['MOST_ATTEMPTS', 'MOST_WASTED', 'MOST_SINGLE_DATA', 'NODES_AN_ELEMENT', 'MANY_DRAWS', 'MOST_SUMMED_DATA',
            'derive_likelihood', 'without_plates']
 
-# %% ../../nbs/5_library/08_core/16_deriving.ipynb #37ae468f
+# %% ../../nbs/5_library/08_core/16_deriving.ipynb #a548d834
 from contextlib import suppress
 
 import numpy as np
@@ -24,6 +24,7 @@ from ..graph import _operations as ops
 from ..graph._graph import Graph, Unstageable
 from ..inputs._recipe import Problem, Recipe
 from ..numerics._laws import GAUSSIAN
+from ..staging._factoring import Cholesky
 from ..staging._locating import calls_in
 from ..staging._shaped import NeedsSingleNodes
 from ..staging._solvers import Inaccurate
@@ -56,7 +57,7 @@ def _with_unread_calls(stager: Stager, graphs: list[Graph]) -> tuple[Program, St
             calls.unread.update(unread)
     raise refusals[0]
 
-# %% ../../nbs/5_library/08_core/16_deriving.ipynb #dd6d7470
+# %% ../../nbs/5_library/08_core/16_deriving.ipynb #eb0bfc27
 MOST_SINGLE_DATA = 150_000
 NODES_AN_ELEMENT = 2
 MANY_DRAWS = 64
@@ -66,7 +67,8 @@ def _gains_nothing(likelihood: Likelihood) -> bool:
     graph = likelihood.run.stage.graph
     n_single = sum(node.op == ops.DRAW and not node.length for node in graph.nodes)
     longest = max((node.length for node in graph.plates.values() if node.op == ops.DRAW), default=0)
-    return likelihood.unfiltered and 0 < longest < NODES_AN_ELEMENT * n_single
+    roots = [x.length for x in likelihood.routines if isinstance(x, Cholesky)]  # as of a latent Gaussian process
+    return likelihood.unfiltered and longest > 0 and max([longest, *roots]) < NODES_AN_ELEMENT * n_single
 
 
 def _with_short_draws(likelihood: Likelihood, way: Way) -> Likelihood:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import interpolate, sparse, special, stats
 
 from reabc_nb.core._model import likelihood_of
 from reabc_nb.graph._assembling import assemble
@@ -17,6 +17,8 @@ X = SOURCE.normal(size=(N, 3))
 T = np.linspace(0.1, 3, N)
 GROUP = SOURCE.integers(4, size=N)
 FLAG = SOURCE.integers(2, size=N)
+TABLE = pd.DataFrame(X, columns=["u", "v", "w"])
+SPARSE = sparse.csr_array(X * (X > 0))
 PRIOR = {"b": stats.norm(np.zeros(3), 0.7), "s": stats.lognorm(0.3)}
 
 
@@ -63,7 +65,27 @@ def kernel(b, s):
     return s**2 * np.exp(-np.exp(b[0]) * np.subtract.outer(T[:14], T[:14]) ** 2) + 0.1 * np.eye(14)
 
 
+def followed_up(b, s, rng):
+    t = np.exp(X @ b) * rng.weibull(s, N)
+    return np.column_stack([np.minimum(t, T), t <= T])
+
+
+def stored_in_a_table(b, s, rng):
+    table = TABLE.copy()
+    table["mean"] = X @ b
+    table["y"] = rng.normal(table["mean"], s)
+    return table["y"]
+
+
 SIMULATORS = {
+    "followed up": followed_up,
+    "stored in a table": stored_in_a_table,
+    "table times": lambda b, s, rng: rng.normal((TABLE @ b).values + TABLE.dot(b).to_numpy(float) + X.dot(b), s),
+    "sparse": lambda b, s, rng: rng.normal(SPARSE @ b + b @ SPARSE.T + SPARSE.dot(np.outer(b, [1, s]))[:, 1], s),
+    "indices": lambda b, s, rng: rng.normal(np.einsum("ij,j", X, b) + np.einsum("ij,jk,ik->i", X, np.diag(b), X), s),
+    "contracted": lambda b, s, rng: rng.normal(np.tensordot(b, X, (0, 1)) + np.einsum("ij->ji", X * b)[1], s),
+    "interpolated": lambda b, s, rng: rng.normal(np.interp(T, [0.5, 1, 2], b) + np.inner(X, b), s),
+    "first over": lambda b, s, rng: np.argmax(special.softmax(X * b / 9, 1).cumsum(1) > rng.random((N, 1)), axis=1),
     "logistic": lambda b, s, rng: rng.binomial(1, special.expit(X @ b)),
     "compared": lambda b, s, rng: rng.random(N) < special.ndtr(np.dot(b, X.T) / s),
     "counts": lambda b, s, rng: rng.poisson(20 * np.exp(X @ b)),
@@ -198,3 +220,51 @@ def test_a_graph_does_not_grow_with_the_rows():
         return likelihood_of(model).run.stage.graph.count
 
     assert n_nodes(2000) == n_nodes(20_000) < 200
+
+
+@pytest.mark.parametrize("name", ["followed up", "table times", "sparse", "indices", "interpolated", "first over"])
+def test_other_spellings_keep_their_plates_whole(monkeypatch, name):
+    data = SIMULATORS[name](THETAS[0, :3], THETAS[0, 3], np.random.default_rng(1))
+    nodes = likelihood_of(model_of(monkeypatch, 30, SIMULATORS[name], data)).run.stage.graph.nodes
+    assert sum(not node.length for node in nodes) < N
+
+
+def dropping_out(b, s, rng):
+    t = rng.exponential(np.exp(X @ b))
+    c = rng.exponential(s, N)
+    return (t <= c).astype(int), np.minimum(t, c)
+
+
+def dropping_out_or_ending(b, s, rng):
+    t = rng.exponential(np.exp(X @ b))
+    c = np.minimum(rng.exponential(s, N), T)
+    return c > t, np.where(t < c, t, c)
+
+
+@pytest.mark.parametrize("simulator", [dropping_out, dropping_out_or_ending])
+def test_a_time_and_its_random_censoring_have_an_exact_likelihood(monkeypatch, simulator):
+    event, time = simulator(THETAS[0, :3], THETAS[0, 3], np.random.default_rng(1))
+    model = model_of(monkeypatch, 30, simulator, (event, time))
+    assert not likelihood_of(model).n_hidden
+    dropped = (event == 0) & (time != T)
+    for *b, s in THETAS[:2]:
+        exact = np.sum(-event.astype(int) * (X @ b) - time * np.exp(-X @ b) - dropped * np.log(s) - time / s)
+        assert model.log_likelihood([*b, s]) == pytest.approx(exact)
+
+
+def test_a_spline_through_parameters_is_one_unread_call():
+    def simulator(b, s, rng):
+        return rng.normal(interpolate.CubicSpline([0, 1, 3], b)(T), s)
+
+    model = with_data(simulator, np.sin(T))
+    assert not likelihood_of(model).restaged
+    exact = stats.norm(np.polyval(np.polyfit([0, 1, 3], THETAS[0, :3], 2), T), THETAS[0, 3]).logpdf(np.sin(T))
+    assert model.log_likelihood(THETAS[0]) == pytest.approx(exact.sum())
+
+
+def test_a_latent_process_keeps_its_factor_whole():
+    def simulator(b, s, rng):
+        covariance = np.exp(-np.subtract.outer(T, T) ** 2 / s) + 1e-6 * np.eye(N)
+        return rng.poisson(np.exp(b[0] + np.linalg.cholesky(covariance) @ rng.standard_normal(N)))
+
+    assert likelihood_of(with_data(simulator, GROUP)).run.stage.graph.count < 20 * N
