@@ -95,3 +95,17 @@ def test_random_effects_enter_a_solver(options):
     assert_normal_posterior(
         fit, np.tile(curve, 3), np.kron(np.eye(3), np.outer(curve, curve)) + 0.04 * np.eye(6), y.ravel()
     )
+
+
+def test_a_model_beyond_the_limits_is_refused():
+    options = {"max_seconds": 60, "progress": False}
+    with pytest.raises(ValueError, match="1,001 parameters.*draw those in the simulator"):
+        infer(lambda b, rng: rng.normal(b), prior={"b": stats.norm(np.zeros(1001))}, observed=np.ones(1001), **options)
+
+    def counts(mu, rng):
+        return rng.poisson(rng.lognormal(mu, 1, 20_001))
+
+    with pytest.raises(ValueError, match=r"20,001 hidden draws \(20,001 from `rng.lognormal"):
+        infer(counts, prior={"mu": stats.norm()}, observed=np.arange(20_001) % 30, **options)
+    with pytest.raises(ValueError, match="100,000 parameters"):
+        infer(counts, prior={"mu": stats.norm(np.zeros(100_000))}, observed=np.ones(3), **options)
