@@ -71,13 +71,13 @@ def dot(a: Operand, b: Operand) -> Operand:
         return a * b
     return a @ b if b.ndim <= 2 else on_objects(np.dot, [a, b], {})
 
-# %% ../../nbs/5_library/05_staging/21_products.ipynb #99a5d657
+# %% ../../nbs/5_library/05_staging/21_products.ipynb #68e3933f
 @rule_for(np.tensordot)
 def _tensordot(a: Operand, b: Operand, axes: Any = 2) -> Operand:
     if not _is_large([a, b]):
         return on_objects(np.tensordot, [a, b, axes], {})
     a, b = _plain(a), _plain(b)
-    summed = (range(-axes, 0), range(axes)) if np.isscalar(axes) else axes
+    summed = (range(-axes, 0), range(axes)) if isinstance(axes, int | np.integer) else axes
     first, second = (np.array(own, int, ndmin=1).tolist() for own in summed)
     k = len(first)
     a = np.moveaxis(a, first, range(-k, 0))

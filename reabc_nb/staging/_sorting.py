@@ -96,7 +96,7 @@ def _percentile(a: Operand, q: Operand, axis: Axis = None, *, keepdims: bool = F
 def _median(a: Operand, axis: Axis = None, *, keepdims: bool = False) -> Operand:
     return _quantile(a, 0.5, axis, keepdims=keepdims)
 
-# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #4e75c836
+# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #61ac0f48
 def _place_of(extreme: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     def among_numbers(row: list[Value]) -> Value:
         best = reduce(extreme, row)
@@ -109,7 +109,7 @@ def _place_of(extreme: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     def rule(a: Operand, axis: int | None = None, *, keepdims: bool = False) -> Operand:
         among = among_truths if kind_of(a) is bool else among_numbers
         if type(a) is Shaped and axis is not None and a.shape[axis] ** 2 < a.size:  # many short rows
-            places = each(lambda *row: among(list(row)), *np.moveaxis(a, axis, 0))
+            places = each(lambda *row: among(list(row)), *a.with_ids(np.moveaxis(a.ids, axis, 0)))
             return typed(np.expand_dims(places, axis) if keepdims else places, int)
         return typed(reduced(among, a, axis, keepdims), int)
 

@@ -264,7 +264,7 @@ def test_a_spline_through_parameters_is_one_unread_call():
 
 def test_a_latent_process_keeps_its_factor_whole():
     def simulator(b, s, rng):
-        covariance = np.exp(-np.subtract.outer(T, T) ** 2 / s) + 1e-6 * np.eye(N)
+        covariance = np.exp(-(np.subtract.outer(T, T) ** 2) / s) + 1e-6 * np.eye(N)
         return rng.poisson(np.exp(b[0] + np.linalg.cholesky(covariance) @ rng.standard_normal(N)))
 
     assert likelihood_of(with_data(simulator, GROUP)).run.stage.graph.count < 20 * N

@@ -212,6 +212,7 @@ MOVING = cases("""
     np.diag(S) ¦ np.diagflat([x, y]) ¦ np.tril(S, -1) ¦ np.triu(M) ¦ np.r_[0, v, x] ¦ np.c_[v, k]
     np.lib.stride_tricks.sliding_window_view(v, 2) ¦ np.dot(A, S) ¦ np.dot(m, n) ¦ np.dot(K, [1, 0, 2]) ¦ np.dot(x, v)
     np.dot([x, y], [1, 2]) ¦ np.inner(v, w) ¦ np.outer(m, k) ¦ np.tensordot(A, T, 2) ¦ np.einsum("ij,jk->ik", A, S)
+    np.einsum("ij,jk", A, S, optimize=True)
     np.kron(v, [1, 2]) ¦ np.cross(v[:3], w[:3]) ¦ np.trace(M) ¦ np.convolve(v, [1, 2], "same") ¦ np.convolve(m, n)
     np.bincount([0, 2, 0], v[:3]) ¦ np.bincount([1, 1], v[:2], 3) ¦ np.bincount([1], weights=v[:1], minlength=3)
     np.correlate(v, w[:2]) ¦ np.vander(v, 3) ¦ np.linalg.matrix_power(S, 3) ¦ np.linalg.multi_dot([A, S, v[:3]])
