@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['RISING', 'HAIR', 'LARGEST_ROUNDED', 'given', 'Interval', 'within', 'undefined', 'point']
 
-# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #493c2b9a
+# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #016ead16
 import math
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +19,7 @@ from ._precision import DOUBLE, Slack, lattice_of, matches, never_match
 from ._roots import Unsolvable, solve_numerically
 from ._unfolding import Confined, Explanation, Solver, Substitution, adopt, attempt, summed, where
 from ..graph import _operations as ops
-from ..graph._bounds import domain_of, folded, is_non_negative, leaves_domain, may_be_nan
+from ..graph._bounds import domain_of, folded, is_non_negative, leaves_domain, may_be_nan, unchecked
 from ..graph._derivatives import SLOPES
 from ..graph._graph import STEPPED, Node, Value, apply, is_count, is_discrete, same, type_of
 from ..graph._plates import spread
@@ -489,7 +489,7 @@ def _numerically(solver: Solver, node: Node, y: Value, atom: bool) -> Value:
     draw, root, log_slope = solve_numerically(solver, node, lead.at, y)
     return provided(less(NEVER, -log_slope), _at_draw(solver, draw, root, False) - log_slope)
 
-# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #f8c5368f
+# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #26eb9fda
 def _when_off(y: Value, off: list[Node]) -> Value:
     """What `y` is when any one of some switches is off, if that is one plain number; otherwise `y`."""
     first, *others = [Substitution(x.graph, {x.index: x.type(0)}).value(y) for x in off] or [y]
@@ -523,7 +523,9 @@ def _through_arithmetic(solver: Solver, node: Node, y: Value, atom: bool) -> Val
     if type(other) is not Node or switches(other):
         rest = x if node.op == ops.MULTIPLY else divide(1.0, x)
         return where(solver, equal(other, 0), partial(_vanished, solver, other, rest, y, atom), back)
-    solver.doubts.append(logical_and(equal(y, 0), equal(other, 0)))
+    factor = unchecked(other)
+    if type(factor) is not Node or factor.op != ops.INPUT:  # a continuous parameter is never exactly 0
+        solver.doubts.append(logical_and(equal(y, 0), equal(other, 0)))
     return back()
 
 # %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #2671e8e4
