@@ -7,10 +7,12 @@ __all__ = ['Places', 'PORT_NANOSECONDS', 'Stage', 'Assembler', 'MEMORY', 'FEWEST
            'FEWEST_LANES', 'ENDLESS', 'Kernel', 'Call', 'Plan', 'plan_for', 'is_whole_arrays', 'inputs_of_scalars',
            'carry_out']
 
-# %% ../../nbs/5_library/04_graph/13_plans.ipynb #37567249
+# %% ../../nbs/5_library/04_graph/13_plans.ipynb #404df5f2
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -19,7 +21,7 @@ from . import _operations as ops
 from ._entry import machine_address
 from ._graph import Node, Unstageable, Value, below
 from ._kernels import KNOWN, LISTED, ONE, RUN, Ports, run_kernel
-from ._machine import MOST_TURNS, new_lanes
+from ._machine import MOST_TURNS, Lanes, new_lanes
 from ._plates import Backward, Pullback, Routine
 from ..numerics._jit import Array
 
@@ -271,7 +273,7 @@ def inputs_of_scalars(roots: Sequence[Value]) -> list[Node] | None:
         return None
     return [x for x in nodes if x.op == ops.INPUT] + edge
 
-# %% ../../nbs/5_library/04_graph/13_plans.ipynb #540bb5d3
+# %% ../../nbs/5_library/04_graph/13_plans.ipynb #0796bf63
 MEMORY = 1 << 21  # numbers
 FEWEST_ROWS, MOST_ROWS = 2, 256
 LANES = 256
@@ -280,11 +282,17 @@ FEWEST_LANES = 16
 ENDLESS = f"a loop seems not to end, after {MOST_TURNS:,} turns"
 
 
+@lru_cache(64)
+def _lanes_for(thread: int, sizes: tuple[int, int, int], width: int) -> Lanes:
+    """Lanes that one thread may use again and again. Making them takes longer than a small kernel runs."""
+    return new_lanes(*sizes, width, np.zeros(1, np.int64))
+
+
 def _run(kernel: Kernel, memory: Array, keys: Array, control: Array) -> None:
     ports = kernel.ports
     sizes = kernel.n_registers, len(ports.loads), len(ports.stores)
     width = min(max(CACHED // sum(sizes), FEWEST_LANES), LANES, len(memory) * ports.length)
-    lanes = new_lanes(*sizes, width, control)
+    lanes = _lanes_for(threading.get_ident(), sizes, width)._replace(control=control)
     if not run_kernel(machine_address(), kernel.steps, ports, lanes, memory, keys) and not control[0]:
         raise Unstageable(ENDLESS)
 
