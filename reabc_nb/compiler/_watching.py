@@ -128,21 +128,21 @@ class Unfinished(ValueError):
 class OutOfTime(Exception):
     """The budget ended before the model was ready."""
 
-# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #ab668242
+# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #8246f6bc
 BETWEEN_COLLECTIONS = 100_000  # new objects
 
 
 @contextmanager
 def _collecting_seldom() -> Iterator[None]:
-    usual, *others = gc.get_threshold()
+    usual = gc.get_threshold()[0]
     if not 0 < usual < BETWEEN_COLLECTIONS:  # the user has seen to it, or another thread has
         yield
         return
-    gc.set_threshold(BETWEEN_COLLECTIONS, *others)
+    gc.set_threshold(BETWEEN_COLLECTIONS)
     try:
         yield
     finally:
-        gc.set_threshold(usual, *others)
+        gc.set_threshold(usual)
 
 # %% ../../nbs/5_library/02_compiler/06_watching.ipynb #636c3b48
 POLL, GRACE = 0.05, 0.5  # seconds
