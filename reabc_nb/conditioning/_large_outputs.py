@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['has_large_draws', 'observe_plates']
 
-# %% ../../nbs/5_library/06_conditioning/26_large_outputs.ipynb #ef04e626
+# %% ../../nbs/5_library/06_conditioning/26_large_outputs.ipynb #756c8126
 from collections.abc import Sequence
 from functools import partial, reduce
 
@@ -22,6 +22,7 @@ from ._solving import given
 from ._unfolding import Arm, Solver, adopt, attempt, joined
 from ..graph import _operations as ops
 from ..graph._graph import Graph, Node, Value, is_discrete, known_numbers, length_of, uncollected
+from ..graph._merging import merged_total
 from ..graph._plans import is_whole_arrays
 from ..graph._plates import total
 from ..graph._scalars import add, equal, less, select
@@ -82,7 +83,7 @@ def _solved(solver: Solver, part: Part, owners: Owners, j: int, precision: Preci
         raise NeedsSingleNodes("an output can only be matched by chance")
     return adopt(solver, arm), atoms
 
-# %% ../../nbs/5_library/06_conditioning/26_large_outputs.ipynb #5d1ed22a
+# %% ../../nbs/5_library/06_conditioning/26_large_outputs.ipynb #a80880ce
 def _of_any(test: Value) -> Value:
     return less(0, total(equal(test, 1), n)) if (n := length_of(test)) else test
 
@@ -116,7 +117,7 @@ def observe_plates(
             impossible[places] = never_at(term, len(places))
             found.solved += solver.solved
             found.parts.append((places, term))
-            weights.append(total(term, len(places)))
+            weights.append(merged_total(term, len(places)))
         found.weights.append(reduce(add, weights))
     found.atoms = atoms.tolist()
     found.treatments = [IMPOSSIBLE if never else SOLVED for never in impossible.tolist()]
