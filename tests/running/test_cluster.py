@@ -81,10 +81,10 @@ def test_infer_gives_the_local_bits(route, client):
     assert_same(*(infer(model, seed=1, progress=False, client=where, **route) for where in (client, None)))
 
 
-@pytest.mark.parametrize("restaged", [False, True], ids=["a filter", "run afresh"])
-def test_the_other_conditioned_routes_give_the_local_bits(restaged, client):
+@pytest.mark.parametrize("unread", [False, True], ids=["a filter", "an unread call"])
+def test_the_other_conditioned_routes_give_the_local_bits(unread, client):
     def simulator(mu, rng):
-        return rng.normal(optimize.brentq(lambda x: x - mu, -999, 999) if restaged else rng.logistic(mu), 1, 3)
+        return rng.normal(optimize.brentq(lambda x: x - mu, -999, 999) if unread else rng.logistic(mu), 1, 3)
 
     options = {"prior": PRIOR, "observed": Y, "seed": 1, "progress": False, "workers": 1}
     assert_same(*(infer(simulator, client=where, **options) for where in (client, None)))

@@ -8,7 +8,6 @@ import time
 from pathlib import Path
 
 import pytest
-from scipy import optimize
 from support import PRIOR, SAMPLERS, SMC, Y, assert_same, run
 
 from reabc_nb import ABCWarning, Model, Tuning, infer, rare_event_smc
@@ -97,10 +96,10 @@ def test_a_softened_run(sampler, sizes):
 def test_a_simulator_that_is_run_afresh_keeps_its_source_there():
     """Its branch on a draw can be staged only from its text, which is in no file."""
     text = """def simulator(mu, rng):
-    centre = optimize.brentq(lambda x: x - mu, -999, 999)
+    centre = float(repr(float(mu)))  # by way of text, which no graph can hold
     return [rng.normal(centre) if rng.random() < 0.5 else rng.normal(centre, 2) for _ in range(3)]"""
     linecache.cache["a cell"] = (0, None, text.splitlines(True), "a cell")
-    exec(compile(text, "a cell", "exec"), scope := {"optimize": optimize, "__name__": "__main__"})
+    exec(compile(text, "a cell", "exec"), scope := {"__name__": "__main__"})
     options = {"prior": PRIOR, "observed": Y, "seed": 1, "progress": False, "max_simulations": 2000}
     one, two = (infer(scope["simulator"], workers=n, **options) for n in (1, 2))
     assert_same(one, two)
