@@ -51,5 +51,5 @@ def summed_or_not(request):
 
 
 def pytest_collection_modifyitems(items):
-    """The install takes longest, so it goes first, and no worker is left waiting for it at the end."""
-    items.sort(key=lambda item: item.path.name != "test_install.py")
+    """The longest files go first, so that no worker is left waiting for one at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_install.py", "test_methods.py", "test_generated.py"))
