@@ -141,6 +141,7 @@ def test_infer_skips_gaps_and_needs_no_common_units(tmp_path):
     assert loaded.summary() == fit.summary()
 
 
+@pytest.mark.slow
 def test_labels_carry_through():
     model, fit = labelled_fit()
     table, data = fit.to_dataframe(), fit.to_arviz()

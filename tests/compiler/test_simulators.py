@@ -101,6 +101,7 @@ def with_a_global(theta, u):
     return shift(theta, u) + OFFSET
 
 
+@pytest.mark.slow
 def test_a_changed_global_is_picked_up_and_the_older_model_keeps_its_own(monkeypatch):
     before = build(with_a_global)
     monkeypatch.setitem(globals(), "OFFSET", 3.0)

@@ -95,6 +95,7 @@ def coin_counts():
     )
 
 
+@pytest.mark.slow
 @at_length
 def test_tied_distances_and_an_exact_match(sampler):
     p = np.arange(0.0005, 1, 0.001)
@@ -127,6 +128,7 @@ def only_a_sum():
     )
 
 
+@pytest.mark.slow
 @at_length
 def test_scales_twenty_orders_apart_with_only_their_sum_identified(sampler):
     scales, total = np.array([1e-10, 1e10]), 2 + 0.1**2 + 0.1**2

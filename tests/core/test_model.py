@@ -62,6 +62,7 @@ def test_a_simulator_too_slow_for_python_is_checked_when_it_is_first_used():
         run("abc_smc", model, tolerance=1)
 
 
+@pytest.mark.slow
 def test_code_that_fails_only_in_python_is_not_refused():
     def distance(x, y):
         return abs(x - y).sum() + math.exp(math.log(0.0 * x[0]))

@@ -57,6 +57,7 @@ def test_an_invalid_draw_of_a_black_box_is_an_error_that_names_it():
         run("abc_smc", Model.from_simulator(counts, prior=PRIOR, observed=np.zeros(4), trace=False), tolerance=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trace", [True, False])
 def test_a_shape_of_nan_is_a_miss_and_no_hang(trace):
     model = Model.from_simulator(
@@ -72,6 +73,7 @@ def overlapping(theta, u):
     return x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("simulate", "theta", "right"),
     [
@@ -244,6 +246,7 @@ def changed_near_the_posterior(by):
     return lambda theta, u: theta[0] + u + by * (1.2 < theta[0] < 1.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", SMC)
 def test_a_checkpoint_is_refused_after_a_change_that_shows_only_at_its_particles(sampler, tmp_path):
     run(sampler, build(changed_near_the_posterior(0.0)), tolerance=1, checkpoint=tmp_path / "run")
@@ -394,12 +397,14 @@ def fails_for_some(theta, u):
     return {"row": theta[0] + u[:2], "one": u[2]}
 
 
+@pytest.mark.slow
 def test_one_nan_stands_for_any_output():
     model = build(fails_for_some, observed={"row": Y[:2], "one": 0})
     with pytest.warns(ABCWarning, match="count as misses"):
         assert model.compiled and run("abc_smc", model, tolerance=2).theta.min() > 0
 
 
+@pytest.mark.slow
 def test_with_numbas_jit_disabled_the_model_is_plain_python():
     script = """
 from support import *

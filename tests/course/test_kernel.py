@@ -42,6 +42,7 @@ def run(client, code, on_text=lambda text: None):
     return texts, traceback
 
 
+@pytest.mark.slow
 def test_an_interrupt_while_compiling_gives_one_line_and_the_next_try_works(kernel):
     process, client = kernel
     interrupts = []

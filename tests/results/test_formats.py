@@ -87,7 +87,7 @@ def test_other_files_are_refused(tmp_path, monkeypatch):
         *[("v1_black_box", sampler, three) for sampler in SMC],
         ("v3_traced", "smc2", three),
         ("v3_traced", "joint_smc", three),
-        ("v3_twin", "joint_smc", by_scipy),
+        slow("v3_twin", "joint_smc", by_scipy),
     ],
 )
 def test_a_checkpoint_of_the_papers_samplers_resumes(name, sampler, simulator, tmp_path):
@@ -224,6 +224,7 @@ def assert_near(runs, data, fit):
     assert np.sqrt(np.mean((runs - data) ** 2)) < 1.3 * fit.tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["annealed", "joint_smc"])
 def test_a_version_3_fit_by_abc_gives_its_runs_and_goes_on_from_them(name):
     fit = Fit.load(FORMATS / f"v3_fit_{name}.npz")

@@ -97,6 +97,7 @@ def test_a_traced_simulator_in_plain_python_gives_the_local_bits(sampler, client
     assert_same(*(run(sampler, model, client=where, **options) for where in (client, None)))
 
 
+@pytest.mark.slow
 def test_a_module_changed_since_its_import_is_changed_on_the_workers_too(client, monkeypatch, plain):
     def imports_for_itself(theta, u):
         import support
@@ -111,6 +112,7 @@ def test_a_module_changed_since_its_import_is_changed_on_the_workers_too(client,
         run("abc_smc", Model(imports_for_itself, **options), tolerance=5, client=client)
 
 
+@pytest.mark.slow
 def test_an_endless_simulation_does_not_hold_up_the_next_run(client, plain):
     def stuck(theta, u):
         if 1.3 < theta[0] < 1.35:

@@ -59,6 +59,7 @@ def test_ctrl_c_in_the_middle_of_a_level(sampler, monkeypatch):
     assert np.isfinite(fit.mean()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", SMC)
 def test_earlier_levels_are_let_go(sampler, monkeypatch):
     step, seen = FallingTolerance.step, []

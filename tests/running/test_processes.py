@@ -71,6 +71,7 @@ def test_a_simulator_that_keeps_a_log_stays_here():
         assert not uses_processes(build(lambda theta, u: log.append(theta) or slow(theta, u)))
 
 
+@pytest.mark.slow
 def test_a_child_process_that_used_them_can_exit():
     script = """
 import multiprocessing

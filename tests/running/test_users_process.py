@@ -32,6 +32,7 @@ class Noise:
         return np.random.normal(size=3) + random.gauss(0, 1)
 
 
+@pytest.mark.slow
 def test_the_global_streams_are_left_as_they_were():
     np.random.seed(5), random.seed(5)
     expected = np.random.randn(3).tolist(), random.random()

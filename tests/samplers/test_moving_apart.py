@@ -50,6 +50,7 @@ def series():
     return moving_average(y, 2), moving_average_posterior(y, 2, tolerance=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["joint_smc", "smc2"])
 def test_overlapping_reach(sampler, restarts):
     model, true = series()
@@ -79,6 +80,7 @@ def test_a_faint_or_total_reach_has_no_pattern(simulate, plain):
     assert find_pattern(program_of(Model(simulate, prior=PRIOR, observed=Y, latent=16))) is None
 
 
+@pytest.mark.slow
 def test_a_miss_ends_the_shortcut(restarts):
     model = Model(lambda theta, u: np.where(u < 3.5, theta[0] + u, np.nan), prior=PRIOR, observed=Y, latent=16)
     with pytest.warns(ABCWarning, match="count as misses"):
@@ -94,6 +96,7 @@ def test_threads_and_checkpoints_change_nothing(sampler, tmp_path):
     assert_same(run(sampler, model, **options | {"n_theta": None}), whole)
 
 
+@pytest.mark.slow
 def test_the_papers_tuning_and_a_fixed_number_of_moves_do_not_use_it(monkeypatch):
     monkeypatch.setattr("reabc_nb.smc._sparsity.find_pattern", lambda *_: pytest.fail("surveyed"))
     for tuning in ("paper", Tuning(inner_moves=30), Tuning(sparse=False)):

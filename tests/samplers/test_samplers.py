@@ -104,6 +104,7 @@ def test_the_papers_tuning_is_exact(kernel, sampler):
     assert_exact(sampler, *target(kernel), tolerance=0.7, tuning="paper", **sizes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["smc2", "abc_mcmc"])
 def test_the_check_fails_a_sampler_without_its_hastings_term(sampler, monkeypatch):
     propose = _walk.propose
@@ -161,6 +162,7 @@ def test_without_a_target_the_run_ends_near_the_true_posterior(sampler):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["uniform", "gaussian"])
 def test_the_evidence_as_a_density_tends_to_the_marginal_likelihood(kernel):
     fits = [run("smc2", normal_mean(kernel), tolerance=0.05, seed=seed) for seed in range(16)]

@@ -143,6 +143,7 @@ def test_a_jump_whose_size_is_a_parameter_is_cut_once(plain):
     assert np.allclose(regions.cuts, [(0, 2)]) and len(regions.cuts) == 1 and not regions.uncut
 
 
+@pytest.mark.slow
 def test_a_jump_that_no_cut_can_follow_withholds_the_evidence():
     prior = {"a": stats.norm(), "b": stats.norm()}
     model = Model(lambda t, u: (2.0 if t[0] > t[1] else 0.5) * u, prior=prior, observed=Y, latent=60, kernel="gaussian")

@@ -103,6 +103,7 @@ def twin():
     return Model.from_simulator(surveyed, prior=PRIOR, observed={"y": Y}, args={"n": 3}, kernel="gaussian")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["smc2", "joint_smc"])
 def test_the_papers_samplers_run_a_twin_and_can_replay_it(sampler):
     assert twin().compiled and "Run from its graph" in twin().describe()
@@ -119,6 +120,7 @@ def test_abc_runs_a_simulator_that_has_a_twin():
     assert_true(infer(twin(), condition=False, **QUIET), Y.sum() / 3.25, 3.25**-0.5)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_that_was_written_without_a_twin_resumes_without_it(tmp_path):
     plain, options = build_program(problem_of(twin()), twin=False), {"n_theta": 30}
     assert not plain.compiled

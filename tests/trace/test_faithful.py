@@ -96,6 +96,7 @@ def regression_seeded_out_of_sight(mu, rng):
     return mu * np.random.randn(8) + rng.normal(0, 0.5, 8)
 
 
+@pytest.mark.slow
 def test_covariates_from_a_seeded_global_stream_are_fixed():
     x = np.random.RandomState(0).randn(8)
     program = build(regression, 8)
@@ -131,6 +132,7 @@ def mutated(mu, rng):
     return child + rng.normal(0, 0.1, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [True, False])
 def test_a_chosen_row_is_a_copy(compiled, request):
     compiled or request.getfixturevalue("plain")
