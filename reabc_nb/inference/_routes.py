@@ -7,7 +7,7 @@ __all__ = ['Refusal', 'FILTER_NEEDS', 'FOR_A_PAIR', 'FOR_A_KERNEL', 'DERIVING_SH
            'MOST_PARAMETERS', 'MOST_UNFILTERED', 'NO_NOISE', 'SIMULATIONS_A_PARTICLE', 'FEWEST_PARTICLES', 'ROUTES',
            'model_for', 'Settings', 'Call', 'prepare', 'new_run', 'Route', 'first_fit']
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #222e512e
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #6d86be43
 import copy
 import math
 import os
@@ -31,7 +31,7 @@ from ..core._program import Program
 from ..core._staged_run import Unforeseen
 from ..core._status import setting_up
 from ..core._steps import Impossible
-from ..graph._graph import Unstageable, without_full_collections
+from ..graph._graph import Unstageable, sparing_old_objects
 from ._as_density import differentiable, may_filter_slowly, prefers_gradient
 from ._conditioned import Conditioning
 from ._conditioned_fit import fit_conditioned, new_conditioning, run_conditioned
@@ -379,7 +379,7 @@ def _at_tolerance(call: Call) -> Fit:
         fit = nested if nested.stop_reason == "tolerance" else replace(fit, n_simulations=nested.n_simulations)
     return _with_warnings(continued(fit, earlier["history"], earlier["timings"]) if earlier else fit)
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #80e04bba
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #b4369171
 class Route(NamedTuple):
     """One method of inference, and when to try it."""
 
@@ -395,7 +395,7 @@ ROUTES = [
 ]
 
 
-@without_full_collections()
+@sparing_old_objects()
 def first_fit(call: Call) -> Fit:
     """The fit of the first route that applies and does not give way."""
     for route in ROUTES:
