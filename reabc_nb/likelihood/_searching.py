@@ -166,7 +166,7 @@ def _goes_on(target: Target, state: Search, last: Round, tempered: bool) -> bool
     affordable = state.spent + smallest / 2 < OVERRUN * target.affordable(math.inf)
     return not tempered and not agreed and state.climbs < MOST_CLIMBS and affordable
 
-# %% ../../nbs/5_library/14_likelihood/07_searching.ipynb #494fa3cd
+# %% ../../nbs/5_library/14_likelihood/07_searching.ipynb #9e1aa18f
 THOROUGH = 50_000  # points, after which a search of a rugged posterior is believed
 
 
@@ -183,7 +183,8 @@ def search_further(
 
     found = search(surface, state.modes, draw, target.coordinates.centred(hints), _round_size(target, state), rng)
     spent = state.spent + surface.spent
-    rugged = len(found.modes.x) > 1 and (found.home < WELL_KNOWN or found.new > 1)
+    unproven = state.unsure and (found.new > 0 or found.climbs < len(found.modes.that_matter()))
+    rugged = len(found.modes.x) > 1 and (found.home < WELL_KNOWN or found.new > 1 or unproven)
     unsure = rugged and not target.density.noisy and spent < THOROUGH
     state = Search(found.modes, state.rounds + 1, spent, state.climbs + found.climbs, unsure)
     return state, _goes_on(target, state, found, tempered)
