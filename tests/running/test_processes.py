@@ -42,6 +42,7 @@ def test_the_same_bits_as_one_core(sampler):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:This may not be the true posterior")  # so few simulations may not pass
 def test_rounds_of_abc_give_the_same_bits():
     def average(mu, rng):
         time.sleep(1e-4)
