@@ -4,13 +4,13 @@
 
 # %% auto #0
 __all__ = ['DOUBLE', 'SINGLE', 'ACCUMULATED', 'CROWDED', 'TOO_FINE', 'DUST', 'LEAST', 'DEPTH', 'MOST_ATOMS', 'UNKNOWN', 'Slack',
-           'matches', 'last_place', 'Precision', 'atoms_of', 'Lattice', 'lattice_of', 'never_match']
+           'matches', 'last_place', 'Precision', 'atoms_of', 'Lattice', 'lattice_of', 'never_match', 'never_matched']
 
-# %% ../../nbs/5_library/06_conditioning/04_precision.ipynb #92b128ee
+# %% ../../nbs/5_library/06_conditioning/04_precision.ipynb #d8cfd94e
 import itertools
 import math
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -134,7 +134,7 @@ def atoms_of(x: Value, depth: int = DEPTH) -> set[float]:
     rows = itertools.product(*(atoms[k] for k in sorted(atoms)))
     return {float(ops.MEANINGS[x.op](*row)) for row in itertools.islice(rows, MOST_ATOMS)}
 
-# %% ../../nbs/5_library/06_conditioning/04_precision.ipynb #1a264b74
+# %% ../../nbs/5_library/06_conditioning/04_precision.ipynb #2966c026
 class Lattice(NamedTuple):
     """The numbers `offset + step * k`, for whole `k`."""
 
@@ -170,8 +170,8 @@ def lattice_of(x: Value, depth: int = DEPTH) -> Lattice:
     return Lattice(a.offset * b.offset, a.offset * b.step) if a.step == 0 and x.op == ops.MULTIPLY else UNKNOWN
 
 
-def _are_apart(gap: float, size: float, slack: Slack) -> bool:
-    return abs(gap) > sum(slack) * (1 + SINGLE) + ACCUMULATED * size
+def _are_apart(gap: Array | float, size: Array | float, slack: Slack) -> Array:
+    return np.abs(gap) > sum(slack) * (1 + SINGLE) + ACCUMULATED * size
 
 
 def never_match(x: Value, y: Value, slack: Slack) -> bool:
@@ -183,4 +183,16 @@ def never_match(x: Value, y: Value, slack: Slack) -> bool:
     if math.isnan(step):
         return False
     gap = math.remainder(a.offset - b.offset, step) if step else a.offset - b.offset
-    return _are_apart(gap, max(abs(a.offset), abs(b.offset)), slack)
+    return bool(_are_apart(gap, max(abs(a.offset), abs(b.offset)), slack))
+
+
+def never_matched(x: Value, data: Array, slack: Slack) -> Array:
+    """The same, for each of some known numbers."""
+    if values := listed_values(x):
+        apart = (_are_apart(data - value, np.maximum(np.abs(data), abs(value)), slack) for value in values)
+        return reduce(np.logical_and, apart)
+    offset, step = lattice_of(x)
+    gaps = data - offset
+    if step:  # which is NaN if no lattice is known, and then nothing is apart
+        gaps = gaps - step * np.rint(gaps / step)
+    return _are_apart(gaps, np.maximum(np.abs(data), abs(offset)), slack)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['RISING', 'HAIR', 'LARGEST_ROUNDED', 'given', 'Interval', 'within', 'undefined', 'point']
 
-# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #016ead16
+# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #2dad15ea
 import math
 from collections.abc import Callable
 from functools import partial
@@ -15,13 +15,13 @@ from ._densities import NEVER, inside, is_never, log_density, log_mass_between, 
 from ._differences import is_at_most
 from ._leads import lead_of, sides, switches
 from ._logarithms import log_abs
-from ._precision import DOUBLE, Slack, lattice_of, matches, never_match
+from ._precision import DOUBLE, Slack, lattice_of, matches, never_match, never_matched
 from ._roots import Unsolvable, solve_numerically
 from ._unfolding import Confined, Explanation, Solver, Substitution, adopt, attempt, summed, where
 from ..graph import _operations as ops
 from ..graph._bounds import domain_of, folded, is_non_negative, leaves_domain, may_be_nan, unchecked
 from ..graph._derivatives import SLOPES
-from ..graph._graph import STEPPED, Node, Value, apply, is_count, is_discrete, same, type_of
+from ..graph._graph import STEPPED, Node, Value, apply, is_count, is_discrete, known_numbers, same, type_of
 from ..graph._plates import spread
 from reabc_nb.graph._scalars import (
     FUNCTIONS,
@@ -271,11 +271,15 @@ def _beyond(solver: Solver, x: Node, edge: Value, side: int) -> Value:
         return within(solver, x, Interval(-math.inf, edge, -1, lambda: less(solver.value(x), edge)))
     return within(solver, x, Interval(edge, math.inf, 1, lambda: less(edge, solver.value(x))))
 
-# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #f6c850f0
+# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #9979f183
 def _by_chance(solver: Solver, value: Value, y: Value) -> Value:
     """The log weight of a discrete node, already worked out, that must happen to equal `y`."""
     solver.matched |= type(value) is Node and value.random and value.type is not bool
-    return provided(matches(value, y, solver.slack), 0.0)
+    log_weight = provided(matches(value, y, solver.slack), 0.0)
+    if type(value) is Node and type(y) is Node and y.op == ops.COLUMN:  # so that each datum shows if it can be an atom
+        apart = never_matched(value, y.info.values, solver.slack)
+        return select(known_numbers(solver.graph, apart, bool), NEVER, log_weight)
+    return log_weight
 
 
 def _outcomes_of_order(solver: Solver, node: Node, holds: Callable[[], Value]) -> list[Explanation]:
