@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['POLL', 'Stop', 'Worker', 'new_control', 'thread_libraries', 'spans', 'Pool']
 
-# %% ../../nbs/5_library/11_running/02_pool.ipynb #1180e1ae
+# %% ../../nbs/5_library/11_running/02_pool.ipynb #e0c91a47
 import math
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
@@ -23,6 +24,7 @@ from ..core._program import CONTROL_WORDS, Program
 from ..inputs._checks import require_memory
 from ..numerics._ctrl_c import CtrlC, ctrl_c_held
 from ..numerics._jit import Array, Clock
+from ..numerics._stragglers import end_soon
 
 # %% ../../nbs/5_library/11_running/02_pool.ipynb #39c3288a
 class Stop(Exception):
@@ -72,7 +74,7 @@ def spans(n: int, size: int) -> list[slice]:
     """`range(n)` in consecutive pieces of at most `size`."""
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
-# %% ../../nbs/5_library/11_running/02_pool.ipynb #762dc102
+# %% ../../nbs/5_library/11_running/02_pool.ipynb #fd0ac99c
 POLL = 0.05  # seconds between looks at the clock and at Ctrl-C: too short for a person to notice
 
 
@@ -99,7 +101,11 @@ class Pool:
 
     def __enter__(self) -> Self:
         self._interrupt = self._exits.enter_context(ctrl_c_held())
-        self._executor = ThreadPoolExecutor(self.threads, "reabc_nb")
+        started: list[threading.Thread] = []
+        self._executor = ThreadPoolExecutor(
+            self.threads, "reabc_nb", lambda: started.append(threading.current_thread())
+        )
+        self._exits.callback(end_soon, started)
         self._exits.callback(self._executor.shutdown, wait=False, cancel_futures=True)
         self._exits.enter_context(thread_libraries().limit(limits=1))
         self._exits.enter_context(self.clock.listening())

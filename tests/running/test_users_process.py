@@ -1,6 +1,7 @@
 """A fit leaves the user's process as it was, and can be stopped in any phase."""
 
 import gc
+import itertools
 import os
 import random
 import signal
@@ -16,6 +17,7 @@ from support import PRIOR, Y, assert_same, run
 from reabc_nb import ABCWarning, Model, Tuning, abc_smc, infer, smc2
 from reabc_nb.compiler import _watching
 from reabc_nb.core._model import program_of
+from reabc_nb.running._pool import Pool, Stop
 from reabc_nb.running._processes import ProcessPool
 from reabc_nb.tools import posterior_predictive
 
@@ -210,3 +212,16 @@ def test_the_death_of_a_replacement_is_noticed(new_processes):
         time.sleep(3)  # for the old process to end
         with pytest.raises(RuntimeError, match="worker process died"):
             pool.map(lambda worker: os._exit(1), [()])
+
+
+def test_a_simulation_that_never_ends_does_not_outlive_its_run():
+    stuck = []
+
+    def stalls(worker):
+        stuck.append(threading.current_thread())
+        return sum(k for k in itertools.count())
+
+    with pytest.raises(Stop), Pool(program_of(uncompiled(lambda mu: mu + Noise().draw())), 1, 0.3) as pool:
+        pool.map(stalls, [()])
+    stuck[0].join(60)
+    assert not stuck[0].is_alive()
