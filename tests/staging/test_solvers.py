@@ -185,3 +185,15 @@ def test_a_result_of_another_form_is_refused(curve):
     assert np.isclose(model.log_likelihood([2.0, 1.0]), stats.norm.logpdf(0.9, curve(2.0)))
     with pytest.raises(ValueError, match="type of what a call returns"):
         model.log_likelihood([4.0, 1.0])
+
+
+def test_a_solver_that_stalls_is_a_failed_simulation():
+    def drained(a, b):
+        change = lambda t, y: -y / (a + np.abs(y)) * b  # noqa: E731
+        return integrate.solve_ivp(change, (0, 6), [1.0], "LSODA", TIMES, rtol=1e-5, atol=1e-7).y[0]
+
+    data = drained(*THETAS[0])
+    model = with_data(lambda a, b, rng: rng.normal(drained(a, b), 0.5), data)
+    ordinary, all_but_a_jump = model.log_likelihood([THETAS[0], [1e-15, 50.0]])
+    assert ordinary == pytest.approx(stats.norm(data, 0.5).logpdf(data).sum(), abs=1e-6)
+    assert all_but_a_jump == -np.inf
