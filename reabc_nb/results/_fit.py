@@ -47,7 +47,7 @@ _DRAWS = "draws."  # comes before the names of the arrays for `simulate`
 _NUMBERS = ("tolerance", "log_evidence", "seconds")
 _PLAIN = ("names", "sampler", "kernel", "n_simulations", "stop_reason", "seed", "chains", "warnings")
 
-# %% ../../nbs/5_library/10_results/07_fit.ipynb #f5001a8f
+# %% ../../nbs/5_library/10_results/07_fit.ipynb #28383eae
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
     """The result of a sampler: weighted draws from the posterior, and a record of the run.
@@ -225,10 +225,7 @@ class Fit:
 
     def summary(self) -> Summary:
         """The posterior, the evidence, the cost and any warnings, as text that a notebook shows as a table."""
-        low, median, high = self.quantile([0.025, 0.5, 0.975])
-        estimates = {"mean": self.mean(), "sd": self.std(), "2.5%": low, "50%": median, "97.5%": high}
-        record = Record._make(getattr(self, name) for name in Record._fields)
-        return summary_of(record, estimates, self.mcse(), self._origin)
+        return summary_of(Record._make(getattr(self, name) for name in Record._fields), self._origin)
 
     def __repr__(self) -> str:
         return str(self.summary())

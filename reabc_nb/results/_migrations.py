@@ -13,10 +13,19 @@ import numpy as np
 from ..compiler._decoding import NORMAL, SEED
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/10_results/01_migrations.ipynb #12567258
+# %% ../../nbs/5_library/10_results/01_migrations.ipynb #e4252cb5
 VERSION = 4
 Header = dict[str, Any]
 Arrays = dict[str, Array]
+
+
+def _fit_header(header: Header) -> Header:
+    origin = dict(header["origin"])
+    if origin.get("left_out"):
+        origin["no_evidence"] = "outputs that do not depend on the parameters were left out"
+    if origin.get("black_box"):
+        origin |= {"method": "ABC, adjusted by regression", "approximation": True}
+    return header | {"origin": origin}
 
 
 def _fit_arrays(arrays: Arrays) -> Arrays:
@@ -68,12 +77,14 @@ def _infer_arrays(header: Header, arrays: Arrays) -> Arrays:
         kept["witnesses"] = arrays["witnesses"][:, :-1]
     return kept
 
-# %% ../../nbs/5_library/10_results/01_migrations.ipynb #9b1d4798
+# %% ../../nbs/5_library/10_results/01_migrations.ipynb #182761f7
 def migrated_header(header: Header) -> Header:
     """A file's header, as the present format has it."""
     if header["version"] >= VERSION:
         return header
-    if header["format"] == "reabc_nb checkpoint":
+    if header["format"] == "reabc_nb fit":
+        header = _fit_header(header)
+    else:
         header = _infer_header(header) if header["identity"]["sampler"] == "infer" else _papers_header(header)
     return header | {"version": VERSION}
 

@@ -117,7 +117,7 @@ def _undecided(log_evidence: Array, errors: Array) -> Array:
     rivals[best] = rivals.any()
     return rivals
 
-# %% ../../nbs/5_library/19_tools/05_model_choice.ipynb #8c6c894e
+# %% ../../nbs/5_library/19_tools/05_model_choice.ipynb #7271b636
 def compare_models(fits: Sequence[Fit] | Mapping[str, Fit], *, prior: Sequence[float] | None = None) -> Comparison:
     """Bayes factors and posterior probabilities of several models of the same data.
 
@@ -133,9 +133,7 @@ def compare_models(fits: Sequence[Fit] | Mapping[str, Fit], *, prior: Sequence[f
         raise ValueError("compare_models needs at least two fits")
     for name, fit in named.items():
         if np.isnan(fit.log_evidence) and not _withheld(fit):
-            partial = origin_of(fit).get("left_out")
-            why = "left some outputs out. Pass scale='auto'" if partial else "gives none. Use an SMC sampler"
-            raise ValueError(f"{name!r} has no evidence, since {fit.sampler} {why}.")
+            raise ValueError(f"{name!r} has no evidence, since {fit.sampler} gives none. Use an SMC sampler.")
     as_density = all(
         fit.sampler == "infer" and (np.isfinite(fit.log_evidence_density) or _withheld(fit)) for fit in named.values()
     )

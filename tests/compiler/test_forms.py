@@ -131,7 +131,7 @@ def labelled_fit():
 def test_infer_skips_gaps_and_needs_no_common_units(tmp_path):
     fit = labelled_fit()[1]
     assert_true(fit, *exact())
-    assert "1 missing value(s)" in fit.summary()
+    assert "1 missing value." in fit.summary()
     seen = [0, 2]
     evidence = stats.multivariate_normal(cov=np.outer(DOSE[seen], DOSE[seen]) + np.eye(2)).logpdf(LEVEL[seen])
     evidence += stats.multivariate_normal(cov=1e8 * (1 + np.eye(3))).logpdf(1e3 * WEIGHT)
