@@ -24,7 +24,7 @@ from . import _operations as ops
 from ..numerics._jit import Array
 from ..numerics._laws import POISSON
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #3e622440
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #f77d38e4
 class Location(NamedTuple):
     """A place in the user's code. Its line is 0 if it is not known."""
 
@@ -36,7 +36,7 @@ class Location(NamedTuple):
 class Unstageable(BaseException):
     """The simulator does something that a graph cannot hold. It is no `Exception`, so that no simulator catches it."""
 
-    verdict = "cannot be staged"
+    verdict = "cannot be analysed"
 
     def __init__(self, reason: str, function: str = "", line: int = 0, call: str = "") -> None:
         super().__init__(reason)

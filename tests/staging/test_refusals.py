@@ -74,7 +74,7 @@ def test_a_refusal_names_its_place(simulator, function, offset, call, reason):
     line = inspect.getsourcelines(function)[1] + offset
     assert (refusal.function, refusal.line, refusal.call) == (function.__name__, line, call)
     assert reason in refusal.reason
-    assert str(refusal) == f"`{call}`, at line {line} of `{function.__name__}`, cannot be staged: {refusal.reason}"
+    assert str(refusal) == f"`{call}`, at line {line} of `{function.__name__}`, cannot be analysed: {refusal.reason}"
 
 
 def test_an_output_that_cannot_be_solved_names_its_draw():
