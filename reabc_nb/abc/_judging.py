@@ -151,20 +151,17 @@ def _nearest_runs(rounds: Rounds, estimate: Estimate | None) -> dict[str, Array]
         "matches": np.all(simulations.features[rows, :compared] == 0, axis=1),
     }
 
-# %% ../../nbs/5_library/15_abc/08_judging.ipynb #b3927a2e
+# %% ../../nbs/5_library/15_abc/08_judging.ipynb #cd3257f6
 def _method(rounds: Rounds, estimate: Estimate) -> str:
     """Where the draws come from, for the summary."""
-    kept = f"the {len(estimate.rows):,} nearest of {len(rounds.simulations.x):,} simulations"
     if estimate.tolerance == 0 and not estimate.learnt:
-        how = "but for their order" if estimate.unordered else "exactly"
-        return f"ABC: {len(estimate.rows):,} simulations that match the data {how}"
+        return "simulations that match the data " + ("but for their order" if estimate.unordered else "exactly")
     if not rounds.outputs.data:
-        return f"ABC: {kept}"
+        return "plain ABC"
     compared = "learnt summaries" if estimate.learnt else "every output"
     if estimate.unordered:
-        compared += ", sorted since they are exchangeable"
-    checked = ", with coverage checked on the nearest quarter" if estimate.covered else ""
-    return f"ABC on {compared}: {kept}, adjusted by regression{checked}"
+        compared += " (sorted, since they are exchangeable)"
+    return f"ABC on {compared}, adjusted by regression"
 
 
 def _evidence_notes(rounds: Rounds, estimate: Estimate) -> dict[str, Any]:

@@ -88,7 +88,7 @@ def agrees(moved: Fit, plain: Fit) -> bool:
     narrow = moved.std() <= sd * (WIDER + ERRORS * error / math.sqrt(2))
     return bool(np.all(narrow & (np.abs(moved.mean() - mean) <= ERRORS * (unexplained + sd * error) + 0.1 * sd)))
 
-# %% ../../nbs/5_library/15_abc/09_moving.ipynb #7c8a1f73
+# %% ../../nbs/5_library/15_abc/09_moving.ipynb #cbc8c376
 def continued(fit: Fit, history: Array, timings: Array) -> Fit:
     """A fit, with an earlier `history` before its own."""
     history = as_history(rows_of(history) + rows_of(fit.history), len(fit.names))
@@ -107,7 +107,7 @@ def joined(plain: Fit, moved: Fit) -> Fit:
     if plain.stop_reason == "posterior":
         return replace(plain, _draws=moved._draws, _workload=moved._workload)  # noqa: SLF001
     fit, origin = continued(moved, plain.history, plain.timings), origin_of(moved)
-    origin["method"] = "joint_smc, which moved the simulator's draws; they agree with those of plain ABC"
+    origin["method"] = "joint_smc, checked against plain ABC"
     if moved.stop_reason == "tolerance":
         if not _match_the_data(moved):
             return plain

@@ -5,15 +5,17 @@
 # %% auto #0
 __all__ = ['MARGIN', 'FILTER_GROWTH', 'MANY_MISSES', 'new_conditioning', 'run_conditioned', 'fit_conditioned']
 
-# %% ../../nbs/5_library/16_inference/03_conditioned_fit.ipynb #3f3cbb08
+# %% ../../nbs/5_library/16_inference/03_conditioned_fit.ipynb #3814dc1b
 import math
 from typing import Any, cast
 
 import numpy as np
 
-from ..core._likelihood import Likelihood, account_of
+from ..conditioning._observing import MATCHED, SOLVED
+from ..core._likelihood import HIDDEN, Likelihood, name_of
 from ._as_density import differentiable, joint_density, marginal_density, target_on
 from ._conditioned import Conditioning
+from ..inputs._checks import counted
 from ..likelihood._answers import Answer, answer_of
 from ..likelihood._phases import State, simulations_left
 from ..likelihood._target import Target
@@ -61,10 +63,27 @@ def _warnings(state: State, answer: Answer, reason: str, spent: int) -> list[str
         )
     return messages
 
-# %% ../../nbs/5_library/16_inference/03_conditioned_fit.ipynb #66fc8d03
+# %% ../../nbs/5_library/16_inference/03_conditioned_fit.ipynb #12d697a8
+def _in_brief(likelihood: Likelihood) -> list[str]:
+    treatments = likelihood.treatments
+    loose = [j for j, treatment in enumerate(treatments) if treatment not in (SOLVED, MATCHED)]
+    sums = {method: sites.total() for method, sites in likelihood.sites.items() if method not in (SOLVED, HIDDEN)}
+    draws = [f"{counted(n, 'draw')} summed out by {method}" for method, n in sums.items()]
+    if likelihood.n_hidden:
+        draws.append(counted(likelihood.n_hidden, "hidden draw"))
+    subject = f"{len(treatments) - len(loose):,} of the {len(treatments):,} data" if loose else "The data"
+    lines = [f"{subject} were conditioned on exactly" + (f", with {' and '.join(draws)}." if draws else ".")]
+    if loose:
+        example = name_of(likelihood.program, loose[0])
+        lines.append(f"ABC was used for the rest, such as {example}, since {treatments[loose[0]]}.")
+    if likelihood.restaged:
+        lines.append(f"The simulator was run afresh for each θ, which is slow, since {likelihood.why_restaged}.")
+    return lines
+
+
 def _notes(likelihood: Likelihood, answer: Answer) -> dict[str, Any]:
     notes: dict[str, Any] = {
-        "conditioned": account_of(likelihood),
+        "conditioned": _in_brief(likelihood),
         "log_scale": 0.0,
         "dimension": likelihood.outline.atoms.count(False),
     }

@@ -6,14 +6,14 @@
 __all__ = ['WEIGHTLESS', 'MOST_ERROR', 'USABLE', 'STAND_INS', 'MOST_BLUR', 'UNCHECKED', 'Sources', 'Answer', 'answer_of',
            'sample_posterior']
 
-# %% ../../nbs/5_library/14_likelihood/23_answers.ipynb #50501102
+# %% ../../nbs/5_library/14_likelihood/23_answers.ipynb #1dd71690
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ._chain_checks import island_r_hats, sizes_of
-from ._importance import Evidence, pareto_k, unweighted
+from ._importance import Evidence, unweighted
 from ._markov import LOST_MASS, Chains, diagnose, doubt_of_chains
 from reabc_nb.likelihood._phases import (
     ENOUGH,
@@ -56,7 +56,7 @@ class Answer(NamedTuple):
     method: str = ""  # that gave those draws
     no_evidence: str = ""  # why the evidence should not be given, if it should not
 
-# %% ../../nbs/5_library/14_likelihood/23_answers.ipynb #aab86640
+# %% ../../nbs/5_library/14_likelihood/23_answers.ipynb #ca6fa407
 WEIGHTLESS = 1e-6  # of the mean weight
 
 
@@ -72,7 +72,7 @@ def _from_draws(target: Target, seen: Review) -> Answer:
         kept.evidence(),
         misses=float(kept.missed.mean()),
         sources=Sources(target.latent(draws.x), draws.keys, draws.sizes, draws.extras),
-        method=f"importance sampling (Pareto k {pareto_k(kept.weights()):.2f})",
+        method="importance sampling",
     )
 
 # %% ../../nbs/5_library/14_likelihood/23_answers.ipynb #2c21d864

@@ -119,8 +119,8 @@ def test_an_output_that_cannot_be_solved_keeps_the_kernel_beside_the_rest():
     )
     assert_true(fit := infer(partly, prior=PRIOR, observed=y, **QUIET), *exact[:2])
     assert_density(fit, exact[2])
-    assert 0 < fit.tolerance < 0.2 and "2 output(s) are conditioned" in fit.summary()
-    assert "1 output(s) keep the ABC kernel, such as the output at index 2" in fit.summary()
+    assert 0 < fit.tolerance < 0.2 and "2 of the 3 data were conditioned on" in fit.summary()
+    assert "ABC was used for the rest, such as the output at index 2" in fit.summary()
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
