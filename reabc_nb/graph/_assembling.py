@@ -6,11 +6,12 @@
 __all__ = ['ROW', 'UNREAD', 'MOST_KEPT', 'USUAL_TURNS', 'DRAW_NANOSECONDS', 'STRATIFIED_NANOSECONDS', 'DEAR_NANOSECONDS',
            'SEGMENT_NANOSECONDS', 'Code', 'needs', 'needed_by', 'assemble', 'nanoseconds_of']
 
-# %% ../../nbs/5_library/04_graph/14_assembling.ipynb #6a89bf8c
+# %% ../../nbs/5_library/04_graph/14_assembling.ipynb #19911088
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -70,7 +71,7 @@ def needed_by(roots: Sequence[Value]) -> list[Node]:
     """All that must be worked out for the `roots`, in the order in which it was made."""
     return sorted(below(roots, operands=needs), key=lambda node: node.index)
 
-# %% ../../nbs/5_library/04_graph/14_assembling.ipynb #f3adea0a
+# %% ../../nbs/5_library/04_graph/14_assembling.ipynb #7a8ec625
 ROW = 5  # the operation, whether it differs among the particles, and three arguments
 UNREAD = -1  # an argument
 _PADDING = [[UNREAD] * (3 - n) for n in range(4)]
@@ -84,11 +85,7 @@ class _Writer:
         self.given = given
         self.table: list[int] = []
         self.numbers: list[float] = [0.0]  # the first stands for `UNREAD`
-        self.fields: dict[str, dict[int, int]] = {
-            "detail": {},
-            "address": {},
-            "into": {},
-        }  # which few instructions have
+        self.fields = defaultdict[str, dict[int, int]](dict)  # those that few instructions have, by their names
         self.written: dict[int, int] = {}  # for each node, the number of its instruction
         self.depth = 0  # of the loops around the next instruction
         nodes = next((x.graph.nodes for x in roots if type(x) is Node), [])
@@ -121,24 +118,14 @@ class _Writer:
     def write(self, root: Value) -> None:
         """Add the instructions for whatever of `root` has none yet, each after those of its operands."""
         written = self.written
-        stack: list[Any] = [root] if type(root) is Node else []
-        while stack:
-            node = stack.pop()
-            if node is None:  # which lies on a node whose operands have now been written
-                node = stack.pop()
-                varies = node.random or self.depth > 0
-                plain = node.op < ops.INPUT and node.index not in self.given
-                written[node.index] = self.emit(node.op, node.args, varies) if plain else self._special(node, varies)
-            elif node.index not in written:
-                stack += node, None
-                plain = node.op < ops.INPUT and node.index not in self.given
-                for x in reversed(node.args if plain else self.operands(node)):
-                    if type(x) is Node and x.index not in written:
-                        stack.append(x)
+        for node in below([root], lambda node: node.index in written, self.operands):
+            written[node.index] = self._instruction(node, node.random or self.depth > 0)
 
-    def _special(self, node: Node, varies: bool) -> int:
+    def _instruction(self, node: Node, varies: bool) -> int:
         if node.index in self.given:
             return self.emit(ops.INPUT, (), varies, detail=self.given[node.index])
+        if node.op < ops.INPUT:
+            return self.emit(node.op, node.args, varies)
         if node.op == ops.DRAW:
             return self.emit(node.op, self.operands(node), detail=node.info.law, address=node.info.address)
         if node.op == ops.CALL:
@@ -182,15 +169,14 @@ def _make_affine(steps: Array, args: Array, numbers: Array) -> None:
     args[at, 0] = np.maximum(first, second)
     args[at, 1] = UNREAD
 
-# %% ../../nbs/5_library/04_graph/14_assembling.ipynb #8aa43859
+# %% ../../nbs/5_library/04_graph/14_assembling.ipynb #b568cf01
 def _merge_products(steps: Array, args: Array) -> Array:
     """Have the sums work out such products. Returns which instructions are still needed."""
     op = steps["op"]
     uses = np.bincount(args[args >= 0], minlength=len(steps))
     multiplies = (op == ops.MULTIPLY) | ((op == AFFINE) & (steps["shift"] == 0) & (steps["gain"] != 1))
-    [at] = np.nonzero(
-        (multiplies & (uses == 1))[:-1] & (op[1:] == ops.ADD) & (steps["shared"][:-1] == steps["shared"][1:])
-    )
+    then_adds = (op[1:] == ops.ADD) & (steps["shared"][:-1] == steps["shared"][1:])
+    [at] = np.nonzero((multiplies & (uses == 1))[:-1] & then_adds)
     at = at[np.all(args[at] >= UNREAD, axis=1)]  # a product of two plain numbers is left as it is
     at = at[np.any(args[at + 1] == at[:, None], axis=1)]
     args[at + 1, 2] = np.minimum(args[at + 1, 0], args[at + 1, 1])  # the earlier of the two terms
@@ -298,12 +284,12 @@ def _in_loop(steps: Array) -> Array:
     """Which instructions are inside a loop."""
     return np.cumsum(steps["op"] == ENTER) > np.cumsum(steps["op"] == REPEAT)
 
-# %% ../../nbs/5_library/04_graph/14_assembling.ipynb #65c1dbd4
+# %% ../../nbs/5_library/04_graph/14_assembling.ipynb #9ca937db
 def _states(ends: Array, born: Array, dead: Array, registers: Array) -> tuple[Array, Array]:
     """The `edges` and the `state` of a `Code`, given the life and the register of each result that varies."""
-    first = np.searchsorted(ends, born, "right")
-    spans = np.searchsorted(ends, dead, "right") - first
-    segments = np.repeat(first - (np.cumsum(spans) - spans), spans) + np.arange(spans.sum())
+    first = np.searchsorted(ends, born, "right")  # the segment in which each is made
+    spans = np.searchsorted(ends, dead, "right") - first  # how many ends it outlives
+    segments = np.repeat(first - (np.cumsum(spans) - spans), spans) + np.arange(spans.sum())  # those, for each in turn
     order = np.argsort(segments, kind="stable")
     return np.searchsorted(segments[order], np.arange(len(ends) + 1)), np.repeat(registers, spans)[order]
 
@@ -331,14 +317,14 @@ def _allocated(steps: Array, args: Array, n_results: int) -> Code:
         steps[name] = home[np.where(read == UNREAD, args[:, 0], read)]  # the machine always reads three
     return Code(steps, 1 + int(registers.max(initial=OWED)), n_results, ends, edges, state)
 
-# %% ../../nbs/5_library/04_graph/14_assembling.ipynb #ec71c5ac
+# %% ../../nbs/5_library/04_graph/14_assembling.ipynb #5532d1a7
 def _defend(steps: Array) -> None:
     """Give each draw that is to be defended its share."""
     in_loop = _in_loop(steps)
     draws = np.flatnonzero(steps["op"] == ops.DRAW)
     _, which, copies = np.unique(steps["address"][draws], return_inverse=True, return_counts=True)
     draws = draws[may_be_rare(steps["detail"][draws], in_loop[draws]) & (copies[which] == 1)]
-    groups = 2 * steps["segment"][draws] + in_loop[draws]
+    groups = 2 * steps["segment"][draws] + in_loop[draws]  # two for each segment
     steps["shift"][draws] = RARE_SHARE / np.bincount(groups)[groups]
 
 # %% ../../nbs/5_library/04_graph/14_assembling.ipynb #baa5cc90

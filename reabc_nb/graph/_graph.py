@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['NODES_BETWEEN_CHECKS', 'Value', 'Law', 'MOST_NODES', 'SELDOM', 'STEPPED', 'SPOILED', 'Location', 'Unstageable',
            'InvalidArgument', 'Node', 'type_of', 'is_discrete', 'length_of', 'is_fixed', 'same', 'Column', 'Family',
-           'Truncated', 'is_count', 'Draw', 'Loop', 'Graph', 'uncollected', 'sparing_old_objects', 'known_numbers',
-           'is_column', 'apply', 'below', 'open_loop', 'drop_loop', 'close_loop']
+           'Truncated', 'is_count', 'Draw', 'Loop', 'Bounds', 'Graph', 'uncollected', 'sparing_old_objects',
+           'known_numbers', 'apply', 'below', 'open_loop', 'drop_loop', 'close_loop']
 
 # %% ../../nbs/5_library/04_graph/02_graph.ipynb #4355034c
 import gc
@@ -55,7 +55,7 @@ class Unstageable(BaseException):
 class InvalidArgument(ValueError):
     """A draw is given a number that NumPy would refuse."""
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #a61abfbb
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #c822d495
 NODES_BETWEEN_CHECKS = 4096
 
 
@@ -64,7 +64,9 @@ class Node:
     """An operation on its `args`, which are nodes and numbers. What `info` holds depends on the operation."""
 
     __slots__ = ("graph", "op", "args", "info", "type", "discrete", "random", "length", "index")
-    if TYPE_CHECKING:  # the operators are added with the arrays, whose broadcasting they share
+    if TYPE_CHECKING:  # staging adds the operators, and lets NumPy take a node wherever it takes an array
+
+        def __array__(self) -> Array: ...
 
         def __add__(self, other: "Value") -> "Value": ...
         def __neg__(self) -> "Value": ...
@@ -187,7 +189,14 @@ class Loop:
     updates: list[Value] = field(default_factory=list)  # their values after a turn
     body: list[Node] = field(default_factory=list)
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #2daf0a6c
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #8dfee697
+class Bounds(NamedTuple):
+    """The least and the greatest value that something may take."""
+
+    low: float
+    high: float
+
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #8a59767b
 MOST_NODES = 6_000_000  # two or three gigabytes
 
 
@@ -201,7 +210,7 @@ class Graph:
         self.most = MOST_NODES
         self.made: dict[Hashable, Node] = {}  # by the operation and its arguments
         self.supports: dict[int, int] = {}  # for a node that takes only the values 0 to k - 1, that k
-        self.bounds: dict[int, Any] = {}  # of the nodes whose bounds have been asked for
+        self.bounds: dict[int, Bounds] = {}  # of the nodes whose bounds have been asked for
         self.nans: dict[int, bool] = {}  # likewise, whether each may be NaN
         self.listed: dict[int, frozenset[float] | None] = {}  # and the values that each may take, if they are few
         self.families: dict[Hashable, Any] = {}  # of its routines, by what their members have in common
@@ -295,21 +304,20 @@ def _result_type(op: int, args: tuple[Value, ...]) -> tuple[type, bool]:
             kind = own
     return kind, discrete
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #5c3c02fd
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #1e583f5d
 SPOILED = float("nan")  # known by its identity
 
 
 def _simpler_arithmetic(op: int, a: Value, b: Value) -> Value | None:
+    """A simpler form of a sum, a difference, a product or a quotient; None if there is none."""
     if type(a) is not Node:
-        if op == ops.ADD:
-            return b if a == 0 else None
-        if op == ops.SUBTRACT:
-            return None
-        return 0.0 if a == 0 else b if a == 1 and op == ops.MULTIPLY else None
+        if a == 0 and op != ops.SUBTRACT:
+            return b if op == ops.ADD else 0.0
+        return b if a == 1 and op == ops.MULTIPLY else None
     if type(b) is not Node:
-        if op in (ops.ADD, ops.SUBTRACT):
-            return a if b == 0 else None
-        return a if b == 1 else 0.0 if b == 0 and op == ops.MULTIPLY else None
+        if b == 0 and op != ops.DIVIDE:
+            return 0.0 if op == ops.MULTIPLY else a
+        return a if b == 1 and op >= ops.MULTIPLY else None
     if op == ops.ADD and b.op == ops.SELECT and b.args[2] is SPOILED:
         return a if a is b or (a.op == ops.ADD and a.args[1] is b) else None
     return apply(ops.SQUARE, a) if op == ops.MULTIPLY and a is b else None
@@ -329,16 +337,11 @@ def _simpler(op: int, a: Any, b: Any = None, c: Any = None) -> Value | None:
         return a.args[0]
     return a if op == ops.NON_NEGATIVE and a.op in (op, ops.EXP, ops.SQRT, ops.SQUARE) else None
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #661c6763
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #b2b1c173
 def known_numbers(graph: Graph, values: Array, kind: type) -> Value:
     """The column of these numbers, or else the one number that they all are."""
     first = float(values.flat[0])
     return kind(first) if np.isfinite(first) and np.all(values == first) else graph.column(values, kind)
-
-
-def is_column(x: object) -> bool:
-    """Whether `x` is a plate of known numbers."""
-    return type(x) is Node and x.op == ops.COLUMN
 
 
 def _on_columns(graph: Graph, op: int, args: tuple[Value, ...], kind: type) -> Value:

@@ -9,7 +9,6 @@ __all__ = ['Backward', 'Worked', 'widest', 'stack', 'gather', 'element', 'spread
 # %% ../../nbs/5_library/04_graph/03_plates.ipynb #01943187
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -148,7 +147,7 @@ def through(routine: Routine, *args: Node) -> Node:
     """The plate that a routine makes of these."""
     return args[0].graph.plate(ops.ROUTINE, args, routine, float, all(map(is_discrete, args)), routine.length)
 
-# %% ../../nbs/5_library/04_graph/03_plates.ipynb #6cdd15b8
+# %% ../../nbs/5_library/04_graph/03_plates.ipynb #fdd163a0
 def rebuilt(node: Node, given: Sequence[Value]) -> Value:
     """One of this notebook's operations, on other arguments."""
     graph = node.graph
@@ -160,9 +159,9 @@ def rebuilt(node: Node, given: Sequence[Value]) -> Value:
         return picked(given[0], node.info.values)
     if node.op == ops.TOTAL:
         return total(given[0], node.args[0].length)
-    args: list[Any] = [spread(graph, new, n) if (n := length_of(old)) else new for old, new in zip(node.args, given)]
     if node.op == ops.STACK:
-        return stack(graph, args)
+        return stack(graph, [spread(graph, x, n) if (n := length_of(old)) else x for old, x in zip(node.args, given)])
+    args = [spread(graph, x, old.length) for old, x in zip(node.args, given)]
     if node.op == ops.SCATTER:
         return scatter(graph, [(x, index.values) for x, index in zip(args, node.info[1:])], node.length)
     return through(node.info, *args)

@@ -4,9 +4,10 @@
 
 # %% auto #0
 __all__ = ['add', 'subtract', 'multiply', 'divide', 'exp', 'log', 'log1p', 'sqrt', 'floor', 'select', 'equal', 'negative', 'less',
-           'less_equal', 'DEPTH', 'FUNCTIONS', 'failing', 'truth', 'logical_not', 'logical_and', 'logical_or', 'any_of',
-           'is_nan', 'nan_test', 'maximum', 'minimum', 'absolute', 'ceil', 'truncated', 'as_integer', 'cast', 'power',
-           'floor_divide', 'remainder', 'is_finite', 'zero_times', 'product', 'quotient']
+           'less_equal', 'DEPTH', 'FUNCTIONS', 'failing', 'truth', 'logical_not', 'logical_and', 'logical_or',
+           'logical_xor', 'any_of', 'is_nan', 'nan_test', 'greater', 'maximum', 'minimum', 'absolute', 'ceil',
+           'truncated', 'as_integer', 'cast', 'power', 'floor_divide', 'remainder', 'fmod', 'is_finite', 'zero_times',
+           'product', 'quotient']
 
 # %% ../../nbs/5_library/04_graph/05_scalars.ipynb #fe9d00a9
 import math
@@ -32,7 +33,7 @@ def failing(test: Value, value: Value) -> Value:
         return ops.FAILED if test else value
     return test.graph.node(ops.SELECT, (test, ops.FAILED, value), None, type_of(value), is_discrete(value))
 
-# %% ../../nbs/5_library/04_graph/05_scalars.ipynb #5fc7a573
+# %% ../../nbs/5_library/04_graph/05_scalars.ipynb #c4587ea6
 def _compared(op: int, a: Value, b: Value) -> Value:
     result = apply(op, a, b)
     for x in (a, b):
@@ -67,6 +68,11 @@ def logical_or(a: Value, b: Value) -> Value:
     return select(truth(a), True, truth(b))
 
 
+def logical_xor(a: Value, b: Value) -> Value:
+    """Whether just one is true."""
+    return select(truth(a), logical_not(b), truth(b))
+
+
 def any_of(tests: Iterable[Value]) -> Value:
     """Whether any is true."""
     result: Value = False
@@ -74,7 +80,7 @@ def any_of(tests: Iterable[Value]) -> Value:
         result = logical_or(result, test)
     return result
 
-# %% ../../nbs/5_library/04_graph/05_scalars.ipynb #1e44c63c
+# %% ../../nbs/5_library/04_graph/05_scalars.ipynb #5212fcde
 def is_nan(x: Value) -> Value:
     """Whether `x` is NaN. A failure stays one."""
     return logical_not(equal(x, x))
@@ -83,6 +89,11 @@ def is_nan(x: Value) -> Value:
 def nan_test(x: Value) -> Value:
     """The same, but plainly False for a value that cannot be NaN, so that the graph stays simple."""
     return is_nan(x) if may_be_nan(x) else False
+
+
+def greater(a: Value, b: Value) -> Value:
+    """`a > b`."""
+    return less(b, a)
 
 
 def _extreme(a: Value, b: Value, beats: Callable[[Value, Value], Value]) -> Value:
@@ -96,7 +107,7 @@ def _extreme(a: Value, b: Value, beats: Callable[[Value, Value], Value]) -> Valu
 
 def maximum(a: Value, b: Value) -> Value:
     """The larger; NaN if either is."""
-    return _extreme(a, b, lambda x, y: less(y, x))
+    return _extreme(a, b, greater)
 
 
 def minimum(a: Value, b: Value) -> Value:
@@ -147,7 +158,7 @@ def cast(x: Value, kind: type) -> Value:
         return as_integer(x if x.type is bool or x.op in (ops.FLOOR, ops.RINT) else truncated(x))
     return truth(x) if kind is bool else multiply(x, 1.0)
 
-# %% ../../nbs/5_library/04_graph/05_scalars.ipynb #30cf0394
+# %% ../../nbs/5_library/04_graph/05_scalars.ipynb #766cc0ad
 def power(a: Value, b: Value) -> Value:
     """`a ** b`."""
     if same(b, 2) or same(b, 0.5):
@@ -165,6 +176,12 @@ def remainder(a: Value, b: Value) -> Value:
     """`a % b`."""
     result = subtract(a, multiply(b, floor_divide(a, b)))
     return result if float in (type_of(a), type_of(b)) else select(equal(b, 0), 0, result)
+
+
+def fmod(a: Value, b: Value) -> Value:
+    """The remainder that has the sign of `a`."""
+    size = remainder(absolute(a), absolute(b))
+    return select(less(absolute(a), absolute(b)), a, select(less(a, 0), negative(size), size))
 
 
 def _on_truths(function: Callable[..., Value]) -> Callable[..., Value]:
@@ -218,7 +235,7 @@ def quotient(a: Value, b: Value, failures: bool = False) -> Value:
         return zero_times(divide(1.0, b), failures)
     return apply(ops.DIVIDE, a, b)
 
-# %% ../../nbs/5_library/04_graph/05_scalars.ipynb #ae6b1620
+# %% ../../nbs/5_library/04_graph/05_scalars.ipynb #f1980206
 _OPERATIONS = "add subtract square sqrt floor rint equal exp log log1p expm1 sin cos tanh sinh arcsin"
 _OPERATIONS += " arctan arcsinh xlogy logaddexp lgamma digamma ndtr ndtri log_ndtr"
 FUNCTIONS: dict[str, Callable[..., Value]] = {
@@ -229,24 +246,24 @@ FUNCTIONS |= {
     "divide": quotient,
     "less": less,
     "less_equal": less_equal,
-    "greater": lambda a, b: less(b, a),
+    "greater": greater,
     "greater_equal": lambda a, b: less_equal(b, a),
     "not_equal": lambda a, b: logical_not(equal(a, b)),
     "logical_not": logical_not,
     "logical_and": logical_and,
     "logical_or": logical_or,
-    "logical_xor": lambda a, b: select(truth(a), logical_not(b), truth(b)),
+    "logical_xor": logical_xor,
     "bitwise_and": _on_truths(logical_and),
     "bitwise_or": _on_truths(logical_or),
-    "bitwise_xor": _on_truths(lambda a, b: select(a, logical_not(b), b)),
+    "bitwise_xor": _on_truths(logical_xor),
     "invert": _on_truths(logical_not),
     "isnan": is_nan,
     "isinf": lambda x: equal(absolute(x), math.inf),
     "isfinite": is_finite,
     "maximum": maximum,
     "minimum": minimum,
-    "fmax": lambda a, b: _ignoring_nan(a, b, lambda x, y: less(y, x)),
-    "fmin": lambda a, b: _ignoring_nan(a, b, less),
+    "fmax": partial(_ignoring_nan, beats=greater),
+    "fmin": partial(_ignoring_nan, beats=less),
     "clip": lambda x, low, high: minimum(maximum(x, low), high),
     "absolute": absolute,
     "sign": lambda x: select(less(x, 0), -1, select(less(0, x), 1, x)),
@@ -254,6 +271,8 @@ FUNCTIONS |= {
     "trunc": truncated,
     "floor_divide": floor_divide,
     "remainder": remainder,
+    "fmod": fmod,
+    "heaviside": lambda x, at_0: select(less(x, 0), 0.0, select(less(0, x), 1.0, select(equal(x, 0), at_0, math.nan))),
     "positive": lambda x: x,
     "conjugate": lambda x: x,
     "negative": negative,
