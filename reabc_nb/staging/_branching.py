@@ -6,7 +6,7 @@
 __all__ = ['UNSET', 'Journal', 'Variables', 'Kinds', 'MOST_ATTEMPTS', 'TURNS_BETWEEN_PULSES', 'merged', 'Cell', 'cells_of',
            'Flow', 'DeadEnd', 'Branch', 'choose', 'Turning']
 
-# %% ../../nbs/5_library/05_staging/11_branching.ipynb #23604677
+# %% ../../nbs/5_library/05_staging/11_branching.ipynb #345b84b8
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -27,25 +27,16 @@ from reabc_nb.graph._graph import (
     open_loop,
     type_of,
 )
+from ..graph._plates import widest
 from ..graph._scalars import logical_and, logical_not, select, truth
-from reabc_nb.staging._arrays import (
-    Ambiguous,
-    Symbols,
-    each,
-    is_number,
-    known,
-    link_aliases,
-    objects,
-    symbols,
-    widest,
-)
+from ._arrays import Ambiguous, Symbols, each, is_number, known, link_aliases, objects, symbols
 from ._shaped import Shaped
 
-# %% ../../nbs/5_library/05_staging/11_branching.ipynb #4cff20af
-UNSET: Any = type("Unset", (), {"__repr__": lambda _: "a variable that was never set"})()
+# %% ../../nbs/5_library/05_staging/11_branching.ipynb #bcf25d8f
+UNSET = type("Unset", (), {"__repr__": lambda _: "a variable that was never set"})()
 
 
-def merged(test: Node, a: Any, b: Any) -> Any:
+def merged(test: Node, a: Any, b: Any) -> object:
     """What stands for `a if test else b`."""
     if a is b or b is UNSET or a is UNSET:
         return b if a is UNSET else a
@@ -53,11 +44,12 @@ def merged(test: Node, a: Any, b: Any) -> Any:
         return select(test, a, b)
     if Shaped in (type(a), type(b)) and getattr(a, "shape", None) == getattr(b, "shape", None):
         either = each(partial(select, test), a, b)
-        for x in (x for x in (a, b, either) if type(x) is not np.ndarray):
-            getattr(x, "ids", x).flags.writeable = False  # since in any one run, two of these are the same array
+        for x in (a, b, either):
+            if isinstance(x, Symbols | Shaped):  # since in any one run, two of these are the same array
+                (x.ids if type(x) is Shaped else x).flags.writeable = False
         return either
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and a.shape == b.shape:
-        either = symbols(each(lambda a, b: select(test, a, b), a, b))
+        either = symbols(each(partial(select, test), a, b))
         link_aliases(a, b, either)
         return either
     if type(a) is type(b) and isinstance(a, tuple | list) and len(a) == len(b):
@@ -68,15 +60,16 @@ def merged(test: Node, a: Any, b: Any) -> Any:
         return a
     return Ambiguous()
 
-# %% ../../nbs/5_library/05_staging/11_branching.ipynb #def920d5
+# %% ../../nbs/5_library/05_staging/11_branching.ipynb #9d86e758
 class Cell:
     """The place `container[key]`. It holds `UNSET` if it does not exist."""
 
     def __init__(self, container: Any, key: Any) -> None:
-        self.container, self.key = container, key
+        self.container = container
+        self.key = key
         self.name = container.ctypes.data if isinstance(container, np.ndarray) else (id(container), key)
 
-    def get(self) -> Any:
+    def get(self) -> object:
         """Its value."""
         if isinstance(self.container, dict):
             return self.container.get(self.key, UNSET)
@@ -106,8 +99,8 @@ def cells_of(container: object, index: Any) -> Iterator[Cell]:
     else:
         raise Unstageable(f"a random test decides whether a {type(container).__name__} is changed")
 
-# %% ../../nbs/5_library/05_staging/11_branching.ipynb #1ebd19fa
-Journal = dict[Hashable, tuple[Cell, Any]]  # by each cell's name, the cell and a value
+# %% ../../nbs/5_library/05_staging/11_branching.ipynb #e8be788c
+Journal = dict[Hashable, tuple[Cell, object]]  # by each cell's name, the cell and a value
 
 
 @dataclass(eq=False)
@@ -148,7 +141,7 @@ class Flow:
             self.undo()
         self.changed = {}
 
-# %% ../../nbs/5_library/05_staging/11_branching.ipynb #81744749
+# %% ../../nbs/5_library/05_staging/11_branching.ipynb #bd076e32
 class DeadEnd(BaseException):
     """The present arm ends in a miss."""
 
@@ -224,7 +217,7 @@ class Branch:
             flow.faults.append(flow.mask)
 
 
-def choose(flow: Flow, test: object, first: Callable[[], Any], second: Callable[[], Any]) -> Any:
+def choose(flow: Flow, test: object, first: Callable[[], object], second: Callable[[], object]) -> Any:
     """`first() if test else second()`."""
     branch = Branch(flow, test)
     value = UNSET
@@ -232,11 +225,11 @@ def choose(flow: Flow, test: object, first: Callable[[], Any], second: Callable[
         value = first() if branch.taken else second()
     return branch.values[0]
 
-# %% ../../nbs/5_library/05_staging/11_branching.ipynb #c9ceb65f
+# %% ../../nbs/5_library/05_staging/11_branching.ipynb #c24b1554
 Kinds = list[tuple[type, bool]]  # for each leaf: its type, and whether it is discrete
 
 
-def _leaves(x: Any) -> list[Any]:
+def _leaves(x: object) -> list[Any]:
     if isinstance(x, np.ndarray | tuple | list):
         return [leaf for part in (objects(x).flat if isinstance(x, np.ndarray) else x) for leaf in _leaves(part)]
     return [x]

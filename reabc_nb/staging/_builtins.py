@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['FEW_TURNS', 'FEW_INNER_TURNS', 'RULES', 'LARGEST_MADE', 'Items', 'Frozen', 'is_family', 'as_frozen', 'stand_in']
 
-# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #9272ffe7
+# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #beed1c17
 import itertools
 import math
 import operator
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -21,54 +21,65 @@ from ..graph import _scalars as scalars
 from ..graph._graph import Node, Unstageable, Value, apply, type_of
 from reabc_nb.graph._scalars import (
     FUNCTIONS,
+    absolute,
     as_integer,
     cast,
+    equal,
     failing,
     less,
     logical_and,
     logical_not,
+    logical_or,
+    maximum,
     nan_test,
     select,
 )
-from . import _matrices  # noqa: F401 - enters its rules
+from . import _matrices, _operators, _reductions  # noqa: F401 - which enter their rules
 from reabc_nb.staging._arrays import (
-    ON_OBJECTS,
-    RULES,
-    VIEWING,
+    Operand,
     Symbols,
     as_symbols,
-    by_rule,
     each,
     has_nodes,
     is_number,
     kind_for,
     known,
-    load,
     objects,
+    symbols,
+)
+from ._branching import Cell, Flow, cells_of
+from reabc_nb.staging._dispatching import (
+    ON_OBJECTS,
+    RULES,
+    VIEWING,
+    Function,
+    Keywords,
+    Positional,
+    by_rule,
     on_numbers,
     on_symbols,
     rule_for,
-    symbols,
     whole_array,
 )
-from ._branching import Cell, Flow, cells_of
 from ._distribution_functions import distribution_function
+from ._indexing import load
 from ._products import dot, is_matrix, matmul
 from ._shaped import Shaped
 from ._sorting import cut
-from ._ufuncs import COMPOSED
 
-# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #30c9bec5
+# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #d94bd15a
 FEW_TURNS, FEW_INNER_TURNS = 2000, 20  # for an outermost loop, and for one within another
 
 
 class _Range:
     """A `range` with a node for its start or its end."""
 
-    def __init__(self, *ends: Any) -> None:
-        self.start, self.stop, self.step = (0, *ends, 1) if len(ends) == 1 else (*ends, 1)[:3]
+    def __init__(self, *ends: Value) -> None:
+        self.start = ends[0] if len(ends) > 1 else 0
+        self.stop = ends[1] if len(ends) > 1 else ends[0]
+        self.step = ends[2] if len(ends) > 2 else 1
 
-    def _refuse(self, *_: Any) -> Iterator[Any]:
+    def _refuse(self, *_: object) -> NoReturn:
         raise Unstageable("the length of a list is random")
 
     __iter__ = __len__ = __getitem__ = __reversed__ = _refuse
@@ -108,27 +119,27 @@ class Items:
             return self.source.start + self.source.step * count
         return load(self.source, count) if self.rest is None else self.item
 
-# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #54738baf
+# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #b276d9a4
 class Frozen(NamedTuple):
     """One of SciPy's families, with its arguments."""
 
     family: Any
-    arguments: Any
-    keywords: dict[str, Any]
+    arguments: Positional | None  # None for a family that is not frozen
+    keywords: Keywords
 
-    def rvs(self, *_: Any, **__: Any) -> Any:
+    def rvs(self, *_: object, **__: object) -> NoReturn:
         """The stage answers this call itself."""
         raise Unstageable("it draws from a SciPy distribution in code that cannot be read")
 
-    def __getattr__(self, name: str) -> Callable[..., Any]:
+    def __getattr__(self, name: str) -> Function:
         if name.startswith("_") or not hasattr(self.family, name):
             raise AttributeError(name)
         return lambda *x, **named: distribution_function(
-            self.family, name, (*x, *self.arguments), named | self.keywords
+            self.family, name, (*x, *(self.arguments or ())), {**named, **self.keywords}
         )
 
 
-def is_family(x: Any) -> bool:
+def is_family(x: object) -> bool:
     """Whether `x` is a family such as `scipy.stats.norm`."""
     return type(x).__module__.startswith("scipy.stats") and type(x).__name__.endswith("_gen")
 
@@ -139,8 +150,8 @@ def as_frozen(x: Any) -> Frozen | None:
         return x
     return Frozen(x.dist, x.args, x.kwds) if is_family(getattr(x, "dist", None)) else None
 
-# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #e18febbf
-def _number(x: Any) -> Any:
+# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #0be3e891
+def _number(x: object) -> Value:
     """An argument that must be one number."""
     if isinstance(x, np.ndarray) and x.size == 1:
         return x.item()
@@ -149,31 +160,31 @@ def _number(x: Any) -> Any:
     return x
 
 
-def _example_of(x: Any) -> Any:
+def _example_of(x: object) -> object:
     """Something of the type that `x` has in a real run."""
     return np.dtype(x.type).type(0) if type(x) is Node else x.ids if type(x) is Shaped else x
 
 
-def _extreme(replaces: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    def rule(*values: Any, default: Any = None) -> Any:
+def _extreme(replaces: Callable[[Value, Value], Value]) -> Function:
+    def rule(*values: Any, default: object = None) -> object:
         numbers = [_number(x) for x in (values[0] if len(values) == 1 else values)]
         return reduce(lambda best, x: select(replaces(x, best), x, best), numbers) if numbers else default
 
     return rule
 
 
-def _is_infinite(x: Any) -> Any:
+def _is_infinite(x: Value) -> Value:
     return False if type(x) is Node and x.random else FUNCTIONS["isinf"](x)
 
 
-def _integer(rounding: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def rule(x: Any) -> Any:
-        x = _number(x)
+def _integer(rounding: Callable[[Value], Value]) -> Callable[[object], Value]:
+    def rule(given: object) -> Value:
+        x = _number(given)
         if type_of(x) is not float:
             return as_integer(x)
         if type(x) is Node and x.op in (ops.FLOOR, ops.RINT):  # a draw is solved for through one rounding, not two
             return _integer(partial(apply, x.op))(x.args[0])
-        return as_integer(rounding(failing(scalars.logical_or(nan_test(x), _is_infinite(x)), x)))
+        return as_integer(rounding(failing(logical_or(nan_test(x), _is_infinite(x)), x)))
 
     return rule
 
@@ -192,19 +203,19 @@ RULES[np.float32] = RULES[np.float64] = lambda x: as_symbols(x).astype(float)[()
 
 
 @rule_for(round)
-def _round(number: Any, ndigits: int | None = None) -> Any:
+def _round(number: object, ndigits: int | None = None) -> Operand:
     return _integer(FUNCTIONS["rint"])(number) if ndigits is None else np.round(_number(number), ndigits)
 
 
 @rule_for(sorted)
-def _sorted(iterable: Any, *, reverse: bool = False) -> list[Any]:
+def _sorted(iterable: Iterable[object], *, reverse: bool = False) -> list[Value]:
     ordered = list(np.sort(as_symbols([_number(x) for x in iterable])))
     return ordered[::-1] if reverse else ordered
 
-# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #c457c601
-def _settled_by(decisive: bool, join: Callable[[Any, Any], Any]) -> Callable[[Iterable[Any]], Any]:
-    def rule(iterable: Iterable[Any]) -> Any:
-        result = not decisive
+# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #13b55201
+def _settled_by(decisive: bool, join: Callable[[Value, Value], Value]) -> Function:
+    def rule(iterable: Iterable[Any]) -> Value:
+        result: Value = not decisive
         for x in iterable:
             result = join(result, x.item() if isinstance(x, Symbols) and x.size == 1 else x)
             if result is decisive:
@@ -214,78 +225,69 @@ def _settled_by(decisive: bool, join: Callable[[Any, Any], Any]) -> Callable[[It
     return rule
 
 
-RULES[any] = _settled_by(True, scalars.logical_or)
+RULES[any] = _settled_by(True, logical_or)
 RULES[all] = _settled_by(False, scalars.logical_and)
 
-# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #9c54233a
+# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #3b3101b3
 _LOG_LARGEST = math.log(sys.float_info.max)
 
 
-def _never(*_: Any) -> bool:
-    return False
-
-
-def _not_positive(x: Any) -> Any:
+def _not_positive(x: Value) -> Value:
     return x <= 0
 
 
-def _overflows(x: Any) -> Any:
-    return False if type(x) is Node and x.random else (x > _LOG_LARGEST) & (x < math.inf)
+def _overflows(x: Value) -> Value:
+    return False if type(x) is Node and x.random else logical_and(x > _LOG_LARGEST, x < math.inf)
 
 
-def _at_a_pole(x: Any) -> Any:
-    return (x <= 0) & (x > -math.inf) & scalars.equal(x, scalars.floor(x))
+def _at_a_pole(x: Value) -> Value:
+    return logical_and(logical_and(x <= 0, x > -math.inf), equal(x, scalars.floor(x)))
 
 
-def _bad_power(x: Any, y: Any) -> Any:
+def _bad_power(x: Value, y: Value) -> Value:
     finite = FUNCTIONS["isfinite"]
     return logical_and(logical_and(finite(x), finite(y)), logical_not(finite(scalars.power(x, y))))
 
 
-def _bad_division(x: Any, y: Any) -> Any:
-    return (_is_infinite(x) | (y == 0)) & logical_not(scalars.logical_or(nan_test(x), nan_test(y)))
+def _bad_division(x: Value, y: Value) -> Value:
+    return logical_and(logical_or(_is_infinite(x), equal(y, 0)), logical_not(logical_or(nan_test(x), nan_test(y))))
 
 
-def _nearest_remainder(x: Any, y: Any) -> Any:
+def _nearest_remainder(x: Value, y: Value) -> Value:
     """Unlike `x % y`, it is what is left from the *nearest* multiple of `y`."""
     return select(_is_infinite(y), x, x - y * FUNCTIONS["rint"](scalars.divide(x, y)))
 
 
-_MATH: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {  # the function, and the test for its exception
-    "sqrt": (scalars.sqrt, lambda x: x < 0),
-    "exp": (scalars.exp, _overflows),
-    "expm1": (FUNCTIONS["expm1"], _overflows),
-    "exp2": (FUNCTIONS["exp2"], lambda x: _overflows(x * math.log(2))),
-    "sinh": (FUNCTIONS["sinh"], lambda x: _overflows(abs(x) - math.log(2))),
-    "cosh": (FUNCTIONS["cosh"], lambda x: _overflows(abs(x) - math.log(2))),
-    "log2": (FUNCTIONS["log2"], _not_positive),
-    "log10": (FUNCTIONS["log10"], _not_positive),
-    "log1p": (scalars.log1p, lambda x: x <= -1),
-    "sin": (FUNCTIONS["sin"], _is_infinite),
-    "cos": (FUNCTIONS["cos"], _is_infinite),
-    "tan": (FUNCTIONS["tan"], _is_infinite),
-    "asin": (FUNCTIONS["arcsin"], lambda x: abs(x) > 1),
-    "acos": (FUNCTIONS["arccos"], lambda x: abs(x) > 1),
-    "atanh": (FUNCTIONS["arctanh"], lambda x: abs(x) >= 1),
-    "lgamma": (lambda x: select(_is_infinite(x), math.inf, FUNCTIONS["gammaln"](x)), _at_a_pole),
-    "pow": (scalars.power, _bad_power),
-    "fmod": (COMPOSED["fmod"], _bad_division),
-    "remainder": (_nearest_remainder, _bad_division),
-    "atan": (FUNCTIONS["arctan"], _never),
-    "asinh": (FUNCTIONS["arcsinh"], _never),
+_RAISES: dict[str, Callable[..., Value]] = {
+    "sqrt": lambda x: x < 0,
+    "exp2": lambda x: _overflows(x * math.log(2)),
+    "log1p": lambda x: x <= -1,
+    "atanh": lambda x: abs(x) >= 1,
+    "lgamma": _at_a_pole,
+    "pow": _bad_power,
+    **dict.fromkeys(["exp", "expm1"], _overflows),
+    **dict.fromkeys(["sinh", "cosh"], lambda x: _overflows(abs(x) - math.log(2))),
+    **dict.fromkeys(["log2", "log10"], _not_positive),
+    **dict.fromkeys(["sin", "cos", "tan"], _is_infinite),
+    **dict.fromkeys(["asin", "acos"], lambda x: abs(x) > 1),
+    **dict.fromkeys(["fmod", "remainder"], _bad_division),
+    **dict.fromkeys("atan asinh tanh radians degrees erf erfc fabs isnan isinf isfinite".split(), lambda x: False),
 }
-_MATH |= {name: (FUNCTIONS[name], _never) for name in "tanh radians degrees erf erfc fabs isnan isinf isfinite".split()}
+_AS_IN_MATH: dict[str, Callable[..., Value]] = FUNCTIONS | {  # which differs from NumPy in two
+    "remainder": _nearest_remainder,
+    "lgamma": lambda x: select(_is_infinite(x), math.inf, FUNCTIONS["gammaln"](x)),
+}
 
-# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #87c6a674
-def _checked(function: Callable[..., Any], raises: Callable[..., Any]) -> Callable[..., Any]:
-    def rule(*arguments: Any) -> Any:
+# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #225d4368
+def _checked(function: Callable[..., Value], raises: Callable[..., Value]) -> Callable[..., Value]:
+    def rule(*arguments: object) -> Value:
         x, *others = (cast(_number(x), float) for x in arguments)
         return function(failing(raises(x, *others), x), *others)
 
     return rule
 
 
-RULES |= {getattr(math, name): _checked(*entry) for name, entry in _MATH.items()}
+RULES |= {getattr(math, name): _checked(_AS_IN_MATH[name], raises) for name, raises in _RAISES.items()}
 RULES[math.floor] = _integer(scalars.floor)
 RULES[math.ceil] = _integer(scalars.ceil)
 RULES[math.trunc] = _truncated
@@ -295,31 +297,31 @@ _logarithm = _checked(scalars.log, _not_positive)
 
 
 @rule_for(math.log)
-def _log(x: Any, base: Any = None) -> Any:
+def _log(x: object, base: object = None) -> Value:
     if base is None:
         return _logarithm(x)
     return scalars.divide(_logarithm(x), failing(_number(base) == 1, _logarithm(base)))
 
 
 @rule_for(math.isclose)
-def _isclose(a: Any, b: Any, *, rel_tol: Any = 1e-9, abs_tol: Any = 0.0) -> Any:
+def _isclose(a: Value, b: Value, *, rel_tol: Value = 1e-9, abs_tol: Value = 0.0) -> Value:
     a, b = _number(a), _number(b)
-    near = abs(a - b) <= scalars.maximum(rel_tol * scalars.maximum(abs(a), abs(b)), abs_tol)
-    return (a == b) | (near & logical_not(_is_infinite(a) | _is_infinite(b)))
+    near = absolute(a - b) <= maximum(rel_tol * maximum(absolute(a), absolute(b)), abs_tol)
+    return logical_or(equal(a, b), logical_and(near, logical_not(logical_or(_is_infinite(a), _is_infinite(b)))))
 
-# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #1b6c88ae
+# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #aa798e40
 _MAKERS = {"zeros", "ones", "empty", "full", "array", "copy", "tile", "repeat"}
 LARGEST_MADE = 2_000_000  # elements; a larger array is left as it is
 
 
-def _made(name: str, x: Any) -> Any:
+def _made(name: str, x: Any) -> object:
     usual = type(x) is np.ndarray and x.ndim and x.size <= LARGEST_MADE and x.dtype in (float, int, bool)
     if not usual or name.removesuffix("_like") not in _MAKERS:
         return x
     return symbols(np.zeros_like(x) if name.startswith("empty") else x, kind_for(x.dtype))
 
 
-def _gathered(x: Any) -> Any:
+def _gathered(x: object) -> object:
     """A list, a table or a plain array with nodes in it as a `Symbols`, so that NumPy's functions come to ours."""
     return as_symbols(x) if type(x) is not Node and not isinstance(x, dict) and has_nodes(x) else x
 
@@ -332,12 +334,12 @@ def _for_pandas(x: Any) -> Any:
         return x.elements()
     return (objects(x) if has_nodes(x) else known(x)) if isinstance(x, Symbols) else x
 
-# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #4b1066ff
+# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #ba14a63f
 _CONSUMERS = (max, min, sorted, math.fsum)  # they may be given an iterator, which would hide its nodes
 
 
-def _with_nodes(function: Any, name: str, module: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-    owner = getattr(function, "__self__", None)
+def _with_nodes(function: Function, name: str, module: str, arguments: Positional, keywords: Keywords) -> object:
+    owner: Any = getattr(function, "__self__", None)
     if function in RULES or function in ON_OBJECTS:
         return whole_array(function, arguments, keywords)
     if name == "dot" and is_matrix(owner):
@@ -357,7 +359,7 @@ def _with_nodes(function: Any, name: str, module: str, arguments: tuple[Any, ...
     return function(*arguments, **keywords)
 
 
-def _library(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
+def _library(function: Function, /, *arguments: Any, **keywords: object) -> Any:
     name = getattr(function, "__name__", "")
     module = getattr(function, "__module__", None) or ""
     if function in (any, all):
@@ -376,8 +378,8 @@ def _library(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
             return by_rule(RULES[function], function, arguments, keywords)
     return _made(name, on_numbers(function, arguments, keywords))
 
-# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #f04a0554
-def _journalled(flow: Flow, function: Callable[..., Any], owner: Any, /, *arguments: Any, **keywords: Any) -> Any:
+# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #bfd44621
+def _journalled(flow: Flow, function: Function, owner: object, /, *arguments: object, **keywords: object) -> object:
     outs = keywords.get("out", arguments[owner.nin :] if isinstance(owner, np.ufunc) else ())
     outs = outs if type(outs) is tuple else (outs,)
     if any(type(x) is Shaped for x in outs):
@@ -397,26 +399,26 @@ def _journalled(flow: Flow, function: Callable[..., Any], owner: Any, /, *argume
             objects(array)[...] = after
     return result
 
-# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #ce8ca973
+# %% ../../nbs/5_library/05_staging/14_builtins.ipynb #898568ec
 _CHANGING = set("append extend insert pop remove clear sort reverse update setdefault add fill put popitem".split())
 _CHANGING |= {"setattr", "next", "copyto", "putmask", "place", "fill_diagonal", "at", "heappush", "heappop", "popleft"}
 _OUTSIDE = set("os posix nt sys _sitebuiltins subprocess shutil pathlib io _io signal".split())  # modules that act
 _MAKING = (np.add, np.append, np.insert, np.sort)  # despite their names, they make new arrays
 
 
-def _sort_list(flow: Flow, items: list[Any], /, **keywords: Any) -> None:
+def _sort_list(flow: Flow, items: list[object], /, **keywords: object) -> None:
     for k, x in enumerate(_library(sorted, items, **keywords)):
         flow.put(Cell(items, k), x)
 
 
-def _unless_changing(name: str, call: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+def _unless_changing(name: str, call: Function, /, *arguments: object, **keywords: object) -> object:
     """Call a function that changes its first argument, provided that the journal will see it."""
     if not (arguments and isinstance(arguments[0], Symbols)):
         raise Unstageable(f"a random test decides whether {name} is called")
     return call(*arguments, **keywords)
 
 
-def stand_in(flow: Flow, function: Any) -> Callable[..., Any]:
+def stand_in(flow: Flow, function: Function) -> Function:
     """What to call in place of a library's `function`."""
     owner = getattr(function, "__self__", None)
     name = getattr(function, "__name__", "")

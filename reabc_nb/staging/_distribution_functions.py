@@ -5,35 +5,35 @@
 # %% auto #0
 __all__ = ['STANDARD', 'METHODS', 'Standard', 'distribution_function']
 
-# %% ../../nbs/5_library/05_staging/10_distribution_functions.ipynb #ca35479d
+# %% ../../nbs/5_library/05_staging/10_distribution_functions.ipynb #05cdc987
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..graph._graph import Unstageable
-from . import _reductions  # noqa: F401 - enters the rules that these are written with
-from ._arrays import Operand, as_symbols, on_symbols
+from ._arrays import Operand, as_symbols
+from ._dispatching import Keywords, Positional, on_symbols
 
-# %% ../../nbs/5_library/05_staging/10_distribution_functions.ipynb #20c002ce
+# %% ../../nbs/5_library/05_staging/10_distribution_functions.ipynb #2fcf6e95
 class Standard(NamedTuple):
     """A family with no location and no scale."""
 
-    logpdf: Callable[..., Any]
-    cdf: Callable[..., Any]
-    sf: Callable[..., Any]
-    ppf: Callable[..., Any] | None = None  # only for families that are symmetric about 0
+    logpdf: Callable[..., Operand]
+    cdf: Callable[..., Operand]
+    sf: Callable[..., Operand]
+    ppf: Callable[..., Operand] | None = None  # only for families that are symmetric about 0
     positive: bool = False  # whether its support starts at 0
 
 
-def _student_logpdf(z: Any, df: Any) -> Operand:
+def _student_logpdf(z: Operand, df: Operand) -> Operand:
     constant = special.gammaln((df + 1) / 2) - special.gammaln(df / 2) - np.log(df * math.pi) / 2
     return constant - (df + 1) / 2 * np.log1p(z**2 / df)
 
 
-def _normal_logpdf(z: Any) -> Operand:
+def _normal_logpdf(z: Operand) -> Operand:
     return -(z**2) / 2 - math.log(2 * math.pi) / 2
 
 
@@ -71,11 +71,13 @@ STANDARD = {
     ),
 }
 
-# %% ../../nbs/5_library/05_staging/10_distribution_functions.ipynb #06bd13c1
+# %% ../../nbs/5_library/05_staging/10_distribution_functions.ipynb #52db353e
 METHODS = ("pdf", "logpdf", "cdf", "logcdf", "sf", "logsf", "ppf", "isf")
 
 
-def _evaluated(standard: Standard, method: str, x: Operand, shapes: list[Any], loc: Operand, scale: Operand) -> Operand:
+def _evaluated(
+    standard: Standard, method: str, x: Operand, shapes: list[Operand], loc: Operand, scale: Operand
+) -> Operand:
     if standard.ppf and method in ("ppf", "isf"):
         return loc + scale * standard.ppf(x) if method == "ppf" else loc - scale * standard.ppf(x)
     z = np.divide(x - loc, scale)
@@ -88,7 +90,7 @@ def _evaluated(standard: Standard, method: str, x: Operand, shapes: list[Any], l
     return np.log(tail) if method.startswith("log") else tail
 
 
-def distribution_function(family: Any, method: str, arguments: Sequence[Any], keywords: dict[str, Any]) -> Operand:
+def distribution_function(family: Any, method: str, arguments: Positional, keywords: Keywords) -> Operand:
     """What a method of one of SciPy's families gives."""
     name = f"{getattr(family, 'name', type(family).__name__)}.{method}"
     standard = STANDARD.get(getattr(family, "name", ""))

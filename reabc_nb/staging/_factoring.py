@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CALL_NANOSECONDS', 'Cholesky', 'Solve', 'LogDeterminant', 'Correlate', 'is_correlated']
 
-# %% ../../nbs/5_library/05_staging/07_factoring.ipynb #839836c9
+# %% ../../nbs/5_library/05_staging/07_factoring.ipynb #d2c1627a
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -16,7 +16,7 @@ from ..graph import _operations as ops
 from ..graph._graph import Node
 from ..graph._plates import Routine, gather, through
 from ..numerics._jit import Array
-from ._whole_arrays import FLOP_NANOSECONDS, MOVE_NANOSECONDS
+from ._whole_arrays import FLOP_NANOSECONDS, MOVE_NANOSECONDS, Product
 
 # %% ../../nbs/5_library/05_staging/07_factoring.ipynb #911ddede
 CALL_NANOSECONDS = 2e4
@@ -102,25 +102,14 @@ class LogDeterminant(_OfMatrices):
     def one_back(self, k: int, adjoint: Array, result: Array, *matrices: Array) -> Array:
         return adjoint[1] * np.linalg.inv(matrices[0]).T
 
-# %% ../../nbs/5_library/05_staging/07_factoring.ipynb #4993a1f9
-class Correlate(_OfMatrices):
-    """`root @ z`, for a lower triangular root and a `z` with so many columns."""
-
-    def __init__(self, n: int, n_columns: int) -> None:
-        super().__init__(n, n * n_columns, n**2 * n_columns)
-
-    def one(self, *matrices: Array) -> Array:
-        return matrices[0] @ matrices[1]
-
-    def one_back(self, k: int, adjoint: Array, result: Array, *matrices: Array) -> Array:
-        root, z = matrices
-        return root.T @ adjoint.reshape(z.shape) if k else adjoint.reshape(z.shape) @ z.T
+# %% ../../nbs/5_library/05_staging/07_factoring.ipynb #abc4085e
+class Correlate(Product):
+    """`root @ z`, for a lower triangular root."""
 
     def undone(self, root: Node, y: Node) -> tuple[Node, Node]:
         """The `z` that gives `y`, and the slope of each element of `y` in its own element of `z`."""
-        n_columns = self.length // self.n
-        diagonal = gather(root, np.repeat(np.arange(self.n) * (self.n + 1), n_columns))
-        return through(Solve(self.n, n_columns, lower=True), root, y), diagonal
+        diagonal = gather(root, np.repeat(np.arange(self.m) * (self.m + 1), self.n))
+        return through(Solve(self.m, self.n, lower=True), root, y), diagonal
 
 
 def is_correlated(node: Node) -> bool:

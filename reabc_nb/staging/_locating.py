@@ -15,7 +15,7 @@ from types import TracebackType
 from ..compiler._sources import from_library
 from ..graph._graph import Location
 
-# %% ../../nbs/5_library/05_staging/12_locating.ipynb #6d1a539b
+# %% ../../nbs/5_library/05_staging/12_locating.ipynb #69a98403
 LONGEST_CALL = 80  # characters that are shown
 
 
@@ -24,17 +24,21 @@ def abridged(text: str) -> str:
     return textwrap.shorten(text, LONGEST_CALL, placeholder=" ...")
 
 
+def _position(step: TracebackType) -> tuple[int | None, ...]:
+    """The first and the last line, and the first and the last column, of what one frame was running."""
+    return next(islice(step.tb_frame.f_code.co_positions(), step.tb_lasti // 2, None))
+
+
 def _text_of(step: TracebackType) -> str:
-    """The source text that one frame of a traceback was running; empty if it has none."""
-    code = step.tb_frame.f_code
-    first, last, start, end = next(islice(code.co_positions(), step.tb_lasti // 2, None))
+    """That source text; empty if there is none."""
+    first, last, start, end = _position(step)
     if not (first and last):
         return ""
-    lines = [linecache.getline(code.co_filename, k).encode() for k in range(first, last + 1)]
+    lines = [linecache.getline(step.tb_frame.f_code.co_filename, k).encode() for k in range(first, last + 1)]
     lines[-1] = lines[-1][: end or None]
     return abridged(b"".join(lines)[start:].decode(errors="ignore"))
 
-# %% ../../nbs/5_library/05_staging/12_locating.ipynb #32d79220
+# %% ../../nbs/5_library/05_staging/12_locating.ipynb #ee7aed5b
 def _users_steps(error: BaseException | None) -> Iterator[TracebackType]:
     while error is not None:
         step = error.__traceback__
@@ -47,13 +51,7 @@ def _users_steps(error: BaseException | None) -> Iterator[TracebackType]:
 
 def calls_in(error: BaseException) -> list[tuple[int, int]]:
     """The line and the last column of each of the user's calls that an exception passed through, innermost first."""
-    calls = []
-    for step in _users_steps(error):
-        code = step.tb_frame.f_code
-        line, _, _, end = next(islice(code.co_positions(), step.tb_lasti // 2, None))
-        if line and end:
-            calls.append((line, end))
-    return calls[::-1]
+    return [(line, end) for line, _, _, end in map(_position, _users_steps(error)) if line and end][::-1]
 
 
 def location_of(error: BaseException) -> Location:

@@ -5,19 +5,21 @@
 # %% auto #0
 __all__ = ['is_matrix', 'matmul', 'dot']
 
-# %% ../../nbs/5_library/05_staging/21_products.ipynb #c2951c3f
+# %% ../../nbs/5_library/05_staging/21_products.ipynb #25baa3df
 import math
 import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from . import _reductions  # noqa: F401 - enters the rules that these are written with
-from ._arrays import Operand, as_symbols, has_nodes, known, on_objects, rule_for, shape_of
-from ._shaped import graph_for_plates
+from ..numerics._jit import Array
+from ._arrays import Operand, as_symbols, has_nodes, known, moveaxis, shape_of
+from ._dispatching import on_objects, rule_for
+from ._shaped import Shaped, graph_for_plates
 
-# %% ../../nbs/5_library/05_staging/21_products.ipynb #39ba5d0a
+# %% ../../nbs/5_library/05_staging/21_products.ipynb #ee3fb63a
 def is_matrix(x: object) -> bool:
     """Whether `x` is an array, a table or a sparse matrix."""
     return isinstance(x, np.ndarray) or hasattr(type(x), "iloc") or _is_sparse(x)
@@ -27,7 +29,7 @@ def _is_sparse(x: object) -> bool:
     return hasattr(type(x), "tocoo")
 
 
-def _sparse_product(matrix: Any, x: Operand) -> Operand:
+def _sparse_product(matrix: Any, x: ArrayLike) -> Array | Shaped:
     if not has_nodes(x):
         return matrix @ known(x)
     x = as_symbols(x)
@@ -38,19 +40,19 @@ def _sparse_product(matrix: Any, x: Operand) -> Operand:
     stored = matrix.tocoo()
     return np.bincount(stored.row, x[stored.col] * stored.data.astype(float), matrix.shape[0])
 
-# %% ../../nbs/5_library/05_staging/21_products.ipynb #4e5f5af6
-def _is_large(operands: Sequence[Operand]) -> bool:
+# %% ../../nbs/5_library/05_staging/21_products.ipynb #0b320515
+def _is_large(operands: Sequence[ArrayLike]) -> bool:
     """Whether a product of these is to be a plate. Only those that hold nodes are looked into."""
     size = max(math.prod(shape_of(x)) for x in operands)
     return graph_for_plates([x for x in operands if has_nodes(x)], size) is not None
 
 
-def _plain(x: Operand) -> Operand:
+def _plain(x: object) -> Array | Shaped:
     """An operand as an array. Known numbers are left as they are, since there may be millions."""
     return as_symbols(x) if has_nodes(x) else np.asarray(known(x))
 
 
-def matmul(a: Operand, b: Operand) -> Operand:
+def matmul(a: Any, b: Any) -> Operand:
     """`a @ b`."""
     if _is_sparse(a):
         return _sparse_product(a, b)
@@ -62,7 +64,7 @@ def matmul(a: Operand, b: Operand) -> Operand:
 
 
 @rule_for(np.dot)
-def dot(a: Operand, b: Operand) -> Operand:
+def dot(a: ArrayLike, b: ArrayLike) -> Operand:
     """`np.dot(a, b)`, or `a.dot(b)`."""
     if _is_sparse(a):
         return _sparse_product(a, b)
@@ -71,17 +73,16 @@ def dot(a: Operand, b: Operand) -> Operand:
         return a * b
     return a @ b if b.ndim <= 2 else on_objects(np.dot, [a, b], {})
 
-# %% ../../nbs/5_library/05_staging/21_products.ipynb #68e3933f
+# %% ../../nbs/5_library/05_staging/21_products.ipynb #7a1161d4
 @rule_for(np.tensordot)
-def _tensordot(a: Operand, b: Operand, axes: Any = 2) -> Operand:
-    if not _is_large([a, b]):
-        return on_objects(np.tensordot, [a, b, axes], {})
+def _tensordot(a: ArrayLike, b: ArrayLike, axes: int | Sequence[ArrayLike] = 2) -> Operand:
+
     a, b = _plain(a), _plain(b)
     summed = (range(-axes, 0), range(axes)) if isinstance(axes, int | np.integer) else axes
     first, second = (np.array(own, int, ndmin=1).tolist() for own in summed)
     k = len(first)
-    a = np.moveaxis(a, first, range(-k, 0))
-    b = np.moveaxis(b, second, range(k))
+    a = moveaxis(a, first, range(-k, 0))
+    b = moveaxis(b, second, range(k))
     if a.shape[a.ndim - k :] != b.shape[:k]:
         raise ValueError("the axes that are summed differ in length")
     n = math.prod(b.shape[:k])
@@ -89,17 +90,17 @@ def _tensordot(a: Operand, b: Operand, axes: Any = 2) -> Operand:
 
 
 @rule_for(np.inner)
-def _inner(a: Operand, b: Operand) -> Operand:
+def _inner(a: ArrayLike, b: ArrayLike) -> Operand:
     return _tensordot(a, b, (-1, -1)) if shape_of(a) and shape_of(b) else dot(a, b)
 
-# %% ../../nbs/5_library/05_staging/21_products.ipynb #8ab89230
-def _along(x: Operand, own: str, indices: str) -> Operand:
+# %% ../../nbs/5_library/05_staging/21_products.ipynb #06a8afd8
+def _along(x: Array | Shaped, own: str, indices: str) -> Array | Shaped:
     """`x`, whose axes have the letters `own`, with an axis for each of `indices`."""
     shape = [x.shape[own.index(i)] if i in own else 1 for i in indices]
     return x.transpose([own.index(i) for i in indices if i in own]).reshape(shape)
 
 
-def _contracted(a: Operand, first: str, b: Operand, second: str, needed: str) -> tuple[Operand, str]:
+def _contracted(a: Array | Shaped, first: str, b: Array | Shaped, second: str, needed: str) -> tuple[Array, str]:
     """The product of two operands, and its indices. Those that are `needed` later are not summed."""
     shared = [i for i in first if i in second]
     axes = [first.index(i) for i in shared], [second.index(i) for i in shared]
@@ -111,7 +112,7 @@ def _contracted(a: Operand, first: str, b: Operand, second: str, needed: str) ->
 
 
 @rule_for(np.einsum)
-def _einsum(*operands: Operand, optimize: Any = False) -> Operand:
+def _einsum(*operands: ArrayLike, optimize: object = False) -> Operand:
     subscripts, *arrays = operands
     text = subscripts.replace(" ", "") if isinstance(subscripts, str) else ""
     inputs, arrow, output = text.partition("->")

@@ -5,20 +5,22 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #9344f12a
+# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #eb78c136
 import operator
 import sys
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import partial, wraps
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 from scipy import special
 
 from ..graph import _scalars as scalars
-from ..graph._graph import Unstageable
-from . import _ufuncs  # noqa: F401 - enters the rules for ufuncs
+from ..graph._graph import Unstageable, Value
+from ..graph._plates import widest
+from ..numerics._jit import Array
 from reabc_nb.staging._arrays import (
-    RULES,
     Axis,
     Operand,
     Symbols,
@@ -29,150 +31,132 @@ from reabc_nb.staging._arrays import (
     kind_for,
     kind_of,
     known,
-    load,
-    numpy_functions,
+    moveaxis,
     objects,
-    on_objects,
-    rule_for,
     symbols,
     typed,
-    widest,
 )
+from ._dispatching import RULES, Function, Keywords, numpy_functions, on_objects, rule_for
+from ._indexing import load
 from ._shaped import Shaped, graph_for_plates
 from ._whole_arrays import added_into
 
-# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #38d110d6
-def _total(ufunc: np.ufunc) -> Callable[..., Any]:
-    def rule(
-        a: Operand,
-        axis: Axis = None,
-        dtype: Any = None,
-        *,
-        keepdims: bool = False,
-        initial: Operand = None,
-        where: Operand = True,
-    ) -> Operand:
-        start = {} if initial is None else {"initial": initial}
-        return ufunc.reduce(as_symbols(a), axis, dtype, keepdims=keepdims, where=where, **start)
-
-    return rule
+# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #d32b9c35
+def _total(
+    ufunc: np.ufunc,
+    a: ArrayLike,
+    axis: Axis = None,
+    dtype: DTypeLike | None = None,
+    *,
+    keepdims: bool = False,
+    initial: Value | None = None,
+    where: ArrayLike = True,
+) -> Operand:
+    start: Keywords = {} if initial is None else {"initial": initial}
+    return ufunc.reduce(as_symbols(a), axis, dtype, keepdims=keepdims, where=where, **start)
 
 
-def _extreme(ufunc: np.ufunc) -> Callable[..., Any]:
-    def rule(
-        a: Operand, axis: Axis = None, *, keepdims: bool = False, initial: Operand = None, where: Operand = True
-    ) -> Operand:
-        return ufunc.reduce(as_symbols(a), axis, keepdims=keepdims, initial=initial, where=where)
-
-    return rule
-
-
-def _test(ufunc: np.ufunc) -> Callable[..., Any]:
-    def rule(a: Operand, axis: Axis = None, *, keepdims: bool = False, where: Operand = True) -> Operand:
-        return ufunc.reduce(as_symbols(a), axis, keepdims=keepdims, where=where)
-
-    return rule
+def _extreme(
+    ufunc: np.ufunc,
+    a: ArrayLike,
+    axis: Axis = None,
+    *,
+    keepdims: bool = False,
+    initial: Value | None = None,
+    where: ArrayLike = True,
+) -> Operand:
+    return _total(ufunc, a, axis, keepdims=keepdims, initial=initial, where=where)
 
 
-def _running(ufunc: np.ufunc) -> Callable[..., Any]:
-    def rule(a: Operand, axis: int | None = None, dtype: Any = None) -> Operand:
-        a = as_symbols(a)
-        return ufunc.accumulate(a.ravel() if axis is None else a, axis or 0, dtype)
-
-    return rule
+def _running(ufunc: np.ufunc, a: ArrayLike, axis: int | None = None, dtype: DTypeLike | None = None) -> Operand:
+    a = as_symbols(a)
+    return ufunc.accumulate(a.ravel() if axis is None else a, axis or 0, dtype)
 
 
-RULES[np.sum] = _total(np.add)
-RULES[np.prod] = _total(np.multiply)
-RULES[np.max] = RULES[np.amax] = _extreme(np.maximum)
-RULES[np.min] = RULES[np.amin] = _extreme(np.minimum)
-RULES[np.nanmax] = _extreme(np.fmax)
-RULES[np.nanmin] = _extreme(np.fmin)
-RULES[np.any] = _test(np.logical_or)
-RULES[np.all] = _test(np.logical_and)
-RULES[np.cumsum] = _running(np.add)
-RULES[np.cumprod] = _running(np.multiply)
+RULES[np.sum] = partial(_total, np.add)
+RULES[np.prod] = partial(_total, np.multiply)
+RULES[np.max] = RULES[np.amax] = partial(_extreme, np.maximum)
+RULES[np.min] = RULES[np.amin] = partial(_extreme, np.minimum)
+RULES[np.nanmax] = partial(_extreme, np.fmax)
+RULES[np.nanmin] = partial(_extreme, np.fmin)
+RULES[np.any] = partial(_extreme, np.logical_or)
+RULES[np.all] = partial(_extreme, np.logical_and)
+RULES[np.cumsum] = partial(_running, np.add)
+RULES[np.cumprod] = partial(_running, np.multiply)
 
 
 @rule_for(np.ptp)
-def _range(a: Operand, axis: Axis = None, *, keepdims: bool = False) -> Operand:
+def _range(a: ArrayLike, axis: Axis = None, *, keepdims: bool = False) -> Operand:
     return np.subtract(np.max(as_symbols(a), axis, keepdims=keepdims), np.min(as_symbols(a), axis, keepdims=keepdims))
 
 
 @rule_for(np.count_nonzero)
-def _count_nonzero(a: Operand, axis: Axis = None, *, keepdims: bool = False) -> Operand:
+def _count_nonzero(a: ArrayLike, axis: Axis = None, *, keepdims: bool = False) -> Operand:
     return np.sum(as_symbols(a).astype(bool), axis, keepdims=keepdims)
 
 
 @rule_for(np.nansum)
-def _nansum(a: Operand, axis: Axis = None, dtype: Any = None, *, keepdims: bool = False) -> Operand:
+def _nansum(a: ArrayLike, axis: Axis = None, dtype: DTypeLike | None = None, *, keepdims: bool = False) -> Operand:
     return np.sum(as_symbols(a), axis, dtype, keepdims=keepdims, where=~np.isnan(as_symbols(a)))
 
-# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #cd42479c
-def _count(a: Symbols, axis: Axis, keepdims: bool, where: Operand) -> Operand:
+# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #ec342eeb
+def _count(a: Symbols | Shaped, axis: Axis, keepdims: bool, where: ArrayLike) -> Operand:
     return np.sum(np.broadcast_to(where, a.shape), axis, keepdims=keepdims)
 
 
 @rule_for(np.mean)
 def _mean(
-    a: Operand, axis: Axis = None, dtype: Any = None, *, keepdims: bool = False, where: Operand = True
+    a: ArrayLike, axis: Axis = None, dtype: DTypeLike | None = None, *, keepdims: bool = False, where: ArrayLike = True
 ) -> Operand:
     if dtype is not None and kind_for(dtype) is not float:
         raise Unstageable("it takes a mean with a `dtype` other than float, which cannot be read")
     a = as_symbols(a)
-    return np.divide(np.sum(a, axis, keepdims=keepdims, where=where), _count(a, axis, keepdims, where))
+    return np.divide(_total(np.add, a, axis, keepdims=keepdims, where=where), _count(a, axis, keepdims, where))
 
 
 @rule_for(np.nanmean)
-def _nanmean(a: Operand, axis: Axis = None, dtype: Any = None, *, keepdims: bool = False) -> Operand:
+def _nanmean(a: ArrayLike, axis: Axis = None, dtype: DTypeLike | None = None, *, keepdims: bool = False) -> Operand:
     return _mean(a, axis, dtype, keepdims=keepdims, where=~np.isnan(as_symbols(a)))
 
 
 @rule_for(np.var)
 def _var(
-    a: Operand,
+    a: ArrayLike,
     axis: Axis = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     *,
-    ddof: Operand = 0,
+    ddof: float = 0,
     keepdims: bool = False,
-    where: Operand = True,
+    where: ArrayLike = True,
 ) -> Operand:
     a = as_symbols(a)
     squares = np.square(a - _mean(a, axis, dtype, keepdims=True, where=where))
     freedom = np.maximum(_count(a, axis, keepdims, where) - ddof, 0)
-    return np.divide(np.sum(squares, axis, keepdims=keepdims, where=where), freedom)
+    return np.divide(_total(np.add, squares, axis, keepdims=keepdims, where=where), freedom)
 
 
 @rule_for(np.std)
-def _std(
-    a: Operand,
-    axis: Axis = None,
-    dtype: Any = None,
-    *,
-    ddof: Operand = 0,
-    keepdims: bool = False,
-    where: Operand = True,
-) -> Operand:
-    return np.sqrt(_var(a, axis, dtype, ddof=ddof, keepdims=keepdims, where=where))
+@wraps(_var)  # so that it is seen to handle the same parameters
+def _std(*arguments: Any, **keywords: Any) -> Operand:
+    return np.sqrt(_var(*arguments, **keywords))
 
 
 @rule_for(np.average)
-def _average(a: Operand, axis: Axis = None, weights: Operand = None, *, keepdims: bool = False) -> Operand:
+def _average(a: ArrayLike, axis: Any = None, weights: ArrayLike | None = None, *, keepdims: bool = False) -> Operand:
     if weights is None:
         return _mean(a, axis, keepdims=keepdims)
     a, weights = as_symbols(a), as_symbols(weights)
     if weights.shape != a.shape:  # then they lie along the axis
-        weights = np.swapaxes(weights.reshape((1,) * (a.ndim - 1) + (a.shape[axis],)), -1, axis)
+        weights = np.swapaxes(np.reshape(weights, (1,) * (a.ndim - 1) + (a.shape[axis],)), -1, axis)
     total = np.sum(weights, axis, keepdims=keepdims)
     total = each(lambda x: scalars.failing(scalars.equal(x, 0), x), total)
-    return np.divide(np.sum(1.0 * a * weights, axis, keepdims=keepdims), symbols(total))
+    return np.divide(np.sum(1.0 * a * weights, axis, keepdims=keepdims), as_symbols(total))
 
-# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #4451263b
+# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #9ef0eb0f
 @rule_for(special.logsumexp)
-def _log_sum_exp(a: Operand, axis: Axis = None, b: Operand = None, keepdims: Any = False) -> Operand:
+def _log_sum_exp(a: ArrayLike, axis: Axis = None, b: ArrayLike | None = None, keepdims: bool = False) -> Operand:
     if b is None:
-        return np.logaddexp.reduce(1.0 * as_symbols(a), axis, keepdims=keepdims)
+        return _total(np.logaddexp, 1.0 * as_symbols(a), axis, keepdims=keepdims)
     b = as_symbols(b)
     terms = as_symbols(a) + np.log(np.abs(1.0 * b))
     added = _log_sum_exp(np.where(b <= 0, -np.inf, terms), axis, None, keepdims)
@@ -181,17 +165,17 @@ def _log_sum_exp(a: Operand, axis: Axis = None, b: Operand = None, keepdims: Any
 
 
 @rule_for(special.log_softmax)
-def _log_softmax(x: Operand, axis: Axis = None) -> Operand:
+def _log_softmax(x: ArrayLike, axis: Axis = None) -> Operand:
     return as_symbols(x) - _log_sum_exp(x, axis, None, True)
 
 
 @rule_for(special.softmax)
-def _softmax(x: Operand, axis: Axis = None) -> Operand:
+def _softmax(x: ArrayLike, axis: Axis = None) -> Operand:
     return np.exp(_log_softmax(x, axis))
 
-# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #47e84df1
+# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #63a1b90b
 @rule_for(np.where)
-def _where(condition: Operand, x: Operand = None, y: Operand = None) -> Operand:
+def _where(condition: ArrayLike, x: ArrayLike | None = None, y: ArrayLike | None = None) -> Operand:
     if x is None or y is None:
         raise Unstageable("the length of an array is random")
     chosen = every(lambda test, a, b: scalars.select(scalars.truth(test), a, b), condition, x, y)
@@ -199,7 +183,7 @@ def _where(condition: Operand, x: Operand = None, y: Operand = None) -> Operand:
 
 
 @rule_for(np.select)
-def _select(condlist: Operand, choicelist: Operand, default: Operand = 0) -> Operand:
+def _select(condlist: Sequence[ArrayLike], choicelist: Sequence[ArrayLike], default: Operand = 0) -> Operand:
     result = default
     for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
         result = _where(condition, choice, result)
@@ -208,9 +192,14 @@ def _select(condlist: Operand, choicelist: Operand, default: Operand = 0) -> Ope
 
 @rule_for(np.clip)
 def _clip(
-    a: Operand, a_min: Operand = None, a_max: Operand = None, *, min: Operand = None, max: Operand = None
+    a: ArrayLike,
+    a_min: ArrayLike | None = None,
+    a_max: ArrayLike | None = None,
+    *,
+    min: ArrayLike | None = None,
+    max: ArrayLike | None = None,
 ) -> Operand:
-    result = as_symbols(a).copy()
+    result: Operand = as_symbols(a).copy()
     for limit, ufunc in [(a_min, np.maximum), (min, np.maximum), (a_max, np.minimum), (max, np.minimum)]:
         if limit is not None:
             result = ufunc(result, limit)
@@ -218,7 +207,7 @@ def _clip(
 
 
 @rule_for(np.nan_to_num)
-def _nan_to_num(x: Operand, *, nan: Any = 0.0, posinf: Any = None, neginf: Any = None) -> Operand:
+def _nan_to_num(x: ArrayLike, *, nan: Value = 0.0, posinf: Value | None = None, neginf: Value | None = None) -> Operand:
     x = as_symbols(x)
     if x.kind is not float:  # the bins of `pd.cut` are integers, and may yet be NaN
         return _where(np.isnan(x), np.asarray(nan).astype(x.kind), x)
@@ -228,18 +217,18 @@ def _nan_to_num(x: Operand, *, nan: Any = 0.0, posinf: Any = None, neginf: Any =
 
 
 @rule_for(np.isclose)
-def _isclose(a: Operand, b: Operand, rtol: Operand = 1e-5, atol: Operand = 1e-8, equal_nan: bool = False) -> Operand:
+def _isclose(a: ArrayLike, b: ArrayLike, rtol: Value = 1e-5, atol: Value = 1e-8, equal_nan: bool = False) -> Operand:
     a, b = 1.0 * as_symbols(a)[()], 1.0 * as_symbols(b)[()]
     close = (np.abs(a - b) <= atol + rtol * np.abs(b)) & np.isfinite(b) | (a == b)
     return close | (np.isnan(a) & np.isnan(b)) if equal_nan else close
 
 
 @rule_for(np.allclose)
-def _allclose(a: Operand, b: Operand, rtol: Operand = 1e-5, atol: Operand = 1e-8, equal_nan: bool = False) -> Operand:
-    return np.all(_isclose(a, b, rtol, atol, equal_nan))
+def _allclose(a: ArrayLike, b: ArrayLike, rtol: Value = 1e-5, atol: Value = 1e-8, equal_nan: bool = False) -> Operand:
+    return _total(np.logical_and, _isclose(a, b, rtol, atol, equal_nan))
 
-# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #4acbcb2a
-def _of_each(function: Callable[[Any], Any], x: Symbols) -> Operand:
+# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #995b240c
+def _of_each(function: Function, x: Array) -> Operand:
     together = np.broadcast_to(objects(function(x.copy())), x.shape)
     alone = [objects(function(x[k : k + 1].copy())).item() for k in range(len(x))]
     if not all(a is b or not has_nodes([a, b]) and np.array_equal(a, b, True) for a, b in zip(together, alone)):
@@ -248,7 +237,7 @@ def _of_each(function: Callable[[Any], Any], x: Symbols) -> Operand:
 
 
 @rule_for(np.piecewise)
-def _piecewise(x: Operand, condlist: Operand, funclist: Any) -> Operand:
+def _piecewise(x: ArrayLike, condlist: ArrayLike, funclist: Sequence[Function | ArrayLike]) -> Operand:
     x = as_symbols(x)
     conditions = as_symbols(condlist).astype(bool).reshape(-1, x.size)
     if len(funclist) == len(conditions) + 1:
@@ -258,9 +247,9 @@ def _piecewise(x: Operand, condlist: Operand, funclist: Any) -> Operand:
         result[...] = _where(condition, _of_each(piece, x.ravel()) if callable(piece) else piece, result)
     return result.reshape(x.shape)
 
-# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #93967d61
+# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #b58c6425
 @rule_for(np.round, np.around)
-def _round(a: Operand, decimals: int = 0) -> Operand:
+def _round(a: ArrayLike, decimals: int = 0) -> Operand:
     a = as_symbols(a)
     unit = 10.0 ** abs(operator.index(decimals))
     if decimals < 0:
@@ -269,46 +258,48 @@ def _round(a: Operand, decimals: int = 0) -> Operand:
 
 
 @rule_for(np.diff)
-def _diff(a: Operand, n: int = 1, axis: int = -1, prepend: Operand = None, append: Operand = None) -> Operand:
+def _diff(
+    a: ArrayLike, n: int = 1, axis: int = -1, prepend: ArrayLike | None = None, append: ArrayLike | None = None
+) -> Operand:
+    a = as_symbols(a)
     if n == 0:
         return a
-    a = as_symbols(a)
     edge = list(a.shape)
     edge[axis] = 1
     parts = [as_symbols(x) for x in (prepend, a, append) if x is not None]
-    rows = np.moveaxis(np.concatenate([x if x.ndim else np.broadcast_to(x, edge) for x in parts], axis), axis, 0)
+    rows = moveaxis(np.concatenate([x if x.ndim else np.broadcast_to(x, edge) for x in parts], axis), axis, 0)
     for _ in range(n):
         rows = rows[1:] != rows[:-1] if kind_of(rows) is bool else rows[1:] - rows[:-1]
-    return np.moveaxis(rows, 0, axis)
+    return moveaxis(rows, 0, axis)
 
 
 @rule_for(*numpy_functions("trapezoid trapz"))
-def _trapezoid(y: Operand, x: Operand = None, dx: Operand = 1.0, axis: int = -1) -> Operand:
-    heights = np.moveaxis(as_symbols(y), axis, -1)
+def _trapezoid(y: ArrayLike, x: ArrayLike | None = None, dx: Operand = 1.0, axis: int = -1) -> Operand:
+    heights = moveaxis(as_symbols(y), axis, -1)
     if x is not None:
-        dx = _diff(x) if np.ndim(x) == 1 else np.moveaxis(_diff(x, 1, axis), axis, -1)
+        dx = _diff(x) if np.ndim(x) == 1 else moveaxis(_diff(x, 1, axis), axis, -1)
     return np.sum(dx * (heights[..., 1:] + heights[..., :-1]) / 2.0, -1)
 
 
 @rule_for(np.outer)
-def _outer(a: Operand, b: Operand) -> Operand:
+def _outer(a: ArrayLike, b: ArrayLike) -> Operand:
     return np.multiply.outer(as_symbols(a).ravel(), as_symbols(b).ravel())
 
 
 @rule_for(np.convolve)
-def _convolve(a: Operand, v: Operand, mode: str = "full") -> Operand:
+def _convolve(a: ArrayLike, v: ArrayLike, mode: str = "full") -> Operand:
     """A large one is the product of the longer array's windows with the shorter."""
     short, long = sorted((as_symbols(a), as_symbols(v)), key=np.size)
     if Shaped not in (type(a), type(v)) and (has_nodes(long) or not graph_for_plates([short], long.size)):
         return on_objects(np.convolve, [a, v, mode], {})
-    edge = np.zeros(len(short) - 1, long.kind)
+    edge: Array = np.zeros(len(short) - 1, long.kind)
     windows = np.lib.stride_tricks.sliding_window_view(np.concatenate([edge, long, edge]), len(short))
     left_out = {"full": 0, "same": len(edge) // 2, "valid": len(edge)}[mode]
     return windows[left_out:][: len(long) if mode == "same" else len(windows) - 2 * left_out] @ short[::-1]
 
 
 @rule_for(np.polyval)
-def _polyval(p: Operand, x: Operand) -> Operand:
+def _polyval(p: ArrayLike, x: ArrayLike) -> Operand:
     x = as_symbols(x)
     result = np.zeros(x.shape, x.kind)
     for coefficient in as_symbols(p):
@@ -317,7 +308,7 @@ def _polyval(p: Operand, x: Operand) -> Operand:
 
 
 @rule_for(np.linspace)
-def _linspace(start: Operand, stop: Operand, num: int = 50, endpoint: bool = True) -> Operand:
+def _linspace(start: ArrayLike, stop: ArrayLike, num: int = 50, endpoint: bool = True) -> Operand:
     start, stop = 1.0 * as_symbols(start), 1.0 * as_symbols(stop)
     step = (stop - start) / max(num - 1 if endpoint else num, 1)
     result = as_symbols(np.multiply.outer(np.arange(num), step) + start)
@@ -327,37 +318,37 @@ def _linspace(start: Operand, stop: Operand, num: int = 50, endpoint: bool = Tru
 
 
 @rule_for(np.logspace)
-def _logspace(start: Operand, stop: Operand, num: int = 50, endpoint: bool = True) -> Operand:
+def _logspace(start: ArrayLike, stop: ArrayLike, num: int = 50, endpoint: bool = True) -> Operand:
     return np.power(10.0, _linspace(start, stop, num, endpoint))
 
 
 @rule_for(np.apply_along_axis)
-def _apply_along_axis(func1d: Callable[[Any], Any], axis: int, arr: Operand) -> Operand:
+def _apply_along_axis(func1d: Function, axis: int, arr: ArrayLike) -> Operand:
     arr = as_symbols(arr)
     results = np.apply_along_axis(lambda row: objects(func1d(symbols(row, arr.kind))), axis, objects(arr))
     first = results.flat[0]  # NumPy stores the others in an array of its type
     return symbols(results).astype(kind_of(first))
 
-# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #8c350b9b
+# %% ../../nbs/5_library/05_staging/05_reductions.ipynb #59e9f45c
 @rule_for(np.asarray, np.asanyarray)
-def _asarray(a: Operand, dtype: Any = None) -> Operand:
+def _asarray(a: ArrayLike, dtype: DTypeLike | None = None) -> Array | Shaped:
     return as_symbols(a) if dtype is None else as_symbols(a).astype(dtype, copy=False)
 
 
 @rule_for(np.array)
-def _array(object: Operand, dtype: Any = None, *, copy: bool | None = True, ndmin: int = 0) -> Operand:
+def _array(object: ArrayLike, dtype: DTypeLike | None = None, *, copy: bool | None = True, ndmin: int = 0) -> Operand:
     result = _asarray(object, dtype)
     result = result.reshape((1,) * (ndmin - result.ndim) + result.shape)
     return result.copy() if copy else result
 
 
 @rule_for(np.full)
-def _full(shape: Any, fill_value: Operand, dtype: Any = None) -> Operand:
+def _full(shape: Axis, fill_value: ArrayLike, dtype: DTypeLike | None = None) -> Operand:
     return _array(np.broadcast_to(as_symbols(fill_value), known(shape)), dtype)
 
 
 @rule_for(np.full_like)
-def _full_like(a: Operand, fill_value: Operand, dtype: Any = None, *, shape: Any = None) -> Operand:
+def _full_like(a: ArrayLike, fill_value: ArrayLike, dtype: DTypeLike | None = None, *, shape: Axis = None) -> Operand:
     return _full(np.shape(a) if shape is None else shape, fill_value, kind_of(a) if dtype is None else dtype)
 
 
@@ -367,7 +358,7 @@ RULES[np.empty_like] = lambda prototype, dtype=None, *, shape=None: _full_like(p
 
 
 @rule_for(np.take)
-def _take(a: Operand, indices: Operand, axis: int | None = None) -> Operand:
+def _take(a: ArrayLike, indices: ArrayLike, axis: int | None = None) -> Operand:
     a, indices = as_symbols(a), _asarray(indices, int)
     if axis is None:
         return load(a.ravel(), indices)
@@ -375,7 +366,7 @@ def _take(a: Operand, indices: Operand, axis: int | None = None) -> Operand:
 
 
 @rule_for(np.bincount)
-def _bincount(x: Operand, weights: Operand = None, minlength: int = 0) -> Operand:
+def _bincount(x: ArrayLike, weights: ArrayLike | None = None, minlength: int = 0) -> Operand:
     if has_nodes(x):
         raise Unstageable("it counts random numbers by their values")
     n = len(np.bincount(known(x), minlength=minlength))
@@ -387,17 +378,17 @@ def _bincount(x: Operand, weights: Operand = None, minlength: int = 0) -> Operan
 
 
 @rule_for(np.copyto)
-def _copyto(dst: Operand, src: Operand, *, where: Operand = True) -> None:
+def _copyto(dst: Symbols, src: ArrayLike, *, where: ArrayLike = True) -> None:
     dst[...] = _where(where, src, dst)
 
 
 @rule_for(np.put)
-def _put(a: Operand, ind: Operand, v: Operand) -> None:
+def _put(a: Symbols, ind: ArrayLike, v: ArrayLike) -> None:
     places = np.arange(a.size)[np.ravel(known(ind))]
     a[np.unravel_index(places, a.shape)] = np.resize(objects(v), len(places))
 
 
 @rule_for(np.fill_diagonal)
-def _fill_diagonal(a: Operand, val: Operand) -> None:
+def _fill_diagonal(a: Symbols, val: ArrayLike) -> None:
     n = min(a.shape)
     a[(np.arange(n),) * a.ndim] = np.resize(objects(val), n)

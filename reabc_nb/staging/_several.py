@@ -5,14 +5,16 @@
 # %% auto #0
 __all__ = ['total_of', 'Several']
 
-# %% ../../nbs/5_library/05_staging/15_several.ipynb #0422b0a5
+# %% ../../nbs/5_library/05_staging/15_several.ipynb #1c1d66ca
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..graph._graph import Node, Unstageable, Value
 from ._branching import Flow, Turning, choose
+from ._dispatching import Function, Keywords, Positional
 
 # %% ../../nbs/5_library/05_staging/15_several.ipynb #6cb7f669
 def total_of(flow: Flow, length: Value, element: Callable[[Value], Value]) -> Value:
@@ -29,7 +31,7 @@ def total_of(flow: Flow, length: Value, element: Callable[[Value], Value]) -> Va
         variables = turn(*turning.values)
     return turning.values[2]
 
-# %% ../../nbs/5_library/05_staging/15_several.ipynb #72a20e52
+# %% ../../nbs/5_library/05_staging/15_several.ipynb #aecad894
 class Several(np.lib.mixins.NDArrayOperatorsMixin):
     """An array of a random `length`. `element` makes one element, and `used` is shared by all that derive from it."""
 
@@ -39,7 +41,7 @@ class Several(np.lib.mixins.NDArrayOperatorsMixin):
         self.element = element
         self.used = used
 
-    def refuse(self, *_: Any, **__: Any) -> NoReturn:
+    def refuse(self, *_: object, **__: object) -> NoReturn:
         raise Unstageable("the length of an array is random, and it is not only added up")
 
     __getattr__ = __iter__ = __len__ = __getitem__ = __bool__ = __array__ = refuse
@@ -50,7 +52,7 @@ class Several(np.lib.mixins.NDArrayOperatorsMixin):
         self.used.append(True)
         return total_of(self.flow, self.size, lambda _: self.element())
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> "Several":
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: ArrayLike, **options: object) -> "Several":
         if method != "__call__" or options or any(np.ndim(x) for x in inputs if x is not self):
             self.refuse()
 
@@ -60,5 +62,5 @@ class Several(np.lib.mixins.NDArrayOperatorsMixin):
 
         return Several(self.flow, self.size, element, self.used)
 
-    def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
+    def __array_function__(self, function: Function, types: object, arguments: Positional, keywords: Keywords) -> Value:
         return self.sum() if function is np.sum and len(arguments) == 1 and not keywords else self.refuse()

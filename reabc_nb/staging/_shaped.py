@@ -6,21 +6,23 @@
 __all__ = ['LARGE', 'SHORT', 'BITS', 'NeedsSingleNodes', 'Shaped', 'has_own_draws', 'shaped', 'Piece', 'pieces_of', 'plate_of',
            'value_in', 'lifted', 'graph_for_plates', 'on_plates']
 
-# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #eb919632
+# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #87352719
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard, final
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..graph import _operations as ops
 from ..graph._graph import Graph, Node, Unstageable, Value, known_numbers, type_of
 from ..graph._plates import element, gather, spread, stack, widest
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #19044ebe
-LARGE, SHORT = 1000, 16  # elements
-BITS = 32
+# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #89a6fac6
+LARGE = 1000  # elements, from which an array is a plate
+SHORT = 16  # the same for an array of draws, in a graph that takes short ones
+BITS = 32  # of an id, that number the element
 _TAKEN_APART = "it takes single elements from a large array of draws"
 
 
@@ -28,11 +30,16 @@ class NeedsSingleNodes(Unstageable):
     """The simulator is better staged without plates."""
 
 
+@final
 class Shaped(np.lib.mixins.NDArrayOperatorsMixin):
     """An array whose elements lie in plates. `kind` is bool, int or float."""
 
-    __pandas_priority__ = 5000
-    __array_ufunc__: Any = None  # this and NumPy's methods are added with those of the small arrays
+    if TYPE_CHECKING:  # NumPy's methods are added with those of the small arrays
+
+        def __getattr__(self, name: str) -> Any: ...
+        def __array_ufunc__(self, *arguments: object, **options: object) -> object: ...
+        def __getitem__(self, index: object) -> Any: ...
+        def __setitem__(self, index: object, value: object) -> None: ...
 
     def __init__(self, graph: Graph, ids: Array, kind: type) -> None:
         self.graph = graph
@@ -58,7 +65,7 @@ class Shaped(np.lib.mixins.NDArrayOperatorsMixin):
     def broadcast(self, shape: tuple[int, ...]) -> "Shaped":
         return Shaped(self.graph, np.broadcast_to(self.ids, shape), self.kind)
 
-    def copy(self, *_: Any) -> "Shaped":
+    def copy(self, *_: object) -> "Shaped":
         return Shaped(self.graph, self.ids.copy(), self.kind)
 
     def __len__(self) -> int:
@@ -70,6 +77,9 @@ class Shaped(np.lib.mixins.NDArrayOperatorsMixin):
     def __bool__(self) -> bool:
         raise Unstageable("it needs the truth of a whole array")
 
+    def tolist(self) -> list[object]:
+        return np.asarray(self).tolist()
+
     def elements(self) -> Array:
         """An array of objects, with a node for each element."""
         result = np.empty(self.size, object)
@@ -77,7 +87,7 @@ class Shaped(np.lib.mixins.NDArrayOperatorsMixin):
             result[places] = [element(plate, at) for at in elements.tolist()]
         return result.reshape(self.shape)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         if any(has_own_draws(piece.plate) for piece in pieces_of(self)):
             raise NeedsSingleNodes(_TAKEN_APART)
         return self.elements().astype(dtype or object)
@@ -136,8 +146,8 @@ def value_in(x: Shaped) -> Value:
     plate = plate_of(x)
     return known_numbers(x.graph, plate.info.values, plate.type) if plate.op == ops.COLUMN else plate
 
-# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #784f489d
-def _distinct(x: Array) -> tuple[list[Any], Array]:
+# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #38f6e729
+def _distinct(x: Array) -> tuple[list[Value], Array]:
     """The different objects in an array, and which of them is at each place."""
     flat = x.ravel()
     _, firsts, which = np.unique(np.fromiter(map(id, flat), np.int64), return_index=True, return_inverse=True)
@@ -145,7 +155,7 @@ def _distinct(x: Array) -> tuple[list[Any], Array]:
     return flat[firsts[order]].tolist(), np.argsort(order)[which]
 
 
-def _is_from_plate(x: object) -> bool:
+def _is_from_plate(x: object) -> TypeGuard[Node]:
     """Whether `x` is an element of a plate that is large, or that has draws of its own."""
     return type(x) is Node and x.op == ops.ELEMENT and (x.args[0].length >= LARGE or has_own_draws(x.args[0]))
 
@@ -170,7 +180,7 @@ def _lifted_objects(graph: Graph, x: Array, kind: type) -> Shaped:
     return Shaped(graph, ids[which].reshape(x.shape), kind)
 
 
-def lifted(graph: Graph, x: Any) -> Shaped:
+def lifted(graph: Graph, x: object) -> Shaped:
     """Any array or number, as a `Shaped`."""
     if type(x) is Shaped:
         return x
@@ -181,8 +191,8 @@ def lifted(graph: Graph, x: Any) -> Shaped:
         return shaped(graph, graph.column(array, type_of(array.dtype.type(0))), array.shape)
     return _lifted_objects(graph, array, getattr(x, "kind", None) or widest(map(type_of, array.flat)))
 
-# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #9efd2c99
-def graph_for_plates(operands: list[Any], size: int, graph: Graph | None = None) -> Graph | None:
+# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #d373979b
+def graph_for_plates(operands: Sequence[object], size: int, graph: Graph | None = None) -> Graph | None:
     """The graph, if a result that takes `size` operations on these operands is to be a plate."""
     for x in operands:
         if type(x) is Shaped:
@@ -196,7 +206,7 @@ def graph_for_plates(operands: list[Any], size: int, graph: Graph | None = None)
         graph = next((node.graph for node in nodes.values()), graph)
     return graph if graph and graph.takes_plates and not graph.loops else None
 
-# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #9af82846
+# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #eb82a5ec
 def _origins(x: Shaped) -> Array:
     """For each element, the index of its plate if that has draws of its own, and otherwise 0."""
     origins = np.zeros(x.size, np.int64)
@@ -205,7 +215,7 @@ def _origins(x: Shaped) -> Array:
     return origins
 
 
-def on_plates(graph: Graph, function: Callable[..., Value], *operands: Any) -> Shaped:
+def on_plates(graph: Graph, function: Callable[..., Any], *operands: Any) -> Shaped:
     """`function` of each element, with broadcasting."""
     arrays = [lifted(graph, x) if np.ndim(x) else np.asarray(x, object).item() for x in operands]
     shape = np.broadcast_shapes(*(x.shape for x in arrays if type(x) is Shaped))

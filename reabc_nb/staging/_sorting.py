@@ -5,21 +5,21 @@
 # %% auto #0
 __all__ = ['sorting_network', 'cut']
 
-# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #84cc503d
+# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #9197f66d
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from ..graph import _operations as ops
 from ..graph import _scalars as scalars
 from ..graph._graph import Node, Unstageable, Value, is_discrete, same
+from ..graph._plates import widest
 from ..graph._scalars import any_of, equal, less, less_equal, logical_not, logical_or, nan_test, select
-from . import _reductions  # noqa: F401 - enters the rules that these are written with
 from reabc_nb.staging._arrays import (
-    RULES,
     Ambiguous,
     Axis,
     Operand,
@@ -31,14 +31,13 @@ from reabc_nb.staging._arrays import (
     kind_of,
     known,
     objects,
-    rule_for,
     typed,
-    widest,
 )
+from ._dispatching import RULES, rule_for
 from ._shaped import Shaped, graph_for_plates, lifted
 from ._ufuncs import along, reduced
 
-# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #6ff4ac72
+# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #31878f04
 def sorting_network(values: list[Value]) -> list[Value]:
     """The `values` in order, by a fixed sequence of exchanges."""
     x = list(values)
@@ -64,11 +63,11 @@ def _sorted_row(row: list[Value], kind: type) -> list[Value]:
 
 
 @rule_for(np.sort)
-def _sort(a: Operand, axis: int | None = -1, kind: Any = None, *, stable: Any = None) -> Operand:
+def _sort(a: ArrayLike, axis: int | None = -1, kind: str | None = None, *, stable: bool | None = None) -> Operand:
     a = as_symbols(a)  # every `kind` of sort gives the same numbers
     return typed(along(partial(_sorted_row, kind=a.kind), a.ravel() if axis is None else a, axis or 0), a.kind)
 
-# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #81442890
+# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #9b667cea
 def _quantile_of(row: list[Value], share: float) -> Value:
     ordered = _sorted_row(row, float)
     below, beyond = divmod(share * (len(row) - 1), 1)
@@ -79,7 +78,7 @@ def _quantile_of(row: list[Value], share: float) -> Value:
 
 
 @rule_for(np.quantile)
-def _quantile(a: Operand, q: Operand, axis: Axis = None, *, keepdims: bool = False) -> Operand:
+def _quantile(a: ArrayLike, q: ArrayLike, axis: Axis = None, *, keepdims: bool = False) -> Operand:
     shares = np.asarray(known(q), float)
     if not np.all((0 <= shares) & (shares <= 1)):
         raise ValueError("a quantile must be between 0 and 1")
@@ -88,16 +87,16 @@ def _quantile(a: Operand, q: Operand, axis: Axis = None, *, keepdims: bool = Fal
 
 
 @rule_for(np.percentile)
-def _percentile(a: Operand, q: Operand, axis: Axis = None, *, keepdims: bool = False) -> Operand:
+def _percentile(a: ArrayLike, q: ArrayLike, axis: Axis = None, *, keepdims: bool = False) -> Operand:
     return _quantile(a, np.divide(known(q), 100), axis, keepdims=keepdims)
 
 
 @rule_for(np.median)
-def _median(a: Operand, axis: Axis = None, *, keepdims: bool = False) -> Operand:
+def _median(a: ArrayLike, axis: Axis = None, *, keepdims: bool = False) -> Operand:
     return _quantile(a, 0.5, axis, keepdims=keepdims)
 
-# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #61ac0f48
-def _place_of(extreme: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #97ce3ab0
+def _place_of(extreme: Callable[[Value, Value], Value]) -> Callable[..., Operand]:
     def among_numbers(row: list[Value]) -> Value:
         best = reduce(extreme, row)
         return first_true([logical_or(equal(x, best), nan_test(x)) for x in row[:-1]], range(len(row)))
@@ -106,7 +105,7 @@ def _place_of(extreme: Callable[[Any, Any], Any]) -> Callable[..., Any]:
         tests = row if extreme is scalars.maximum else list(map(logical_not, row))
         return first_true(tests, [*range(len(row)), 0])
 
-    def rule(a: Operand, axis: int | None = None, *, keepdims: bool = False) -> Operand:
+    def rule(a: ArrayLike, axis: int | None = None, *, keepdims: bool = False) -> Operand:
         among = among_truths if kind_of(a) is bool else among_numbers
         if type(a) is Shaped and axis is not None and a.shape[axis] ** 2 < a.size:  # many short rows
             places = each(lambda *row: among(list(row)), *a.with_ids(np.moveaxis(a.ids, axis, 0)))
@@ -119,7 +118,7 @@ def _place_of(extreme: Callable[[Any, Any], Any]) -> Callable[..., Any]:
 RULES[np.argmax] = _place_of(scalars.maximum)
 RULES[np.argmin] = _place_of(scalars.minimum)
 
-# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #5064dbbd
+# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #8c40831e
 def _is_beyond(x: Value, edge: Value, side: str) -> Value:
     """Whether `x` belongs after `edge`."""
     if side == "left":
@@ -138,15 +137,15 @@ def _bisect(edges: list[Value], side: str, x: Value, low: int, high: int) -> Val
 
 
 @rule_for(np.searchsorted)
-def _searchsorted(a: Operand, v: Operand, side: str = "left") -> Operand:
+def _searchsorted(a: ArrayLike, v: ArrayLike, side: str = "left") -> Operand:
     if side not in ("left", "right") or np.ndim(a) != 1:
         raise ValueError("it needs a row of edges, and the side 'left' or 'right'")
     edges = objects(a).tolist()
     return typed(each(lambda x: _bisect(edges, side, x, 0, len(edges)), v), int)
 
-# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #87fabbe5
+# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #9eeae12a
 @rule_for(np.digitize)
-def _digitize(x: Operand, bins: Operand, right: bool = False) -> Operand:
+def _digitize(x: ArrayLike, bins: ArrayLike, right: bool = False) -> Operand:
     edges = objects(bins).tolist()
     side = "left" if right else "right"
     rises = any_of(map(less, edges, edges[1:]))
@@ -154,13 +153,14 @@ def _digitize(x: Operand, bins: Operand, right: bool = False) -> Operand:
     falls = scalars.failing(scalars.logical_and(rises, falls), falls)
     if falls is False:
         return _searchsorted(edges, x, side)
-    return typed(
-        each(select, falls, len(edges) - _searchsorted(edges[::-1], x, side), _searchsorted(edges, x, side)), int
-    )
+    from_the_top = len(edges) - _searchsorted(edges[::-1], x, side)
+    return typed(each(select, falls, from_the_top, _searchsorted(edges, x, side)), int)
 
-# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #81fc1ca9
+# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #e3a403d6
 @rule_for(np.interp)
-def _interp(x: Operand, xp: Operand, fp: Operand, left: Operand = None, right: Operand = None) -> Operand:
+def _interp(
+    x: ArrayLike, xp: ArrayLike, fp: ArrayLike, left: Value | None = None, right: Value | None = None
+) -> Operand:
     knots, heights = objects(xp).tolist(), objects(fp).tolist()
     if len(knots) != len(heights):
         raise ValueError("fp and xp are not of the same length")
@@ -181,11 +181,11 @@ def _interp(x: Operand, xp: Operand, fp: Operand, left: Operand = None, right: O
     graph = graph_for_plates([x, knots + heights], np.size(x))
     return typed(each(height, lifted(graph, x) if graph else x), float)
 
-# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #5bf0bc37
+# %% ../../nbs/5_library/05_staging/06_sorting.ipynb #ef71848d
 class _Binned(Symbols):
     """What stands for a `Categorical`, or for a `Series` of one."""
 
-    codes: Any = Ambiguous()  # a part of one has none
+    codes: object = Ambiguous()  # a part of one has none
     cat = property(lambda self: self)
 
     def __array_ufunc__(self, ufunc: np.ufunc, *arguments: Any, **options: Any) -> Operand:  # type: ignore[override]
@@ -193,7 +193,7 @@ class _Binned(Symbols):
             raise Unstageable(f"it calls {ufunc.__name__} on categories, which cannot be read")
         return super().__array_ufunc__(ufunc, *arguments, **options)
 
-    def to_numpy(self, dtype: Any = None) -> Operand:
+    def to_numpy(self, dtype: DTypeLike | None = None) -> Operand:
         return self.astype(dtype or self.kind)
 
 
@@ -204,8 +204,8 @@ def _bin_tests(x: Value, edges: list[Value], right: bool, include_lowest: bool) 
 
 
 def cut(
-    x: Operand,
-    bins: Operand,
+    x: Any,
+    bins: ArrayLike,
     right: bool = True,
     labels: Any = None,
     *,
@@ -219,14 +219,14 @@ def cut(
     disordered = any_of(map(less_equal, edges[1:], edges))
     numbers = range(len(edges) - 1)
 
-    def by_bin(values: Any, outside: Any) -> Operand:
+    def by_bin(values: Iterable[Value], outside: float) -> Operand:
         def value(x: Value) -> Value:
             tests = _bin_tests(x, edges, right, include_lowest)
             return scalars.failing(disordered, first_true(tests, [outside, *values, outside]))
 
         return each(value, x)
 
-    kind = int if same(edges[0], -math.inf) and same(edges[-1], math.inf) else float
+    kind: type = int if same(edges[0], -math.inf) and same(edges[-1], math.inf) else float
     if labels is False:
         result = typed(by_bin(numbers, math.nan), kind)
         return type(x)(objects(result), x.index, name=x.name) if hasattr(x, "iloc") else result
@@ -236,8 +236,10 @@ def cut(
         raise Unstageable("it calls cut with `labels` that are not one known thing for each bin")
     numeric = labels is not None and all(isinstance(label, int | float | np.number) for label in labels)
     if numeric:
-        binned = typed(by_bin(list(labels), math.nan), widest([kind, kind_of(labels)])).view(_Binned)
+        kind = widest([kind, kind_of(labels)])
+        binned = objects(typed(by_bin(labels, math.nan), kind)).view(_Binned)
+        binned.kind = kind
     else:
-        binned = each(lambda _: Ambiguous(), x).view(_Binned)
+        binned = objects(each(lambda _: Ambiguous(), x)).view(_Binned)
     binned.codes = typed(by_bin(numbers, -1), int)
     return binned

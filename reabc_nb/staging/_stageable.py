@@ -63,7 +63,7 @@ def _is_the_users(statement: ast.stmt) -> bool:
     heads += getattr(statement, "targets", [])[:1]
     return not any(getattr(x, "id", "").startswith(hidden("turns")) for head in heads for x in ast.walk(head))
 
-# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #6d85430f
+# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #883b1ded
 def _terms_of_sum(call: ast.Call) -> tuple[str, ast.expr, ast.expr] | None:
     """The variable, the term and the range of such a sum; None for any other call."""
     if ast.unparse(call.func).rpartition(".")[2] not in ("sum", "fsum") or len(call.args) != 1 or call.keywords:
@@ -73,16 +73,15 @@ def _terms_of_sum(call: ast.Call) -> tuple[str, ast.expr, ast.expr] | None:
         return None
     [loop] = terms.generators
     counted = isinstance(loop.iter, ast.Call) and ast.unparse(loop.iter.func) == "range"
-    return (
-        (loop.target.id, terms.elt, loop.iter)
-        if counted and isinstance(loop.target, ast.Name) and not loop.ifs
-        else None
-    )
+    if not counted or not isinstance(loop.target, ast.Name) or loop.ifs:
+        return None
+    return loop.target.id, terms.elt, loop.iter
 
-# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #19ca8758
+# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #f4c778b2
 def _cannot_change(trial: list[ast.AST], test: ast.expr) -> bool:
     """Whether a loop's `test` reads something, and the parts of a `trial` leave all that as it is."""
-    read, measured = set[str](), set[str]()
+    read = set[str]()
+    measured = set[str]()  # those whose lengths are read
     for x in ast.walk(test):
         if isinstance(x, ast.Name):
             read.add(x.id)
@@ -111,7 +110,7 @@ def _retrying(loop: ast.While) -> Block | None:
     retry = ast.While(ast.Constant(True), [*body[:at], ast.If(passes, [ast.Break()], [])], [])
     return [ast.fix_missing_locations(ast.copy_location(retry, loop)), *kept]
 
-# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #be4d0695
+# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #9b675c89
 _BRANCH = """
 _own = _do.Branch(_flow, test)
 while _own.again(variables):
@@ -130,11 +129,11 @@ targets = _own.values
 """
 
 
-def _frame(text: str, own: str, names: list[str], **parts: ast.expr) -> list[Any]:
+def _from_pattern(text: str, own: str, names: list[str], **parts: ast.expr) -> list[Any]:
     text = text.replace("_own", "_" + own.removeprefix(hidden("")))
     return template(text, variables=_names(names), targets=_names(names, ast.Store), **parts)
 
-# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #94643622
+# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #f945bbd5
 DONE, RESULT = hidden("done"), hidden("result")  # whether the function has returned, and what
 _SPELT_OTHERWISE = {"Mult": "mul", "Div": "truediv", "MatMult": "matmul"}  # in `ast`, and in `operator`
 
@@ -251,7 +250,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def branch(self, test: ast.expr, first: Block, second: Block) -> Block:
         """An `if`, from its rewritten parts."""
-        statements = _frame(_BRANCH, self.fresh("own"), _assigned(first + second), test=test)
+        statements = _from_pattern(_BRANCH, self.fresh("own"), _assigned(first + second), test=test)
         guarded = statements[1].body[1]
         guarded.handlers[0].name = hidden(guarded.handlers[0].name)
         [arms] = guarded.body
@@ -318,7 +317,7 @@ class _Rewriter(ast.NodeTransformer):
         ending = _assign(going, expression("_do.goes_on(_flow, flags, items)", flags=_names(stops), items=items))
         turn = self.branch(test, [_assign(skip, False), *body, *last, ending], [_assign(going, False)])
         names = [going, *(name for name in _assigned(turn) if name != going)]
-        statements = _frame(_TURNING, self.fresh("own"), names, line=ast.Constant(node.lineno))
+        statements = _from_pattern(_TURNING, self.fresh("own"), names, line=ast.Constant(node.lineno))
         statements[1].body += turn
         return [_assign(going, True), _assign(stop, False), *statements, *self.unless(stops, self.block(node.orelse))]
 

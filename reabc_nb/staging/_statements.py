@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['STATEMENTS', 'either', 'negation', 'goes_on', 'raising', 'set_attribute', 'store', 'update']
 
-# %% ../../nbs/5_library/05_staging/16_statements.ipynb #d70b6e61
+# %% ../../nbs/5_library/05_staging/16_statements.ipynb #09c7a276
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -16,9 +16,10 @@ import numpy as np
 
 from ..graph._graph import Node, Unstageable, Value
 from ..graph._scalars import any_of, logical_not, select
-from ._arrays import Symbols, has_nodes, known, load, objects, outdate, places_for, symbols, whole_of
+from ._arrays import Index, Symbols, has_nodes, known, objects, outdate, symbols, whole_of
 from ._branching import UNSET, Branch, Cell, DeadEnd, Flow, Turning, cells_of, choose
 from ._builtins import Items
+from ._indexing import load, places_for
 from ._products import matmul
 from ._shaped import Shaped, lifted
 
@@ -45,7 +46,7 @@ def raising(flow: Flow, error: object) -> object:
     flow.raised = error
     return error
 
-# %% ../../nbs/5_library/05_staging/16_statements.ipynb #9c423639
+# %% ../../nbs/5_library/05_staging/16_statements.ipynb #4aca0f68
 def set_attribute(flow: Flow, value: object, owner: object, name: str) -> None:
     """`owner.name = value`."""
     if flow.journals or hasattr(owner, "__dict__"):
@@ -53,14 +54,15 @@ def set_attribute(flow: Flow, value: object, owner: object, name: str) -> None:
     setattr(owner, name, value)
 
 
-def store(flow: Flow, value: object, container: Any, index: object, rebinding: bool = False) -> Any:
+def store(flow: Flow, value: object, container: Any, index: Index, rebinding: bool = False) -> object:
     """`container[index] = value`. Returns the container, or what now stands for it."""
     if type(container) is np.ndarray and (flow.journals or has_nodes((value, index))):
         if not (rebinding and container.flags.owndata):
             raise Unstageable("it stores a random number in an array that was made elsewhere")
         container = symbols(container, type(container.dtype.type(0).item()))
     if type(value) is Shaped and type(container) is Symbols and rebinding and not flow.journals:
-        container, small = lifted(value.graph, container), container
+        small = container
+        container = lifted(value.graph, small)
         outdate(small)  # in case it has another name
     if type(value) is Shaped and hasattr(container, "iloc"):  # a table's column holds a node for each row
         value = value.elements()
@@ -75,7 +77,7 @@ def store(flow: Flow, value: object, container: Any, index: object, rebinding: b
         container[known(index)] = known(value) if type(container) is np.ndarray else value
     return container
 
-# %% ../../nbs/5_library/05_staging/16_statements.ipynb #a6b2dbc9
+# %% ../../nbs/5_library/05_staging/16_statements.ipynb #1fc10b73
 def _store_somewhere(flow: Flow, value: Any, container: Any, index: Any) -> None:
     if getattr(index, "kind", int) is bool and not np.ndim(value):
         mask = index.reshape(index.shape + (1,) * (container.ndim - index.ndim))
@@ -91,9 +93,10 @@ def _store_somewhere(flow: Flow, value: Any, container: Any, index: Any) -> None
             choose(flow, test, partial(store, flow, value, container, place), lambda: container)
 
 
-def _store_through(flow: Flow, value: object, view: Symbols, index: object) -> None:
+def _store_through(flow: Flow, value: object, view: Symbols, index: Index) -> None:
     whole = whole_of(view)
     origin = whole.origin
+    assert origin is not None
     whole.origin = None
     store(flow, value, view, index)
     changed = whole.copy()
@@ -101,8 +104,8 @@ def _store_through(flow: Flow, value: object, view: Symbols, index: object) -> N
     objects(whole)[...] = changed  # it has just been outdated, with the other views
     whole.origin = origin
 
-# %% ../../nbs/5_library/05_staging/16_statements.ipynb #5e18b94c
-def update(flow: Flow, name: str, old: Any, other: Any) -> object:
+# %% ../../nbs/5_library/05_staging/16_statements.ipynb #5bc0f79a
+def update(flow: Flow, name: str, old: object, other: Any) -> object:
     """The new value after `old += other`, or the like. `name` is the operator's, such as "add"."""
     if isinstance(old, Symbols | Shaped) or (type(old) is np.ndarray and (flow.journals or has_nodes(other))):
         return store(flow, getattr(operator, f"__{name}__")(old, other), old, ..., True)

@@ -6,13 +6,13 @@
 __all__ = ['FEW_TERMS', 'MOST_COPIED', 'FLOP_NANOSECONDS', 'MOVE_NANOSECONDS', 'added_into', 'reduced_rows', 'accumulated_rows',
            'TimesMatrix', 'Product', 'matrix_product']
 
-# %% ../../nbs/5_library/05_staging/03_whole_arrays.ipynb #84d04374
+# %% ../../nbs/5_library/05_staging/03_whole_arrays.ipynb #4be9c232
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..graph._graph import Graph, Node, Value
 from ..graph._plates import Routine, element, scatter, through, total
@@ -28,7 +28,7 @@ from reabc_nb.staging._shaped import (
     shaped,
 )
 
-# %% ../../nbs/5_library/05_staging/03_whole_arrays.ipynb #139d3a17
+# %% ../../nbs/5_library/05_staging/03_whole_arrays.ipynb #29fa06c0
 FEW_TERMS = 4  # which are quicker to add than to scatter
 
 
@@ -44,23 +44,21 @@ def reduced_rows(function: Callable[..., Value], adding: bool, rows: Shaped) -> 
         if n_rows == 1:
             return shaped(rows.graph, total(plate_of(rows), n), (1,))
         return added_into(rows, np.repeat(np.arange(n_rows), n), (n_rows,))
-    ids = rows.ids
-    while (half := ids.shape[1] // 2) > 0:
-        pairs = on_plates(rows.graph, function, *map(rows.with_ids, (ids[:, :half], ids[:, half : 2 * half])))
-        ids = np.hstack([pairs.ids, ids[:, 2 * half :]])
-    result = rows.with_ids(ids[:, 0])
-    return result if n_rows > 1 else shaped(rows.graph, element(plate_of(result), 0), (1,))
+    while (half := rows.shape[1] // 2) > 0:
+        pairs = on_plates(rows.graph, function, rows[:, :half], rows[:, half : 2 * half])
+        rows = rows.with_ids(np.hstack([pairs.ids, rows.ids[:, 2 * half :]]))
+    return rows[:, 0] if n_rows > 1 else shaped(rows.graph, element(plate_of(rows), 0), (1,))
 
-# %% ../../nbs/5_library/05_staging/03_whole_arrays.ipynb #2a08a6ef
+# %% ../../nbs/5_library/05_staging/03_whole_arrays.ipynb #0e907018
 def accumulated_rows(function: Callable[..., Value], rows: Shaped) -> Shaped:
     """The running results along each row of a table."""
     n_rows, n = rows.shape
     if n > n_rows and any(has_own_draws(piece.plate) for piece in pieces_of(rows)):
         raise NeedsSingleNodes("it makes a time series of a large array of draws")
-    ids = rows.ids.copy()
+    rows = rows.copy()
     for reach in (1 << k for k in range((n - 1).bit_length())):
-        ids[:, reach:] = on_plates(rows.graph, function, *map(rows.with_ids, (ids[:, :-reach], ids[:, reach:]))).ids
-    return rows.with_ids(ids)
+        rows.ids[:, reach:] = on_plates(rows.graph, function, rows[:, :-reach], rows[:, reach:]).ids
+    return rows
 
 # %% ../../nbs/5_library/05_staging/03_whole_arrays.ipynb #f3537c19
 MOST_COPIED = 30_000_000  # numbers in a matrix
@@ -113,8 +111,8 @@ class Product(Routine):
             return (slopes @ args[1].reshape(-1, self.k, self.n).swapaxes(1, 2)).reshape(len(adjoint), -1)
         return (args[0].reshape(-1, self.m, self.k).swapaxes(1, 2) @ slopes).reshape(len(adjoint), -1)
 
-# %% ../../nbs/5_library/05_staging/03_whole_arrays.ipynb #fe66e73c
-def _numbers(x: Any) -> Array | None:
+# %% ../../nbs/5_library/05_staging/03_whole_arrays.ipynb #2472f04b
+def _numbers(x: ArrayLike) -> Array | None:
     """An operand's numbers, if they are all known."""
     if type(x) is Shaped:
         return None
@@ -122,12 +120,7 @@ def _numbers(x: Any) -> Array | None:
     return None if array.dtype == object and Node in set(map(type, array.flat)) else array.astype(float)
 
 
-def _matrix(graph: Graph, x: Any, shape: tuple[int, int]) -> Shaped:
-    whole = lifted(graph, x)
-    return whole.with_ids(whole.ids.reshape(shape))
-
-
-def matrix_product(graph: Graph, a: Any, b: Any) -> Any:
+def matrix_product(graph: Graph, a: ArrayLike, b: ArrayLike) -> Shaped | Value:
     """`a @ b`, for vectors and matrices."""
     first, second = np.shape(a), np.shape(b)
     if first[-1] != second[0]:
@@ -136,8 +129,8 @@ def matrix_product(graph: Graph, a: Any, b: Any) -> Any:
     if (right := _numbers(b)) is not None:
         result = shaped(graph, through(TimesMatrix(right.reshape(k, n), m), plate_of(lifted(graph, a))), (m, n))
     elif (left := _numbers(a)) is not None:
-        product = through(TimesMatrix(left.reshape(m, k).T, n), plate_of(_matrix(graph, b, (k, n)).T))
+        product = through(TimesMatrix(left.reshape(m, k).T, n), plate_of(lifted(graph, b).reshape(k, n).T))
         result = shaped(graph, product, (n, m)).T
     else:
         result = shaped(graph, through(Product(m, k, n), *(plate_of(lifted(graph, x)) for x in (a, b))), (m, n))
-    return result.with_ids(result.ids.reshape(first[:-1] + second[1:]))
+    return result.reshape(first[:-1] + second[1:])

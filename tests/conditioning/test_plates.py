@@ -81,6 +81,8 @@ SIMULATORS = {
     "followed up": followed_up,
     "stored in a table": stored_in_a_table,
     "table times": lambda b, s, rng: rng.normal((TABLE @ b).values + TABLE.dot(b).to_numpy(float) + X.dot(b), s),
+    "table summed": lambda b, s, rng: rng.normal((TABLE * b).sum(axis=1), s),
+    "short integers": lambda b, s, rng: (rng.random(N) < special.expit(X @ b)).astype(np.int8),
     "sparse": lambda b, s, rng: rng.normal(SPARSE @ b + b @ SPARSE.T + SPARSE.dot(np.outer(b, [1, s]))[:, 1], s),
     "indices": lambda b, s, rng: rng.normal(np.einsum("ij,j", X, b) + np.einsum("ij,jk,ik->i", X, np.diag(b), X), s),
     "contracted": lambda b, s, rng: rng.normal(np.tensordot(b, X, (0, 1)) + np.einsum("ij->ji", X * b)[1], s),
@@ -183,8 +185,13 @@ def changed_by_another_name(b, s, rng):
     return rng.normal(other, s)
 
 
+def by_label(b, s, rng):
+    return rng.normal((TABLE * b)["v"], s)
+
+
 @pytest.mark.parametrize(
-    "simulator", [one_coin_for_all, moving_average, walk, used_twice, changed_under_a_test, changed_by_another_name]
+    "simulator",
+    [one_coin_for_all, moving_average, walk, used_twice, changed_under_a_test, changed_by_another_name, by_label],
 )
 def test_what_plates_cannot_hold_is_left_to_single_nodes(monkeypatch, simulator):
     data = simulator(THETAS[0, :3], THETAS[0, 3], np.random.default_rng(1))
@@ -222,7 +229,10 @@ def test_a_graph_does_not_grow_with_the_rows():
     assert n_nodes(2000) == n_nodes(20_000) < 200
 
 
-@pytest.mark.parametrize("name", ["followed up", "table times", "sparse", "indices", "interpolated", "first over"])
+@pytest.mark.parametrize(
+    "name",
+    ["followed up", "table times", "table summed", "short integers", "sparse", "indices", "interpolated", "first over"],
+)
 def test_other_spellings_keep_their_plates_whole(monkeypatch, name):
     data = SIMULATORS[name](THETAS[0, :3], THETAS[0, 3], np.random.default_rng(1))
     nodes = likelihood_of(model_of(monkeypatch, 30, SIMULATORS[name], data)).run.stage.graph.nodes

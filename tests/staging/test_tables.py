@@ -20,13 +20,14 @@ from scipy import special, stats
 from reabc_nb.graph import _operations as ops
 from reabc_nb.graph._graph import Node, Unstageable, below
 from reabc_nb.graph._scalars import FUNCTIONS, select
-from reabc_nb.staging._arrays import METHODS, ON_OBJECTS, OPERATORS, RULES, UFUNC_METHODS, Symbols, objects, symbols
+from reabc_nb.staging._arrays import Symbols, objects, symbols
 from reabc_nb.staging._checking import _Evaluation
+from reabc_nb.staging._dispatching import ON_OBJECTS, RULES, UFUNC_METHODS
 from reabc_nb.staging._distribution_functions import METHODS as DISTRIBUTION_METHODS
 from reabc_nb.staging._distribution_functions import STANDARD
+from reabc_nb.staging._operators import METHODS, OPERATORS
 from reabc_nb.staging._sorting import cut
 from reabc_nb.staging._stage import Stage
-from reabc_nb.staging._ufuncs import COMPOSED
 
 VARIABLES = {
     **dict.fromkeys("xyz", (float, ())),
@@ -408,7 +409,7 @@ def test_so_does_a_sort_of_draws():
 
 def test_a_ufunc_of_truths_and_integers_has_numpys_type():
     group = []
-    for name in (FUNCTIONS | COMPOSED).keys() - {"reciprocal"}:
+    for name in FUNCTIONS.keys() - {"reciprocal"}:
         ufunc = getattr(np, name, None)
         for inputs in ("mn", "kl", "mk") if isinstance(ufunc, np.ufunc) else ():
             ones = [np.ones(1, VARIABLES[x][0]) for x in inputs[: ufunc.nin]]
@@ -455,7 +456,7 @@ ALL_RULES = RULES | {pd.cut: cut}
 def test_every_rule_has_a_case():
     assert not [function for function in {*ALL_RULES, *ON_OBJECTS} if function not in calls()]
     text = " ".join(case for case, _ in sum(GROUPS.values(), []))
-    assert not [name for name in (*METHODS, *COMPOSED, *UFUNC_METHODS.keys() - {"__call__"}) if f".{name}(" not in text]
+    assert not [name for name in (*METHODS, *UFUNC_METHODS.keys() - {"__call__"}) if f".{name}(" not in text]
     trees = [ast.parse(case) for case, _ in OPERATIONS]
     used = {type(node).__name__ for tree in trees for node in ast.walk(tree)}
     spelt = {"mul": "Mult", "truediv": "Div", "floordiv": "FloorDiv", "and": "BitAnd", "or": "BitOr"}
