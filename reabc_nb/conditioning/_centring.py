@@ -84,7 +84,7 @@ def _line(copy: Copy, draw: Node, shapes: Shapes, uses: Uses) -> tuple[Value, Va
             sigma = scaled(sigma, other)
     return mu, sigma
 
-# %% ../../nbs/5_library/06_conditioning/22_centring.ipynb #918e249a
+# %% ../../nbs/5_library/06_conditioning/22_centring.ipynb #b403e504
 class Joint(NamedTuple):
     """The density of the data and of the hidden draws' coordinates. Each list but the first has one entry a draw."""
 
@@ -98,9 +98,8 @@ class Joint(NamedTuple):
 
 def _inputs_for(draw: Node, row: int, n_draws: int) -> list[Node]:
     """A draw's coordinate, which begins at this `row` of the inputs, and its precision and centre."""
-    return [
-        inputs_like(draw, range(start, start + (draw.length or 1))) for start in range(row, row + 3 * n_draws, n_draws)
-    ]
+    starts = range(row, row + 3 * n_draws, n_draws)
+    return [inputs_like(draw, range(start, start + (draw.length or 1))) for start in starts]
 
 
 def centred(graph: Graph, weights: Sequence[Value], first: int) -> Joint:

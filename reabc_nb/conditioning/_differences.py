@@ -61,7 +61,7 @@ def as_share(x: Value) -> tuple[Value, Value] | None:
     parts = [part for node in sums for part in node.args if type(part) is not Node or part.op != ops.LOGADDEXP]
     return exp(exponent), reduce(add, map(exp, parts))
 
-# %% ../../nbs/5_library/06_conditioning/02_differences.ipynb #61202be1
+# %% ../../nbs/5_library/06_conditioning/02_differences.ipynb #058a4a4f
 class Ratio(NamedTuple):
     """One sum of positive terms, over another."""
 
@@ -77,9 +77,8 @@ def plain_difference(high: Value, low: Value) -> Ratio | None:
         return Ratio(terms, [(1.0, 1.0)])
     shares = [as_share(x) for _, x in terms]
     total = next((share[1] for share in shares if share), None)
-    if total is None or any(
-        type(x) is Node and not (share and share[1] is total) for (_, x), share in zip(terms, shares)
-    ):
+    over_total = (type(x) is not Node or (share and share[1] is total) for (_, x), share in zip(terms, shares))
+    if total is None or not all(over_total):
         return None
     above = _expanded((gain, share[0] if share else total) for (gain, _), share in zip(terms, shares))
     under = _expanded([(1.0, total)])

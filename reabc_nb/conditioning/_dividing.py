@@ -11,7 +11,7 @@ import operator
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -83,7 +83,7 @@ def own_nodes(outputs: Sequence[Value], others: Sequence[Value], firsts: Sequenc
             uses[at] |= read
     return own
 
-# %% ../../nbs/5_library/06_conditioning/25_dividing.ipynb #d56df077
+# %% ../../nbs/5_library/06_conditioning/25_dividing.ipynb #584c8b94
 class _Cutter:
     def __init__(self, own: set[int], data: dict[int, Array]) -> None:
         self.own = own
@@ -91,10 +91,8 @@ class _Cutter:
         self.pieces: Pieces = defaultdict(list)
         self.made: dict[tuple[int, Column], Node] = {}
 
-    def under(self, x: Value, elements: Column) -> Value:
-        """Some elements of an argument."""
-        if type(x) is not Node or not x.length:
-            return x
+    def under(self, x: Node, elements: Column) -> Node:
+        """Some elements of an argument that is a plate."""
         if (x.index, elements) not in self.made:
             self.made[x.index, elements] = self.cut(x, elements) if x.index in self.own else gather(x, elements.values)
         return self.made[x.index, elements]
@@ -108,7 +106,7 @@ class _Cutter:
                     return arm
         return None
 
-    def cut(self, node: Node, elements: Column) -> Any:
+    def cut(self, node: Node, elements: Column) -> Node:
         """Some elements of a node that can be cut."""
         graph = node.graph
         if node.op == ops.GATHER:
@@ -118,7 +116,7 @@ class _Cutter:
             return through(part, *node.args) if part else gather(node, elements.values)
         if node.op == ops.SELECT and (arm := self.reported_arm(node, elements)) is not None:
             return self.under(arm, elements)
-        args = tuple(self.under(x, elements) for x in node.args)
+        args = tuple(self.under(x, elements) if length_of(x) else x for x in node.args)
         if node.op == ops.DRAW:
             new = some_of(node, elements.values, args[:-1])
             if new is not node:
@@ -259,7 +257,7 @@ def settle_shared(solver: Solver, root: Node) -> None:
         if not _is_elementwise(node) and node.index not in invertible:
             solver.value(node)
 
-# %% ../../nbs/5_library/06_conditioning/25_dividing.ipynb #bf9dad0a
+# %% ../../nbs/5_library/06_conditioning/25_dividing.ipynb #bc66432d
 def never_at(log_weight: Value, length: int) -> Array:
     """Which elements of a log weight are minus infinity, whatever the parameters."""
     masks: dict[int, Array | bool] = {}
@@ -270,7 +268,9 @@ def never_at(log_weight: Value, length: int) -> Array:
     def operands(node: Node) -> Sequence[Value]:
         if node.op == ops.SELECT:
             return node.args[1:]
-        return node.args if node.op in (ops.ADD, ops.LOGADDEXP, ops.OR_NEVER) else node.args[: node.op == ops.SUBTRACT]
+        if node.op == ops.SUBTRACT:
+            return node.args[:1]
+        return node.args if node.op in (ops.ADD, ops.LOGADDEXP, ops.OR_NEVER) else ()
 
     for node in below([log_weight], operands=operands):
         args = [of(x) for x in operands(node)]

@@ -5,18 +5,18 @@
 # %% auto #0
 __all__ = ['Form', 'in_logs']
 
-# %% ../../nbs/5_library/06_conditioning/27_log_linear.ipynb #4813ca06
+# %% ../../nbs/5_library/06_conditioning/27_log_linear.ipynb #8cd2e743
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ._unfolding import Copy
+from ._unfolding import Copy, is_unchanged
 from ._walking import Step
 from ..graph import _operations as ops
 from ..graph._graph import Graph, Node, Value, apply, same
 from ..graph._scalars import add, exp, log, multiply, select, subtract
 
-# %% ../../nbs/5_library/06_conditioning/27_log_linear.ipynb #d1f05be3
+# %% ../../nbs/5_library/06_conditioning/27_log_linear.ipynb #fd40f2f6
 class Form(NamedTuple):
     """The value `factor * exp(exponent)`."""
 
@@ -65,8 +65,7 @@ class _InLogs(Copy):
                 return apply(node.op, *(form.factor for form in forms))
             if form := _form_of(node.op, forms):
                 return self._node_for(form)
-        unchanged = all(new is old for new, old in zip(args, node.args))
-        return node if unchanged else super().made(node, args)
+        return node if is_unchanged(node, args) else super().made(node, args)
 
 
 def in_logs(steps: list[Step], cone: Sequence[Node]) -> list[Step]:

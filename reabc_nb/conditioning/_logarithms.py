@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEPTH', 'TINY', 'Affine', 'collected', 'times', 'log_one_minus_exp', 'log_abs', 'log_complement']
 
-# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #b3a8a3fe
+# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #c02b4666
 import math
 from typing import NamedTuple
 
@@ -14,7 +14,6 @@ from ..graph._bounds import bounds, folded, is_non_negative, leaves_domain, rest
 from ..graph._graph import Node, Value, apply, same
 from ..graph._plates import rebuilt
 from ..graph._scalars import FUNCTIONS, absolute, divide, equal, exp, less, log, log1p, select
-from ..staging import _arrays  # noqa: F401 - gives nodes their operators
 
 # %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #0ab45fda
 class Affine(NamedTuple):

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['assuming', 'Turn', 'LoopRewriter']
 
-# %% ../../nbs/5_library/06_conditioning/24_loops.ipynb #2f1db3f1
+# %% ../../nbs/5_library/06_conditioning/24_loops.ipynb #f552747f
 from collections.abc import Sequence
 
 from ._roots import Unsolvable
 from ._solving import given
-from ._unfolding import Confined, Copy, Solver, Substitution, copied_loop
+from ._unfolding import Confined, Copy, Solver, Substitution, copied_loop, is_unchanged
 from ._unrolling import unrolled
 from ..graph import _operations as ops
 from ..graph._graph import Graph, Loop, Node, Truncated, Value, below, is_fixed, same
@@ -35,7 +35,7 @@ def assuming(test: Value, truth: bool, x: Value) -> Value:
     """`x`, in a run where a test has this truth."""
     return Substitution(test.graph, _facts(test, truth)).value(x) if type(test) is Node else x
 
-# %% ../../nbs/5_library/06_conditioning/24_loops.ipynb #3ba6bdde
+# %% ../../nbs/5_library/06_conditioning/24_loops.ipynb #6c635a96
 class Turn:
     """One turn of a loop. `firsts` and `updates` are its variables before the loop, and after this turn."""
 
@@ -47,23 +47,24 @@ class Turn:
         entering = {
             k: assuming(self.firsts[0], True, x) for k, x in enumerate(self.firsts) if loop.carried[k].type is bool
         }
-        steady: dict[int, Value] = {k: x for k, x in entering.items() if type(x) is not Node}
-        steady[0] = True
-        flags: dict[int, Value] = {}
-        while steady != flags:
-            flags = steady
+        flags: dict[int, Value] = {k: x for k, x in entering.items() if type(x) is not Node}
+        flags[0] = True
+        while True:
             values = read | {loop.carried[k].index: x for k, x in flags.items()}
             self.updates = list(map(Substitution(graph, values, afresh=True).value, loop.updates))
-            steady = {
-                k: x for k, x in flags.items() if k == 0 or same(assuming(self.updates[0], True, self.updates[k]), x)
-            }
+            going = self.updates[0]
+            steady = {k: x for k, x in flags.items() if k == 0 or same(assuming(going, True, self.updates[k]), x)}
+            if steady == flags:
+                break
+            flags = steady
 
     def under(self, x: Value) -> list[Node]:
         """The nodes of this turn on which `x` depends."""
-        start = self.loop.start
-        return list(
-            below([x], lambda node: node.index <= start, lambda node: () if node.op == ops.CARRIED else node.args)
-        )
+
+        def operands(node: Node) -> Sequence[Value]:
+            return () if node.op == ops.CARRIED else node.args
+
+        return list(below([x], lambda node: node.index <= self.loop.start, operands))
 
     def remembers(self, x: Value) -> bool:
         """Whether `x` depends on an earlier turn."""
@@ -100,15 +101,13 @@ def _truncated(turn: Turn, accepted: Value) -> dict[int, Value] | None:
         return None
     return {draw.index: turn.graph.draw(draw.info._replace(law=Truncated(draw.info.law)), *ends, *draw.args[:-1])}
 
-# %% ../../nbs/5_library/06_conditioning/24_loops.ipynb #72140000
+# %% ../../nbs/5_library/06_conditioning/24_loops.ipynb #9b878b62
 def _redrawn(turn: Turn) -> list[Value | None] | None:
     """The last values of a loop that draws until a test passes, with None for any that is left to the loop."""
     again = turn.updates[0]
     tests_first = not turn.draws(again)
     fresh = [assuming(again, tests_first, x) for x in turn.updates]  # after a turn that draws
-    changed = [
-        (new, old) for new, old in zip(turn.updates, turn.loop.carried) if type(new) is Node and new is not again
-    ]
+    changed = [(x, old) for x, old in zip(turn.updates, turn.loop.carried) if type(x) is Node and x is not again]
     if tests_first and not all(assuming(again, False, new) is old for new, old in changed):
         return None  # the turn that finds the test passed does something more
     if (passing := _truncated(turn, logical_not(turn.at(fresh, again) if tests_first else again))) is None:
@@ -149,7 +148,7 @@ def _totals(turn: Turn) -> list[int]:
         and _only_adds(turn, turn.updates[k], total)
     ]
 
-# %% ../../nbs/5_library/06_conditioning/24_loops.ipynb #2ee9f411
+# %% ../../nbs/5_library/06_conditioning/24_loops.ipynb #75859d1d
 class LoopRewriter(Copy):
     """A copy of a graph in which those two kinds of loop are rewritten."""
 
@@ -163,7 +162,7 @@ class LoopRewriter(Copy):
         return node.index < self.oldest or super().settled(node)
 
     def made(self, node: Node, args: list[Value]) -> Value | list[Value]:
-        unchanged = all(new is old for new, old in zip(args, node.args))
+        unchanged = is_unchanged(node, args)
         if node.op == ops.LOOP:
             return self._loop(node, args, unchanged)
         return node if unchanged else super().made(node, args)

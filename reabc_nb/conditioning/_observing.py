@@ -258,12 +258,13 @@ def _guided_instead(solver: Solver, summer: Summer, task: _Task, block: Block, s
     adopt(solver, plain)
     return None
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #5fe78dd1
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #4780af50
 def _summed(found: Observed, summer: Summer, task: _Task, block: Block) -> _Sum | None:
     """The roots of a block, with what can be summed out of them gone; None if they are still to be conditioned."""
     solver = found.solver
     solver.trail = []
-    guides, tosses, n_doubts = solver.guides, solver.tosses, len(solver.doubts)
+    n_doubts = len(solver.doubts)
+    guides, tosses = solver.guides, solver.tosses  # which are put aside for the plain attempt
     solver.guides, solver.tosses = False, {}
     has_states = len(block.positions) > 1 and any(node.discrete for node in block.nodes)
     treated = []

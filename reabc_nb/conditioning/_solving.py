@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['RISING', 'HAIR', 'LARGEST_ROUNDED', 'given', 'Interval', 'within', 'undefined', 'point']
 
-# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #2dad15ea
+# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #afc0ffdb
 import math
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +15,7 @@ from ._densities import NEVER, inside, is_never, log_density, log_mass_between, 
 from ._differences import is_at_most
 from ._leads import lead_of, sides, switches
 from ._logarithms import log_abs
-from ._precision import DOUBLE, Slack, lattice_of, matches, never_match, never_matched
+from ._precision import DOUBLE, Slack, lattice_of, matches, never_is, never_match
 from ._roots import Unsolvable, solve_numerically
 from ._unfolding import Confined, Explanation, Solver, Substitution, adopt, attempt, summed, where
 from ..graph import _operations as ops
@@ -26,6 +26,7 @@ from ..graph._plates import spread
 from reabc_nb.graph._scalars import (
     FUNCTIONS,
     absolute,
+    add,
     as_integer,
     ceil,
     divide,
@@ -43,6 +44,7 @@ from reabc_nb.graph._scalars import (
     power,
     select,
     sqrt,
+    subtract,
     zero_times,
 )
 from ..staging._sorting import sorting_network
@@ -100,7 +102,7 @@ def given(solver: Solver, x: Value, y: Value) -> Value:
         solver.met_atom, solver.matched, solver.atoms, solver.solved, solver.slack = reports
     return log_weight
 
-# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #8046f399
+# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #0422d8cb
 class Interval(NamedTuple):
     """A request that a node lie from `low` to `high`."""
 
@@ -130,9 +132,9 @@ def _among_whole_numbers(goal: Interval) -> Interval:
     """The same request, with ends that are not whole."""
 
     def nudged(end: Value) -> Value:
-        return (
-            end if _is_infinite(end) else end + goal.nudge * (HAIR + DOUBLE * minimum(absolute(end), LARGEST_ROUNDED))
-        )
+        if _is_infinite(end):
+            return end
+        return end + goal.nudge * (HAIR + DOUBLE * minimum(absolute(end), LARGEST_ROUNDED))
 
     return goal.mapped(nudged)
 
@@ -156,7 +158,7 @@ def _scaled(goal: Interval, factor: Value, dividing: bool) -> Interval:
 
     return goal.mapped(scale, rising)
 
-# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #04ca7005
+# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #fd3a0fa7
 _NO_INVERSE = "it is rounded or censored after a step that cannot be inverted"
 _NO_INVERSE_OF_COUNT = "it is a function of a count that cannot be inverted"
 
@@ -187,7 +189,8 @@ def _within_arithmetic(solver: Solver, node: Node, goal: Interval) -> Value:
     elif node.op == ops.SUBTRACT and k:
         goal = goal.mapped(lambda end: -end if _is_infinite(end) else other - end, False)
     else:
-        goal = goal.mapped(lambda end: end if _is_infinite(end) else end - other if node.op == ops.ADD else end + other)
+        inverse = subtract if node.op == ops.ADD else add
+        goal = goal.mapped(lambda end: end if _is_infinite(end) else inverse(end, other))
     return within(solver, node.args[k], goal)
 
 # %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #39fa5da5
@@ -220,11 +223,17 @@ def _arm_within(solver: Solver, node: Node, goal: Interval, arm: Value) -> Value
         solver.note(node, solver.value(arm))
     return within(solver, arm, goal)
 
-# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #a47da5f8
+# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #7cb4d415
+def _extreme(a: Value, b: Value, upper: bool) -> Value:
+    """The greater of two ends if `upper`, and otherwise the less."""
+    for first, second in ((a, b), (b, a)):
+        if is_at_most(second, first) if upper else is_at_most(first, second):
+            return first
+    return maximum(a, b) if upper else minimum(a, b)
+
+
 def _intersection(a: Confined, b: Confined) -> Confined:
-    low = a.low if is_at_most(b.low, a.low) else b.low if is_at_most(a.low, b.low) else maximum(a.low, b.low)
-    high = a.high if is_at_most(a.high, b.high) else b.high if is_at_most(b.high, a.high) else minimum(a.high, b.high)
-    return Confined(low, high)
+    return Confined(_extreme(a.low, b.low, upper=True), _extreme(a.high, b.high, upper=False))
 
 
 def _confine(solver: Solver, draw: Node, goal: Interval) -> Value:
@@ -271,13 +280,13 @@ def _beyond(solver: Solver, x: Node, edge: Value, side: int) -> Value:
         return within(solver, x, Interval(-math.inf, edge, -1, lambda: less(solver.value(x), edge)))
     return within(solver, x, Interval(edge, math.inf, 1, lambda: less(edge, solver.value(x))))
 
-# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #9979f183
+# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #66a92861
 def _by_chance(solver: Solver, value: Value, y: Value) -> Value:
     """The log weight of a discrete node, already worked out, that must happen to equal `y`."""
     solver.matched |= type(value) is Node and value.random and value.type is not bool
     log_weight = provided(matches(value, y, solver.slack), 0.0)
     if type(value) is Node and type(y) is Node and y.op == ops.COLUMN:  # so that each datum shows if it can be an atom
-        apart = never_matched(value, y.info.values, solver.slack)
+        apart = never_is(value, y.info.values, solver.slack)
         return select(known_numbers(solver.graph, apart, bool), NEVER, log_weight)
     return log_weight
 
@@ -493,7 +502,7 @@ def _numerically(solver: Solver, node: Node, y: Value, atom: bool) -> Value:
     draw, root, log_slope = solve_numerically(solver, node, lead.at, y)
     return provided(less(NEVER, -log_slope), _at_draw(solver, draw, root, False) - log_slope)
 
-# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #26eb9fda
+# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #5ba6accc
 def _when_off(y: Value, off: list[Node]) -> Value:
     """What `y` is when any one of some switches is off, if that is one plain number; otherwise `y`."""
     first, *others = [Substitution(x.graph, {x.index: x.type(0)}).value(y) for x in off] or [y]
@@ -522,7 +531,8 @@ def _through_arithmetic(solver: Solver, node: Node, y: Value, atom: bool) -> Val
         return _back(solver, x, other - y if k else y + other, 1.0, atom)
     if node.op == ops.DIVIDE and k == 0:
         return _back(solver, x, apply(ops.MULTIPLY, y, other), divide(1.0, other), atom)
-    inverse, slope = (divide(y, other), other) if node.op == ops.MULTIPLY else (divide(other, y), divide(y * y, other))
+    inverse = divide(y, other) if node.op == ops.MULTIPLY else divide(other, y)
+    slope = other if node.op == ops.MULTIPLY else divide(y * y, other)
     back = partial(_back, solver, x, inverse, slope, atom)
     if type(other) is not Node or switches(other):
         rest = x if node.op == ops.MULTIPLY else divide(1.0, x)

@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['LATEST_TESTS', 'MOST_UNROLLED', 'unrolled']
 
-# %% ../../nbs/5_library/06_conditioning/23_unrolling.ipynb #62d80f7c
+# %% ../../nbs/5_library/06_conditioning/23_unrolling.ipynb #c56d1673
 from ._densities import Shapes
 from ._sequencing import cone_of
-from ._unfolding import Copy, Substitution
+from ._unfolding import BodyCopy, Substitution
 from ..graph import _operations as ops
 from ..graph._bounds import bounds
 from ..graph._graph import Loop, Node, Value, below, same
@@ -16,19 +16,16 @@ from ..graph._scalars import select
 from ..numerics._laws import BINOMIAL, FLAT
 from ..staging._stage import address_of
 
-# %% ../../nbs/5_library/06_conditioning/23_unrolling.ipynb #254eae9d
-class _TurnTaken(Copy):
+# %% ../../nbs/5_library/06_conditioning/23_unrolling.ipynb #36c84b64
+class _TurnTaken(BodyCopy):
     """The turn `k`, given the copies of what the loop reads, and the values of its variables."""
 
     keeps_laws = True
 
     def __init__(self, whole: Node, read: list[Value], values: list[Value], k: int) -> None:
-        super().__init__(whole.graph)
+        super().__init__(whole, read)
         self.k = k
-        self.known = {x.index: new for x, new in zip([*whole.args, *whole.info.carried], [*read, True, *values[1:]])}
-
-    def settled(self, node: Node) -> bool:
-        return node.index in self.known
+        self.known |= {x.index: new for x, new in zip(whole.info.carried, [True, *values[1:]])}
 
     def draw(self, node: Node, shapes: Shapes) -> Value:
         return self.graph.draw(node.info._replace(address=address_of("turn", node.info.address, self.k)), *shapes)
@@ -54,7 +51,7 @@ def _if_it_goes_on(values: list[Value]) -> list[Value] | None:
     known = list(map(Substitution(going.graph, facts).value, values))
     return None if same(known[0], False) else known
 
-# %% ../../nbs/5_library/06_conditioning/23_unrolling.ipynb #d7401037
+# %% ../../nbs/5_library/06_conditioning/23_unrolling.ipynb #cbc19f1e
 MOST_UNROLLED = 64  # turns
 
 
@@ -89,8 +86,8 @@ def unrolled(whole: Node, read: list[Value]) -> list[Value] | None:
     loop = whole.info
     if not _is_worth_trying(loop):
         return None
-    copies = {x.index: new for x, new in zip(whole.args, read)}
-    turns = [[copies[x.index] if type(x) is Node else x for x in (variable.args[0] for variable in loop.carried)]]
+    before = BodyCopy(whole, read)
+    turns = [[before.value(variable.args[0]) for variable in loop.carried]]  # the variables at the start of each
     while values := _if_it_goes_on(turns[-1]):
         if len(turns) > MOST_UNROLLED or (len(turns) > 2 and not _is_counting(loop, values)):
             return None
