@@ -29,7 +29,7 @@ from ..staging._locating import calls_in
 from ..staging._shaped import NeedsSingleNodes
 from ..staging._solvers import Inaccurate
 
-# %% ../../nbs/5_library/08_core/16_deriving.ipynb #03da9b9c
+# %% ../../nbs/5_library/08_core/16_deriving.ipynb #1ca9e099
 MOST_ATTEMPTS, MOST_WASTED = 12, 200_000  # at staging; and the nodes that those may make
 
 
@@ -41,23 +41,24 @@ def _with_unread_calls(stager: Stager, graphs: list[Graph]) -> tuple[Program, St
         return graphs[-1]
 
     calls = stager.calls
-    refusals: list[Unstageable] = []
-    while len(refusals) < MOST_ATTEMPTS and sum(graph.count for graph in graphs) < MOST_WASTED:
+    reasons: list[Unstageable] = []
+    for _ in range(MOST_ATTEMPTS):
         try:
             with as_unstageable():
                 return checked_trials(stager, new_graph)
         except NeedsSingleNodes:
             raise
         except Unstageable as refusal:
-            refusals.append(refusal)
             suspects = [call for call in calls_in(refusal) if call in calls.met - calls.unread]
+            if not reasons or (suspects and calls.unread.isdisjoint(calls_in(refusal))):
+                reasons.append(refusal)
             unread = calls.solvers - calls.unread if isinstance(refusal, Inaccurate) else set(suspects[:1])
-            if not unread:
+            if not unread or sum(graph.count for graph in graphs) >= MOST_WASTED:
                 break
             calls.unread.update(unread)
-    raise refusals[0]
+    raise reasons[-1]
 
-# %% ../../nbs/5_library/08_core/16_deriving.ipynb #eb0bfc27
+# %% ../../nbs/5_library/08_core/16_deriving.ipynb #cc8bfe04
 MOST_SINGLE_DATA = 150_000
 NODES_AN_ELEMENT = 2
 MANY_DRAWS = 64
@@ -98,13 +99,14 @@ def _summed_instead(likelihood: Likelihood, way: Way) -> Likelihood | None:
         return None if single.n_hidden else single
     return None
 
-
+# %% ../../nbs/5_library/08_core/16_deriving.ipynb #74fa14e5
 def _by_first_way(problem: Problem, way: Way, may_have_plates: bool) -> Likelihood:
     for plates in (True, False) if may_have_plates else (False,):
         graphs: list[Graph] = []
         is_staged = False
+        first = Stager(problem, way, False, plates)
         try:
-            program, stager, trials = _with_unread_calls(Stager(problem, way, False, plates), graphs)
+            program, stager, trials = _with_unread_calls(first, graphs)
             is_staged = True
             with as_unstageable():
                 likelihood = assembled(program, stager, trials, "")
@@ -113,15 +115,20 @@ def _by_first_way(problem: Problem, way: Way, may_have_plates: bool) -> Likeliho
             if not _gains_nothing(likelihood):
                 return _summed_instead(likelihood, way) or _with_short_draws(likelihood, way)
         except Unstageable as refusal:
-            why_restaged = str(refusal)
+            reason = refusal
             has_plates = any(graph.plates for graph in graphs)
             is_final = is_staged and (not has_plates or (isinstance(refusal, Impossible) and not plates))
             if is_final or problem.observed.values.size > MOST_SINGLE_DATA:
                 raise
             if not has_plates:
                 break
-    with as_unstageable():
-        return assembled(*checked_trials(Stager(problem, way, restaged=True)), why_restaged)
+    try:
+        with as_unstageable():
+            return assembled(*checked_trials(Stager(problem, way, restaged=True)), str(reason))
+    except Unstageable as refusal:
+        if first.calls.unread.isdisjoint(calls_in(refusal)) or not calls_in(reason):
+            raise
+    raise reason
 
 # %% ../../nbs/5_library/08_core/16_deriving.ipynb #3fd219b9
 def _derived(problem: Problem, way: Way, plates: bool) -> Likelihood:

@@ -13,7 +13,7 @@ import numpy as np
 from ..inputs._prior import Prior, traits_of
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/08_core/13_walls.ipynb #67ba1e74
+# %% ../../nbs/5_library/08_core/13_walls.ipynb #1f9abe39
 BISECTIONS = 6
 PRESSING = 20.0  # the most that the log likelihood at a wall's foot is under that of the best particle
 
@@ -32,11 +32,13 @@ def beyond_walls(log_likelihood: Callable[[Array], Array], prior: Prior, thetas:
         return thetas[:0]
     heights = log_likelihood(thetas)
     best = np.fmax.reduce(heights)
-    inner, outer, heights = thetas[allowed][walled], outer[allowed][walled], heights[allowed][walled]
+    rows = np.flatnonzero(allowed)[walled]
+    inner, outer, heights = thetas[rows], outer[rows], heights[rows]
     for _ in range(BISECTIONS):
         middle = between(inner, outer, 0.5)
         found = log_likelihood(middle)
         likely = np.isfinite(found)
-        inner[likely], heights[likely] = middle[likely], found[likely]
+        inner[likely] = middle[likely]
+        heights[likely] = found[likely]
         outer[~likely] = middle[~likely]
     return outer[(heights > best - PRESSING) & (prior.logpdf(outer) > -np.inf)]

@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 from support import likelihood_of
 
 from reabc_nb import Model
@@ -55,7 +55,18 @@ def another_exception(a, rng):
     return x + x.unheard_of
 
 
+def after_an_unread_call(a, rng):
+    x = rng.normal(a)
+    return rng.normal(special.j0(x) + special.lambertw(x).real)
+
+
+def too_large_for_its_type(a, rng):
+    return rng.poisson(100 * a, 2).astype(np.int8)[0]
+
+
 CASES = [
+    (after_an_unread_call, after_an_unread_call, 2, "special.lambertw(x)", "complex"),
+    (too_large_for_its_type, too_large_for_its_type, 1, "rng.poisson(100 * a, 2).astype(np.int8)", "int8"),
     (in_a_helper, distinct, 1, "np.unique(counts)", "unique"),
     (in_a_branch, in_a_branch, 3, '{"é": x}.get("é").nothing', "AttributeError"),
     (in_an_arm, in_an_arm, 2, "x[x > 0]", "length of an array"),
