@@ -6,15 +6,16 @@
 __all__ = ['SLOW_LEVEL', 'FEWEST_DRAWS', 'DRAWS_A_COORDINATE', 'KEPT', 'LEAST_RISE', 'PLANNED_RISE', 'GRID', 'MOST_OF_THE_WAY',
            'STRAYS', 'is_dear', 'scout', 'agrees_with']
 
-# %% ../../nbs/5_library/14_likelihood/12_scouting.ipynb #b36b7b8e
+# %% ../../nbs/5_library/14_likelihood/12_scouting.ipynb #8174d107
 import numpy as np
 
 from ._importance import power_for
-from ._mixtures import Mixture, fitted_to
+from ._mixtures import Mixture
 from ._sizing import sized_for
+from ._surfaces import normal_through
 from ._sweeping import MOST_NOISY_MOVES
 from ._target import CORES, Target, stream
-from ._tempering import FEWEST, Mixed, Tempered
+from ._tempering import FEWEST, Mixed, Tempered, proposal_from
 from ..numerics._jit import Array
 from ..numerics._weights import draw_indices, effective_size, normalise
 
@@ -27,10 +28,10 @@ def is_dear(target: Target, state: Tempered) -> bool:
     seconds = MOST_NOISY_MOVES * len(state.points.x) * target.seconds / CORES
     return target.density.noisy and seconds > SLOW_LEVEL and not target.coordinates.integer.any()
 
-# %% ../../nbs/5_library/14_likelihood/12_scouting.ipynb #3914fa8c
+# %% ../../nbs/5_library/14_likelihood/12_scouting.ipynb #bf2a8505
 FEWEST_DRAWS, DRAWS_A_COORDINATE = 96, 16  # in a level
 KEPT = 0.25  # of those, as an effective size
-LEAST_RISE = 1.2  # of the temperature, as a factor
+LEAST_RISE = 1.4  # of the temperature, as a factor
 PLANNED_RISE = 2.0  # the same, for which the filter is sized
 GRID = 40  # temperatures
 
@@ -53,8 +54,9 @@ def scout(target: Target, state: Tempered, key: int) -> tuple[Target, Tempered, 
         log_weights = temperature * points.log_likelihood
     else:
         rng = stream(key, "scout")
-        target, variance = sized_for(target, points.x, min(PLANNED_RISE * state.temperature, 1), stream(key, "size"))
-        proposal = fitted_to(points.x, rng)
+        planned = min(PLANNED_RISE * state.temperature, 1)
+        target, variance = sized_for(target, points.x, planned, stream(key, "size"))
+        proposal = proposal_from(state, rng)
         points = target.at(proposal.sample(rng, n), rng)
         points = points.take(points.log_heights > -np.inf)
         if len(points.x) <= 2 * target.d:
@@ -63,6 +65,9 @@ def scout(target: Target, state: Tempered, key: int) -> tuple[Target, Tempered, 
         temperature = _next_temperature(
             log_ratios, points.log_likelihood, min(LEAST_RISE * state.temperature, 1), KEPT * n
         )
+        highest = max(temperature, planned)
+        state = state._replace(normal=normal_through(points.x, points.log_prior + highest * points.log_likelihood))
+        temperature = highest if state.normal else temperature
         log_weights = log_ratios + temperature * points.log_likelihood
     power = power_for(log_weights, KEPT * n)
     weights = normalise(power * log_weights)[0]

@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['EASY_SECONDS', 'NOISY_SHARE', 'POINTS_A_PARTICLE', 'FEW_PARAMETERS', 'MANY_PARAMETERS', 'FEWEST_NOISY', 'FEWEST',
            'PLENTY', 'MOST', 'ISLANDS', 'LAG_ERROR', 'RAREST', 'MOST_INFLATION', 'KEPT', 'n_particles',
-           'is_cheap_to_temper', 'Mixed', 'Tempered', 'tempered_evidence', 'start_tempering', 'temper']
+           'is_cheap_to_temper', 'Mixed', 'Tempered', 'proposal_from', 'tempered_evidence', 'start_tempering', 'temper']
 
-# %% ../../nbs/5_library/14_likelihood/11_tempering.ipynb #c51874b4
+# %% ../../nbs/5_library/14_likelihood/11_tempering.ipynb #f5f1cc42
 import math
 from typing import NamedTuple
 
@@ -15,9 +15,10 @@ import numpy as np
 
 from ._coordinates import LARGEST_LOG
 from ._importance import Evidence, power_for
-from ._mixtures import Halves, Mixture, fitted_by_halves, fitted_to, log_sum
+from ._mixtures import Halves, Mixture, blend, fitted_by_halves, fitted_to, log_sum
 from ._searching import HOPELESS, IMPOSSIBLE_DATA
 from ._sizing import MOST_GROWTH, enlarged, largest_size, sized_for
+from ._surfaces import NORMAL_SHARE
 from ._sweeping import FIRST_STEP, FORGOTTEN, Sweep, sweep
 from ._target import Points, Target, Unsuited, log_normaliser, stream
 from ..numerics._jit import Array
@@ -53,7 +54,7 @@ def is_cheap_to_temper(target: Target) -> bool:
     points = FEWEST * POINTS_A_PARTICLE * max(target.d / FEW_PARAMETERS, 1)
     return target.affordable(EASY_SECONDS) >= points and target.d <= MANY_PARAMETERS
 
-# %% ../../nbs/5_library/14_likelihood/11_tempering.ipynb #82f8b273
+# %% ../../nbs/5_library/14_likelihood/11_tempering.ipynb #76158a89
 ISLANDS = 4
 LAG_ERROR = 0.3  # in the log evidence, for a level whose particles remember their past perfectly
 
@@ -76,10 +77,17 @@ class Tempered(NamedTuple):
     added_error: float = 0.0  # of the log evidence
     inflation: float = 1.0  # of the variance of the particles' mean, over that of independent draws
     mixed: Mixed | None = None
+    normal: Mixture | None = None  # through the heights of the last level's draws, if one fits
 
     def log_evidence(self) -> float:
         """That of the target at the present temperature."""
         return float(log_sum(self.islands)) - math.log(len(self.islands))
+
+
+def proposal_from(state: Tempered, rng: np.random.Generator) -> Mixture:
+    """A proposal for the target at the present temperature."""
+    fitted = fitted_to(state.points.x, rng)
+    return blend(state.normal, fitted, NORMAL_SHARE) if state.normal else fitted
 
 
 def tempered_evidence(state: Tempered | None) -> Evidence:

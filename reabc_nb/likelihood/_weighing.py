@@ -9,7 +9,7 @@ __all__ = ['LEAST_SHARE', 'UNTHINKABLE', 'HIGHEST', 'FEWEST_ESS', 'NOISY_ESS', '
            'draw_batch', 'Review', 'review', 'doubt_of_draws', 'passes', 'uses_hmc', 'modes_mislead', 'has_failed',
            'needs_refit', 'refit']
 
-# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #b7562d16
+# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #0a1c6c15
 import math
 from typing import NamedTuple
 
@@ -33,18 +33,18 @@ from reabc_nb.likelihood._mixtures import (
     best_share,
     blend,
     fit_mixture,
-    fitted_to,
     thinned,
 )
 from ._modes import Modes
 from ._searching import modes_to_weigh
-from ._sizing import enlarged, sized_for
+from ._sizing import VARIANCE, enlarged, sized_for
+from ._surfaces import NORMAL_SHARE, normal_through
 from ._target import Target, stream
-from ._tempering import POINTS_A_PARTICLE, Tempered, n_particles, tempered_evidence
+from ._tempering import POINTS_A_PARTICLE, Tempered, n_particles, proposal_from, tempered_evidence
 from ..numerics._jit import Array
 from ..numerics._weights import normalise
 
-# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #1a31aeb9
+# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #8993f23b
 LEAST_SHARE = 0.15  # of a proposal, for any source that might be the right one
 
 
@@ -67,7 +67,7 @@ def start_weighing(
         return own._replace(proposal=blend(earlier, own.proposal, share))
     if tempered is None:
         return Weighing(modes.mixture(), modes)
-    proposal = fitted_to(tempered.points.x, stream(key, "fit"))
+    proposal = proposal_from(tempered, stream(key, "fit"))
     modes = modes_to_weigh(target, modes, proposal)
     if len(modes.x):
         log_odds = np.nan_to_num(modes.log_mass() - tempered_evidence(tempered).log)
@@ -208,9 +208,14 @@ def has_failed(target: Target, state: Weighing, seen: Review) -> bool:
     too_many = _draws_needed(target, seen) > MOST_NEEDED or len(seen.every.x) > MOST_DRAWS
     return state.round >= MOST_ROUNDS and (too_many or not seen.settled)
 
-# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #330d0854
+# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #ae29419f
 SLOW = 3  # times the draws of the present round
 LENGTHENED = 4  # rounds, after which each must have a further batch
+
+
+def _best_efficiency(target: Target) -> float:
+    """That of a perfect proposal. Noise of variance v in a log weight leaves it exp(-v)."""
+    return math.exp(-VARIANCE) if target.density.noisy else 1.0
 
 
 def needs_refit(target: Target, state: Weighing, seen: Review, batch: int) -> bool:
@@ -218,9 +223,9 @@ def needs_refit(target: Target, state: Weighing, seen: Review, batch: int) -> bo
     n = len(seen.latest.x)
     if state.round >= MOST_ROUNDS or n < batch * (1 + state.round // LENGTHENED):
         return False
-    return not seen.settled or _draws_needed(target, seen) > SLOW * n
+    return not seen.settled or _draws_needed(target, seen) * _best_efficiency(target) > SLOW * n
 
-# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #8c01e893
+# %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #95c5fa2b
 def _refitted_proposal(target: Target, state: Weighing, seen: Review, key: int) -> Mixture:
     d = target.d
     flat = max(flattened(seen.kept), flattened(seen.every), key=Draws.ess)
@@ -229,8 +234,11 @@ def _refitted_proposal(target: Target, state: Weighing, seen: Review, key: int) 
     x, weights = thinned(flat.x, weights, 2 * MOST_FITTED, stream(key, "thin"))
     new = fit_mixture(x, weights, min(size, 1 / np.sum(weights**2)), stream(key, "fit"), WORTHWHILE)
     target.budget.check(0)  # the fit may have been long
+    if target.density.noisy and state.round == 0:
+        if normal := normal_through(seen.every.x, seen.every.log_heights, 2 * VARIANCE):
+            new = blend(normal, new, NORMAL_SHARE)
 
-    hoped = math.exp(-(d**2) / (2 * size))
+    hoped = math.exp(-(d**2) / (2 * size)) * _best_efficiency(target)
     share = hoped / (hoped + seen.latest.efficiency() + 1e-300)
     n_modes = len(state.modes.that_matter())
     if n_modes > 1:
