@@ -191,7 +191,7 @@ def _function(op: int, n: int, y: Array, a: Array, b: Array, c: Array) -> None:
             if y[i] != y[i]:
                 y[i] = _singly(op, a[i], b[i], c[i])
 
-# %% ../../nbs/5_library/04_graph/10_machine.ipynb #887c558a
+# %% ../../nbs/5_library/04_graph/10_machine.ipynb #b03c4360
 NUMBERED = 2**20  # the most particles that a key can number
 _zero_if_idle = over_lanes(
     {0: lambda draw, active: where(active.equals(1), draw, 0.0)}
@@ -205,9 +205,21 @@ def stream_of(key: int, particle: int) -> int:
 
 
 @inner_inline
-def _spread_out(stream: int, index: int) -> float:
-    word = bits(stream & -NUMBERED, ~index) + np.uint64(stream & (NUMBERED - 1)) * STRIDE
+def _spread_out(stream: int, index: int, stratum: np.uint64) -> float:
+    start = bits(stream & -NUMBERED, ~index)
+    stride = ((start * STRIDE) >> np.uint64(32) | np.uint64(1)) * stratum
+    word = start + np.uint64(stream & (NUMBERED - 1)) * stride
     return np.int64(word >> np.uint64(11)) * 2.0**-53
+
+
+@inner_inline
+def _stratum(size: int) -> np.uint64:
+    """The width of each of 2, 4, 8, ... equal parts of the 64-bit words, with a part at least for each particle."""
+    width = np.uint64(1) << np.uint64(63)
+    while size > 2:
+        width >>= np.uint64(1)
+        size = (size + 1) // 2
+    return width
 
 
 @inner_apart
@@ -238,8 +250,9 @@ def _draws(step: np.record, lanes: Lanes, depth: int, n: int) -> None:
     if step.shift > 0:
         share = share_in_turn(step.shift, lanes.loops[:, 0], depth)
         u = registers[0]
+        stratum = _stratum(lanes.size)
         for i in range(n):
-            u[i] = _spread_out(streams[i], index)
+            u[i] = _spread_out(streams[i], index, stratum)
         defend(law, share, n, y, u, keys, s, t, active, registers[OWED])
 
 # %% ../../nbs/5_library/04_graph/10_machine.ipynb #c1fb7c93
