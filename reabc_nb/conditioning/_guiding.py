@@ -5,18 +5,18 @@
 # %% auto #0
 __all__ = ['LARGEST_SHARE', 'HEAVY_SHARE', 'HEAVY', 'STRATIFIED_RATIO', 'MOST_STEPS', 'guided']
 
-# %% ../../nbs/5_library/06_conditioning/11_guiding.ipynb #43553692
+# %% ../../nbs/5_library/06_conditioning/11_guiding.ipynb #23fe543a
 from collections.abc import Sequence
 from functools import partial
 from typing import cast
 
-from ._densities import NEVER, log_density, provided
+from ._densities import NEVER, log_density, log_mass_between, provided
 from ._linearising import MOMENTS, Reading, reading_of
 from ._unfolding import Arm, Explanation, Solver, attempt
 from ..graph import _operations as ops
-from ..graph._graph import Draw, Node, Value, apply, below, is_count
-from ..graph._scalars import divide, less, log, log1p, logical_or, maximum, select, sqrt
-from ..numerics._laws import EXPONENTIAL, GAUSSIAN, LAPLACE, LOGISTIC, STUDENT
+from ..graph._graph import Draw, Node, Value, apply, below, is_count, same
+from ..graph._scalars import as_integer, divide, less, log, log1p, logical_or, maximum, select, sqrt
+from ..numerics._laws import BINOMIAL, EXPONENTIAL, GAUSSIAN, LAPLACE, LOGISTIC, STUDENT
 from ..staging._stage import address_of
 
 # %% ../../nbs/5_library/06_conditioning/11_guiding.ipynb #72afa01c
@@ -38,7 +38,7 @@ def _exactly(blind: Value, reading: Reading) -> tuple[Value, Value]:
     z = blind * sd + select(sound, mean, 0.0)
     return z, 0.5 * (blind * blind - z * z) + log(sd)
 
-# %% ../../nbs/5_library/06_conditioning/11_guiding.ipynb #fcbd5dfe
+# %% ../../nbs/5_library/06_conditioning/11_guiding.ipynb #4eea87b0
 LARGEST_SHARE = 0.8
 HEAVY_SHARE = 0.1  # the least, for a step with a heavy tail
 HEAVY = STUDENT, LAPLACE, LOGISTIC, EXPONENTIAL
@@ -52,16 +52,21 @@ def _share(reading: Reading, explained: Value) -> Value:
     return LARGEST_SHARE * divide(explained - noise, explained + noise)
 
 
-def _by_mixture(solver: Solver, blind: Node, centre: Value, spread: Value, reading: Reading) -> tuple[Value, Value]:
-    """A step of any continuous law, whose mean is `centre` and whose variance is `spread`; and the log of f / q."""
-    law, address = blind.info.law, blind.info.address
-    squared_slope = reading.slope * reading.slope
-    share = _share(reading, squared_slope * spread)
+def _proposal(law: int, centre: Value, spread: Value, reading: Reading) -> tuple[Value, Value]:
+    """The mean and variance of the guide for a step, whose own are `centre` and `spread`."""
     if law == GAUSSIAN:
-        mean, variance = _updated(reading)
-    else:
-        mean = centre + divide(reading.residual, reading.slope)
-        variance = divide(reading.variance, squared_slope)
+        return _updated(reading)
+    if is_count(law):
+        mean, variance = _updated(reading._replace(slope=reading.slope * sqrt(spread)))
+        return centre + mean * sqrt(spread), variance * spread
+    return centre + divide(reading.residual, reading.slope), divide(reading.variance, reading.slope * reading.slope)
+
+
+def _by_mixture(solver: Solver, blind: Node, centre: Value, spread: Value, reading: Reading) -> tuple[Value, Value]:
+    """A step of any law, whose mean is `centre` and whose variance is `spread`; and the log of f / q."""
+    law, address = blind.info.law, blind.info.address
+    share = _share(reading, reading.slope * reading.slope * spread)
+    mean, variance = _proposal(law, centre, spread, reading)
     sound = _is_sound(mean + share, variance)
     share = select(sound, maximum(share, HEAVY_SHARE if law in HEAVY else 0.0), 0.0)
     sd = sqrt(variance)
@@ -71,18 +76,31 @@ def _by_mixture(solver: Solver, blind: Node, centre: Value, spread: Value, readi
     else:
         gain, shift = 0.0, mean + sd * solver.graph.draw(Draw(GAUSSIAN, address_of("guided", address)))
     x = blind * select(follows, gain, 1.0) + select(follows, shift, 0.0)  # `blind` is first, so that it is stratified
+    if is_count(law):
+        x = as_integer(apply(ops.RINT, x))
+        log_guide = log_mass_between(GAUSSIAN, divide(x - 0.5 - mean, sd), divide(x + 0.5 - mean, sd), (0.0, 0.0))
+    else:
+        log_guide = log_density(GAUSSIAN, divide(x - mean, sd), ()) - log(sd)
     log_own = log_density(law, x, blind.args[:2])
-    log_guided = log(divide(share, sd)) + log_density(GAUSSIAN, divide(x - mean, sd), ()) - log_own
+    log_guided = log(share) + log_guide - log_own
     counts = select(sound, logical_or(follows, less(NEVER, log_own)), False)  # a blind draw may underflow to its edge
     return x, -apply(ops.LOGADDEXP, log1p(-share), provided(counts, log_guided))
 
-# %% ../../nbs/5_library/06_conditioning/11_guiding.ipynb #e4261fe3
+# %% ../../nbs/5_library/06_conditioning/11_guiding.ipynb #c26479db
 MOST_STEPS = 4  # for one datum; any earlier ones are blind
 
 
 def _is_blind(draw: Node, plain: Arm) -> bool:
     _, state = plain.changes.get(draw.index, (draw, None))
     return type(state) is Node and state.op == ops.DRAW and state.info == draw.info
+
+
+def _has_counting_noise(node: Node) -> bool:
+    return node.op == ops.SQRT or (node.op == ops.DRAW and is_count(node.info.law))
+
+
+def _is_coin(draw: Node) -> bool:
+    return draw.info.law == BINOMIAL and same(draw.args[0], 1)
 
 
 def _steps(solver: Solver, output: Node, plain: Arm, choices: Sequence[Node]) -> tuple[list[Node], list[Value]]:
@@ -98,7 +116,10 @@ def _steps(solver: Solver, output: Node, plain: Arm, choices: Sequence[Node]) ->
     if any(x.length or (x.op == ops.DRAW and not is_opaque(x) and x.info.law not in MOMENTS) for x in cone):
         return [], []
     opaque = sorted(filter(is_opaque, cone), key=lambda node: node.index)
-    steps = [x for x in opaque if x.op == ops.DRAW and x.info.law in MOMENTS and not is_count(x.info.law)][-MOST_STEPS:]
+    steps = [x for x in opaque if x.op == ops.DRAW and x.info.law in MOMENTS and not _is_coin(x)]
+    if any(_has_counting_noise(x) and not is_opaque(x) for x in cone):
+        steps = [x for x in steps if not is_count(x.info.law)]
+    steps = steps[-MOST_STEPS:]
     others = [x for x in opaque if not any(x is step for step in steps)]
     shapes = [shape for step in steps for shape in step.args]
     return sorted(steps, key=lambda step: step.info.law == GAUSSIAN), [*others, *shapes]

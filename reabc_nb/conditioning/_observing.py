@@ -6,7 +6,7 @@
 __all__ = ['MOST_CASES', 'SOLVED', 'MATCHED', 'IMPOSSIBLE', 'COMPARABLE', 'choices_under', 'over_choices', 'explain',
            'marked_by_chance', 'Unsolved', 'unsolved', 'Observed', 'terms_of', 'complete', 'observe']
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #39f4a8a5
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #83caa1ec
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -17,6 +17,7 @@ import numpy as np
 
 from ._densities import NEVER, is_never, provided
 from ._guiding import guided
+from ._kalman import KALMAN
 from ._leads import lead_of
 from ._precision import LEAST, Precision, atoms_of
 from ._roots import Unsolvable
@@ -24,8 +25,8 @@ from ._sequencing import Block, Owners, blocks_in_order, cone_of, noisy_sites, o
 from ._solving import Interval, given, point, undefined, within
 from ._summing import Summer, counted, form_of, is_promising, settle_states
 from ._tossing import tosses_for
-from ._unfolding import Arm, Explanation, Solver, adopt, attempt, summed
-from ._walking import Step, Summed
+from ._unfolding import Arm, Explanation, Solver, Toss, adopt, attempt, summed
+from ._walking import Step, Summed, roots_in
 from ..graph import _operations as ops
 from ..graph._assembling import needed_by
 from ..graph._bounds import is_written_nan, nan_operands
@@ -226,7 +227,7 @@ def _treated(solver: Solver, task: _Task, j: int) -> _Treated:
     draws = solver.solved or [x for x, _ in arm.changes.values() if x.op == ops.DRAW and task.owners.get(x.index) == j]
     return _Treated(Step(adopt(solver, arm), probes), MATCHED if solver.matched else SOLVED, atom, draws)
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #7a1993ed
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #6fe1e81d
 COMPARABLE = 4  # the greatest ratio of two counts that are about as many
 
 
@@ -235,6 +236,25 @@ class _Sum(NamedTuple):
 
     treated: list[_Treated]
     passes: list[Summed]
+
+
+def _has_states(block: Block) -> bool:
+    return len(block.positions) > 1 and any(node.discrete for node in block.nodes)
+
+
+def _unguided(solver: Solver, task: _Task, block: Block, tosses: dict[int, Toss]) -> list[_Treated]:
+    """The roots of a block, conditioned with no guides, and with only these `tosses`."""
+    usual = solver.guides, solver.tosses
+    solver.guides = False
+    solver.tosses = tosses
+    has_states = _has_states(block)
+    treated = []
+    for j in block.positions:
+        if has_states:
+            settle_states(solver, task.roots[j], task.owners)
+        treated.append(_treated(solver, task, j))
+    solver.guides, solver.tosses = usual
+    return treated
 
 
 def _guided_instead(solver: Solver, summer: Summer, task: _Task, block: Block, summed: Summed) -> _Sum | None:
@@ -249,39 +269,43 @@ def _guided_instead(solver: Solver, summer: Summer, task: _Task, block: Block, s
     n_guided = solver.n_guided - before
     steps = [own.step for own in treated if own.step]
     if len(steps) == len(treated) and n_summed <= COMPARABLE * n_guided:
-        if n_guided <= COMPARABLE * n_summed:
-            return _Sum(treated, [])
-        passes = summer.passes(block, steps)
-        if passes and all(draw.info.site for draw in passes[-1].draws):  # a guide's own coins would double the cases
-            return _Sum(treated, passes)
+        passes = summer.passes(block, steps) if n_guided > COMPARABLE * n_summed else None
+        is_sound = passes and all(x.info.site for x in passes[-1].draws)  # a guide's own coins would double the cases
+        return _Sum(treated, passes if passes and is_sound else [])
     solver.undo(0)
     adopt(solver, plain)
     return None
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #4780af50
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #d5b7188f
+def _tossed_instead(solver: Solver, summer: Summer, task: _Task, block: Block, summed: Summed) -> _Sum | None:
+    """A block whose normal draws are summed, with tosses for its tests. If there is none, nothing is changed."""
+    if not solver.tosses or not cone_of([step.weight for step in summed.steps]):
+        return None
+    plain = Arm(0.0, solver.undo(0))
+    treated = _unguided(solver, task, block, solver.tosses)
+    steps = [own.step for own in treated if own.step]
+    if len(steps) == len(treated) and (normals := summer.normals(steps, cone_of(roots_in(steps)))):
+        return _Sum(treated, [normals])
+    solver.undo(0)
+    adopt(solver, plain)
+    return None
+
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #2d8f587a
 def _summed(found: Observed, summer: Summer, task: _Task, block: Block) -> _Sum | None:
     """The roots of a block, with what can be summed out of them gone; None if they are still to be conditioned."""
     solver = found.solver
     solver.trail = []
     n_doubts = len(solver.doubts)
-    guides, tosses = solver.guides, solver.tosses  # which are put aside for the plain attempt
-    solver.guides, solver.tosses = False, {}
-    has_states = len(block.positions) > 1 and any(node.discrete for node in block.nodes)
-    treated = []
-    for j in block.positions:
-        if has_states:
-            settle_states(solver, task.roots[j], task.owners)
-        treated.append(_treated(solver, task, j))
-    solver.guides, solver.tosses = guides, tosses
-
+    treated = _unguided(solver, task, block, {})
     steps = [own.step for own in treated if own.step]
     passes = summer.passes(block, steps) if len(steps) == len(treated) else None
-    if passes and guides:
-        treated, passes = _guided_instead(solver, summer, task, block, passes[-1]) or (treated, passes)
+    if passes and solver.guides:
+        instead = _tossed_instead if passes[-1].method == KALMAN else _guided_instead
+        treated, passes = instead(solver, summer, task, block, passes[-1]) or (treated, passes)
     if passes:
         found.passes += passes
         return _Sum([own._replace(step=step, treatment=SOLVED) for own, step in zip(treated, passes[-1].steps)], passes)
-    if passes is None and (guides or has_states):
+    if passes is None and (solver.guides or _has_states(block)):
         solver.undo(0)
         del solver.doubts[n_doubts:]
         return None
@@ -318,7 +342,7 @@ def complete(found: Observed) -> None:
             raise
         found.postponed.pop()
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #5600fbce
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #7e938c65
 def _record(found: Observed, task: _Task, j: int, treated: _Treated) -> None:
     step = treated.step
     if step and task.probed:
@@ -360,7 +384,7 @@ def observe(
     solver.guides = guides
     solver.tosses = tosses_for(solver, roots, cone) if guides else {}
     task = _Task(roots, data, owners, Precision(data), probed)
-    summer = Summer(graph, len(roots))
+    summer = Summer(graph, len(roots), for_filter=guides)
     found = Observed(solver, [log_orders], [SOLVED] * len(outputs), [False] * len(outputs))
     exact: list[Value] = []  # the weights of the blocks that were summed whole
     by_form: dict[Hashable, _Sum] = {}
