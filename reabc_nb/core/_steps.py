@@ -169,7 +169,7 @@ def _refuse_loose(program: Program, found: Observed, restaged: bool) -> None:
             n = len(found.loose)
             raise Unstageable(f"{n} outputs cannot be solved for, and seem not to depend on the parameters")
 
-# %% ../../nbs/5_library/08_core/15_steps.ipynb #a9cbf0f0
+# %% ../../nbs/5_library/08_core/15_steps.ipynb #b7e9a14c
 def assembled(program: Program, stager: Stager, trials: list[Trial], why_restaged: str) -> Likelihood:
     restaged = stager.restaged
     thetas, _ = stager.trial_inputs(TRIALS)
@@ -206,7 +206,7 @@ def assembled(program: Program, stager: Stager, trials: list[Trial], why_restage
         doubts=doubts,
         outline=outline_of(found),
         treatments=found.treatments,
-        sites=sites_of(unguided, np.array(hidden)),
+        sites=sites_of(found, unguided, hidden),
         n_hidden=len(hidden),
         why_restaged=why_restaged,
     )

@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['MARGIN', 'FILTER_GROWTH', 'MANY_MISSES', 'new_conditioning', 'run_conditioned', 'fit_conditioned']
 
-# %% ../../nbs/5_library/16_inference/03_conditioned_fit.ipynb #3814dc1b
+# %% ../../nbs/5_library/16_inference/03_conditioned_fit.ipynb #2ef0bdd1
 import math
 from typing import Any, cast
 
 import numpy as np
 
 from ..conditioning._observing import MATCHED, SOLVED
-from ..core._likelihood import HIDDEN, Likelihood, name_of
+from ..core._likelihood import HIDDEN, Likelihood, name_of, sites_of
 from ._as_density import differentiable, joint_density, marginal_density, target_on
 from ._conditioned import Conditioning
 from ..inputs._checks import counted
@@ -63,14 +63,17 @@ def _warnings(state: State, answer: Answer, reason: str, spent: int) -> list[str
         )
     return messages
 
-# %% ../../nbs/5_library/16_inference/03_conditioned_fit.ipynb #12d697a8
-def _in_brief(likelihood: Likelihood) -> list[str]:
+# %% ../../nbs/5_library/16_inference/03_conditioned_fit.ipynb #6eb597a5
+def _in_brief(likelihood: Likelihood, addresses: Array) -> list[str]:
+    """Hamiltonian chains move the draws at some `addresses` of the unguided form; a filter has none."""
+    found = likelihood.found
+    sites = sites_of(found, found, addresses.tolist()) if len(addresses) else likelihood.sites
     treatments = likelihood.treatments
     loose = [j for j, treatment in enumerate(treatments) if treatment not in (SOLVED, MATCHED)]
-    sums = {method: sites.total() for method, sites in likelihood.sites.items() if method not in (SOLVED, HIDDEN)}
+    sums = {method: calls.total() for method, calls in sites.items() if method not in (SOLVED, HIDDEN)}
     draws = [f"{counted(n, 'draw')} summed out by {method}" for method, n in sums.items()]
     if likelihood.n_hidden:
-        draws.append(counted(likelihood.n_hidden, "hidden draw"))
+        draws.append(counted(sites[HIDDEN].total(), "hidden draw"))
     subject = f"{len(treatments) - len(loose):,} of the {len(treatments):,} data" if loose else "The data"
     lines = [f"{subject} were conditioned on exactly" + (f", with {' and '.join(draws)}." if draws else ".")]
     if loose:
@@ -81,9 +84,9 @@ def _in_brief(likelihood: Likelihood) -> list[str]:
     return lines
 
 
-def _notes(likelihood: Likelihood, answer: Answer) -> dict[str, Any]:
+def _notes(likelihood: Likelihood, answer: Answer, addresses: Array) -> dict[str, Any]:
     notes: dict[str, Any] = {
-        "conditioned": _in_brief(likelihood),
+        "conditioned": _in_brief(likelihood, addresses),
         "log_scale": 0.0,
         "dimension": likelihood.outline.atoms.count(False),
     }
@@ -111,7 +114,7 @@ def _hidden_draws(target: Target, answer: Answer, addresses: Array) -> dict[str,
         draws["parts"] = extras
     return draws
 
-# %% ../../nbs/5_library/16_inference/03_conditioned_fit.ipynb #31cedb31
+# %% ../../nbs/5_library/16_inference/03_conditioned_fit.ipynb #75866a6d
 def new_conditioning(
     run: Run, joint: bool, patient: bool = True, hints: Array | None = None
 ) -> tuple[Conditioning, Array]:
@@ -142,7 +145,7 @@ def fit_conditioned(sampler: Conditioning, addresses: Array, reason: str) -> Fit
         run,
         spent,
         _warnings(sampler.state, answer, reason, spent),
-        _notes(cast(Likelihood, run.workload), answer),
+        _notes(cast(Likelihood, run.workload), answer, addresses),
         theta=answer.theta,
         weights=answer.weights,
         ess=np.full(p, answer.ess, float),
