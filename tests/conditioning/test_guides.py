@@ -10,14 +10,16 @@ from scipy import special, stats
 from scipy.stats import norm
 from support import slow
 
-from reabc_nb import Model, infer
+from reabc_nb import ABCWarning, Model, infer
 from reabc_nb.conditioning._observing import observe
+from reabc_nb.core._model import likelihood_of
 from reabc_nb.graph import _operations as ops
 from reabc_nb.graph._assembling import assemble
 from reabc_nb.graph._filtering import log_estimates, run
 from reabc_nb.graph._graph import Draw, Graph, apply
 from reabc_nb.graph._scalars import FUNCTIONS, maximum, select
 from reabc_nb.numerics import _laws as laws
+from reabc_nb.replay._replaying import replay
 
 LEVELS = np.arange(-4, 8, 0.004)
 PRIOR = {"gain": norm(1, 0.1)}
@@ -226,3 +228,106 @@ def test_guides_do_not_change_the_likelihood_of_a_generated_series(seeds):
             first, second = np.nan_to_num(np.exp(logs))
             scores.append((first.mean() - second.mean()) / (np.hypot(stats.sem(first), stats.sem(second)) + 1e-300))
     assert len(scores) > len(seeds) / 2 and np.abs(scores).max() < 4.5, dict(enumerate(np.round(scores, 1)))
+
+
+def assert_steady(simulator, y, exact, particles, most_variance):
+    """Returns the model, whose filter must be unbiased at a gain of 1, and have at most this relative variance."""
+    model = Model.from_simulator(simulator, prior=PRIOR, observed=y)
+    ratios = np.exp(model.log_likelihood(np.ones((200, 1)), particles=particles, seed=1) - exact)
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) and ratios.var() < most_variance
+    return model
+
+
+def through_readings(y, values_near, first, transition, reading):
+    """The log likelihood of a chain whose state is sure to be among the `values_near` each datum."""
+    x = np.array([first])
+    chances = np.ones(1)
+    total = 0.0
+    for datum in y:
+        near = values_near(datum)
+        chances = chances @ transition(near, x[:, None]) * reading(datum, near)
+        total += np.log(chances.sum())
+        chances /= chances.sum()
+        x = near
+    return total
+
+
+def test_a_precisely_read_count_is_guided():
+    def herd(gain, rng):
+        n, y = 20_000, []
+        for _ in range(10):
+            n = rng.poisson(gain * n)
+            y.append(rng.normal(n, 0.5))
+        return y
+
+    y = herd(1.0, np.random.default_rng(0))
+    near = np.arange(-4, 5)
+    exact = through_readings(y, lambda y: round(y) + near, 20_000, stats.poisson.pmf, lambda y, n: norm.pdf(y, n, 0.5))
+    assert_steady(herd, y, exact, PARTICLES, 0.2)
+
+
+@pytest.mark.slow
+def test_a_change_point_in_a_long_series_is_tossed_for_with_noise_that_falls():
+    def series(gain, rng, change=None):
+        change = change or rng.integers(1, 200)
+        x, y = 0.0, []
+        for t in range(200):
+            x = gain * np.sin(x) + rng.normal(0, 0.3)
+            y.append(rng.normal(x + 4 * (t >= change), 0.003))
+        return np.array(y)
+
+    y = series(1.0, np.random.default_rng(0), 150)
+    exact = -np.log(199) + through_readings(  # any other day would need two steps of 13 standard deviations
+        y - 4 * (np.arange(200) >= 150),
+        lambda y: y + 0.002 * np.arange(-9, 10),
+        0.0,
+        lambda y, x: 0.002 * norm.pdf(y, np.sin(x), 0.3),
+        lambda y, x: norm.pdf(y, x, 0.003),
+    )
+    model = assert_steady(lambda gain, rng: series(gain, rng), y, exact, 512, 0.1)
+    assert "summed out" not in str(model.describe())
+
+
+@pytest.mark.parametrize("coin", [lambda rng: rng.random() < 0.01, slow(lambda rng: rng.binomial(1, 0.01))])
+def test_a_level_that_shifts_is_summed_given_its_coins(coin, monkeypatch):
+    monkeypatch.setattr("reabc_nb.conditioning._forward.MOST_CASES", 4)  # as in a series that is too long to enumerate
+
+    def series(gain, rng):
+        levels = np.cumsum([coin(rng) * rng.normal(0, 5) for _ in range(10)])
+        return rng.normal(levels, 0.3 * gain)
+
+    y = np.random.default_rng(0).normal(6 * (np.arange(10) >= 4), 0.3)
+    coins = np.array(list(itertools.product([0, 1], repeat=10)))
+    loads = 5 * np.tri(10) * coins[:, None]
+    signal = loads @ loads.transpose(0, 2, 1)
+    total = signal + 0.09 * np.eye(10)
+    solved = np.linalg.inv(total) @ y
+    logs = stats.bernoulli.logpmf(coins, 0.01).sum(axis=1) - (solved @ y + np.linalg.slogdet(2 * np.pi * total)[1]) / 2
+    model = assert_steady(series, y, special.logsumexp(logs), 256, 0.1)
+    assert "10 draw(s) are summed out by the Kalman filter" in str(model.describe())
+
+    kept = {"theta": np.ones((400, 1)), "widths": np.zeros(0)}
+    levels = replay(likelihood_of(model), kept, np.arange(400), {}, ["levels"], np.random.default_rng(0))["levels"]
+    means = special.softmax(logs) @ (signal @ solved[:, :, None])[:, :, 0]
+    assert np.all(np.abs(levels.mean(axis=0) - means)[4:] < 4 * stats.sem(levels)[4:])
+    assert abs(levels[:, -1].std() / (0.3 / np.sqrt(6)) - 1) < 4 / np.sqrt(2 * 400)
+
+
+def test_the_default_filter_grows_until_it_is_steady_or_warns(monkeypatch):
+    def squares(gain, rng):  # which guide nothing
+        x, y = 0.0, []
+        for _ in range(5):
+            x = np.sin(gain * x) + rng.normal()
+            y.append(rng.normal(x**2, 1e-3))
+        return y
+
+    y = np.array([0.5, 1.2, 0.8, 2.0, 1.5])
+    roots = np.array([-1, 1])
+    exact = through_readings(
+        y, lambda y: roots * np.sqrt(y), 0.0, lambda y, x: norm.pdf(y, np.sin(x)), lambda y, x: 0.5 / np.abs(x)
+    )
+    model = Model.from_simulator(squares, prior=PRIOR, observed=y)
+    assert np.abs(model.log_likelihood(np.ones((8, 1)), seed=1) - exact).max() < 4
+    monkeypatch.setattr("reabc_nb.core._evaluating.SECONDS", 0)
+    with pytest.warns(ABCWarning, match="probably too low"):
+        model.log_likelihood([1.0], seed=1)
