@@ -276,10 +276,13 @@ def _guided_instead(solver: Solver, summer: Summer, task: _Task, block: Block, s
     adopt(solver, plain)
     return None
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #d5b7188f
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #3b5623e5
 def _tossed_instead(solver: Solver, summer: Summer, task: _Task, block: Block, summed: Summed) -> _Sum | None:
     """A block whose normal draws are summed, with tosses for its tests. If there is none, nothing is changed."""
-    if not solver.tosses or not cone_of([step.weight for step in summed.steps]):
+    if not any(type(step.weight) is Node and step.weight.random for step in summed.steps):
+        return None
+    solver.has_guided = True  # so that the form for a gradient is found too
+    if not solver.tosses:
         return None
     plain = Arm(0.0, solver.undo(0))
     treated = _unguided(solver, task, block, solver.tosses)

@@ -489,7 +489,7 @@ LOOK_ALIKES = {
     "the log of a sum": lambda x, a, rng: np.log(np.exp(rng.normal(x)) + 1e-9),
     "tails that are nearly normal": lambda x, a, rng: x + rng.standard_t(1e6),
     "jumps that never merge": lambda x, a, rng: a * x + rng.binomial(1, a),
-    "jumps on a normal walk": lambda x, a, rng: rng.normal(x, 1 + 9 * rng.binomial(1, a)),
+    "jumps on a bent walk": lambda x, a, rng: rng.normal(np.sin(x), 1 + 9 * rng.binomial(1, a)),
     "a uniform that is compared and used": lambda x, a, rng: max(rng.random(), a * x),
 }
 
