@@ -4,18 +4,18 @@
 
 # %% auto #0
 __all__ = ['NODES_BETWEEN_CHECKS', 'Value', 'Law', 'MOST_NODES', 'SELDOM', 'STEPPED', 'SPOILED', 'Location', 'Unstageable',
-           'InvalidArgument', 'Node', 'type_of', 'is_discrete', 'length_of', 'is_fixed', 'same', 'Column', 'Family',
-           'Truncated', 'is_count', 'Draw', 'Loop', 'Bounds', 'Graph', 'uncollected', 'sparing_old_objects',
+           'InvalidArgument', 'Node', 'type_of', 'is_number', 'is_discrete', 'length_of', 'is_fixed', 'same', 'Column',
+           'Family', 'Truncated', 'is_count', 'Draw', 'Loop', 'Bounds', 'Graph', 'uncollected', 'sparing_old_objects',
            'known_numbers', 'apply', 'below', 'open_loop', 'drop_loop', 'close_loop']
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #4355034c
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #1e3e7c61
 import gc
 import operator
 import zlib
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias, final
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias, TypeGuard, final
 
 import numpy as np
 
@@ -103,13 +103,18 @@ class Node:
 
 Value: TypeAlias = Node | float  # a plain truth or integer counts as a float
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #b52e4308
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #a3dce39e
 def type_of(x: object) -> type:
     """bool, int or float."""
     kind = x.type if type(x) is Node else type(x)
     if kind in (float, int, bool):
         return kind
     return bool if kind is np.bool_ else int if isinstance(x, np.integer) else float
+
+
+def is_number(x: object) -> TypeGuard[Value]:
+    """Whether `x` is one number, or a node."""
+    return isinstance(x, Node | int | float | np.number | np.bool_)
 
 
 def is_discrete(x: Value) -> bool:

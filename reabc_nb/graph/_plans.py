@@ -80,7 +80,7 @@ class Plan(NamedTuple):
                 total += (step.nanoseconds + PORT_NANOSECONDS * n_ports) * step.ports.length
         return total
 
-# %% ../../nbs/5_library/04_graph/13_plans.ipynb #95a2ece6
+# %% ../../nbs/5_library/04_graph/13_plans.ipynb #83dc8fff
 Phase = tuple[int, int]
 _VIEWS = ops.STACK, ops.GATHER, ops.ELEMENT
 _SUMS = ops.SCATTER, ops.TOTAL
@@ -110,7 +110,7 @@ class _Schedule:
 
     def level_for(self, x: Node, length: int) -> int:
         """The first level at which a kernel of this `length` can use `x`."""
-        return self.ready[x.index] - (x.length == length and x.index in self.phases)
+        return self.ready[x.index] - int(x.length == length and x.index in self.phases)
 
 # %% ../../nbs/5_library/04_graph/13_plans.ipynb #84b1118f
 @dataclass

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['Operand', 'Axis', 'Index', 'Arrays', 'moveaxis', 'Symbols', 'Ambiguous', 'outdate', 'whole_of', 'link_aliases',
-           'is_short_integer', 'kind_for', 'converted', 'is_number', 'objects', 'each', 'shape_of', 'every', 'stacked',
+           'is_short_integer', 'kind_for', 'converted', 'objects', 'each', 'shape_of', 'every', 'in_parts', 'stacked',
            'first_true', 'symbols', 'kind_of', 'bare', 'as_symbols', 'typed', 'has_nodes', 'known']
 
 # %% ../../nbs/5_library/05_staging/01_arrays.ipynb #80b20f04
@@ -12,7 +12,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial, reduce
 from types import EllipsisType
-from typing import Any, NoReturn, TypeAlias, TypeGuard
+from typing import Any, NoReturn, TypeAlias
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -101,7 +101,7 @@ def _outdate_aliases(changed: Symbols) -> None:
         if other is not changed:
             outdate(other)
 
-# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #ed61230f
+# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #5d41197f
 _KINDS = {"b": bool, "i": int, "u": int, "f": float}
 
 
@@ -128,12 +128,7 @@ def converted(x: Value, dtype: DTypeLike) -> Value:
             return cast(x, int)
     return cast(x, kind_for(dtype))
 
-
-def is_number(x: object) -> TypeGuard[Value]:
-    """Whether `x` is one number, or a node."""
-    return isinstance(x, Node | int | float | np.number | np.bool_)
-
-# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #e1be1d9a
+# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #9f781ec3
 def objects(x: object) -> Array:
     """`x` as a plain array of objects; a view, if it is a `Symbols`."""
     return np.asarray(x, object)
@@ -164,9 +159,18 @@ def every(function: Callable[..., object], *arguments: object) -> Operand:
     return on_plates(graph, function, *arguments) if graph else each(function, *arguments)
 
 
-def stacked(x: Any) -> Any:
+def in_parts(function: Callable[[Any], object], x: object) -> Any:
+    """`function` of `x`; or of each of its parts, however deep, if it is a list, a tuple or a dict."""
+    if type(x) is dict:
+        return {key: in_parts(function, part) for key, part in x.items()}
+    if type(x) is list or type(x) is tuple:
+        return type(x)(in_parts(function, part) for part in x)
+    return function(x)
+
+
+def stacked(x: object) -> object:
     """A list that has large arrays in it as one; anything else as it is."""
-    if type(x) not in (list, tuple) or not (large := [part for part in map(stacked, x) if type(part) is Shaped]):
+    if not isinstance(x, list | tuple) or not (large := [part for part in map(stacked, x) if type(part) is Shaped]):
         return x
     parts = [lifted(large[0].graph, stacked(part)) for part in x]
     return Shaped(large[0].graph, np.stack([part.ids for part in parts]), widest(part.kind for part in parts))
@@ -183,7 +187,7 @@ def symbols(x: object, kind: type = bool) -> Symbols:
     result.kind = float if kind is float else widest({kind, *map(type_of, objects(x).flat)})
     return result
 
-# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #57b00b2e
+# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #1f19c93c
 def kind_of(x: object) -> type:
     """The type of the array that NumPy would make of `x`."""
     if isinstance(x, Symbols | Shaped):
@@ -200,11 +204,9 @@ def kind_of(x: object) -> type:
     return _KINDS[array.dtype.kind]
 
 
-def bare(x: Any) -> Any:
-    """`x` with plain arrays of objects for its symbols. In a list, NumPy would take one of no axes for an element."""
-    if type(x) in (list, tuple):
-        return type(x)(part.item() if isinstance(part, Symbols) and not part.ndim else bare(part) for part in x)
-    return objects(x) if isinstance(x, Symbols) else x
+def bare(x: object) -> object:
+    """`x` with plain objects for its symbols. An array of no axes gives its element, since NumPy would not look in."""
+    return in_parts(lambda part: objects(part)[()] if isinstance(part, Symbols) else part, x)
 
 
 def as_symbols(x: object) -> Symbols | Shaped:

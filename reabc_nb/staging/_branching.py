@@ -6,7 +6,7 @@
 __all__ = ['UNSET', 'Journal', 'Variables', 'Kinds', 'MOST_ATTEMPTS', 'TURNS_BETWEEN_PULSES', 'merged', 'Cell', 'cells_of',
            'Flow', 'DeadEnd', 'Branch', 'choose', 'Turning']
 
-# %% ../../nbs/5_library/05_staging/11_branching.ipynb #345b84b8
+# %% ../../nbs/5_library/05_staging/11_branching.ipynb #7b71f105
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -24,12 +24,13 @@ from reabc_nb.graph._graph import (
     close_loop,
     drop_loop,
     is_discrete,
+    is_number,
     open_loop,
     type_of,
 )
 from ..graph._plates import widest
 from ..graph._scalars import logical_and, logical_not, select, truth
-from ._arrays import Ambiguous, Symbols, each, is_number, known, link_aliases, objects, symbols
+from ._arrays import Ambiguous, Index, Symbols, each, known, link_aliases, objects, symbols
 from ._shaped import Shaped
 
 # %% ../../nbs/5_library/05_staging/11_branching.ipynb #bcf25d8f
@@ -60,7 +61,7 @@ def merged(test: Node, a: Any, b: Any) -> object:
         return a
     return Ambiguous()
 
-# %% ../../nbs/5_library/05_staging/11_branching.ipynb #9d86e758
+# %% ../../nbs/5_library/05_staging/11_branching.ipynb #a4a4a6a7
 class Cell:
     """The place `container[key]`. It holds `UNSET` if it does not exist."""
 
@@ -86,13 +87,13 @@ class Cell:
             self.container[self.key] = value
 
 
-def cells_of(container: object, index: Any) -> Iterator[Cell]:
+def cells_of(container: object, index: Index) -> Iterator[Cell]:
     """The cells that a store into `container[index]` changes."""
     if isinstance(container, Symbols):
         places = np.arange(container.size).reshape(container.shape)[known(index)]
         for at in zip(*np.unravel_index(np.ravel(places), container.shape)):
             yield Cell(objects(container)[(*at, ...)], ())
-    elif type(container) is list and not isinstance(index, slice):
+    elif type(container) is list and isinstance(index, int | np.integer):
         yield Cell(container, index if index >= 0 else index + len(container))
     elif isinstance(container, dict):
         yield Cell(container, index)

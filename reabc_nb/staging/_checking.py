@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['AGREEMENT', 'NUDGE', 'NEAR_ZERO', 'state_of', 'set_state', 'seeded', 'streams_of', 'agrees']
 
-# %% ../../nbs/5_library/05_staging/20_checking.ipynb #313c9e0d
+# %% ../../nbs/5_library/05_staging/20_checking.ipynb #ab8dd846
 import random
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,11 +17,11 @@ from ..graph import _operations as ops
 from ..graph._graph import Loop, Node, Value
 from ..graph._plates import value_of
 from ..numerics._jit import Array
-from ._arrays import each, has_nodes, known, objects
+from ._arrays import each, has_nodes, in_parts, known, objects
 from ._shaped import Shaped, pieces_of
 from ._stage import GLOBAL_STREAMS, Request, Stage, Stream
 
-# %% ../../nbs/5_library/05_staging/20_checking.ipynb #75fa62a1
+# %% ../../nbs/5_library/05_staging/20_checking.ipynb #630c5b9a
 class _Evaluation:
     """The value of every node in one run, by its index."""
 
@@ -41,8 +41,8 @@ class _Evaluation:
         if type(x) is Node:
             value = self.values[x.index]
             return x.type(value) if x.type is not float and abs(value) < np.inf else value
-        if type(x) is list or type(x) is tuple:
-            return type(x)(map(self.of, x))
+        if type(x) in (list, tuple, dict):
+            return in_parts(self.of, x)
         return np.array(objects(each(self.of, x)).tolist()) if has_nodes(x) else known(x)
 
     def run(self, nodes: list[Node]) -> None:
@@ -71,8 +71,7 @@ class _Evaluation:
     def _request(self, request: Request) -> None:
         if self.of(request.mask) != 1:
             return
-        keywords = {name: self.of(x) for name, x in request.keywords.items()}
-        drawn = request.function(*self.of(request.arguments), **keywords)
+        drawn = request.function(*self.of(request.arguments), **self.of(request.keywords))
         if isinstance(request.results, Shaped):
             for plate, elements, places in pieces_of(request.results):
                 numbers = np.empty(plate.length)

@@ -7,7 +7,7 @@ __all__ = ['Function', 'Positional', 'Keywords', 'LONGEST_ERROR', 'RULES', 'Some
            'on_numbers', 'by_rule', 'on_symbols', 'rule_for', 'numpy_functions', 'on_objects', 'whole_array',
            'elementwise']
 
-# %% ../../nbs/5_library/05_staging/22_dispatching.ipynb #2127a07e
+# %% ../../nbs/5_library/05_staging/22_dispatching.ipynb #37eaf51c
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -27,6 +27,7 @@ from reabc_nb.staging._arrays import (
     bare,
     each,
     has_nodes,
+    in_parts,
     kind_of,
     known,
     objects,
@@ -147,10 +148,8 @@ ON_OBJECTS = {
     sliding_window_view,
 }
 
-# %% ../../nbs/5_library/05_staging/22_dispatching.ipynb #5ae98838
-def _placeholder(x: Any) -> object:
-    if type(x) in (list, tuple):
-        return type(x)(map(_placeholder, x))
+# %% ../../nbs/5_library/05_staging/22_dispatching.ipynb #fbc11bf1
+def _placeholder(x: object) -> object:
     return np.ones(objects(x).shape, kind_of(x))[()] if has_nodes(x) else known(x)
 
 
@@ -161,9 +160,9 @@ def _argument(x: object, is_first: bool = False) -> object:
     return bare(x) if type(x) in (list, tuple, str) else objects(x)
 
 
-def _like(result: Any, model: Any, function: Function) -> object:
+def _like(result: Any, model: object, function: Function) -> object:
     """A result on objects, with the type that `model` has."""
-    if type(model) in (list, tuple):
+    if type(model) is list or type(model) is tuple:
         return type(model)(_like(*pair, function) for pair in zip(result, model))
     kind = kind_of(model)
     if function in VIEWING:
@@ -177,7 +176,7 @@ def on_objects(function: Function, arguments: Positional, keywords: Keywords) ->
     """What NumPy's own code for `function` makes of nodes."""
     if keywords.get("out") is not None:
         raise Unstageable(f"it calls {function.__name__} with `out`, which cannot be read")
-    model = function(*map(_placeholder, arguments), **{name: _placeholder(x) for name, x in keywords.items()})
+    model = function(*in_parts(_placeholder, list(arguments)), **in_parts(_placeholder, keywords))
     given = [_argument(x, k == 0) for k, x in enumerate(arguments)]
     code = inspect.unwrap(function)  # which does not hand a list of nodes back to us
     result = code(*given, **{name: _argument(x) for name, x in keywords.items()})

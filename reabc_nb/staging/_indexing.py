@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOST_OPTIONS', 'place_tests', 'load', 'places_for']
 
-# %% ../../nbs/5_library/05_staging/24_indexing.ipynb #068d231f
+# %% ../../nbs/5_library/05_staging/24_indexing.ipynb #e60f4a3f
 from collections.abc import Sequence
 from typing import Any
 from weakref import WeakValueDictionary
@@ -14,7 +14,7 @@ import numpy as np
 
 from ..graph import _scalars as scalars
 from ..graph._bounds import range_of
-from ..graph._graph import Node, Unstageable, Value
+from ..graph._graph import Node, Unstageable, Value, is_number
 from ..numerics._jit import Array
 from reabc_nb.staging._arrays import (
     Index,
@@ -24,7 +24,6 @@ from reabc_nb.staging._arrays import (
     each,
     first_true,
     has_nodes,
-    is_number,
     kind_of,
     known,
     objects,

@@ -6,7 +6,7 @@
 __all__ = ['LARGE', 'SHORT', 'BITS', 'NeedsSingleNodes', 'Shaped', 'has_own_draws', 'shaped', 'Piece', 'pieces_of', 'plate_of',
            'value_in', 'lifted', 'graph_for_plates', 'on_plates']
 
-# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #87352719
+# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #76596eea
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard, final
@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..graph import _operations as ops
-from ..graph._graph import Graph, Node, Unstageable, Value, known_numbers, type_of
+from ..graph._graph import Graph, Node, Unstageable, Value, is_number, known_numbers, type_of
 from ..graph._plates import element, gather, spread, stack, widest
 from ..numerics._jit import Array
 
@@ -146,7 +146,7 @@ def value_in(x: Shaped) -> Value:
     plate = plate_of(x)
     return known_numbers(x.graph, plate.info.values, plate.type) if plate.op == ops.COLUMN else plate
 
-# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #38f6e729
+# %% ../../nbs/5_library/05_staging/02_shaped.ipynb #b35c2898
 def _distinct(x: Array) -> tuple[list[Value], Array]:
     """The different objects in an array, and which of them is at each place."""
     flat = x.ravel()
@@ -164,7 +164,7 @@ def _lifted_objects(graph: Graph, x: Array, kind: type) -> Shaped:
     if Node not in set(map(type, x.flat)):
         return shaped(graph, graph.column(x.astype(float), kind), x.shape)
     items, which = _distinct(x)
-    if not all(isinstance(item, Node | int | float | np.number | np.bool_) for item in items):
+    if not all(map(is_number, items)):
         raise Unstageable("a large array holds something that is not a number")
     ids = np.zeros(len(items), np.int64)
     own = []

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Stream', 'GLOBAL_STREAMS', 'Place', 'Calls', 'Stage', 'PlainStage', 'address_of', 'Request', 'StagedGenerator']
 
-# %% ../../nbs/5_library/05_staging/19_stage.ipynb #8eb1d609
+# %% ../../nbs/5_library/05_staging/19_stage.ipynb #0d92031a
 import hashlib
 import math
 import random
@@ -34,10 +34,11 @@ from reabc_nb.compiler._sources import (
 )
 from ..graph import _operations as ops
 from ..graph._graph import Graph, Location, Node, Unstageable, Value, same
-from ._arrays import as_symbols, each, has_nodes, known, objects, shape_of
+from ._arrays import as_symbols, each, has_nodes, in_parts, known, objects, shape_of
 from ._branching import UNSET, DeadEnd, Flow
-from ._builtins import Frozen, as_frozen, is_family, stand_in
+from ._builtins import stand_in
 from ._dispatching import Function, Keywords, Positional
+from ._distribution_functions import Frozen, as_frozen, is_family
 from reabc_nb.staging._distributions import (
     LEGACY,
     PYTHON,
@@ -157,7 +158,7 @@ def address_of(*parts: object) -> int:
     """A number that stands for some text and numbers, in any process."""
     return int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=7).digest())
 
-# %% ../../nbs/5_library/05_staging/19_stage.ipynb #79c253b2
+# %% ../../nbs/5_library/05_staging/19_stage.ipynb #d21feb38
 class Request(NamedTuple):
     """A call that draws."""
 
@@ -171,10 +172,8 @@ class Request(NamedTuple):
     results: list[Value] | Shaped
 
 
-def _snapshot(x: Any) -> Any:
+def _snapshot(x: object) -> object:
     """An argument as it now is."""
-    if type(x) in (list, tuple):
-        return type(x)(map(_snapshot, x))
     return x.copy() if isinstance(x, np.ndarray | Shaped) else x
 
 
@@ -211,9 +210,9 @@ def _request(
     except RandomSize as call:
         one = partial(_request, stage, real, stream, staged, *call.arguments, **call.keywords)
         return Several(stage.flow, call.size, partial(_from_place, stage, place, one), [])
-    named = {name: _snapshot(x) for name, x in keywords.items()}
+    arguments, keywords = in_parts(_snapshot, (arguments, keywords))
     results = result.copy() if type(result) is Shaped else objects(result).ravel().tolist()
-    request = Request(place, turns, base, real, _snapshot(arguments), named, stage.flow.mask, results)
+    request = Request(place, turns, base, real, arguments, keywords, stage.flow.mask, results)
     Node(stage.graph, ops.REQUEST, (), request, float, False)
     return result
 
