@@ -35,13 +35,13 @@ from ..staging._locating import location_of
 from ..staging._shaped import Shaped, has_own_draws, lifted, pieces_of
 from ..staging._stage import GLOBAL_STREAMS, Stage
 
-# %% ../../nbs/5_library/08_core/08_staged_run.ipynb #6d8e725d
+# %% ../../nbs/5_library/08_core/08_staged_run.ipynb #9a1725ed
 class _Named(Symbols):
     """Symbols whose elements also have names. `entries` has the start, shape and wholeness of each."""
 
     entries: dict[str, tuple[int, list[int], bool]] = {}
 
-    def __array_finalize__(self, source: Array | None) -> None:
+    def __array_finalize__(self, source: object) -> None:
         super().__array_finalize__(source)
         self.entries = getattr(source, "entries", {}) if getattr(source, "shape", None) == self.shape else {}
 
@@ -115,7 +115,7 @@ def as_one_array(x: object) -> Array | Shaped:
     drawn = next((x for x in nodes if x.op == ops.ELEMENT and has_own_draws(x.args[0])), None)
     return values if drawn is None else lifted(drawn.graph, values)
 
-# %% ../../nbs/5_library/08_core/08_staged_run.ipynb #9a02a27e
+# %% ../../nbs/5_library/08_core/08_staged_run.ipynb #fe1305ed
 class Outputs(NamedTuple):
     """Single values, and then plates."""
 
@@ -140,10 +140,11 @@ class Staged(NamedTuple):
         values = [self.elements[k] for k in which[single]]
         asked = [single]
         for k in np.flatnonzero(lengths):
+            plate = self.elements[k]
             [own] = np.nonzero(which == k)
-            if len(own):
+            if type(plate) is Node and len(own):
                 asked.append(own[np.argsort(places[own], kind="stable")])
-                values.append(gather(self.elements[k], (places[asked[-1]] - starts[k]).astype(int)))
+                values.append(gather(plate, (places[asked[-1]] - starts[k]).astype(int)))
         return Outputs(values, np.argsort(np.concatenate(asked)))
 
 # %% ../../nbs/5_library/08_core/08_staged_run.ipynb #bb20f755
