@@ -6,22 +6,23 @@
 __all__ = ['MASK_WORDS', 'MOST_NAMED', 'arrays_in', 'functions_in', 'words_in', 'with_nan_for_gaps', 'minds_gaps',
            'with_gaps_filled', 'gaps_in_words']
 
-# %% ../../nbs/5_library/07_inputs/06_covariates.ipynb #2574e72c
+# %% ../../nbs/5_library/07_inputs/06_covariates.ipynb #71d36709
 import re
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from numbers import Real
-from types import MethodType, ModuleType
-from typing import Any
+from types import FunctionType, MethodType, ModuleType
+from typing import Any, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..compiler._sources import from_library, is_installed, own_words, scope_of, users_function
-from ._checks import as_numbers
+from ._checks import as_numbers, counted, is_pandas, is_table
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/07_inputs/06_covariates.ipynb #71c94174
-def _contents(name: str, value: Any) -> list[tuple[str, Any]]:
+# %% ../../nbs/5_library/07_inputs/06_covariates.ipynb #5682581e
+def _contents(name: str, value: object) -> list[tuple[str, object]]:
     """What `value` holds or reads, each with its name."""
     if plain := users_function(value):
         if is_installed(plain):
@@ -46,14 +47,15 @@ def _contents(name: str, value: Any) -> list[tuple[str, Any]]:
     return [(key, x) for key, x in attributes.items() if key in ("__call__", "__init__") or not key.startswith("_")]
 
 
-def _is_array(value: Any) -> bool:
+def _is_array(value: object) -> TypeGuard[ArrayLike]:
     if isinstance(value, tuple | list):
         return len(value) > 0 and all(isinstance(x, Real | None) or type(x).__name__ == "NAType" for x in value)
     return not isinstance(value, type | ModuleType) and hasattr(value, "__array__") and np.ndim(value) > 0
 
 
-def _reached(roots: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    waiting, seen = _contents("", roots), dict[int, Any]()
+def _reached(roots: Mapping[str, object]) -> Iterator[tuple[str, object]]:
+    waiting = _contents("", roots)
+    seen = {}  # it holds on to each value, so that no id is used twice
     for name, value in waiting:
         if id(value) not in seen:
             seen[id(value)] = value
@@ -61,42 +63,42 @@ def _reached(roots: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             waiting += [] if _is_array(value) else _contents(name, value)
 
 
-def arrays_in(roots: Mapping[str, Any]) -> list[tuple[str, Any]]:
+def arrays_in(roots: Mapping[str, object]) -> list[tuple[str, ArrayLike]]:
     """The arrays, tables and lists of numbers that these functions and values lead to, each with its name."""
     return [(name, value) for name, value in _reached(roots) if _is_array(value)]
 
 
-def functions_in(roots: Mapping[str, Any]) -> list[Any]:
+def functions_in(roots: Mapping[str, object]) -> list[FunctionType]:
     """The user's own functions that they lead to."""
     return [plain for _, value in _reached(roots) if (plain := users_function(value)) and not is_installed(plain)]
 
 
-def words_in(roots: Mapping[str, Any]) -> set[str]:
+def words_in(roots: Mapping[str, object]) -> set[str]:
     """The globals, attributes and strings that those functions mention."""
     return set().union(*map(own_words, functions_in(roots)))
 
-# %% ../../nbs/5_library/07_inputs/06_covariates.ipynb #b11c8f0e
+# %% ../../nbs/5_library/07_inputs/06_covariates.ipynb #10cc6ae4
 MASK_WORDS = {"ma", "mask", "filled", "compressed"}
 _GAP_WORD = re.compile(r"isnan|nan\w+|(is|not|fill|drop)(na|null)|isfinite|interpolate|[fb]fill|fmax|fmin")
 
 
-def _each_array(change: Callable[[Any], Any], value: Any) -> Any:
+def _each_array(change: Callable[[ArrayLike], ArrayLike], value: object) -> object:
     """`value`, with `change` made to each array, Series or list of numbers in it."""
-    if hasattr(value, "columns") and hasattr(value, "iloc"):
+    if is_table(value):
         table = value.copy()
         for k in range(table.shape[1]):
             table.isetitem(k, change(table.iloc[:, k]))
         return table
-    if type(value) is list and not _is_array(value):
-        return [_each_array(change, x) for x in value]
+    if _is_array(value):
+        return value if isinstance(value, tuple) else change(value)
     if type(value) is dict:
         return {key: _each_array(change, x) for key, x in value.items()}
-    if type(value) is tuple and not _is_array(value):
-        return tuple(_each_array(change, x) for x in value)
-    return change(value) if _is_array(value) else value
+    if type(value) is list or type(value) is tuple:
+        return type(value)(_each_array(change, x) for x in value)
+    return value
 
 
-def _gaps(array: Any) -> Array:
+def _gaps(array: ArrayLike) -> Array:
     """Where an array of numbers has a missing value; nowhere if it holds anything else."""
     kind = getattr(getattr(array, "dtype", None), "kind", "O")
     if kind in "fO" or np.ma.isMaskedArray(array) or hasattr(array, "isna"):
@@ -107,42 +109,42 @@ def _gaps(array: Any) -> Array:
     return np.zeros(np.shape(array), bool)
 
 
-def _holding(numbers: Array, like: Any) -> Any:
+def _holding(numbers: Array, like: Any) -> ArrayLike:
     """`numbers`, with the labels of `like` if it has any."""
-    if hasattr(like, "iloc"):
+    if is_pandas(like):
         return type(like)(numbers, like.index, name=like.name)
     return like.copy(data=numbers) if hasattr(like, "coords") else numbers
 
 
-def _marked_by_nan(array: Any) -> Any:
-    if isinstance(array, tuple) or not _gaps(array).any():
+def _marked_by_nan(array: ArrayLike) -> ArrayLike:
+    if not _gaps(array).any():
         return np.ma.getdata(array) if np.ma.isMaskedArray(array) else array
     return _holding(as_numbers(array, "a covariate"), array)
 
 
-def with_nan_for_gaps(args: Mapping[str, Any], functions: Mapping[str, Any]) -> dict[str, Any]:
+def with_nan_for_gaps(args: Mapping[str, object], functions: Mapping[str, object]) -> dict[str, object]:
     """`args` with NaN for each mark of a missing value, for a model that has these `functions`."""
 
-    def mark(array: Any) -> Any:
+    def mark(array: ArrayLike) -> ArrayLike:
         return array if np.ma.isMaskedArray(array) and words_in(functions) & MASK_WORDS else _marked_by_nan(array)
 
     return {name: _each_array(mark, value) for name, value in args.items()}
 
 
-def minds_gaps(functions: Mapping[str, Any]) -> bool:
+def minds_gaps(functions: Mapping[str, object]) -> bool:
     """Whether these functions seem to look for missing values themselves."""
     words = words_in(functions)
     return bool(words & MASK_WORDS) or any(map(_GAP_WORD.fullmatch, words))
 
-# %% ../../nbs/5_library/07_inputs/06_covariates.ipynb #584a24ed
-def _filled(array: Any) -> Any:
-    if isinstance(array, tuple) or not (gaps := _gaps(array)).any():
+# %% ../../nbs/5_library/07_inputs/06_covariates.ipynb #33143c98
+def _filled(array: ArrayLike) -> ArrayLike:
+    if not (gaps := _gaps(array)).any():
         return array
     numbers = as_numbers(array, "a covariate")
     return _holding(np.where(gaps, 1.0 if gaps.all() else np.nanmax(numbers), numbers), array)
 
 
-def with_gaps_filled(args: Mapping[str, Any]) -> dict[str, Any]:
+def with_gaps_filled(args: Mapping[str, object]) -> dict[str, object]:
     """`args`, with a number in each gap."""
     return {name: _each_array(_filled, value) for name, value in args.items()}
 
@@ -150,21 +152,22 @@ def with_gaps_filled(args: Mapping[str, Any]) -> dict[str, Any]:
 MOST_NAMED = 3  # covariates in one message
 
 
-def _unusable(array: Any) -> Array:
+def _unusable(array: ArrayLike) -> Array:
     """Where an array is missing or infinite."""
     is_real = getattr(getattr(array, "dtype", None), "kind", "") == "f"
     return ~np.isfinite(as_numbers(array, "a covariate")) if is_real else _gaps(array)
 
 
-def gaps_in_words(arrays: list[tuple[str, Any]]) -> str:
+def gaps_in_words(arrays: list[tuple[str, ArrayLike]]) -> str:
     """The message for those of the named `arrays` that have gaps or infinities; empty if none has."""
     texts = []
     for name, array in arrays:
-        is_table = hasattr(array, "columns") and hasattr(array, "iloc")
-        for title, column in [(f"{name}[{key!r}]", x) for key, x in array.items()] if is_table else [(name, array)]:
+        columns = [(f"{name}[{key!r}]", x) for key, x in array.items()] if is_table(array) else [(name, array)]
+        for title, column in columns:
             if not isinstance(column, tuple) and len(rows := np.nonzero(_unusable(column))[0]):
-                first = column.index[rows[0]] if hasattr(column, "iloc") else rows[0]
-                texts.append(f"{title} has {len(rows)} missing or infinite value(s), the first at index {first}")
+                first = column.index[rows[0]] if is_pandas(column) else rows[0]
+                values = counted(len(rows), "missing or infinite value")
+                texts.append(f"{title} has {values}, the first at index {first}")
     if not texts:
         return ""
     return (

@@ -5,40 +5,43 @@
 # %% auto #0
 __all__ = ['Part', 'numbered', 'Data', 'read_data', 'without_gaps', 'WrongShape', 'lengths_vary', 'match', 'parts_with_data']
 
-# %% ../../nbs/5_library/07_inputs/05_data.ipynb #769bd383
+# %% ../../nbs/5_library/07_inputs/05_data.ipynb #986f08ee
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..compiler._measuring import Form, as_output
 from ..compiler._probe import holds_labels
-from ._checks import as_numbers
+from ._checks import as_numbers, is_pandas, is_table
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/07_inputs/05_data.ipynb #d5fde854
+if TYPE_CHECKING:
+    import pandas as pd
+
+# %% ../../nbs/5_library/07_inputs/05_data.ipynb #cab316e4
 class Part(NamedTuple):
     """One array of the data."""
 
     places: Array  # in the shape of the part, the index of each number in `Data.values`
-    axes: tuple[Any, ...] = ()  # pandas' labels along each axis
+    axes: tuple["pd.Index", ...] = ()  # pandas' labels along each axis
 
 
-def numbered(labels: Any) -> bool:
+def numbered(labels: "pd.Index") -> bool:
     """Whether these are the labels that pandas makes up."""
     return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
 
-# %% ../../nbs/5_library/07_inputs/05_data.ipynb #4d39b240
+# %% ../../nbs/5_library/07_inputs/05_data.ipynb #e2d961d0
 class Data(NamedTuple):
     """Numbers, and how they are arranged."""
 
     values: Array  # flat, with NaN for gaps
-    kind: Any  # None for a single part; otherwise dict, tuple, or a class of named tuples
-    parts: dict[Any, Part]  # by key, field or position; a single part has the key None
-    counted: tuple[Any, ...] = ()  # the keys of the parts that may come from `value_counts` or a `Counter`
-    label_columns: tuple[Any, ...] = ()  # the columns of text or dates that were taken as labels of the rows
-    title: Any = None  # the name of a Series
+    kind: type | None  # None for a single part; otherwise dict, tuple, or a class of named tuples
+    parts: dict[Hashable, Part]  # by key, field or position; a single part has the key None
+    tallies: tuple[Hashable, ...] = ()  # the keys of the parts that may come from `value_counts` or a `Counter`
+    label_columns: tuple[Hashable, ...] = ()  # the columns of text or dates that were taken as labels of the rows
+    title: Hashable = None  # the name of a Series
     settled: bool = False  # whether names or keys have already put the rows in the simulator's order
 
     @property
@@ -50,7 +53,7 @@ class Data(NamedTuple):
         """The places of the numbers, part by part."""
         return np.concatenate([part.places.ravel() for part in self.parts.values()])
 
-    def groups(self) -> tuple[dict[Any, Part], bool]:
+    def groups(self) -> tuple[dict[Hashable, Part], bool]:
         """The parts, or else the columns of a table or the rows of an array; and whether their keys are labels."""
         if self.kind:
             return self.parts, self.kind is not tuple
@@ -65,9 +68,11 @@ class Data(NamedTuple):
         key, (places, axes) = next((key, part) for key, part in self.parts.items() if at in part.places)
         index = np.argwhere(places == at)[0].tolist()
         words = ", ".join(repr(axis.tolist()[i]) for axis, i in zip(axes, index)) or ", ".join(map(str, index))
-        return " of ".join([f"index {words}"] * bool(index) + [f"part {key!r}"] * bool(self.kind))
+        if not self.kind:
+            return f"index {words}" if index else ""
+        return f"index {words} of part {key!r}" if index else f"part {key!r}"
 
-    def dressed(self, form: Form) -> Any:
+    def in_form(self, form: Form) -> object:
         """The numbers in the containers that a simulation of this `form` comes in: array, pandas, tuple or dict."""
         parts = []
         for (places, axes), labelled in zip(self.parts.values(), form.axes):
@@ -89,15 +94,15 @@ class Data(NamedTuple):
             return array
         return dict(zip(self.parts, parts)) if self.kind is dict else tuple(parts)
 
-# %% ../../nbs/5_library/07_inputs/05_data.ipynb #e15263a7
-def _is_label_column(column: Any) -> bool:
+# %% ../../nbs/5_library/07_inputs/05_data.ipynb #d26b0c90
+def _is_label_column(column: "pd.Series") -> bool:
     """Whether a column holds dates, or text that is no number."""
     import pandas as pd
 
     return holds_labels(column) and (column.dtype.kind in "Mm" or pd.to_numeric(column, errors="coerce").isna().all())
 
 
-def _indexed_by_labels(table: Any) -> tuple[Any, tuple[Any, ...]]:
+def _indexed_by_labels(table: "pd.DataFrame") -> tuple["pd.DataFrame", tuple[Hashable, ...]]:
     """`table` with its columns of text or dates moved to its index, and their names."""
     names = [name for name, column in table.items() if _is_label_column(column)]
     if not 0 < len(names) < table.shape[1]:
@@ -106,7 +111,7 @@ def _indexed_by_labels(table: Any) -> tuple[Any, tuple[Any, ...]]:
     return table.set_index(names, append=has_labels), tuple(names)
 
 
-def _as_table(x: Any) -> Any:
+def _as_table(x: object) -> object:
     """A dict of columns as a table, if some of them hold text or dates; anything else as it is."""
     if not isinstance(x, Mapping) or not any(map(holds_labels, x.values())):
         return x
@@ -118,57 +123,68 @@ def _as_table(x: Any) -> Any:
         return x
 
 
-def _may_be_tally(part: Any) -> bool:
+def _may_be_tally(part: object) -> bool:
     """Whether a Series, or a table's only column, has a name that `value_counts` gives."""
     names = list(part.columns) if hasattr(part, "columns") else [getattr(part, "name", None)]
     return names in (["count"], ["proportion"])
 
-# %% ../../nbs/5_library/07_inputs/05_data.ipynb #25842e63
-def read_data(x: Any, name: str) -> Data:
+# %% ../../nbs/5_library/07_inputs/05_data.ipynb #cd7afc2f
+def _entries(x: object) -> tuple[type | None, Iterable[tuple[Hashable, object]]]:
+    """The kind of container that `x` is, and its parts with their keys."""
+    if isinstance(x, Mapping):
+        return dict, x.items()
+    if isinstance(x, tuple):
+        return type(x), zip(getattr(x, "_fields", range(len(x))), x)
+    return None, [(None, x)]
+
+
+def read_data(x: object, name: str) -> Data:
     """Data, or an output, in any of the forms that we take."""
-    x, label_columns = _as_table(as_output(x)), tuple[Any, ...]()
-    if hasattr(x, "columns") and hasattr(x, "iloc"):
-        x, label_columns = _indexed_by_labels(x)
-    kind = dict if isinstance(x, Mapping) else type(x) if isinstance(x, tuple) else None
-    items = x.items() if kind is dict else zip(getattr(x, "_fields", range(len(x))), x) if kind else [(None, x)]
-    values, parts, counted = [np.empty(0)], {}, []
-    for key, part in items:
+    x = _as_table(as_output(x))
+    x, label_columns = _indexed_by_labels(x) if is_table(x) else (x, ())
+    kind, entries = _entries(x)
+    values = [np.empty(0)]
+    parts = {}
+    tallies = []
+    for key, part in entries:
         numbers = as_numbers(part, f"the part {key!r} of {name}" if kind else name)
         places = sum(map(len, values)) + np.arange(numbers.size).reshape(numbers.shape)
-        parts[key] = Part(np.asarray(places), tuple(part.axes) if hasattr(part, "iloc") else ())
+        parts[key] = Part(np.asarray(places), tuple(part.axes) if is_pandas(part) else ())
         values.append(numbers.ravel())
         if isinstance(x, Counter) or _may_be_tally(part):
-            counted.append(key)
+            tallies.append(key)
     if not parts:
         raise ValueError(f"{name} is empty")
-    title = x.name if hasattr(x, "iloc") and x.ndim == 1 else None
-    return Data(np.concatenate(values), kind, parts, tuple(counted), label_columns, title)
+    title = x.name if is_pandas(x) and x.ndim == 1 else None
+    return Data(np.concatenate(values), kind, parts, tuple(tallies), label_columns, title)
 
-# %% ../../nbs/5_library/07_inputs/05_data.ipynb #5285c7f3
+# %% ../../nbs/5_library/07_inputs/05_data.ipynb #b615f33b
 def without_gaps(data: Data) -> Data:
     """`data`, less the gaps in its one-dimensional parts."""
-    known, parts = ~np.isnan(data.values), dict(data.parts)
+    known = ~np.isnan(data.values)
+    parts = dict(data.parts)
     for key, (places, axes) in data.parts.items():
         if places.ndim == 1:
             parts[key] = Part(places[known[places]], tuple(axis[known[places]] for axis in axes))
     return data._replace(parts=parts)
 
-# %% ../../nbs/5_library/07_inputs/05_data.ipynb #83e16c23
-def _unlike(what: str, theirs: Sequence[Any], ours: Sequence[Any]) -> ValueError:
+# %% ../../nbs/5_library/07_inputs/05_data.ipynb #0acd2d9a
+def _unlike(what: str, theirs: Sequence[Hashable], ours: Sequence[Hashable]) -> ValueError:
     """The error for a simulation whose labels are `theirs`, when the data's are `ours`."""
     only = [[label for label in a if label not in set(b)][:5] for a, b in [(theirs, ours), (ours, theirs)]]
-    detail = (
-        f"{only[0]} only in the simulation, and {only[1]} only in the data" if any(only) else "some label is repeated"
-    )
+    detail = f"{only[0]} only in the simulation, and {only[1]} only in the data"
+    if not any(only):
+        detail = "some label is repeated"
     return ValueError(
         f"the labels that {what} returns are not those of the observed data: {detail}. "
         "Give both the same labels; or, to match by position, give one side as plain arrays."
     )
 
-# %% ../../nbs/5_library/07_inputs/05_data.ipynb #98bc0c55
-def _relabelled(part: Part, axes: tuple[Any, ...], what: str, strict: bool) -> Part:
+# %% ../../nbs/5_library/07_inputs/05_data.ipynb #25b8f2a6
+def _relabelled(part: Part, axes: tuple["pd.Index", ...], what: str, strict: bool) -> Part:
     """`part` in the order of `axes`. Unless `strict`, its row labels may differ from those of `axes`."""
-    places, own = part.places, list(part.axes)
+    places = part.places
+    own = list(part.axes)
     for n, (ours, theirs) in enumerate(zip(part.axes, axes)):
         alike = len(ours) == len(theirs)
         near = alike and ours.dtype.kind == theirs.dtype.kind == "f" and np.allclose(ours, theirs, rtol=1e-6, atol=0)
@@ -188,14 +204,15 @@ def _relabelled(part: Part, axes: tuple[Any, ...], what: str, strict: bool) -> P
         own[n] = theirs if alike else ours
     return Part(places, tuple(own))
 
-# %% ../../nbs/5_library/07_inputs/05_data.ipynb #8883ee2c
+# %% ../../nbs/5_library/07_inputs/05_data.ipynb #fcc86e70
 class WrongShape(ValueError):
     """The simulations have one shape, and the data another."""
 
 
 def _reshaped(part: Part, shapes: list[tuple[int, ...]], what: str, strict: bool) -> Array:
     """The places of `part` in the shape of the simulations. Unless `strict`, they need not have one shape."""
-    places, shape = part.places, shapes[0]
+    places = part.places
+    shape = shapes[0]
     if len(shapes) == 1 and places.squeeze().shape == tuple(n for n in shape if n != 1):
         return places.reshape(shape)
     if strict and len(shapes) > 1:
@@ -217,7 +234,7 @@ def _reshaped(part: Part, shapes: list[tuple[int, ...]], what: str, strict: bool
             return places.reshape(-1, *shape[1:])
     return np.atleast_1d(places.squeeze())
 
-# %% ../../nbs/5_library/07_inputs/05_data.ipynb #154a813a
+# %% ../../nbs/5_library/07_inputs/05_data.ipynb #6e5f6013
 def _joined(data: Data, like: Part, what: str) -> Part:
     """Several parts as one array, or as one pandas object."""
     first, *others = data.parts.values()
@@ -233,14 +250,16 @@ def _joined(data: Data, like: Part, what: str) -> Part:
         return Part(places.T if len(like.axes) == 2 and places.shape != like.places.shape else places)
     import pandas as pd
 
-    keys, places = pd.Index(list(data.parts)), places.reshape(len(places), -1)
+    keys = pd.Index(list(data.parts))
+    places = places.reshape(len(places), -1)
     rows = first.axes or (pd.RangeIndex(places.shape[1]),)
     return Part(places.T, (*rows, keys)) if len(like.axes) == 2 else Part(places.squeeze(), (keys,))
 
-# %% ../../nbs/5_library/07_inputs/05_data.ipynb #c4a72d40
+# %% ../../nbs/5_library/07_inputs/05_data.ipynb #797e5175
 def _split(data: Data, like: Data, what: str) -> list[Part]:
     """The parts of `data` that correspond to those of `like`."""
-    (groups, labelled), keys = data.groups(), list(like.parts)
+    groups, labelled = data.groups()
+    keys = list(like.parts)
     if not data.kind and len(keys) == 1 and not (labelled and keys[0] in groups):
         return [data.parts[None]]
     if labelled and like.kind is not tuple:
@@ -254,7 +273,7 @@ def _split(data: Data, like: Data, what: str) -> list[Part]:
         )
     return list(groups.values())
 
-# %% ../../nbs/5_library/07_inputs/05_data.ipynb #1e715030
+# %% ../../nbs/5_library/07_inputs/05_data.ipynb #3a3acc2e
 def lengths_vary(examples: Sequence[Data]) -> bool:
     """Whether some outputs differ in their shapes."""
     return len({tuple(part.places.shape for part in x.parts.values()) for x in examples}) > 1
@@ -277,8 +296,9 @@ def match(data: Data, examples: Sequence[Data], what: str, strict: bool) -> Data
         part = _relabelled(part, axes if strict or steady else (*part.axes[:1], *axes[1:]), what, strict)
         shapes = list(dict.fromkeys(like.places.shape for like in likes))
         places = _reshaped(part, shapes, what if key is None else f"{what}, as its part {key!r},", strict)
-        fits = places.shape == shapes[0] and (strict or steady)
-        matched[key] = Part(places, axes if fits else part.axes if places.shape == part.places.shape else ())
+        if not (places.shape == shapes[0] and (strict or steady)):  # the output's labels do not suit the data
+            axes = part.axes if places.shape == part.places.shape else ()
+        matched[key] = Part(places, axes)
     return Data(data.values, first.kind, matched)
 
 # %% ../../nbs/5_library/07_inputs/05_data.ipynb #d4a34437

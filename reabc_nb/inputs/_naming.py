@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['STACKING', 'MOST_STEPS', 'STRONG', 'WEAK', 'returned_parts', 'in_returned_order']
 
-# %% ../../nbs/5_library/07_inputs/09_naming.ipynb #b05ba3d7
+# %% ../../nbs/5_library/07_inputs/09_naming.ipynb #7de892a3
 import ast
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ import numpy as np
 from ..compiler._sources import scope_of, source_of, users_function
 from ._data import Data, Part
 
-# %% ../../nbs/5_library/07_inputs/09_naming.ipynb #7613b5ad
+# %% ../../nbs/5_library/07_inputs/09_naming.ipynb #85c9a03f
 STACKING = {"array", "asarray", "column_stack", "stack", "vstack", "transpose", "tuple", "list", "DataFrame", "Series"}
 MOST_STEPS = 6  # from a return statement back to the parts
 
@@ -33,7 +33,7 @@ def _sources_of(name: str, tree: ast.AST) -> list[ast.expr]:
     return found
 
 
-def _parts(node: ast.expr, tree: ast.AST, scope: dict[str, Any], steps: int) -> list[list[ast.expr]]:
+def _parts(node: ast.expr, tree: ast.AST, scope: Mapping[str, object], steps: int) -> list[list[ast.expr]]:
     """Each list of parts that the expression `node` may stand for."""
     inner: list[ast.expr] = []
     match node:
@@ -50,7 +50,7 @@ def _parts(node: ast.expr, tree: ast.AST, scope: dict[str, Any], steps: int) -> 
     return [parts for each in inner if steps for parts in _parts(each, tree, scope, steps - 1)]
 
 
-def returned_parts(simulator: Callable[..., Any] | None, steps: int = MOST_STEPS) -> list[list[ast.expr]]:
+def returned_parts(simulator: object, steps: int = MOST_STEPS) -> list[list[ast.expr]]:
     """Each list of parts that a function's source shows it to return."""
     function = getattr(simulator, "func", simulator)
     plain = users_function(getattr(function, "__func__", function)) or users_function(type(function).__call__)
@@ -92,10 +92,11 @@ def _likeness(part: ast.expr, label: set[str]) -> int:
     is_initial = any(word[0] in name for word in label)
     return WEAK if mentioned & label or is_initial else 0
 
-# %% ../../nbs/5_library/07_inputs/09_naming.ipynb #1b88ef54
+# %% ../../nbs/5_library/07_inputs/09_naming.ipynb #4b5d779d
 def _order_by_name(parts: Sequence[ast.expr], labels: Sequence[str]) -> list[int] | None:
     """For each part, the position of its label; None if the names do not tell."""
-    names, words = [_name_of(part) for part in parts], [_words(label) for label in labels]
+    names = [_name_of(part) for part in parts]
+    words = [_words(label) for label in labels]
     if sorted(names) == sorted(labels):
         return [labels.index(name) for name in names]
     if len(set(map(frozenset, words))) == len(words) and all(own in map(_words, names) for own in words):
@@ -113,7 +114,7 @@ def _order_by_name(parts: Sequence[ast.expr], labels: Sequence[str]) -> list[int
         )
     return None
 
-# %% ../../nbs/5_library/07_inputs/09_naming.ipynb #6e7abc44
+# %% ../../nbs/5_library/07_inputs/09_naming.ipynb #b6a40c2f
 def _labels_of(data: Data) -> list[Any]:
     if data.kind:
         return [] if data.kind is tuple else list(data.parts)
@@ -130,9 +131,10 @@ def _rearranged(data: Data, order: list[int]) -> Data:
     return data._replace(parts={None: part}, settled=data.settled or len(axes) == 1)
 
 
-def in_returned_order(data: Data, example: Data, simulator: Callable[..., Any]) -> Data:
+def in_returned_order(data: Data, example: Data, simulator: Callable[..., object]) -> Data:
     """`data`, with its labelled parts in the order in which the simulator returns its unlabelled ones."""
-    labels, in_place = _labels_of(data), list(range(len(_labels_of(data))))
+    labels = _labels_of(data)
+    in_place = list(range(len(labels)))
     if len(labels) < 2 or not len(example.values) or example.groups()[1]:
         return data
     if data.kind and set(labels) in (set(in_place), {k + 1 for k in in_place}):
@@ -143,7 +145,7 @@ def in_returned_order(data: Data, example: Data, simulator: Callable[..., Any]) 
     orders = [order for parts in candidates if (order := _order_by_name(parts, labels))]
     if orders and all(order == orders[0] for order in orders):
         return data if data.kind and orders[0] == in_place else _rearranged(data, orders[0])
-    if data.kind and set(data.counted) == set(labels) and labels != sorted(labels):
+    if data.kind and set(data.tallies) == set(labels) and labels != sorted(labels):
         raise ValueError(
             f"the data are counts of {labels[:8]}, in an order that may be an accident, and the simulator's output has "
             "no labels. List the counts in the simulator's order, or return a dict with these keys."

@@ -4,29 +4,33 @@
 
 # %% auto #0
 __all__ = ['YEARS', 'TALLY_WORDS', 'SORTING_WORDS', 'as_dates', 'as_times', 'aligned', 'Clues', 'is_tally', 'in_natural_order',
-           'refuse_disorder']
+           'levels_of', 'refuse_disorder']
 
-# %% ../../nbs/5_library/07_inputs/07_ordering.ipynb #191fdfd9
+# %% ../../nbs/5_library/07_inputs/07_ordering.ipynb #4ab5d385
 import ast
 import re
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..compiler._sources import source_of
+from ._checks import is_pandas
 from ._covariates import arrays_in, functions_in, words_in
 from ._data import Data, Part, numbered
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/07_inputs/07_ordering.ipynb #56e6e3c9
+if TYPE_CHECKING:
+    import pandas as pd
+
+# %% ../../nbs/5_library/07_inputs/07_ordering.ipynb #7ff6ba96
 _DATE = re.compile(r"\d{4}[-/Q]\d.*|\d\d?[-/.]\d\d?[-/.]\d{4}.*|(\d\d?[ -])?[A-Za-z]{3,9}[ -](\d\d?,? )?\d{4}")
 _TIME_NAME = re.compile(r"(t|time|date|year|quarter|month|week|day|hour|step|period)s?([_ ].*)?", re.IGNORECASE)
 YEARS = 1500, 2200
 
 
-def as_dates(labels: Any) -> Any:
+def as_dates(labels: "pd.Index") -> "pd.DatetimeIndex | None":
     """A pandas index as a `DatetimeIndex` with no time zone; None if its labels are not dates."""
     import pandas as pd
 
@@ -47,46 +51,54 @@ def as_dates(labels: Any) -> Any:
     return min(readings, key=_disorder, default=None)
 
 
-def _disorder(dates: Any) -> tuple[bool, Any]:
+def _disorder(dates: "pd.DatetimeIndex") -> tuple[bool, "pd.Timedelta"]:
     return not (dates.is_monotonic_increasing or dates.is_monotonic_decreasing), dates.max() - dates.min()
 
 
-def as_times(labels: Any) -> Any:
+def as_times(labels: "pd.Index") -> "pd.Index | None":
     """An index that sorts as the times that `labels` stand for; None if they stand for none."""
     if labels.dtype.kind in "iuf":
         is_years = len(labels) > 0 and labels.name is None and YEARS[0] <= labels.min() and labels.max() <= YEARS[1]
         return labels if is_years or _TIME_NAME.fullmatch(str(labels.name)) else None
     return labels if labels.dtype.kind == "m" else as_dates(labels)
 
-# %% ../../nbs/5_library/07_inputs/07_ordering.ipynb #4313777f
-def _covers(labels: Any, rows: Any) -> bool:
+# %% ../../nbs/5_library/07_inputs/07_ordering.ipynb #f17b6eed
+def _covers(labels: "pd.Index", rows: "pd.Index") -> bool:
     """Whether a covariate's `labels` include all of the data's `rows`."""
     theirs, ours = as_times(labels), as_times(rows)
     return bool(rows.isin(labels).all() if theirs is None or ours is None else ours.isin(theirs).all())
 
 
-def aligned(value: Any, data: Data) -> Any:
+def aligned(value: object, data: Data) -> object:
     """One of the `args`, with its rows in the order of the data's."""
     if type(value) is dict:
         return {key: aligned(x, data) for key, x in value.items()}
-    for rows in (part.axes[0] for part in data.parts.values() if part.axes and hasattr(value, "iloc")):
-        if len(rows) == len(value) and rows.is_unique and rows.isin(value.index).all():
-            value = value.reindex(rows)
+    if not is_pandas(value):
+        return value
+    table = value
+    for rows in (part.axes[0] for part in data.parts.values() if part.axes):
+        if len(rows) == len(table) and rows.is_unique and rows.isin(table.index).all():
+            table = table.reindex(rows)
         elif (times := as_times(rows)) is not None and times.is_monotonic_increasing:
-            if (own := as_times(value.index)) is not None and own.is_unique and _covers(value.index, rows):
-                value = value.iloc[own.argsort()]
-    return value
+            if (own := as_times(table.index)) is not None and own.is_unique and _covers(table.index, rows):
+                table = table.iloc[own.argsort()]
+    return table
 
-# %% ../../nbs/5_library/07_inputs/07_ordering.ipynb #e40c4d28
+# %% ../../nbs/5_library/07_inputs/07_ordering.ipynb #2d55e64c
 TALLY_WORDS = {"multinomial", "bincount", "histogram"}
 SORTING_WORDS = set("sort sorted argsort sort_values value_counts most_common flip flipud reverse reversed".split())
 
 
-class Clues:
+def _in_time_order(labels: "pd.Index") -> bool:
+    times = as_times(labels)
+    return times is not None and times.is_monotonic_increasing and not numbered(labels)
+
+
+class Clues(NamedTuple):
     """What a model's `functions` and `args` say about the order of its output. Each is worked out on demand."""
 
-    def __init__(self, functions: Mapping[str, Any], args: Mapping[str, Any]) -> None:
-        self.functions, self.args = functions, args
+    functions: Mapping[str, object]
+    args: Mapping[str, object]
 
     def tallies(self) -> bool:
         """Whether it counts by category."""
@@ -97,42 +109,41 @@ class Clues:
         texts = [ast.unparse(tree) for function in functions_in(self.functions) if (tree := source_of(function))]
         return bool(words_in(self.functions) & SORTING_WORDS) or any(re.search(r":-1[],]", text) for text in texts)
 
-    def follows(self, rows: Any) -> bool:
+    def follows(self, rows: "pd.Index") -> bool:
         """Whether one of the `args` has these row labels, and so is kept in their order."""
-        return any(hasattr(x, "iloc") and _covers(x.index, rows) for _, x in arrays_in(self.args))
+        return any(is_pandas(x) and _covers(x.index, rows) for _, x in arrays_in(self.args))
 
-    def unlabelled(self, rows: Any) -> list[str]:
+    def unlabelled(self, rows: "pd.Index") -> list[str]:
         """The names of the arrays that may go with these rows, and that we cannot put in another order."""
         ours = {id(x) for _, x in arrays_in(self.args)}
         names = []
         for name, x in arrays_in({**self.args, **self.functions}):
-            shape, times = np.shape(x), as_times(x.index) if hasattr(x, "iloc") else None
-            in_time_order = times is not None and times.is_monotonic_increasing and not numbered(x.index)
-            if in_time_order or (id(x) in ours and hasattr(x, "iloc") and _covers(x.index, rows)):
+            shape = np.shape(x)
+            if is_pandas(x) and (_in_time_order(x.index) or (id(x) in ours and _covers(x.index, rows))):
                 shape = shape[1:]
             if any(n >= max(len(rows) - 1, 2) for n in shape):  # one shorter, since a lag loses a row
                 names.append(name)
         return names
 
-# %% ../../nbs/5_library/07_inputs/07_ordering.ipynb #abd8ac98
-def is_tally(data: Data, key: Any) -> bool:
+# %% ../../nbs/5_library/07_inputs/07_ordering.ipynb #ff672816
+def is_tally(data: Data, key: Hashable) -> bool:
     """Whether a part has the marks of `value_counts`."""
     values = data.values[data.parts[key].places.ravel()]
-    return key in data.counted and bool(data.parts[key].axes) and bool(np.all(np.diff(values) <= 0))
+    return key in data.tallies and bool(data.parts[key].axes) and bool(np.all(np.diff(values) <= 0))
 
 
-def _natural_order(data: Data, key: Any, labels: Any, clues: Clues) -> Array | None:
+def _natural_order(data: Data, key: Hashable, labels: "pd.Index", clues: Clues) -> Array | None:
     """The order in which a simulator would make the rows that have these labels; None if they do not say."""
     if (times := as_times(labels)) is not None:
         return times.argsort() if times.is_unique else None
     ranked = labels.dtype.kind in "iuf" or getattr(labels, "ordered", False) or hasattr(labels, "left")
-    if key in data.counted and ranked and labels.is_unique:
+    if key in data.tallies and ranked and labels.is_unique:
         if clues.tallies() or (is_tally(data, key) and labels.name is not None):
             return labels.argsort()
     return None
 
 
-def _is_safe_to_sort(labels: Any, clues: Clues) -> bool:
+def _is_safe_to_sort(labels: "pd.Index", clues: Clues) -> bool:
     """Whether nothing else in the model can be in the order of these labels."""
     if clues.reorders():
         return False
@@ -144,7 +155,7 @@ def _is_safe_to_sort(labels: Any, clues: Clues) -> bool:
 
 def in_natural_order(data: Data, clues: Clues) -> Data:
     """`data`, with any dates and tallies in order, where that cannot part them from a covariate."""
-    parts = dict(data.parts)
+    result = data
     for key, (places, axes) in () if data.settled else data.parts.items():
         for n, labels in enumerate(axes):
             order = _natural_order(data, key, labels, clues)
@@ -152,35 +163,32 @@ def in_natural_order(data: Data, clues: Clues) -> Data:
                 continue
             places = places.take(order, axis=n)
             axes = (*axes[:n], labels[order], *axes[n + 1 :])
-        parts[key] = Part(places, axes)
-    return (
-        data
-        if all(parts[key].places is part.places for key, part in data.parts.items())
-        else data._replace(parts=parts)
-    )
+            result = result._replace(parts=result.parts | {key: Part(places, axes)})
+    return result
 
-# %% ../../nbs/5_library/07_inputs/07_ordering.ipynb #ecb3b3ea
-def _is_nested(rows: Any) -> bool:
+# %% ../../nbs/5_library/07_inputs/07_ordering.ipynb #c2d52644
+def levels_of(index: "pd.Index") -> list["pd.Index"]:
+    """The labels at each level of an index, which has one level unless it is a `MultiIndex`."""
+    return [index.get_level_values(k) for k in range(index.nlevels)]
+
+
+def _is_nested(rows: "pd.Index") -> bool:
     """Whether a long table's rows are grouped by their labels, with any times running forwards in each group."""
-    import pandas as pd
-
-    levels = [rows.get_level_values(k) for k in range(rows.nlevels)]
-    ranks = [
-        pd.factorize(x)[0] if (times := as_times(x)) is None else pd.factorize(times, sort=True)[0] for x in levels
-    ]
-
+    levels = levels_of(rows)
+    times = [as_times(level) for level in levels]
+    ranks = [level.factorize()[0] if own is None else own.factorize(sort=True)[0] for level, own in zip(levels, times)]
     is_grid = len(rows) == np.prod([rank.max() + 1 for rank in ranks])
-    timed = [as_times(x) is not None for x in levels]
-    checked = ranks if is_grid or any(timed) else ranks[:1]
+    checked = ranks if is_grid or any(own is not None for own in times) else ranks[:1]
     return bool(np.all(np.diff(np.lexsort(checked[::-1])) > 0))
 
 
 _BY_POSITION = "If the rows are already in the simulator's order, pass the data with to_numpy()."
 
 
-def _fault_of_rows(data: Data, key: Any, labels: Any, output: Array, clues: Clues) -> str:
+def _fault_of_rows(data: Data, key: Hashable, labels: "pd.Index", output: Array, clues: Clues) -> str:
     """Why these labels cannot be matched by position with this `output`; empty if they can."""
-    times, order = as_times(labels), _natural_order(data, key, labels, clues)
+    times = as_times(labels)
+    order = _natural_order(data, key, labels, clues)
     if times is not None and times.is_unique:
         if times.is_monotonic_increasing:
             return ""
@@ -211,7 +219,7 @@ def _fault_of_rows(data: Data, key: Any, labels: Any, output: Array, clues: Clue
     )
 
 
-def refuse_disorder(data: Data, key: Any, like: Part, output: Array, clues: Clues) -> None:
+def refuse_disorder(data: Data, key: Hashable, like: Part, output: Array, clues: Clues) -> None:
     """Raise an error if a part's labels are out of order, and its partner `like` has none. That holds `output`."""
     for n, labels in enumerate(() if data.settled else data.parts[key].axes):
         if n < len(like.axes) and not numbered(like.axes[n]):

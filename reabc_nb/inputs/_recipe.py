@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['Recipe', 'new_recipe', 'read_args', 'Problem', 'new_problem']
 
-# %% ../../nbs/5_library/07_inputs/12_recipe.ipynb #eb5add5b
-from collections.abc import Mapping
+# %% ../../nbs/5_library/07_inputs/12_recipe.ipynb #8e5ce14d
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,30 +21,37 @@ from ._observations import Rule, calls_of
 from ._ordering import Clues, aligned, in_natural_order
 from ._prior import Prior, traits_of
 from ._scipy_priors import as_prior
+from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/07_inputs/12_recipe.ipynb #82b52b89
-def _with_fixed(prior: Prior) -> tuple[list[str], Any, list[str], dict[str, Any]]:
+# %% ../../nbs/5_library/07_inputs/12_recipe.ipynb #59e544f1
+def _with_fixed(prior: Prior) -> tuple[list[str], Array, list[str], dict[str, Array]]:
     """All the names, and which are whole; the expressions for such a theta, and the fixed values in them."""
-    traits, groups, names, integer, pieces, values = traits_of(prior), groups_of(prior.names), [], [], [], {}
+    traits = traits_of(prior)
     if all(value is None for value in traits.entries.values()):
         return prior.names, traits.integer, [], {}
+    names = []
+    integer = []
+    pieces = []
+    values = {}
     for k, (name, value) in enumerate(traits.entries.items()):
         if value is None:
-            own = slice(start := groups[name][0], start + int(np.prod(groups[name][1])))
-            names += prior.names[own]
-            integer += traits.integer[own].tolist()
+            start, shape = groups_of(prior.names)[name]
+            stop = start + int(np.prod(shape))
+            names += prior.names[start:stop]
+            integer += traits.integer[start:stop].tolist()
+            pieces.append(f"theta[{start}:{stop}]")
         else:
             names += element_names(name, value.shape)
             integer += [value.dtype.kind != "f"] * value.size
+            pieces.append(f"_value{k}")
             values[f"_value{k}"] = value.astype(float).ravel()
-        pieces.append(f"theta[{own.start}:{own.stop}]" if value is None else f"_value{k}")
     return names, np.array(integer), pieces, values
 
-# %% ../../nbs/5_library/07_inputs/12_recipe.ipynb #7385bf32
+# %% ../../nbs/5_library/07_inputs/12_recipe.ipynb #d1fc825f
 class Recipe(NamedTuple):
     """A model, less its data."""
 
-    simulate: Any  # the user's simulator, frozen
+    simulate: Callable[..., object]  # the user's simulator, frozen
     source: str  # of its randomness: "u" or "rng"
     layout: Layout | None  # of u; None if the draws from rng are traced
     prior: Prior  # a dict of distributions has been made into one
@@ -66,7 +73,7 @@ class Recipe(NamedTuple):
             ways = [way.after(f"theta = np.concatenate(({', '.join(pieces)}))", **values) for way in ways]
         return list(map(seeded, ways)) if self.source == "rng" and self.layout else ways
 
-    def functions(self) -> dict[str, Any]:
+    def functions(self) -> dict[str, object]:
         """All that the user gave which may read a covariate, or be one."""
         return {"simulator": self.simulate, **self.rule._asdict()}
 
@@ -81,8 +88,15 @@ class Recipe(NamedTuple):
                 raise ValueError(texts[-1])
         return texts
 
-# %% ../../nbs/5_library/07_inputs/12_recipe.ipynb #2baf140e
-def new_recipe(simulate: Any, source: str, layout: Layout | None, prior: Any, kernel: str, rule: Rule) -> Recipe:
+# %% ../../nbs/5_library/07_inputs/12_recipe.ipynb #7e663519
+def new_recipe(
+    simulate: Callable[..., object],
+    source: str,
+    layout: Layout | None,
+    prior: Prior | Mapping[str, object] | None,
+    kernel: str,
+    rule: Rule,
+) -> Recipe:
     """A recipe whose options have been checked, and whose functions are frozen."""
     if kernel not in ("uniform", "gaussian"):
         raise ValueError(f"kernel must be 'uniform' or 'gaussian', not {kernel!r}")
@@ -92,14 +106,14 @@ def new_recipe(simulate: Any, source: str, layout: Layout | None, prior: Any, ke
         raise ValueError("scale is for the Euclidean distance. With a distance of your own, divide inside it.")
     return Recipe(freeze(simulate, True), source, layout, as_prior(prior), kernel, Rule(*map(freeze, rule)))
 
-# %% ../../nbs/5_library/07_inputs/12_recipe.ipynb #27026fbd
-def read_args(args: Any, observed: Data) -> dict[str, Any]:
+# %% ../../nbs/5_library/07_inputs/12_recipe.ipynb #931b2101
+def read_args(args: Mapping[str, object], observed: Data) -> dict[str, object]:
     """A frozen copy of `args`."""
     if not isinstance(args, Mapping) or not all(isinstance(name, str) and name.isidentifier() for name in args):
         raise TypeError(f"args must be a dict from the names of arguments to their values, not {args!r}")
     return {name: aligned(freeze(value), observed) for name, value in args.items()}
 
-# %% ../../nbs/5_library/07_inputs/12_recipe.ipynb #029b4573
+# %% ../../nbs/5_library/07_inputs/12_recipe.ipynb #3274dffc
 class Problem(NamedTuple):
     """All that defines a posterior."""
 
@@ -116,7 +130,7 @@ class Problem(NamedTuple):
         return self._replace(recipe=self.recipe._replace(**changes))
 
 
-def new_problem(recipe: Recipe, observed: Data, args: Mapping[str, Any] | None) -> Problem:
+def new_problem(recipe: Recipe, observed: Data, args: Mapping[str, object] | None) -> Problem:
     """A problem whose data and `args` are in order."""
     values = read_args({} if args is None else args, observed)
     ordered = in_natural_order(observed, Clues(recipe.functions(), values))

@@ -5,22 +5,23 @@
 # %% auto #0
 __all__ = ['PER_MEDIAN', 'PER_MEAN', 'WORTH_SCALING', 'read_scale', 'spread_of', 'automatic_scale', 'worth_scaling']
 
-# %% ../../nbs/5_library/07_inputs/10_scales.ipynb #e9d2c1a3
+# %% ../../nbs/5_library/07_inputs/10_scales.ipynb #9b818886
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ._checks import as_numbers
+from ._checks import as_numbers, is_pandas
 from ._data import Data
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/07_inputs/10_scales.ipynb #2c379b10
+# %% ../../nbs/5_library/07_inputs/10_scales.ipynb #82551c39
 def read_scale(scale: Any, data: Data) -> Array:
     """A scale for each of `data.values`, from one number, or one for each output, part, column or label."""
-    (groups, _), scales = data.groups(), np.empty(len(data.values))
-    labelled = isinstance(scale, Mapping) or (hasattr(scale, "iloc") and set(scale.keys()) == groups.keys())
+    groups, _ = data.groups()
+    scales = np.empty(len(data.values))
+    labelled = isinstance(scale, Mapping) or (is_pandas(scale) and set(scale.keys()) == groups.keys())
     if labelled and set(scale.keys()) != groups.keys():
         raise ValueError(f"scale must have a number for each of {list(groups)[:12]}, not for {list(scale.keys())}")
     try:

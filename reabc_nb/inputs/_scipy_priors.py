@@ -5,21 +5,22 @@
 # %% auto #0
 __all__ = ['N_COEFFICIENTS', 'CONSTANT', 'QUANTILES', 'TABULATED', 'Terms', 'MOST_LOST', 'MOST_ELEMENTS', 'Block', 'as_prior']
 
-# %% ../../nbs/5_library/07_inputs/04_scipy_priors.ipynb #5155d947
+# %% ../../nbs/5_library/07_inputs/04_scipy_priors.ipynb #5a03dc2f
 import math
 from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import gammaln
 
 from ..compiler._labels import element_names
 from ._prior import TRIAL_DRAWS, Prior, Product, Slopes, Traits, find_ties, traits_of
 from ..numerics._jit import Array, compiled
 
-# %% ../../nbs/5_library/07_inputs/04_scipy_priors.ipynb #4dddc22c
-_FAMILIES: dict[str, Callable[..., dict[int, Any]]] = {
+# %% ../../nbs/5_library/07_inputs/04_scipy_priors.ipynb #73454ccc
+_FAMILIES: dict[str, Callable[..., dict[int, float | Array]]] = {
     "uniform": lambda: {},
     "norm": lambda: {2: -0.5},
     "halfnorm": lambda: {2: -0.5},
@@ -111,13 +112,13 @@ def _tabulated(terms: Terms, medians: Array) -> Terms:
 
     return looked_up
 
-# %% ../../nbs/5_library/07_inputs/04_scipy_priors.ipynb #f1700e61
+# %% ../../nbs/5_library/07_inputs/04_scipy_priors.ipynb #52e1596e
 class Block(NamedTuple):
     """One entry of a prior."""
 
     shape: tuple[int, ...]  # of one draw; () for a single parameter
     sample: Callable[[np.random.Generator, int], Array]  # from a generator and n, to n draws
-    bounds: Any  # the two ends, for all its elements or for each
+    bounds: tuple[ArrayLike, ArrayLike]  # the two ends, for all its elements or for each
     logpdf: Callable[[Array], Array]  # of each row
     slopes: Slopes | None = None
     dependent: bool = False  # whether its elements depend on one another
@@ -270,8 +271,8 @@ def _add_traits(traits: Traits, blocks: dict[str, Block], spans: list[tuple[Bloc
     if len(slopes) == len(spans):
         traits.slopes.extend(slopes)
 
-# %% ../../nbs/5_library/07_inputs/04_scipy_priors.ipynb #d3da1592
-def _fixed(name: str, entry: Any) -> Array | None:
+# %% ../../nbs/5_library/07_inputs/04_scipy_priors.ipynb #09b842cd
+def _fixed(name: str, entry: object) -> Array | None:
     """The value of an entry that is a number, or an array of them."""
     if not isinstance(entry, int | float | np.number | np.ndarray):
         return None
@@ -283,7 +284,7 @@ def _fixed(name: str, entry: Any) -> Array | None:
 MOST_ELEMENTS = 5000  # of a prior; the table of its ties grows as their square
 
 
-def as_prior(prior: Any) -> Prior:
+def as_prior(prior: object) -> Prior:
     """A `Prior` from itself, or from a dict of scipy's distributions."""
     if isinstance(prior, Prior):
         return prior

@@ -5,19 +5,21 @@
 # %% auto #0
 __all__ = ['read_thetas']
 
-# %% ../../nbs/5_library/07_inputs/14_thetas.ipynb #2d857ce6
+# %% ../../nbs/5_library/07_inputs/14_thetas.ipynb #6ec1aa81
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..compiler._labels import groups_of
 from ._checks import as_numbers
 from ._prior import Prior, traits_of
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/07_inputs/14_thetas.ipynb #c70a5b70
-def _by_name(theta: Any, prior: Prior) -> Array:
+# %% ../../nbs/5_library/07_inputs/14_thetas.ipynb #ec881a99
+def _by_name(theta: Mapping[str, ArrayLike], prior: Prior) -> Array:
     given = {name: as_numbers(theta[name], f"theta[{name!r}]") for name in theta.keys()}
     for name, fixed in traits_of(prior).entries.items():
         if fixed is not None and name in given and np.any(given.pop(name) != fixed):

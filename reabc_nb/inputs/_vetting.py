@@ -6,7 +6,7 @@
 __all__ = ['MOST_TRIALS', 'FILLED_TRIALS', 'shapes_in_words', 'blaming_covariates', 'plain_ways', 'seeded_runner',
            'refuse_gaps_in_covariates']
 
-# %% ../../nbs/5_library/07_inputs/13_vetting.ipynb #bad03c57
+# %% ../../nbs/5_library/07_inputs/13_vetting.ipynb #85177af7
 import random
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -14,6 +14,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..compiler._calling import Arguments, Way
 from ..compiler._freezing import digest
@@ -26,14 +27,14 @@ from ._recipe import Recipe
 from ..numerics._jit import Array
 from ..numerics._random import normals
 
-# %% ../../nbs/5_library/07_inputs/13_vetting.ipynb #e87aed2e
-def shapes_in_words(args: Mapping[str, Any]) -> str:
+# %% ../../nbs/5_library/07_inputs/13_vetting.ipynb #983b7fbf
+def shapes_in_words(args: Mapping[str, object]) -> str:
     """A sentence on the shapes of the arrays in `args`; empty if there are none."""
     shapes = ", ".join(f"{name} has shape {np.shape(x)}" for name, x in arrays_in(args)[:8])
     return f" Check that the covariates have a row for each row of the data: {shapes}." if shapes else ""
 
 
-def _covariates(recipe: Recipe, arguments: Arguments) -> list[tuple[str, Any]]:
+def _covariates(recipe: Recipe, arguments: Arguments) -> list[tuple[str, ArrayLike]]:
     return arrays_in({**arguments.values, "simulator": recipe.simulate})
 
 
@@ -51,8 +52,9 @@ def blaming_covariates(recipe: Recipe, arguments: Arguments) -> Iterator[None]:
                 raise ValueError(f"{gaps} It raised {cause!r} in every trial.") from cause
         raise
 
-# %% ../../nbs/5_library/07_inputs/13_vetting.ipynb #e7eb187e
-MOST_TRIALS, FILLED_TRIALS = 200, 10  # to find a simulation that works; to compare with the gaps filled
+# %% ../../nbs/5_library/07_inputs/13_vetting.ipynb #0e109162
+MOST_TRIALS = 200  # to find a simulation that works
+FILLED_TRIALS = 10  # to compare with the gaps filled
 
 
 def plain_ways(recipe: Recipe, arguments: Arguments, kept: tuple[str, ...] = ()) -> list[Way]:
@@ -64,7 +66,8 @@ def seeded_runner(
     recipe: Recipe, way: Way, arguments: Arguments, out_shape: tuple[int, ...]
 ) -> Callable[[Array, int], Any]:
     """A function that gives one simulation from theta and a seed, wherever the simulator takes its randomness."""
-    glue, layout = way.glue(), recipe.layout
+    glue = way.glue()
+    layout = recipe.layout
 
     def run(theta: Array, seed: int) -> Any:
         go_on()
@@ -77,7 +80,9 @@ def seeded_runner(
     return run
 
 
-def _distance_of(run: Callable[[Array, int], Any], distance: Callable[[Any], float], theta: Array, seed: int) -> float:
+def _distance_of(
+    run: Callable[[Array, int], object], distance: Callable[[object], float], theta: Array, seed: int
+) -> float:
     """The distance of one simulation; NaN if it gave NaN or failed."""
     try:
         return np.nan if absent(x := run(theta, seed)) else float(distance(x))
@@ -90,10 +95,11 @@ def refuse_gaps_in_covariates(
     arguments: Arguments,
     kept: tuple[str, ...],
     out_shape: tuple[int, ...],
-    distance: Callable[[Any], float],
+    distance: Callable[[object], float],
 ) -> None:
     """Raise an error if a covariate's missing value reaches an output that has data. `kept` are the parts with data."""
-    covariates, functions = _covariates(recipe, arguments), recipe.functions()
+    covariates = _covariates(recipe, arguments)
+    functions = recipe.functions()
     if not (message := gaps_in_words(covariates)):
         return
     masked = gaps_in_words([(name, x) for name, x in covariates if np.ma.isMaskedArray(x)])
@@ -107,8 +113,9 @@ def refuse_gaps_in_covariates(
         works = (k for k, theta in enumerate(thetas) if hurried() or np.isfinite(given(theta, k)))
         if (first := next(works, None)) is None:
             continue
-        unchanged = digest(filled.values) == digest(arguments.values)
-        for k in () if unchanged or minds_gaps(functions) else range(first, min(first + FILLED_TRIALS, MOST_TRIALS)):
+        if digest(filled.values) == digest(arguments.values) or minds_gaps(functions):
+            return
+        for k in range(first, min(first + FILLED_TRIALS, MOST_TRIALS)):
             if hurried():
                 break
             before, after = given(thetas[k], k), mended(thetas[k], k)
