@@ -100,14 +100,14 @@ def build_black_box(problem: Problem) -> Program:
             return build_program(problem)
     return _on_trust(untraced(problem))
 
-# %% ../../nbs/5_library/08_core/11_building.ipynb #2f5fb289
+# %% ../../nbs/5_library/08_core/11_building.ipynb #7e8a2a84
 def _in_plain_python(problem: Problem) -> Problem:
     """The problem as a black box, with none of the user's functions compiled."""
     copier = Copier()
     simulate, *rule = (
         copier.function(x) if users_function(x) else x for x in (problem.recipe.simulate, *problem.recipe.rule)
     )
-    return untraced(problem).with_recipe(simulate=simulate, rule=Rule(*rule))
+    return untraced(problem).with_recipe(simulate=simulate, rule=Rule._make(rule))
 
 
 def _is_certain(error: Exception) -> bool:

@@ -52,7 +52,7 @@ class Unfaithful(Refused):
         super().__init__(fault.text)
         self.fault = fault
 
-# %% ../../nbs/5_library/08_core/07_choosing.ipynb #9701a9ed
+# %% ../../nbs/5_library/08_core/07_choosing.ipynb #51cde69e
 def _probe(runner: Runner, thetas: Array, us: list[Array]) -> dict[int, Any]:
     """The outputs of the trials that gave one. Raises an error if the simulator misbehaves."""
     try:
@@ -72,7 +72,7 @@ def _probe(runner: Runner, thetas: Array, us: list[Array]) -> dict[int, Any]:
 
 def _examples(problem: Problem, outputs: dict[int, Any]) -> list[Any]:
     """A few of the probe's outputs. If all of them were misses, the data stand in."""
-    return examples_among(outputs.values()) or [problem.observed.dressed(problem.observed.form)]
+    return examples_among(outputs.values()) or [problem.observed.in_form(problem.observed.form)]
 
 # %% ../../nbs/5_library/08_core/07_choosing.ipynb #c8ab083d
 def _randomness_cautions(runner: Runner, thetas: Array, us: list[Array], outputs: dict[int, Any]) -> list[str]:

@@ -57,7 +57,7 @@ SPOILT = "the model writes into the data or into one of its args, which it must 
 class Overreach(Exception):
     """A shortcut, such as moving draws apart or softening the kernel, has proved unsound for this model."""
 
-# %% ../../nbs/5_library/08_core/06_program.ipynb #a780474b
+# %% ../../nbs/5_library/08_core/06_program.ipynb #a23a80f8
 SCALING = {True: 400, False: 40}  # simulations behind an automatic scale, compiled and not
 CONTROL_WORDS = 24  # three cache lines: for HALT and LIMITED, for ALLOWANCE, and for COMPILING
 
@@ -158,7 +158,7 @@ class Program:
         x = self.runner.run(np.array(theta, dtype=float), copy.copy(u))
         if x is None or absent(x):
             blank = self.observations.matched._replace(values=self.observed.values * np.nan)
-            return blank.dressed(self.observations.raw)
+            return blank.in_form(self.observations.raw)
         return x
 
     def distance(self, x: Any, cutoff: float = np.inf, measure: Any = None) -> float:

@@ -14,13 +14,13 @@ import numpy as np
 from ..inputs._covariates import arrays_in
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/09_replay/04_scenarios.ipynb #2ce643b1
+# %% ../../nbs/5_library/09_replay/04_scenarios.ipynb #b888ced2
 def n_rows(value: Any) -> int:
     """How many rows one of the `args` has; 0 if it is no covariate."""
     if type(value) is dict:
         return max(map(n_rows, value.values()), default=0)
     arrays = [x for _, x in arrays_in({"value": value})]
-    return len(value) if len(arrays) == 1 and arrays[0] is value else 0
+    return np.shape(value)[0] if len(arrays) == 1 and arrays[0] is value else 0
 
 
 def joined(old: Any, new: Any, rows: Array | None = None) -> Any:
