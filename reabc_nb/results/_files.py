@@ -17,11 +17,11 @@ import numpy as np
 from ..numerics._jit import Array
 from ._migrations import VERSION, Arrays, Header, migrated_arrays, migrated_header
 
-# %% ../../nbs/5_library/10_results/02_files.ipynb #0ebc7099
+# %% ../../nbs/5_library/10_results/02_files.ipynb #798b24ea
 PathLike = str | os.PathLike[str]
 
 
-def write_archive(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+def write_archive(path: PathLike, kind: str, header: Header, arrays: Mapping[str, Array]) -> None:
     """Save `arrays` and a JSON `header` as a file of the given `kind`."""
     path = Path(path)
     text = json.dumps({"format": f"reabc_nb {kind}", "version": VERSION, **header}, allow_nan=False)
@@ -36,11 +36,11 @@ def write_archive(path: PathLike, kind: str, header: Mapping[str, Any], arrays: 
     finally:
         partial.unlink(missing_ok=True)
 
-# %% ../../nbs/5_library/10_results/02_files.ipynb #8b95c38d
-def peek(path: Any) -> Header:
+# %% ../../nbs/5_library/10_results/02_files.ipynb #3962221d
+def peek(path: PathLike | None) -> Header:
     """The header of a file; empty if there is none to be read."""
     try:
-        with np.load(os.fspath(path), allow_pickle=False) as archive:
+        with np.load(os.fspath(path or ""), allow_pickle=False) as archive:
             return migrated_header(json.loads(archive["header"].tobytes()))
     except Exception:  # whoever reads the whole file says what is wrong with it
         return {}

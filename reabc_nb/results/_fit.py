@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['TRIAL_RUNS', 'Fit', 'origin_of', 'sample_of', 'workload_for']
 
-# %% ../../nbs/5_library/10_results/07_fit.ipynb #cb6451ac
+# %% ../../nbs/5_library/10_results/07_fit.ipynb #d27ccfbf
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..compiler._watching import Unfinished
 from ..core._likelihood import Workload, program_in
@@ -29,11 +30,15 @@ from ..replay._predicting import after_the_data, further_rows, new_cases, rows_s
 from ..replay._replaying import replay
 from ..replay._saving import for_file
 from ..replay._scenarios import Runs, check_scenario
-from ._arviz import even_rows, model_groups, to_arviz, variables_of
-from ._drawing import plot_posterior
+from ._arviz import even_rows, to_arviz, variables_of
+from ._drawing import GivenAxes, plot_posterior
 from ._files import PathLike, damaged, read_archive, write_archive
+from ._migrations import Header
 from ._sample import Sample, moments, quantiles
 from ._summary import Record, summary_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # %% ../../nbs/5_library/10_results/07_fit.ipynb #80510d00
 def _log_kernel_integral(kernel: str, tolerance: float, n: int) -> float:
@@ -47,7 +52,7 @@ _DRAWS = "draws."  # comes before the names of the arrays for `simulate`
 _NUMBERS = ("tolerance", "log_evidence", "seconds")
 _PLAIN = ("names", "sampler", "kernel", "n_simulations", "stop_reason", "seed", "chains", "warnings")
 
-# %% ../../nbs/5_library/10_results/07_fit.ipynb #28383eae
+# %% ../../nbs/5_library/10_results/07_fit.ipynb #75fbe5f8
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
     """The result of a sampler: weighted draws from the posterior, and a record of the run.
@@ -73,13 +78,13 @@ class Fit:
     kernel: str  # "uniform" or "gaussian"
     seed: int  # passing it again repeats the run
     warnings: list[str]  # the text of each warning that the run gave
-    _origin: dict[str, Any] = field(default_factory=dict)  # what it records of its model
+    _origin: Header = field(default_factory=dict)  # what it records of its model
     _draws: Kept = field(default_factory=dict)  # the randomness behind its draws, for `simulate`
     _workload: Workload | None = None  # its model, until it is saved or pickled
 
     __iter__ = None  # which `__getitem__` would otherwise supply
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_workload": None, "_draws": _own(self, with_estimates(self._workload, _kept(self)))}
 
     @property
@@ -113,7 +118,7 @@ class Fit:
         """The posterior standard deviation of each parameter, of shape (p,)."""
         return moments(self.theta, self.weights)[1]
 
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: ArrayLike) -> Array:
         """Posterior quantiles: shape (p,) for one `q`, or (len(q), p) for several.
 
         q: a probability from 0 to 1, or a list of them.
@@ -150,7 +155,7 @@ class Fit:
         self,
         n: int,
         *,
-        args: Mapping[str, Any] | None = None,
+        args: Mapping[str, object] | None = None,
         keep: Sequence[str] = (),
         seed: int | None = None,
         model: Model | None = None,
@@ -184,7 +189,7 @@ class Fit:
         self,
         n: int,
         *,
-        args: Mapping[str, Any] | None = None,
+        args: Mapping[str, object] | None = None,
         keep: Sequence[str] = (),
         shared: bool | None = None,
         seed: int | None = None,
@@ -233,7 +238,7 @@ class Fit:
     def _repr_html_(self) -> str:
         return self.summary().markup
 
-    def plot(self, axes: Any = None, *, pairs: bool = True) -> Any:
+    def plot(self, axes: GivenAxes = None, *, pairs: bool = True) -> Array:
         """Draw the posterior, and return the array of matplotlib axes.
 
         axes: p by p axes to draw on, or p of them for the histograms alone. By default, a new figure.
@@ -256,14 +261,13 @@ class Fit:
 
         seed: of the resampling; None for a new one each time.
         """
-        notes = {name: getattr(self, name) for name in ("sampler", "tolerance", "log_evidence", "ess", "stop_reason")}
-        notes["warnings"] = "\n".join(self.warnings)
-        sample = sample_of(self)
-        rows = even_rows(sample, seed, shuffled=False)
-        others = model_groups(sample, self._workload, self._draws, rows, seed)
-        return to_arviz(sample, rows, notes, self._origin.get("vectors", []), self._origin.get("observed", {}), others)
+        data = to_arviz(sample_of(self), self._origin, self._workload, self._draws, seed)
+        for name in ("sampler", "tolerance", "log_evidence", "ess", "stop_reason"):
+            data.posterior.attrs[name] = getattr(self, name)
+        data.posterior.attrs["warnings"] = "\n".join(self.warnings)
+        return data
 
-    def to_dataframe(self, *, seed: int | None = 0) -> Any:
+    def to_dataframe(self, *, seed: int | None = 0) -> "pd.DataFrame":
         """Equally weighted draws, as a pandas DataFrame with a column for each parameter.
 
         It has as many rows as `theta`: the MCMC chains end to end, or the particles resampled by their weights.
@@ -296,7 +300,7 @@ class Fit:
         """
         header, arrays = read_archive(path, "fit")
         try:
-            parts: dict[str, Any] = {name: header[name] for name in _PLAIN}
+            parts = {name: header[name] for name in _PLAIN}
             parts |= {name: arrays[name] for name in _ARRAYS}
             parts |= {name: float(arrays[name]) for name in _NUMBERS}
             parts["history"] = arrays["history"].view(np.recarray)
@@ -305,8 +309,8 @@ class Fit:
         except KeyError as error:
             raise damaged(path, "fit", error) from error
 
-# %% ../../nbs/5_library/10_results/07_fit.ipynb #b8213a5d
-def origin_of(fit: Fit) -> dict[str, Any]:
+# %% ../../nbs/5_library/10_results/07_fit.ipynb #ae0a58a7
+def origin_of(fit: Fit) -> Header:
     """What the fit records of its model."""
     return fit._origin  # noqa: SLF001
 
@@ -315,7 +319,7 @@ def sample_of(fit: Fit) -> Sample:
     """The part of a fit that plots and exports need."""
     return Sample(fit.names, fit.theta, fit.weights, fit.ess, fit.chains)
 
-# %% ../../nbs/5_library/10_results/07_fit.ipynb #096e476a
+# %% ../../nbs/5_library/10_results/07_fit.ipynb #c4eefb8a
 def workload_for(fit: Fit, model: Model | None, replaying: bool) -> Workload:
     """The program or the likelihood on which to run a fit's parameters and, if `replaying`, its draws."""
     draws = fit._draws  # noqa: SLF001
@@ -329,13 +333,13 @@ def workload_for(fit: Fit, model: Model | None, replaying: bool) -> Workload:
             "the simulator cannot repeat a run, or an earlier release saved the file. predict needs none for new cases "
             "that share nothing with the data, and nor does posterior_predictive."
         )
-    if model is None and own is None:
-        raise ValueError("a fit that was loaded or pickled has no model. Pass the one that was fitted, as model=.")
     if model is None:
-        return cast(Workload, own)
-    build = likelihood_of if "conditioned" in origin else black_box_of if "matches" in draws else program_of
+        if own is None:
+            raise ValueError("a fit that was loaded or pickled has no model. Pass the one that was fitted, as model=.")
+        return own
+    without_likelihood = black_box_of if "matches" in draws else program_of
     try:
-        workload = build(model)
+        workload = likelihood_of(model) if "conditioned" in origin else without_likelihood(model)
     except Unstageable as reason:
         raise ValueError(f"model is not the one that was fitted: it has no likelihood, because {reason}") from None
     program = program_in(workload)
@@ -353,7 +357,7 @@ def _own(fit: Fit, kept: Kept) -> Kept:
     shared = ("theta", "weights") if kept["weights"] is fit.weights else ()
     return {name: x for name, x in kept.items() if name not in shared}
 
-# %% ../../nbs/5_library/10_results/07_fit.ipynb #095ee535
+# %% ../../nbs/5_library/10_results/07_fit.ipynb #d244d5a3
 TRIAL_RUNS = 16  # by which a scenario is checked
 
 
@@ -373,7 +377,7 @@ def _replayed(
     fit: Fit,
     workload: Workload,
     n: int,
-    args: dict[str, Any],
+    args: Mapping[str, object],
     keep: list[str],
     seed: int | None,
     counterfactual: bool,
@@ -386,7 +390,7 @@ def _replayed(
     if workload is not own:
         draws = without_stale_keys(workload, with_estimates(own, draws))
 
-    def trial(args: Mapping[str, Any]) -> Runs:
+    def trial(args: Mapping[str, object]) -> Runs:
         rows = draw_indices(draws["weights"], TRIAL_RUNS, 0)
         runs = replay(workload, draws, rows, args, (), np.random.default_rng(0))
         return {name: x for name, x in runs.items() if name not in program.comparison.parts.hidden}

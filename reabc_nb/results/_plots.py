@@ -5,23 +5,26 @@
 # %% auto #0
 __all__ = ['Fits', 'labelled', 'plot_fits', 'plot_schedule', 'plot_convergence', 'plot_diagnostics']
 
-# %% ../../nbs/5_library/10_results/08_plots.ipynb #8bbf6681
+# %% ../../nbs/5_library/10_results/08_plots.ipynb #112257e9
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatter
 
 from ..numerics._jit import Array
-from ._drawing import grid_of, legend, marginal, plain
+from ._drawing import GivenAxes, grid_of, legend, marginal, plain
 from ._fit import Fit, sample_of
 
-# %% ../../nbs/5_library/10_results/08_plots.ipynb #fd301012
+# %% ../../nbs/5_library/10_results/08_plots.ipynb #8a0b0af7
 Fits = Fit | Sequence[Fit] | Mapping[str, Fit]
 
 
 def labelled(fits: Fits) -> dict[str, Fit]:
     """`fits` as a dict. Without labels, a fit is known by its sampler and tolerance."""
-    given = list(fits.values()) if isinstance(fits, Mapping) else list(fits) if isinstance(fits, Sequence) else [fits]
+    listed = list(fits.values()) if isinstance(fits, Mapping) else fits
+    given = listed if isinstance(listed, Sequence) else [listed]
     if not given or not all(isinstance(fit, Fit) for fit in given):
         raise TypeError("fits must be a Fit, or a non-empty list or dict of them")
     labels = [*map(str, fits)] if isinstance(fits, Mapping) else [f"{f.sampler}, ε = {f.tolerance:.3g}" for f in given]
@@ -29,8 +32,8 @@ def labelled(fits: Fits) -> dict[str, Fit]:
         labels = [f"{i + 1}: {label}" for i, label in enumerate(labels)]
     return dict(zip(labels, given))
 
-# %% ../../nbs/5_library/10_results/08_plots.ipynb #eb31abd1
-def plot_fits(fits: Fits, axes: Any = None) -> Any:
+# %% ../../nbs/5_library/10_results/08_plots.ipynb #c58fd3fa
+def plot_fits(fits: Fits, axes: GivenAxes = None) -> Array:
     """Draw the marginal posteriors of several fits over one another, and return the array of axes.
 
     fits: a `Fit`, a list of them, or a dict from labels to fits.
@@ -38,22 +41,20 @@ def plot_fits(fits: Fits, axes: Any = None) -> Any:
     """
     named = labelled(fits)
     names = list(dict.fromkeys(name for fit in named.values() for name in fit.names))
-    axes, handles = grid_of(axes, len(names), size=(4.5, 2.8) if len(names) == 1 else (3.4, 2.6)), []
+    axes = grid_of(axes, len(names), size=(4.5, 2.8) if len(names) == 1 else (3.4, 2.6))
+    handles = []
     for k, fit in enumerate(named.values()):
-        sample = sample_of(fit)
-        drawn = [
-            marginal(axes[names.index(name)], sample, j, color=f"C{k}", lw=1.5) for j, name in enumerate(fit.names)
-        ]
-        handles.append(drawn[0])
+        for j, name in enumerate(fit.names):
+            outline = marginal(axes[names.index(name)], sample_of(fit), j, color=f"C{k}", lw=1.5)
+        handles.append(outline)
     legend(axes[0], handles, list(named))
     return axes
 
-# %% ../../nbs/5_library/10_results/08_plots.ipynb #081c2c2e
-def _log_scale(ax: Any, which: str, tolerances: Array) -> None:
+# %% ../../nbs/5_library/10_results/08_plots.ipynb #8404d1e8
+def _log_scale(ax: Axes, which: str, tolerances: Array) -> None:
     """Make the axis `which`, "x" or "y", logarithmic with plain numbers, if all the tolerances are above 0."""
-    from matplotlib.ticker import LogFormatter
-
-    finite, axis = tolerances[np.isfinite(tolerances)], getattr(ax, f"{which}axis")
+    finite = tolerances[np.isfinite(tolerances)]
+    axis = getattr(ax, f"{which}axis")
     if len(finite) and finite.min() > 0:
         ax.set(**{f"{which}scale": "log"})
         axis.set_major_formatter("{x:g}")
@@ -67,14 +68,14 @@ def _levels(fit: Fit) -> tuple[Array, str]:
     return fit.history["tolerance"], "tolerance"
 
 
-def _level_axis(ax: Any, places: Array, name: str) -> None:
+def _level_axis(ax: Axes, places: Array, name: str) -> None:
     """Make the x axis one of those."""
     _log_scale(ax, "x", places)
     ax.xaxis.set_inverted(name == "tolerance")
     ax.set_xlabel(name)
 
-# %% ../../nbs/5_library/10_results/08_plots.ipynb #c843f206
-def plot_schedule(fits: Fits, ax: Any = None, *, against: str = "seconds") -> Any:
+# %% ../../nbs/5_library/10_results/08_plots.ipynb #53cd554c
+def plot_schedule(fits: Fits, ax: Axes | None = None, *, against: str = "seconds") -> Axes:
     """Draw how the tolerance fell during each run, or how the temperature rose in conditioned ones. Return the axes.
 
     fits: a `Fit`, a list of them, or a dict from labels to fits.
@@ -83,7 +84,9 @@ def plot_schedule(fits: Fits, ax: Any = None, *, against: str = "seconds") -> An
     """
     if against not in ("seconds", "simulations", "level"):
         raise ValueError(f"against must be 'seconds', 'simulations' or 'level', not {against!r}")
-    named, ax, lines = labelled(fits), grid_of(ax, 1, size=(4.5, 2.8))[0], []
+    named = labelled(fits)
+    ax = cast(Axes, grid_of(ax, 1, size=(4.5, 2.8))[0])
+    lines = []
     field = "temperature" if all(_levels(fit)[1] != "tolerance" for fit in named.values()) else "tolerance"
     for fit in named.values():
         x = {"seconds": fit.timings, "simulations": fit.history["n_simulations"]}
@@ -93,8 +96,8 @@ def plot_schedule(fits: Fits, ax: Any = None, *, against: str = "seconds") -> An
     legend(ax, lines, list(named))
     return ax
 
-# %% ../../nbs/5_library/10_results/08_plots.ipynb #2501c3aa
-def plot_convergence(fit: Fit, axes: Any = None) -> Any:
+# %% ../../nbs/5_library/10_results/08_plots.ipynb #eed10b33
+def plot_convergence(fit: Fit, axes: GivenAxes = None) -> Array:
     """Draw each parameter's posterior mean and central 90% interval as the tolerance falls. Return the array of axes.
 
     If a band is still drifting at the right-hand edge, the tolerance is not yet low enough. A conditioned fit is
@@ -103,10 +106,11 @@ def plot_convergence(fit: Fit, axes: Any = None) -> Any:
     fit: the result of a sampler.
     axes: matplotlib axes to draw on, one for each parameter. By default, a new figure.
     """
-    axes, history, (places, name) = grid_of(axes, len(fit.names)), fit.history, _levels(fit)
+    axes = grid_of(axes, len(fit.names))
+    places, name = _levels(fit)
     for j, ax in enumerate(axes):
-        ax.fill_between(places, history["lower"][:, j], history["upper"][:, j], alpha=0.3)
-        ax.plot(places, history["mean"][:, j])
+        ax.fill_between(places, fit.history["lower"][:, j], fit.history["upper"][:, j], alpha=0.3)
+        ax.plot(places, fit.history["mean"][:, j])
         ax.set_ylabel(plain(fit.names[j]))
         _level_axis(ax, places, name)
     return axes
@@ -123,8 +127,8 @@ _PANELS = {  # for each title, the fields of the history and their labels
     },
 }
 
-# %% ../../nbs/5_library/10_results/08_plots.ipynb #1cd27ca2
-def plot_diagnostics(fit: Fit, axes: Any = None) -> Any:
+# %% ../../nbs/5_library/10_results/08_plots.ipynb #0c932b67
+def plot_diagnostics(fit: Fit, axes: GivenAxes = None) -> Array:
     """Draw the health of a run, level by level, and return the array of axes.
 
     The panels show the effective sample size, the acceptance rates, the numbers of moves, and the mixing. For MCMC
@@ -133,7 +137,8 @@ def plot_diagnostics(fit: Fit, axes: Any = None) -> Any:
     fit: the result of a sampler.
     axes: four matplotlib axes to draw on. By default, a new figure.
     """
-    axes, (places, axis) = grid_of(axes, 4, size=(2.6, 2.5)), _levels(fit)
+    axes = grid_of(axes, len(_PANELS), size=(2.6, 2.5))
+    places, axis = _levels(fit)
     for ax, (title, fields) in zip(axes, _PANELS.items()):
         for name, label in fields.items():
             known = np.isfinite(fit.history[name])
