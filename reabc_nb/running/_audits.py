@@ -7,7 +7,6 @@ __all__ = ['FEWEST_AUDITED', 'MOST_AUDITED', 'AUDIT_SHARE', 'OVERRUN', 'some_of'
 
 # %% ../../nbs/5_library/11_running/08_audits.ipynb #3fc8ce30
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -20,13 +19,13 @@ def some_of(theta: Array, n: int) -> list[int]:
     spaced = np.linspace(0, len(theta) - 1, n).astype(int)
     return list(dict.fromkeys([*theta.argmax(axis=0).tolist(), *theta.argmin(axis=0).tolist(), *spaced.tolist()]))[:n]
 
-# %% ../../nbs/5_library/11_running/08_audits.ipynb #2e4ada8c
+# %% ../../nbs/5_library/11_running/08_audits.ipynb #d34327f3
 FEWEST_AUDITED, MOST_AUDITED = 24, 200  # particles
 AUDIT_SHARE = 0.02  # of the time so far, that an audit may take
 OVERRUN = 0.05  # of the budget
 
 
-def audit_particles(run: Run, theta: Array, randomness: Callable[[int], Any] = lambda i: None) -> None:
+def audit_particles(run: Run, theta: Array, randomness: Callable[[int], Array | None] = lambda i: None) -> None:
     """Audit some rows of `theta`, each with its own `randomness` if it keeps any."""
     now = run.pool.clock()
     budget = run.pool.max_seconds

@@ -10,7 +10,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -82,11 +82,11 @@ def _particles_hold(program: Program, arrays: dict[str, Array]) -> bool:
     z = arrays["z"].reshape(*arrays["distances"].shape, -1)[at]
     return _agree(arrays["distances"][at], program.distances(arrays["theta"][rows], z))
 
-# %% ../../nbs/5_library/11_running/09_checkpoints.ipynb #b76c8a4e
+# %% ../../nbs/5_library/11_running/09_checkpoints.ipynb #67c29de8
 class Checkpoint:
     """The file at `path`, for this run and no other."""
 
-    def __init__(self, path: PathLike, run: Run, settings: Mapping[str, Any]) -> None:
+    def __init__(self, path: PathLike, run: Run, settings: Mapping[str, object]) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a path, not {path!r}")
         self.path = Path(path)
@@ -132,7 +132,7 @@ class Checkpoint:
             return None
         header, arrays = read_archive(self.path, "checkpoint")
         try:
-            saved: dict[str, Any] = header["identity"] | {"seed": header["seed"]}
+            saved = header["identity"] | {"seed": header["seed"]}
             behaviour = arrays.pop("behaviour")
             witnesses = arrays.pop("witnesses")
         except KeyError as error:

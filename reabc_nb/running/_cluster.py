@@ -5,8 +5,7 @@
 # %% auto #0
 __all__ = ['KEPT_WORKLOADS', 'BUDGET_SLACK', 'MEMORY_SHARE', 'COUNT_WORKERS_EVERY', 'WAIT_FOR_WORKERS', 'KILLED', 'ClusterPool']
 
-# %% ../../nbs/5_library/11_running/04_cluster.ipynb #a20adfc8
-import hashlib
+# %% ../../nbs/5_library/11_running/04_cluster.ipynb #81a63672
 import math
 import pickle
 import threading
@@ -15,7 +14,8 @@ import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
-from typing import Any, Self
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -23,62 +23,63 @@ from ..compiler._batch import HALT, MISSES, SIMULATIONS
 from ..core._likelihood import Workload, program_in
 from ..inputs._checks import require_memory
 from ..numerics._jit import Array
-from ._pool import POLL, Pool, Stop, Worker, new_control, thread_libraries
+from ._pool import POLL, Pool, Result, Stop, Worker, new_control, thread_libraries
 from ._shipping import shipped
 
-# %% ../../nbs/5_library/11_running/04_cluster.ipynb #52423a5d
+if TYPE_CHECKING:
+    from distributed import Client
+
+# %% ../../nbs/5_library/11_running/04_cluster.ipynb #78210ff5
 @dataclass
 class _Session:
     """What a worker keeps for one run."""
 
     workload: Workload
-    limits: Any  # on BLAS threads
-    store: dict[Any, Any] = field(default_factory=dict)
+    restore_limits: Callable[[], None]  # on BLAS threads
+    store: dict[int, object] = field(default_factory=dict)
     controls: dict[int, Array] = field(default_factory=dict)  # of the task on each thread
 
 
 _LOCK = threading.Lock()
-_WORKLOADS: dict[bytes, Workload] = {}  # by the digest of their pickles; the most recently used is last
+
 _SESSIONS: dict[str, _Session | None] = {}  # None once closed
 
-# %% ../../nbs/5_library/11_running/04_cluster.ipynb #70aad248
+# %% ../../nbs/5_library/11_running/04_cluster.ipynb #71d23c6a
 KEPT_WORKLOADS = 4  # enough to compare a few models in turn
+_unpickled = lru_cache(KEPT_WORKLOADS)(pickle.loads)
 
 
 def _session(token: str, pickled: bytes) -> _Session | None:
     """The session of the run `token`, opened for the `pickled` workload if need be; None if the run has ended."""
     with _LOCK:
         if token not in _SESSIONS:
-            digest = hashlib.sha256(pickled).digest()
-            workload = _WORKLOADS.pop(digest) if digest in _WORKLOADS else pickle.loads(pickled)
-            _WORKLOADS[digest] = workload
-            for old in list(_WORKLOADS)[:-KEPT_WORKLOADS]:
-                del _WORKLOADS[old]
+            workload = _unpickled(pickled)
             program_in(workload).batch()
             program_in(workload).verify()
-            _SESSIONS.setdefault(token, _Session(workload, thread_libraries().limit(limits=1)))
+            _SESSIONS.setdefault(token, _Session(workload, thread_libraries().limit(limits=1).restore_original_limits))
         return _SESSIONS[token]
 
-# %% ../../nbs/5_library/11_running/04_cluster.ipynb #89320851
+# %% ../../nbs/5_library/11_running/04_cluster.ipynb #279e18fd
 def _close(token: str) -> None:
     """End the run `token` on this worker."""
-    session, _SESSIONS[token] = _SESSIONS.get(token), None
+    session = _SESSIONS.get(token)
+    _SESSIONS[token] = None
     if session is not None:
         for control in list(session.controls.values()):
             control[HALT] = 1
-        session.limits.restore_original_limits()
+        session.restore_limits()
 
-# %% ../../nbs/5_library/11_running/04_cluster.ipynb #099876ef
-def _work(token: str, pickled: bytes, allowance: int | None, call: bytes) -> tuple[Any, Array, bool, str]:
+# %% ../../nbs/5_library/11_running/04_cluster.ipynb #4702e129
+def _work(token: str, pickled: bytes, allowance: int | None, call: bytes) -> tuple[object, Array, bool, str]:
     """Run one task. Returns its result, its counts, whether it was halted, and where it ran."""
     from distributed import get_worker
 
-    session, control = _session(token, pickled), new_control(allowance)
-    if session is None:
-        return None, np.zeros(2, np.int64), True, ""
-    session.controls[threading.get_ident()] = control
+    too_late = None, np.zeros(2, np.int64), True, ""
+    if (session := _session(token, pickled)) is None:
+        return too_late
+    control = session.controls[threading.get_ident()] = new_control(allowance)
     worker = Worker(session.workload, program_in(session.workload).simulator(control), session.store)
-    task = Future[Any]()
+    task = Future[object]()
 
     def perform() -> None:
         try:
@@ -89,43 +90,48 @@ def _work(token: str, pickled: bytes, allowance: int | None, call: bytes) -> tup
     threading.Thread(target=perform, daemon=True).start()
     while not wait([task], POLL).done:
         if _SESSIONS[token] is None:
-            return None, np.zeros(2, np.int64), True, ""
+            return too_late
     # Dask would take an error that is no Exception for the end of its worker, so that is carried back as a value.
     result = task.result() if isinstance(task.exception(), Exception | None) else task.exception()
     counts = worker.sim.work[[SIMULATIONS, MISSES]].astype(np.int64)
     return result, counts, bool(control[HALT]), get_worker().address
 
-# %% ../../nbs/5_library/11_running/04_cluster.ipynb #04937b44
-def _slots_of(client: Any, compiled: bool) -> list[str]:
+# %% ../../nbs/5_library/11_running/04_cluster.ipynb #ba4a56c3
+def _slots_of(client: "Client", compiled: bool) -> list[str]:
     """The address of each worker, once for each task that it can run at a time."""
     slots = [address for address, n in sorted(client.nthreads().items()) for _ in range(n if compiled else 1)]
     if not slots:
         raise ValueError("the client has no workers. Scale the cluster, and call client.wait_for_workers first.")
     return slots
 
-# %% ../../nbs/5_library/11_running/04_cluster.ipynb #d0fc1fde
+# %% ../../nbs/5_library/11_running/04_cluster.ipynb #790641d6
 BUDGET_SLACK = 1.09  # the tasks' allowances add up to this multiple of max_simulations
 MEMORY_SHARE = 0.75  # of the workers' limits, that a run may need; by default Dask pauses a worker at 0.8
-COUNT_WORKERS_EVERY, WAIT_FOR_WORKERS = 5, 600  # seconds
+COUNT_WORKERS_EVERY = 5  # seconds
+WAIT_FOR_WORKERS = 600  # seconds
 KILLED = (
     "a task killed each Dask worker that tried it. The simulator may crash, or run out of memory, at some theta. "
     "A dead worker cannot say which: to have it named, run the same call on this machine, without client=."
 )
 
-# %% ../../nbs/5_library/11_running/04_cluster.ipynb #205a2a79
+# %% ../../nbs/5_library/11_running/04_cluster.ipynb #c7858657
 class ClusterPool(Pool):
     """Runs tasks on the workers of a `dask.distributed.Client`."""
 
     remote = True
 
-    def __init__(self, workload: Workload, client: Any, max_seconds: float | None, max_simulations: int | None) -> None:
+    def __init__(
+        self, workload: Workload, client: "Client", max_seconds: float | None, max_simulations: int | None
+    ) -> None:
         if not all(hasattr(client, part) for part in ("submit", "nthreads", "gather", "run")):
             raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}")
 
         super().__init__(workload, 1, max_seconds, max_simulations)
-        self._client, self._token, self._budget = client, uuid.uuid4().hex, max_simulations
+        self._client = client
+        self._token = uuid.uuid4().hex
         self._slots = _slots_of(client, workload.threaded)
-        self.threads, self._counts = len(self._slots), np.zeros(2, np.int64)
+        self.threads = len(self._slots)
+        self._works = [np.zeros_like(self._works[0])]  # for the counts of the tasks that have come back
         self._homes: dict[int, str] = {}
         try:
             self._pickled = shipped(workload)
@@ -138,7 +144,7 @@ class ClusterPool(Pool):
         self._shipped = self._client.submit(bytes, self._pickled, pure=False)  # the scheduler can make it again
         return self
 
-    def __exit__(self, *details: Any) -> None:
+    def __exit__(self, *details: object) -> None:
         super().__exit__(*details)
         closer = threading.Thread(target=self._close_sessions, daemon=True)
         closer.start()
@@ -149,10 +155,6 @@ class ClusterPool(Pool):
             self._client.run(_close, self._token, on_error="ignore")
             self._shipped.release()
 
-    def counts(self) -> Array:
-        """The simulations of the tasks that have come back, and how many of them were not finite."""
-        return self._counts.copy()
-
     def reserve(self, here: float, with_workers: float, remedy: str) -> None:
         """Refuse a run that is too large for this process, or for the workers' memory limits."""
         require_memory(here, remedy)
@@ -160,7 +162,7 @@ class ClusterPool(Pool):
         limit = MEMORY_SHARE * sum(worker["memory_limit"] or math.inf for worker in workers)
         require_memory(with_workers, f"{remedy} Or add workers.", limit)
 
-    def _gather(self, futures: list[Any]) -> list[Any]:
+    def _gather(self, futures: Sequence[object]) -> list[Any]:
         """Wait for `futures` on another thread, so that this one can watch the clock and the workers."""
         gathering = self._executor.submit(self._client.gather, futures)
         looked = staffed = time.monotonic()  # when we last counted the workers, and when there last were any
@@ -174,11 +176,12 @@ class ClusterPool(Pool):
         return gathering.result()
 
     def map(
-        self, task: Callable[..., Any], items: Sequence[Sequence[Any]], homes: Sequence[int] | None = None
-    ) -> list[Any]:
+        self, task: Callable[..., Result], items: Sequence[Sequence[object]], homes: Sequence[int] | None = None
+    ) -> list[Result]:
         """`task(worker, *item)` for each item, on the worker where its entry in `homes` last ran."""
         self.check()
-        allowance = None if self._budget is None else int(BUDGET_SLACK * self._budget - self._counts[0]) // len(items)
+        left = BUDGET_SLACK * self.max_simulations - self.counts()[0]
+        allowance = None if left == math.inf else int(left) // len(items)
         futures = []
         for i, item in enumerate(items):
             home = None if homes is None else self._homes.get(homes[i], self._slots[homes[i] % self.threads])
@@ -194,8 +197,8 @@ class ClusterPool(Pool):
             raise
         if errors := [x for x in results if isinstance(x, BaseException)]:
             raise errors[0]
-        self._counts += sum(counts)
+        self._works[0][[SIMULATIONS, MISSES]] += sum(counts)
         self._homes |= zip(homes or (), addresses)
-        if any(halts) or self._counts[0] > (self._budget or math.inf):
+        if any(halts) or self.counts()[0] > self.max_simulations:
             raise Stop("max_simulations")
         return list(results)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['EARLY_ENDS', 'SLOW_RUN', 'NO_EVIDENCE', 'reason_for', 'misses_warning', 'publish', 'finish']
 
-# %% ../../nbs/5_library/11_running/11_endings.ipynb #4c2e6452
+# %% ../../nbs/5_library/11_running/11_endings.ipynb #eeb1a931
 import math
 from typing import Any
 
@@ -14,6 +14,7 @@ from ..core._program import Program
 from ..inputs._checks import warn
 from ..numerics._jit import Array
 from ..results._fit import Fit
+from ..results._migrations import Header
 from ._pool import Stop
 from ._run import Run
 
@@ -46,12 +47,12 @@ def misses_warning(program: Program, simulations: int, misses: int) -> list[str]
         )
     return [f"{misses} of {simulations} simulations gave NaN or infinity, and count as misses.{why}"]
 
-# %% ../../nbs/5_library/11_running/11_endings.ipynb #f5cd5106
+# %% ../../nbs/5_library/11_running/11_endings.ipynb #67342d2e
 SLOW_RUN = 10.0  # seconds, beyond which it is worth saying why a model did not compile
 NO_EVIDENCE = "no_evidence"  # the note that holds that reason
 
 
-def publish(run: Run, simulations: int, messages: list[str], notes: dict[str, Any], **parts: Any) -> Fit:
+def publish(run: Run, simulations: int, messages: list[str], notes: Header, **parts: Any) -> Fit:
     """Make the fit from its `parts`, with these warnings and the model's own. `notes` are for `compare_models`."""
     program = run.program
     messages = messages + list(dict.fromkeys(program.cautions + run.cautions))
@@ -71,10 +72,11 @@ def publish(run: Run, simulations: int, messages: list[str], notes: dict[str, An
         _workload=run.workload,
     )
 
-# %% ../../nbs/5_library/11_running/11_endings.ipynb #b98405a0
-def finish(run: Run, counts: Array, doubts: list[str], notes: dict[str, Any] | None = None, **parts: Any) -> Fit:
+# %% ../../nbs/5_library/11_running/11_endings.ipynb #bb0d3eb4
+def finish(run: Run, counts: Array, doubts: list[str], notes: Header | None = None, **parts: Any) -> Fit:
     """`publish`, with a warning of the misses, of an early end, and for each doubt."""
-    messages, reason = misses_warning(run.program, *counts), parts["stop_reason"]
+    messages = misses_warning(run.program, *counts)
+    reason = parts["stop_reason"]
     short = not parts["chains"] if run.target is None else parts["tolerance"] > run.target
     if reason in EARLY_ENDS and (short or reason == "interrupted"):
         goal = ", before the posterior had settled," if run.target is None else f", short of {run.target:g},"

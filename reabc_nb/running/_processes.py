@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['REMINDER', 'GRACE', 'SLOW_SIMULATION', 'LONG_BUDGET', 'ProcessPool', 'local_pool']
 
-# %% ../../nbs/5_library/11_running/05_processes.ipynb #bf238af5
+# %% ../../nbs/5_library/11_running/05_processes.ipynb #9e0d7437
 import os
 import pickle
 import signal
@@ -15,20 +15,21 @@ from concurrent.futures import BrokenExecutor, wait
 from contextlib import suppress
 from multiprocessing.util import Finalize
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from loky import ProcessPoolExecutor
+from numpy.typing import DTypeLike
 
-from ..compiler._batch import COMPILING, HALT, MISSES, SIMULATIONS
+from ..compiler._batch import COMPILING
 from ..compiler._freezing import has_side_effects
 from ..compiler._measuring import MISFITS
 from ..compiler._probe import name_values
 from ..core._likelihood import Workload, program_in
 from ..numerics._jit import DEBUGGING, Array, Clock
-from ._pool import Pool, Worker, thread_libraries
+from ._pool import Pool, Result, Worker, thread_libraries
 from ._shipping import shipped
 
-# %% ../../nbs/5_library/11_running/05_processes.ipynb #45f212a2
+# %% ../../nbs/5_library/11_running/05_processes.ipynb #d018da94
 class _Flag(Clock):
     """Tells the driver while this process compiles, so that its clock can stand still."""
 
@@ -36,15 +37,15 @@ class _Flag(Clock):
         super().__init__()
         self.flag = flag
 
-    def on_start(self, event: Any) -> None:
+    def on_start(self, event: object) -> None:
         super().on_start(event)
         self.flag[:] = 1
 
-    def on_end(self, event: Any) -> None:
+    def on_end(self, event: object) -> None:
         super().on_end(event)
         self.flag[:] = self.stopped
 
-# %% ../../nbs/5_library/11_running/05_processes.ipynb #e74ba547
+# %% ../../nbs/5_library/11_running/05_processes.ipynb #a84431f0
 _HERE: dict[str, Worker] = {}  # by the run's folder: one during a run, and none between runs
 
 
@@ -56,11 +57,12 @@ def _open(folder: str, k: int) -> None:
     workload = pickle.loads(Path(folder, "workload").read_bytes())
     program = program_in(workload)
     program.verify()
-    sim, work = program.simulator(_mapped(folder, "control", np.int64)), _mapped(folder, f"work{k}", np.float64)
+    sim = program.simulator(_mapped(folder, "control", np.int64))
+    work = _mapped(folder, f"work{k}", np.float64)
     _HERE[folder] = Worker(workload, sim._replace(work=work, misfits=program.plan.views(work)[3][MISFITS]), {})
 
 
-def _mapped(folder: str, name: str, kind: Any) -> Array:
+def _mapped(folder: str, name: str, kind: DTypeLike) -> Array:
     return np.asarray(np.memmap(Path(folder, name), kind))
 
 
@@ -69,15 +71,16 @@ def _close() -> None:
     _HERE.clear()
 
 
-def _work(folder: str, k: int, call: bytes) -> Any:
+def _work(folder: str, k: int, call: bytes) -> object:
     """A task's result."""
     _open(folder, k)
-    worker, place = _HERE[folder], COMPILING + k % 8
+    worker = _HERE[folder]
+    place = COMPILING + k % (len(worker.sim.control) - COMPILING)
     with thread_libraries().limit(limits=1), _Flag(worker.sim.control[place : place + 1]).listening():
         return worker.run(*pickle.loads(call))
 
-# %% ../../nbs/5_library/11_running/05_processes.ipynb #8db24366
-_IDLE: list[Any] = []  # executors of one process each
+# %% ../../nbs/5_library/11_running/05_processes.ipynb #547079e8
+_IDLE: list[ProcessPoolExecutor] = []  # executors of one process each
 
 
 def _end_idle() -> None:
@@ -86,19 +89,17 @@ def _end_idle() -> None:
         _IDLE.pop().shutdown(kill_workers=True)
 
 
-def _a_process() -> Any:
+def _a_process() -> ProcessPoolExecutor:
     """The executor of an idle process, or else of a new one."""
-    import loky
-
     if not _IDLE:  # a child of multiprocessing waits for its own children at its exit, and ignores atexit
         Finalize(None, _end_idle, exitpriority=100)
-    return _IDLE.pop() if _IDLE else loky.ProcessPoolExecutor(1)
+    return _IDLE.pop() if _IDLE else ProcessPoolExecutor(1)
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_IDLE.clear)
 
-# %% ../../nbs/5_library/11_running/05_processes.ipynb #517afdda
+# %% ../../nbs/5_library/11_running/05_processes.ipynb #bc7e6eb5
 REMINDER = 1.0  # seconds before that empty task
 GRACE = 0.3  # seconds for a process to come free at the end of a run; after that it is killed
 
@@ -111,7 +112,9 @@ class ProcessPool(Pool):
     def __init__(self, workload: Workload, n: int, max_seconds: float | None, max_simulations: int | None) -> None:
         super().__init__(workload, 1, max_seconds, max_simulations)
         self._folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-        folder, self.threads, self._waiting = self._folder.name, n, False
+        folder = self._folder.name
+        self.threads = n
+        self._waiting = False  # for a process to compile
         Path(folder, "workload").write_bytes(shipped(workload))
         self._control.tofile(Path(folder, "control"))
         for k in range(n):
@@ -137,13 +140,9 @@ class ProcessPool(Pool):
         self._works = [work.copy() for work in self._works]
         self._folder.cleanup()
 
-    def __exit__(self, *details: Any) -> None:
+    def __exit__(self, *details: object) -> None:
         super().__exit__(*details)
         self._release()
-
-    def counts(self) -> Array:
-        """The simulations so far, and how many of them were not finite."""
-        return np.sum([work[[SIMULATIONS, MISSES]] for work in self._works], axis=0).astype(np.int64)
 
     def check(self) -> None:
         """As for threads. The clock stands still while a process compiles."""
@@ -152,33 +151,19 @@ class ProcessPool(Pool):
             (self.clock.on_start if self._waiting else self.clock.on_end)(None)
         super().check()
 
-    def _in_process(self, k: int, call: bytes) -> Any:
+    def _perform(self, k: int, task: Callable[..., Result], item: Sequence[object]) -> Result:
+        """Run a task in the process `k`."""
         try:
-            task = self._processes[k].submit(_work, self._folder.name, k, call)
-            if not wait([task], REMINDER).done:
+            future = self._processes[k].submit(_work, self._folder.name, k, shipped((task, item)))
+            if not wait([future], REMINDER).done:
                 self._processes[k].submit(int)
-            return task.result()
+            return future.result()
         except BrokenExecutor as error:
             theta = name_values(self.program.names, self.program.plan.views(self._works[k])[0])
             raise RuntimeError(
                 f"a worker process died; it was last simulating at theta: {theta}. The simulator may have crashed "
                 "there, or run out of memory. Call it at those values to see, or narrow the prior."
             ) from error
-
-    def map(
-        self, task: Callable[..., Any], items: Sequence[Sequence[Any]], homes: Sequence[int] | None = None
-    ) -> list[Any]:
-        """`task(worker, *item)` for each item, in the process that its entry in `homes` names, or the first free."""
-        self.check()
-        results, queue = [None] * len(items), iter(range(len(items)))
-
-        def drain(k: int) -> None:
-            for i in queue if homes is None else [i for i, home in enumerate(homes) if home % self.threads == k]:
-                if not self._control[HALT]:
-                    results[i] = self._in_process(k, shipped((task, items[i])))
-
-        self._await([self._executor.submit(drain, k) for k in range(self.threads)])
-        return results
 
 # %% ../../nbs/5_library/11_running/05_processes.ipynb #a3cd0175
 SLOW_SIMULATION = 1e-4  # seconds; a quicker simulator does not repay the cost of sending its tasks

@@ -30,7 +30,7 @@ def _markup(share: float | None, colour: str) -> str:
     value = "" if share is None else f' value="{share:.2f}"'
     return f'<progress{value} style="accent-color: {colour}; margin-right: 1em; vertical-align: middle"></progress>'
 
-# %% ../../nbs/5_library/11_running/06_progress.ipynb #60eb5cff
+# %% ../../nbs/5_library/11_running/06_progress.ipynb #230fdecd
 REDRAW = 0.1  # seconds
 
 
@@ -38,14 +38,20 @@ class Bar:
     """A progress bar, to be used in a `with` statement. Set `reason` to the run's before it ends."""
 
     def __init__(self, title: str, target: float | None, shown: bool) -> None:
-        self._title, self._target, self._first, self._share, self.reason = title, target, math.inf, 0.0, ""
-        self._state, self._start, self._drawn = "starting", time.monotonic(), -math.inf
-        self._line, self._bar = Line() if shown and in_notebook() else None, None
+        self.reason = ""
+        self._title = title
+        self._target = target
+        self._first = math.inf  # the first finite tolerance
+        self._share = 0.0
+        self._state = "starting"
+        self._start = time.monotonic()
+        self._line = Line() if shown and in_notebook() else None
+        self._bar = None
         if shown and not self._line:
             from tqdm import tqdm
 
-            layout = "{desc}: " + "{percentage:3.0f}%|{bar}| " * bool(target) + "{elapsed}{postfix}"
-            self._bar = tqdm(desc=title, total=100, bar_format=layout, miniters=0)
+            meter = "{percentage:3.0f}%|{bar}| " if target else ""
+            self._bar = tqdm(desc=title, total=100, bar_format="{desc}: " + meter + "{elapsed}{postfix}", miniters=0)
         self._draw(self._state)
 
     def _draw(self, text: str, colour: str = "") -> None:
@@ -66,10 +72,8 @@ class Bar:
         self._first = tolerance if self._first == math.inf else self._first
         if share is None and self._target and tolerance < math.inf:
             share = share_done(self._first, tolerance, self._target)
-        self._share, self._state = (
-            share or 0.0,
-            f"ε={tolerance:.4g}, " * bool(tolerance > 0 or self._target is not None) + text,
-        )
+        self._share = share or 0.0
+        self._state = f"ε={tolerance:.4g}, {text}" if tolerance > 0 or self._target is not None else text
         if time.monotonic() > self._drawn + REDRAW:
             self._draw(self._state)
 

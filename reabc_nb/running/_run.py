@@ -6,14 +6,14 @@
 __all__ = ['Tolerance', 'SLOW', 'FEWEST_LEVELS', 'FEWEST_PARTICLES', 'watch_for', 'as_saved', 'Run', 'attempt', 'chosen_size',
            'affordable', 'with_shared_help']
 
-# %% ../../nbs/5_library/11_running/07_run.ipynb #29ed6117
+# %% ../../nbs/5_library/11_running/07_run.ipynb #6aed0209
 import copy
 import inspect
 import math
 import secrets
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -28,17 +28,21 @@ from ..numerics._jit import Array
 from ..numerics._random import root_key
 from ..results._files import PathLike, peek
 from ..results._fit import Fit
+from ..results._migrations import Header
 from ._cluster import ClusterPool
-from ._pool import Pool
+from ._pool import Pool, Result
 from ._processes import local_pool
 from ._progress import Bar
 from ._tuning import Tuning, as_tuning
 
-# %% ../../nbs/5_library/11_running/07_run.ipynb #4
+if TYPE_CHECKING:
+    from distributed import Client
+
+# %% ../../nbs/5_library/11_running/07_run.ipynb #2f9bc180
 Tolerance = float | Sequence[float] | Array | None
 
 
-def _read_tolerance(tolerance: Any, kernel: str) -> tuple[float | None, Array | None]:
+def _read_tolerance(tolerance: Tolerance, kernel: str) -> tuple[float | None, Array | None]:
     """The target, and the schedule if one was given."""
     if tolerance is None:
         return None, None
@@ -54,14 +58,14 @@ def _read_tolerance(tolerance: Any, kernel: str) -> tuple[float | None, Array | 
         raise ValueError("the Gaussian kernel needs a tolerance above 0; an exact match needs kernel='uniform'")
     return float(values.min()), values if values.ndim else None
 
-# %% ../../nbs/5_library/11_running/07_run.ipynb #1e763e67
-def watch_for(max_seconds: Any) -> Watch:
+# %% ../../nbs/5_library/11_running/07_run.ipynb #832c1213
+def watch_for(max_seconds: float | None) -> Watch:
     """A watch whose clock starts now, for this budget."""
     unlimited = max_seconds in (None, math.inf)
     return Watch(seconds=math.inf if unlimited else number_between(max_seconds, "max_seconds", 0, math.inf))
 
-# %% ../../nbs/5_library/11_running/07_run.ipynb #ad4cb63a
-def as_saved(model: Model, identity: dict[str, Any]) -> Program:
+# %% ../../nbs/5_library/11_running/07_run.ipynb #7c4b112b
+def as_saved(model: Model, identity: Header) -> Program:
     """A model's program, as the checkpoint with this `identity` knows it."""
     problem = problem_of(model)
     if not identity or problem.recipe.layout:
@@ -71,10 +75,7 @@ def as_saved(model: Model, identity: dict[str, Any]) -> Program:
     program = program_of(model)
     return build_program(problem, twin=False) if program.way.twin and not identity.get("twin") else program
 
-# %% ../../nbs/5_library/11_running/07_run.ipynb #c21007a8
-_Result = TypeVar("_Result")
-
-
+# %% ../../nbs/5_library/11_running/07_run.ipynb #e4bebc8a
 class Run:
     """The checked settings of one call to a sampler. Entering it gives the pool."""
 
@@ -90,7 +91,7 @@ class Run:
         workers: int | None = None,
         progress: bool = True,
         checkpoint: PathLike | None = None,
-        client: Any = None,
+        client: "Client | None" = None,
         *,
         reparameterise: bool = True,  # whether the sampler moves stored normals, so that draws must come from them
     ) -> None:
@@ -109,15 +110,14 @@ class Run:
         self.overreached = False  # whether a shortcut was to blame
         self.wasted = 0  # the simulations of such starts
         self._progress = progress
-        threads = available_cores() if workers is None else whole_number(workers, "workers")
-        self._pool_kind: Callable[..., Pool] = local_pool if client is None else ClusterPool
-        self._where = threads if client is None else client
+        self._threads = available_cores() if workers is None else whole_number(workers, "workers")
+        self._client = client
         simulations = None if max_simulations is None else whole_number(max_simulations, "max_simulations")
         self.prepare(lambda: self._take_up(model, reparameterise, simulations))
         if workers and self.pool.refusal:
             warn(f"The simulator runs on one core, and not {workers}, because {self.pool.refusal}.")
 
-    def prepare(self, work: Callable[[], _Result]) -> _Result:
+    def prepare(self, work: Callable[[], Result]) -> Result:
         """Do some `work` before the run is entered, within its budget and its Ctrl-C."""
         return setting_up(work, self._progress, self.watch)
 
@@ -137,7 +137,10 @@ class Run:
     def _open_pool(self, workload: Workload, simulations: int | None) -> None:
         self.workload = workload
         self.program = program_in(workload)  # its kernel is not the fit's while the run is softened
-        self.pool: Pool = self._pool_kind(workload, self._where, self.watch.seconds, simulations)
+        if self._client is None:
+            self.pool: Pool = local_pool(workload, self._threads, self.watch.seconds, simulations)
+        else:
+            self.pool = ClusterPool(workload, self._client, self.watch.seconds, simulations)
         self.pool.clock = self.watch.clock
 
     def use_seed(self, seed: int) -> None:
@@ -199,13 +202,13 @@ def attempt(run: Run, work: Callable[[], Fit]) -> Fit:
     run.again()
     return work()
 
-# %% ../../nbs/5_library/11_running/07_run.ipynb #d8ed3a5d
+# %% ../../nbs/5_library/11_running/07_run.ipynb #a8668a04
 SLOW = 2e-4  # seconds for a simulation; quicker ones keep the default sizes under any budget
 FEWEST_LEVELS = 50  # times that a budget should pay for all the particles
 FEWEST_PARTICLES = 24  # to which a short budget may cut a default
 
 
-def chosen_size(run: Run, name: str, given: Any, default: int, least: int = 1) -> int:
+def chosen_size(run: Run, name: str, given: int | None, default: int, least: int = 1) -> int:
     """A number of particles: the one given, or else the checkpoint's, or else the default."""
     return run.saved.get(name, default) if given is None else whole_number(given, name, least)
 
@@ -217,7 +220,7 @@ def affordable(run: Run, simulations: int) -> float:
     budget = run.pool.max_seconds * run.pool.threads / 2.0 ** round(math.log2(run.program.seconds))
     return min(budget / FEWEST_LEVELS / simulations, 1.0)
 
-# %% ../../nbs/5_library/11_running/07_run.ipynb #0b64a7a2
+# %% ../../nbs/5_library/11_running/07_run.ipynb #9af51f19
 _HELP = {
     "model": "a `Model`, which holds the simulator, the prior and the data.",
     "tolerance": "a target, a strictly decreasing schedule, or None to go on until the posterior settles.",
@@ -230,12 +233,13 @@ _HELP = {
     "checkpoint": "a file that is saved after each level, and resumed from if it exists.",
     "client": "a `dask.distributed.Client` to run on.",
 }
-_Sampler = TypeVar("_Sampler", bound=Callable[..., Any])
+_Sampler = TypeVar("_Sampler", bound=Callable[..., object])
 
 
 def with_shared_help(sampler: _Sampler) -> _Sampler:
     """Add a line to the docstring of `sampler` for each shared keyword that it takes, and does not describe."""
-    own, taken = inspect.getdoc(sampler) or "", inspect.signature(sampler).parameters
+    own = inspect.getdoc(sampler) or ""
+    taken = inspect.signature(sampler).parameters
     lines = [f"{name}: {text}" for name, text in _HELP.items() if name in taken and f"\n{name}: " not in own]
     sampler.__doc__ = "\n".join([own, *lines])
     return sampler

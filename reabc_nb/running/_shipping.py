@@ -10,11 +10,10 @@ import io
 import linecache
 import marshal
 from types import CodeType
-from typing import Any
 
 import cloudpickle
 
-# %% ../../nbs/5_library/11_running/03_shipping.ipynb #cca1dfc4
+# %% ../../nbs/5_library/11_running/03_shipping.ipynb #d29c2f92
 def _with_source(marshalled: bytes, lines: list[str]) -> CodeType:
     code = marshal.loads(marshalled)
     if lines:
@@ -23,13 +22,13 @@ def _with_source(marshalled: bytes, lines: list[str]) -> CodeType:
 
 
 class _Pickler(cloudpickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> object:
         if type(value) is CodeType and value is not _with_source.__code__:  # which travels too, in this notebook
             return _with_source, (marshal.dumps(value, 2), linecache.getlines(value.co_filename))
         return super().reducer_override(value)
 
 
-def shipped(value: Any) -> bytes:
+def shipped(value: object) -> bytes:
     """A pickle of `value`, from which its functions' source can be read."""
     _Pickler(file := io.BytesIO()).dump(value)
     return file.getvalue()

@@ -7,12 +7,12 @@ __all__ = ['Tuning', 'survival_floor', 'as_tuning']
 
 # %% ../../nbs/5_library/11_running/01_tuning.ipynb #2
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 from ..inputs._checks import number_between, whole_number
 
-# %% ../../nbs/5_library/11_running/01_tuning.ipynb #f5c6a8cd
-_CHOICES: dict[str, tuple[Any, ...]] = {
+# %% ../../nbs/5_library/11_running/01_tuning.ipynb #94594e88
+_CHOICES: dict[str, tuple[object, ...]] = {
     "resampling": ("systematic", "multinomial"),
     "inner_move": ("pcn", "slice", "redraw"),
     "proposal": ("population", "gaussian"),
@@ -23,9 +23,9 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
 }
 
 
-def _checked(tuning: "Tuning") -> dict[str, Any]:
+def _checked(tuning: "Tuning") -> dict[str, object]:
     """The settings as plain Python values, or an error for the first that is not allowed."""
-    checked: dict[str, Any] = {}
+    checked: dict[str, object] = {}
     for name in ("cess", "stay") + (() if tuning.correlation is None else ("correlation",)):
         checked[name] = number_between(getattr(tuning, name), name, 0, 1)
     for name in ("resample_below", "inner_resample_below"):
@@ -92,8 +92,8 @@ def survival_floor(tuning: Tuning, kernel: str) -> float:
     """The least share of the inner particles that a level must keep."""
     return {"uniform": 0.5, "gaussian": 0.9}[kernel] if tuning.survival is None else tuning.survival
 
-# %% ../../nbs/5_library/11_running/01_tuning.ipynb #e47e4798
-def as_tuning(tuning: Any) -> Tuning:
+# %% ../../nbs/5_library/11_running/01_tuning.ipynb #aa919a06
+def as_tuning(tuning: Tuning | str | None) -> Tuning:
     """A `Tuning` from itself, "paper" or None."""
     if tuning is None or isinstance(tuning, Tuning):
         return tuning or Tuning()
