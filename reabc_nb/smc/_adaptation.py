@@ -16,7 +16,7 @@ from ..numerics._jit import Array, compiled, compiled_sum
 from ..numerics._weights import kernel_ratio
 from ..running._tuning import Tuning
 
-# %% ../../nbs/2_method/06_adaptation.ipynb #5
+# %% ../../nbs/2_method/06_adaptation.ipynb #bc66c92f
 @compiled_sum
 def _row_sums(
     distances: Array, weights: Array, nearest: float, old: float, new: float, gaussian: bool
@@ -66,7 +66,7 @@ def _candidates(alive: Array, old: float, target: float, gaussian: bool) -> Arra
     finite[start] = max(finite[start], target)
     return finite[start:stop]
 
-# %% ../../nbs/2_method/06_adaptation.ipynb #127aa425
+# %% ../../nbs/2_method/06_adaptation.ipynb #6a045b08
 def next_tolerance(
     distances: Array,  # (n, m)
     inner_weights: Array,  # (n, m), each row summing to 1
@@ -82,7 +82,8 @@ def next_tolerance(
     if len(alive) > 2048:  # a thousand candidates are as good as millions, and far quicker to sort
         alive = np.append(alive[:: len(alive) // 1024], [alive.min(), alive.max()])
     alive.sort()
-    nearest, candidates = float(alive[0]), _candidates(alive, old, target, gaussian)
+    nearest = float(alive[0])
+    candidates = _candidates(alive, old, target, gaussian)
     low, high = 0, len(candidates) - 1
     while low < high:
         check()
@@ -94,17 +95,22 @@ def next_tolerance(
             low = middle + 1
     return float(candidates[low])
 
-# %% ../../nbs/2_method/06_adaptation.ipynb #cef8dc3f
+# %% ../../nbs/2_method/06_adaptation.ipynb #26aadb97
 @compiled_sum
 def correlation(before: Array, after: Array) -> float:
     """One minus the mean squared change, in units of twice the variance. NaN if nothing varies."""
-    n, first, second, change, origin = 0, 0.0, 0.0, 0.0, np.inf
+    n = 0
+    first = second = change = 0.0
+    origin = np.inf
     for i in range(len(before)):
         origin = min(origin, before[i])
     for i in range(len(before)):
         if before[i] < np.inf:
             a, b = before[i] - origin, after[i] - origin
-            n, first, second, change = n + 1, first + a + b, second + a * a + b * b, change + (a - b) ** 2
+            n += 1
+            first = first + a + b
+            second = second + a * a + b * b
+            change += (a - b) ** 2
     spread = second - first * first / (2 * n)
     return 1 - change / spread * (2 * n - 1) / (2 * n) if spread > 0 else np.nan
 

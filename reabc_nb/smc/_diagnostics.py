@@ -18,7 +18,7 @@ from ..numerics._jit import Array
 from ..results._sample import independent_draws, moments
 from ..running._tuning import Tuning
 
-# %% ../../nbs/5_library/12_smc/06_diagnostics.ipynb #48f0ffdf
+# %% ../../nbs/5_library/12_smc/06_diagnostics.ipynb #ede9c878
 def _normal_scores(draws: Array) -> Array:
     _, inverse, counts = np.unique(draws, return_inverse=True, return_counts=True)
     ranks = np.cumsum(counts) - (counts - 1) / 2
@@ -33,7 +33,8 @@ def ess_and_r_hat(draws: Array) -> tuple[float, float]:
     scores = _normal_scores(np.vstack([draws[:, :n], draws[:, -n:]]))
     spectrum = np.fft.rfft(scores - scores.mean(axis=1, keepdims=True), 2 ** (2 * n).bit_length())
     covariance = np.fft.irfft(np.abs(spectrum) ** 2)[:, :n].mean(axis=0) / n
-    within, pooled = covariance[0] * n / (n - 1), covariance[0] + scores.mean(axis=1).var(ddof=1)
+    within = covariance[0] * n / (n - 1)
+    pooled = covariance[0] + scores.mean(axis=1).var(ddof=1)
     if not within > 1e-20:
         return 1.0, math.inf
     rho = np.r_[1, 1 - (within - covariance[1:]) / pooled]
@@ -48,7 +49,7 @@ class Mixing(NamedTuple):
     least_ess: float  # for any mean or spread
     drifting: bool  # whether the two halves of the chains differ
 
-# %% ../../nbs/5_library/12_smc/06_diagnostics.ipynb #cadee74e
+# %% ../../nbs/5_library/12_smc/06_diagnostics.ipynb #e4cf1888
 def island_mixing(paths: Array, n_islands: int, surprise: float, drift: float, errors: float) -> Mixing:
     """Judge (chains, draws, p) `paths`."""
     n, length, p = paths.shape
@@ -57,7 +58,8 @@ def island_mixing(paths: Array, n_islands: int, surprise: float, drift: float, e
     fixed = spread <= 1e-13 * np.abs(features).max(axis=(0, 1))
     features = np.where(fixed, 0, features - features.mean(axis=(0, 1))) / np.where(fixed, 1, spread)
     chains = features.mean(axis=1).reshape(n_islands, -1, 2 * p)
-    within, between = chains.var(axis=1, ddof=1).mean(axis=0) / n, chains.mean(axis=1).var(axis=0, ddof=1) / n_islands
+    within = chains.var(axis=1, ddof=1).mean(axis=0) / n
+    between = chains.mean(axis=1).var(axis=0, ddof=1) / n_islands
     memory = chains.var(axis=(0, 1))
     apart = between > within * special.fdtri(n_islands - 1, n - n_islands, 1 - surprise)
     ess = 1 / np.maximum(np.where(apart, between, memory / (n - 1)), 1 / (n * length))

@@ -73,7 +73,7 @@ def fit_proposal(theta: Array, weights: Array, prior: Prior, gaussian: bool, key
         gaussian, INDEPENDENT_SHARE, 1.0, members, centre, spread, *factors, logged, traits.integer, bounds, traits.ties
     )
 
-# %% ../../nbs/5_library/12_smc/01_proposals.ipynb #5f67e6ca
+# %% ../../nbs/5_library/12_smc/01_proposals.ipynb #b098c7be
 _WIDTH = 0.62  # of the logistic, for a standard deviation of 1.12
 
 
@@ -83,10 +83,11 @@ def draw_independent(q: Proposal, old: Array, new: Array, key: int) -> float:
     for j in range(len(old)):
         new[j] = q.centre[j]
     for j in range(len(old)):
-        v, white = uniform(key, j), 0.0
+        v = uniform(key, j)
         draw = _WIDTH * math.log(v / (1 - v))
         for k in range(j, len(old)):
             new[k] += q.root[k, j] * draw
+        white = 0.0
         for k in range(j + 1):
             white += q.inverse_root[j, k] * (old[k] - q.centre[k])
         white = abs(white) / _WIDTH
@@ -121,13 +122,15 @@ def _truncated_gaussian(q: Proposal, old: Array, new: Array, key: int) -> float:
             log_ratio += math.log(kept / (normal_cdf((high - new[j]) / sd) - normal_cdf((low - new[j]) / sd)))
     return log_ratio
 
-# %% ../../nbs/5_library/12_smc/01_proposals.ipynb #c216ab03
+# %% ../../nbs/5_library/12_smc/01_proposals.ipynb #5da68427
 @compiled
 def propose(q: Proposal, theta: Array, block: int, key: int, offset: int) -> tuple[Array, Array]:
     """`block` candidates from each row of `theta`, and their Hastings terms."""
     n, p = len(theta) * block, theta.shape[1]
-    candidates, log_ratios, old, new = np.empty((n, p)), np.empty(n), np.empty(p), np.empty(p)
-    tied, row, start = False, -1, np.empty(p)
+    candidates, log_ratios = np.empty((n, p)), np.empty(n)
+    start, old, new = np.empty(p), np.empty(p), np.empty(p)  # on the working scale
+    row = -1
+    tied = False
     for j in range(p):
         tied |= not math.isnan(q.ties[j, 0])
     for i in range(n):

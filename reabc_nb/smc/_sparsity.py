@@ -20,18 +20,22 @@ from ..running._pool import new_control
 from ..running._run import Run
 from ._regions import ONE_REGION, Regions
 
-# %% ../../nbs/5_library/12_smc/03_sparsity.ipynb #7f19e6aa
+# %% ../../nbs/5_library/12_smc/03_sparsity.ipynb #4519fea3
 @compiled
 def colour(starts: Array, terms: Array, n_terms: int) -> Array:
     """A colour for each row of a sparse table, such that rows of one colour share no term."""
-    colours, owner, left, shade = np.full(len(starts) - 1, -1), np.full(n_terms, -1), len(starts) - 1, 0
+    colours = np.full(len(starts) - 1, -1)
+    owner = np.full(n_terms, -1)  # the latest colour to take each term
+    left = len(colours)
+    shade = 0
     while left:
         for i in range(len(colours)):
             free = colours[i] < 0
             for k in range(starts[i], starts[i + 1] if free else 0):
                 free &= owner[terms[k]] != shade
             if free:
-                colours[i], left = shade, left - 1
+                colours[i] = shade
+                left -= 1
                 for k in range(starts[i], starts[i + 1]):
                     owner[terms[k]] = shade
         shade += 1
@@ -46,7 +50,7 @@ class OutputPattern(NamedTuple):
     outputs: Array  # (most, draws): those that each reaches, padded with one past the last
     owners: Array  # (colours, outputs): the place in `draws` that reaches each, or one past the last
 
-# %% ../../nbs/5_library/12_smc/03_sparsity.ipynb #3c903363
+# %% ../../nbs/5_library/12_smc/03_sparsity.ipynb #0b1c699f
 SURVEYS = 4  # draws from the prior
 FAR = 2.5  # where a normal is put
 MOST_COLOURS = 24  # beyond this, one small step on everything is as good
@@ -64,8 +68,10 @@ def _survey(sim: Simulator, theta: Array, z: Array, most: int, reached: Array, c
         before[j] = sim.misfits[j]
     for turn in range(2 * sim.n_moved):
         i = turn // 2
-        kept, z[0, i] = z[0, i], FAR if turn % 2 else -FAR
-        finite, z[0, i] = simulate_one(sim, theta, z, room) < np.inf, kept
+        kept = z[0, i]
+        z[0, i] = FAR if turn % 2 else -FAR
+        finite = simulate_one(sim, theta, z, room) < np.inf
+        z[0, i] = kept
         for j in range(len(before)):
             new = sim.misfits[j] != before[j]
             for k in range(counts[i] if new else 0):
@@ -73,7 +79,8 @@ def _survey(sim: Simulator, theta: Array, z: Array, most: int, reached: Array, c
             if not finite or (new and counts[i] == most):
                 return False
             if new:
-                reached[i, counts[i]], counts[i] = j, counts[i] + 1
+                reached[i, counts[i]] = j
+                counts[i] += 1
     return True
 
 # %% ../../nbs/5_library/12_smc/03_sparsity.ipynb #64ee36a2
