@@ -5,11 +5,10 @@
 # %% auto #0
 __all__ = ['MOST_TRIES', 'Calibration', 'calibrate']
 
-# %% ../../nbs/5_library/19_tools/04_calibration.ipynb #b1a5192f
+# %% ../../nbs/5_library/19_tools/04_calibration.ipynb #383a56dd
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -18,11 +17,11 @@ from ..compiler._probe import numbers_in
 from ..core._model import Model
 from ..inputs._checks import ABCWarning, warn, whole_number
 from ..numerics._jit import Array
-from ..results._drawing import grid_of, plain
+from ..results._drawing import GivenAxes, grid_of, plain
 from ..results._fit import Fit
 from ._predictive import simulate_fresh
 
-# %% ../../nbs/5_library/19_tools/04_calibration.ipynb #64e5b387
+# %% ../../nbs/5_library/19_tools/04_calibration.ipynb #536dfcbf
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """What `calibrate` returns: where the true values fell in their posteriors. Start with `plot` and `p_values`."""
@@ -40,7 +39,7 @@ class Calibration:
     def _bins(self) -> int:
         return int(np.clip(len(self.ranks) // 15, 4, 20))
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: GivenAxes = None) -> Array:
         """Draw a histogram of each parameter's ranks, and return the array of axes.
 
         99% of the bars should end in the grey band. A hump means that the posteriors are too wide, a U that they are
@@ -48,9 +47,10 @@ class Calibration:
 
         axes: matplotlib axes to draw on, one for each parameter. By default, a new figure.
         """
-        axes, runs, bins = grid_of(axes, len(self.names)), len(self.ranks), self._bins()
+        axes = grid_of(axes, len(self.names))
+        bins = self._bins()
         for ax, name, ranks in zip(axes, self.names, self.ranks.T):
-            ax.axhspan(*stats.binom.interval(0.99, runs, 1 / bins), color="0.9")
+            ax.axhspan(*stats.binom.interval(0.99, len(self.ranks), 1 / bins), color="0.9")
             ax.hist(ranks, bins, range=(0, 1), alpha=0.7, rwidth=0.95)
             ax.set(xlabel=f"rank of {plain(name)}", ylabel="runs")
         return axes
@@ -68,7 +68,7 @@ def _invent_data(model: Model, rng: np.random.Generator) -> tuple[Array, Model]:
             return truth, model.with_observed(x)
     raise ValueError(f"{MOST_TRIES:,} simulations from the prior in a row were empty, NaN or infinite")
 
-# %% ../../nbs/5_library/19_tools/04_calibration.ipynb #9e1fc2ab
+# %% ../../nbs/5_library/19_tools/04_calibration.ipynb #5908072c
 def calibrate(
     model: Model,
     sampler: Callable[..., Fit],
@@ -76,7 +76,7 @@ def calibrate(
     runs: int = 100,
     seed: int | None = None,
     progress: bool = True,
-    **options: Any,
+    **options: object,
 ) -> Calibration:
     """Check a sampler by simulation-based calibration: fit data simulated from the prior, and rank the true values.
 
@@ -95,7 +95,9 @@ def calibrate(
         raise TypeError("calibrate takes a Model and then a sampler, as in calibrate(model, smc2, tolerance=1)")
     if "checkpoint" in options:
         raise ValueError("calibrate cannot use a checkpoint, since each of its runs has other data")
-    rng, rows, doubts = np.random.default_rng(seed), [], []
+    rng = np.random.default_rng(seed)
+    rows = []
+    doubts = []
     try:
         for _ in tqdm(range(whole_number(runs, "runs")), "calibrate", disable=not progress):
             truth, invented = _invent_data(model, rng)
@@ -103,7 +105,8 @@ def calibrate(
                 fit = sampler(invented, seed=int(rng.integers(2**32)), progress=False, **options)
             if fit.stop_reason == "interrupted":
                 raise KeyboardInterrupt
-            below, tied = fit.weights @ (fit.theta < truth), fit.weights @ (fit.theta == truth)
+            below = fit.weights @ (fit.theta < truth)
+            tied = fit.weights @ (fit.theta == truth)
             rows.append((truth, np.clip(below + rng.random(len(truth)) * tied, 0, 1), fit.tolerance))
             doubts += fit.warnings[:1]
     except KeyboardInterrupt:

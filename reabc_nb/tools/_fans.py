@@ -5,41 +5,43 @@
 # %% auto #0
 __all__ = ['LEVELS', 'SHADE', 'MOST_UNITS', 'draw_fan', 'band_keys', 'plot_simulated']
 
-# %% ../../nbs/5_library/19_tools/01_fans.ipynb #3b0081b8
+# %% ../../nbs/5_library/19_tools/01_fans.ipynb #4137b21d
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+from numpy.typing import ArrayLike
 
 from ..core._likelihood import program_in
 from ..core._model import Model
 from ..core._program import Program
-from ..inputs._observations import labelled_data, named_parts
+from ..inputs._observations import LabelledData, Labels, labelled_data, named_parts
 from ..inputs._ordering import as_dates
 from ..numerics._jit import Array
-from ..results._drawing import grid_of, legend, plain
+from ..results._drawing import GivenAxes, grid_of, legend, plain
 from ..results._fit import Fit, workload_for
 
-# %% ../../nbs/5_library/19_tools/01_fans.ipynb #dafab1a3
+# %% ../../nbs/5_library/19_tools/01_fans.ipynb #8ebb44dd
 LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
 SHADE = 0.25  # the opacity of one band
 
 
-def draw_fan(ax: Any, x: Any, bands: Array, colour: str, style: str = "-") -> Any:
+def draw_fan(ax: Axes, x: Array, bands: Array, colour: str, style: str = "-") -> Artist:
     """Draw the five `LEVELS` along `x`, and return the median's line."""
     for low, high in [(0, 4), (1, 3)]:
         ax.fill_between(x, bands[low], bands[high], color=colour, alpha=SHADE, lw=0)
     return ax.plot(x, bands[2], style, color=colour)[0]
 
-# %% ../../nbs/5_library/19_tools/01_fans.ipynb #b0568a82
-def band_keys() -> dict[str, Any]:
+# %% ../../nbs/5_library/19_tools/01_fans.ipynb #a978c709
+def band_keys() -> dict[str, Artist]:
     """A patch for each band, under its label."""
-    from matplotlib.patches import Patch
-
     shades = {"50% band": 1 - (1 - SHADE) ** 2, "90% band": SHADE}
     return {label: Patch(color="0.3", alpha=shade, lw=0) for label, shade in shades.items()}
 
-# %% ../../nbs/5_library/19_tools/01_fans.ipynb #71d116ee
+# %% ../../nbs/5_library/19_tools/01_fans.ipynb #fadba2c0
 def _carried_on(known: Array, n: int) -> Array | None:
     """`n` places that begin with the `known` ones; None if those have no even step."""
     if known.dtype.kind == "M" and len(known) > 2:
@@ -53,7 +55,7 @@ def _carried_on(known: Array, n: int) -> Array | None:
     return np.append(known, known[-1] + (known[-1] - known[0]) / len(steps) * np.arange(1, n - len(known) + 1))
 
 
-def _axis(labels: list[Any], n: int) -> Array | None:
+def _axis(labels: Labels, n: int) -> Array | None:
     """The places of `n` elements that begin with those that have these labels; None if they are not known."""
     if isinstance(labels[0], str):
         import pandas as pd
@@ -65,8 +67,8 @@ def _axis(labels: list[Any], n: int) -> Array | None:
         known = np.array(labels, float)
     return known[:n] if n <= len(known) else _carried_on(known, n)
 
-# %% ../../nbs/5_library/19_tools/01_fans.ipynb #5bdcfbb5
-def _places(name: str, labels: list[Any] | None, fitted: int, n: int, outputs: set[int]) -> Array:
+# %% ../../nbs/5_library/19_tools/01_fans.ipynb #98477e83
+def _places(name: str, labels: Labels | None, fitted: int, n: int, outputs: set[int]) -> Array:
     """The axis for a series whose length was `fitted`, and is now `n`. `outputs` has the outputs' lengths."""
     if not labels or labels == list(range(len(labels))):
         return np.arange(n)
@@ -80,7 +82,7 @@ def _places(name: str, labels: list[Any] | None, fitted: int, n: int, outputs: s
     return places
 
 
-def _in_output_order(program: Program) -> dict[str, tuple[list[Any], list[Any] | None]]:
+def _in_output_order(program: Program) -> LabelledData:
     """The values and the row labels of each part of the data, in the order in which the simulator returns them."""
     observed = program.observed
     matched = program.observations.matched
@@ -95,7 +97,7 @@ def _in_output_order(program: Program) -> dict[str, tuple[list[Any], list[Any] |
     return parts
 
 
-def _data_for(name: str, data: dict[str, Any], shape: tuple[int, ...]) -> tuple[Array, list[Any] | None]:
+def _data_for(name: str, data: LabelledData, shape: tuple[int, ...]) -> tuple[Array, Labels | None]:
     """The values to draw beside `name`, whose fitted runs have this shape; and the labels of their rows."""
     if name in data or len(data) == 1:
         values, labels = data.get(name) or next(iter(data.values()))
@@ -106,7 +108,7 @@ def _data_for(name: str, data: dict[str, Any], shape: tuple[int, ...]) -> tuple[
         return np.column_stack([np.array(values, float) for values, _ in data.values()]), labels
     return np.empty(0), labels
 
-# %% ../../nbs/5_library/19_tools/01_fans.ipynb #ee0853a0
+# %% ../../nbs/5_library/19_tools/01_fans.ipynb #606c44f1
 class _Series(NamedTuple):
     """What one pair of axes shows."""
 
@@ -115,13 +117,13 @@ class _Series(NamedTuple):
     runs: Array  # (n, length)
     end: int  # of the part that was fitted
     values: Array  # the data, if any belong with it
-    labels: list[Any] | None
+    labels: Labels | None
 
 
 MOST_UNITS = 48
 
 
-def _time_axis(fitted: tuple[int, ...], now: tuple[int, ...], labels: list[Any] | None) -> int:
+def _time_axis(fitted: tuple[int, ...], now: tuple[int, ...], labels: Labels | None) -> int:
     if fitted != now:
         return int(fitted[0] == now[0])
     return 0 if labels and len(labels) == now[0] else int(np.argmax(now))
@@ -131,7 +133,7 @@ def _series_in(
     name: str,
     runs: Array,
     fitted: tuple[int, ...],
-    data: dict[str, Any],
+    data: LabelledData,
     along: int | None,
     units: Sequence[int] | None,
 ) -> list[_Series]:
@@ -161,7 +163,7 @@ def _series_in(
     return found
 
 
-def _draw_series(ax: Any, series: _Series, x: Array) -> dict[str, Any]:
+def _draw_series(ax: Axes, series: _Series, x: Array) -> dict[str, Artist]:
     """Draw one series, and return what a legend should name."""
     name, title, runs, end, values, _ = series
     if len(x) != runs.shape[1]:
@@ -179,21 +181,21 @@ def _draw_series(ax: Any, series: _Series, x: Array) -> dict[str, Any]:
         ax.set_title(plain(title), fontsize="medium")
     return drawn | band_keys()
 
-# %% ../../nbs/5_library/19_tools/01_fans.ipynb #530e8dcf
+# %% ../../nbs/5_library/19_tools/01_fans.ipynb #d832ae27
 def plot_simulated(
     fit: Fit,
     name: str | Sequence[str] | None = None,
-    ax: Any = None,
+    ax: GivenAxes = None,
     *,
-    args: Mapping[str, Any] | None = None,
-    x: Any = None,
+    args: Mapping[str, object] | None = None,
+    x: ArrayLike | None = None,
     n: int = 500,
     seed: int | None = 0,
     model: Model | None = None,
     counterfactual: bool = False,
     along: int | None = None,
     units: Sequence[int] | None = None,
-) -> Any:
+) -> Axes | Array:
     """Draw a fan chart of an output or a variable of the simulator, given the data, and return the axes.
 
     The data are drawn too: those of `name`, or else the fit's only series. Whatever lies beyond their end is a
@@ -223,7 +225,9 @@ def plot_simulated(
     names = [name] if isinstance(name, str) else list(name)
     keep = [key for key in names if key not in outputs]
     runs = fit.simulate(n, args=args, keep=keep, seed=seed, model=model, counterfactual=counterfactual, replicate=True)
-    past = runs if not args else fit.simulate(1, keep=keep, seed=seed, model=model) if keep else outputs
+    past = runs
+    if args:
+        past = fit.simulate(1, keep=keep, seed=seed, model=model) if keep else outputs
     series = [own for key in names for own in _series_in(key, runs[key], past[key].shape[1:], data, along, units)]
     compared = [key for key in outputs if key not in program.comparison.parts.hidden]
     lengths = {size for key in compared for size in runs[key].shape[1:]}

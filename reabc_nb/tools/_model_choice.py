@@ -9,7 +9,6 @@ __all__ = ['DOUBTFUL', 'Comparison', 'compare_models']
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
@@ -56,8 +55,8 @@ class Comparison:
     def _repr_html_(self) -> str:
         return self.summary().markup
 
-# %% ../../nbs/5_library/19_tools/05_model_choice.ipynb #a2485ee4
-def _terms(fit: Fit, as_density: bool) -> dict[str, Any]:
+# %% ../../nbs/5_library/19_tools/05_model_choice.ipynb #c2ed8875
+def _terms(fit: Fit, as_density: bool) -> dict[str, object]:
     """What two fits must share. One that a fit did not record is None."""
     origin = origin_of(fit)
     terms = {"data": origin.get("data"), "distance or summary": origin.get("distance")}
@@ -67,20 +66,20 @@ def _terms(fit: Fit, as_density: bool) -> dict[str, Any]:
     scale = [1.0] if fit.scale is None or np.all(fit.scale == 1) else fit.scale.tolist()
     return terms | {"kernel": fit.kernel, "tolerance": fit.tolerance, "scale": scale}
 
-# %% ../../nbs/5_library/19_tools/05_model_choice.ipynb #80f6bbd4
+# %% ../../nbs/5_library/19_tools/05_model_choice.ipynb #64210583
 def _refuse_unlike(named: dict[str, Fit], as_density: bool) -> None:
     """Raise an error that names the first thing in which two fits differ."""
     for (first_name, first), (name, fit) in combinations(named.items(), 2):
         for (term, ours), theirs in zip(_terms(first, as_density).items(), _terms(fit, as_density).values()):
             if ours != theirs and None not in (ours, theirs):
-                shown = f" ({ours} and {theirs})" * (term in ("kernel", "tolerance"))
-                advice = " Give the second model scale=first_fit.scale." * (term == "scale")
+                shown = f" ({ours} and {theirs})" if term in ("kernel", "tolerance") else ""
+                advice = " Give the second model scale=first_fit.scale." if term == "scale" else ""
                 raise ValueError(
                     f"{first_name!r} and {name!r} differ in their {term}{shown}, so their evidence cannot be "
                     f"compared.{advice}"
                 )
 
-# %% ../../nbs/5_library/19_tools/05_model_choice.ipynb #2de40094
+# %% ../../nbs/5_library/19_tools/05_model_choice.ipynb #f7a5446e
 DOUBTFUL = 0.5  # the error in a log evidence at which a Bayes factor may be out by more than half
 
 
@@ -96,7 +95,7 @@ def _warn_of_doubts(named: dict[str, Fit]) -> None:
             warn(f"The comparison is left open: {name!r} gives no evidence, because {why}.")
     if doubtful := [name for name, fit in named.items() if fit.warnings]:
         warn(f"The fits of {doubtful} gave warnings, so their evidence may be wrong. See fit.warnings.")
-    errors = {name: origin_of(fit).get("evidence_error", 0) for name, fit in named.items()}
+    errors = {name: fit.log_evidence_error for name, fit in named.items()}
     if noisy := [f"{name!r} by {error:.2g} or more" for name, error in errors.items() if error > DOUBTFUL]:
         warn(
             f"The evidence is less trustworthy than the posterior: its log may be off for {', '.join(noisy)}, and is "
@@ -117,7 +116,7 @@ def _undecided(log_evidence: Array, errors: Array) -> Array:
     rivals[best] = rivals.any()
     return rivals
 
-# %% ../../nbs/5_library/19_tools/05_model_choice.ipynb #7271b636
+# %% ../../nbs/5_library/19_tools/05_model_choice.ipynb #3fc8b9d6
 def compare_models(fits: Sequence[Fit] | Mapping[str, Fit], *, prior: Sequence[float] | None = None) -> Comparison:
     """Bayes factors and posterior probabilities of several models of the same data.
 
@@ -145,7 +144,7 @@ def compare_models(fits: Sequence[Fit] | Mapping[str, Fit], *, prior: Sequence[f
     evidence = np.array([fit.log_evidence_density if as_density else fit.log_evidence for fit in named.values()])
     if np.isnan(evidence).any():
         return Comparison(list(named), evidence, np.full(len(named), np.nan), np.full(len(named), np.nan))
-    errors = np.array([origin_of(fit).get("evidence_error", 0.0) for fit in named.values()])
+    errors = np.nan_to_num([fit.log_evidence_error for fit in named.values()])
     with np.errstate(divide="ignore"):
         scores = evidence + np.log(weights)
     chances = np.where(_undecided(scores, errors), np.nan, normalise(scores)[0])
