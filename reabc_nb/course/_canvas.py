@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = ['WIDTH', 'DPI', 'panels', 'example_data', 'example_model', 'example_posterior', 'beside_exact', 'circle']
 
-# %% ../../nbs/5_library/18_course/01_canvas.ipynb #07b6891a
+# %% ../../nbs/5_library/18_course/01_canvas.ipynb #f1bf0b20
 from functools import cache
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from ..core._model import Model
 from ..models._exact import ExactPosterior
@@ -17,8 +18,9 @@ from ..models._half_normal import half_normal, half_normal_posterior
 from ..numerics._ctrl_c import ctrl_c_deferred
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/18_course/01_canvas.ipynb #923e2318
-WIDTH, DPI = 11.5, 88  # inches, and dots to the inch
+# %% ../../nbs/5_library/18_course/01_canvas.ipynb #64641ba0
+WIDTH = 11.5  # inches
+DPI = 88
 
 
 def panels(n: int = 1, height: float = 3.4, **options: Any) -> Any:
@@ -45,11 +47,11 @@ def example_posterior(d: int, tolerance: float) -> ExactPosterior:
     """Its exact ABC posterior; at tolerance 0, the true one."""
     return half_normal_posterior(example_data(d), tolerance=tolerance)
 
-# %% ../../nbs/5_library/18_course/01_canvas.ipynb #21ee2c4d
-def beside_exact(ax: Any, draws: Array, exact: ExactPosterior, label: str, weights: Array | None = None) -> None:
+# %% ../../nbs/5_library/18_course/01_canvas.ipynb #d9fa9866
+def beside_exact(ax: Axes, draws: Array, exact: ExactPosterior, label: str, weights: Array | None = None) -> None:
     """A histogram of draws of sigma, under the curve that it should follow."""
-    grid, mass = exact.grid[0], np.cumsum(exact.weights)
-    low, high = np.interp([0.0002, 0.9995], mass, grid)
+    grid = exact.grid[0]
+    low, high = np.interp([0.0002, 0.9995], np.cumsum(exact.weights), grid)
     low, high = min(low, np.quantile(draws, 0.001)), max(high, np.quantile(draws, 0.995))
     bins = int(np.clip(3 * len(np.unique(draws)) ** (1 / 3), 12, 50))
     heights, edges = np.histogram(draws, np.linspace(low, high, bins + 1), weights=weights)
@@ -59,8 +61,8 @@ def beside_exact(ax: Any, draws: Array, exact: ExactPosterior, label: str, weigh
     ax.set(xlabel="σ", xlim=(low, high), yticks=[])
     ax.legend(loc="upper right")
 
-# %% ../../nbs/5_library/18_course/01_canvas.ipynb #49dd971b
-def circle(ax: Any, centre: Array, radius: float, **style: Any) -> None:
+# %% ../../nbs/5_library/18_course/01_canvas.ipynb #6c84b244
+def circle(ax: Axes, centre: Array, radius: float, color: str = "k", lw: float = 1, **style: Any) -> None:
     """The edge of the hits, in two dimensions."""
     turn = np.linspace(0, 2 * np.pi, 120)
-    ax.plot(centre[0] + radius * np.cos(turn), centre[1] + radius * np.sin(turn), **({"color": "k", "lw": 1} | style))
+    ax.plot(centre[0] + radius * np.cos(turn), centre[1] + radius * np.sin(turn), color=color, lw=lw, **style)

@@ -5,23 +5,25 @@
 # %% auto #0
 __all__ = ['draw_noise', 'draw_coupling']
 
-# %% ../../nbs/5_library/18_course/05_chain_figures.ipynb #84faae9b
-from typing import Any
-
+# %% ../../nbs/5_library/18_course/05_chain_figures.ipynb #309caff4
 import numpy as np
+from matplotlib.figure import Figure
 
 from ._canvas import beside_exact, example_data, example_posterior
 from ..numerics._jit import Array
 
-# %% ../../nbs/5_library/18_course/05_chain_figures.ipynb #9f70f4e4
-def draw_noise(figure: Any, variance: float, steps: int = 20_000) -> Array:
+# %% ../../nbs/5_library/18_course/05_chain_figures.ipynb #3685c2ec
+def draw_noise(figure: Figure, variance: float, steps: int = 20_000) -> Array:
     """A pseudo-marginal chain whose log estimates have this variance. Returns its path."""
-    rng, squares, exact = np.random.default_rng(0), np.sum(example_data(25) ** 2), example_posterior(25, 0)
-    jumps, noise = 0.9 * rng.standard_normal(steps), rng.normal(0, variance**0.5, steps)
+    rng = np.random.default_rng(0)
+    squares = np.sum(example_data(25) ** 2)
+    jumps = 0.9 * rng.standard_normal(steps)
+    noise = rng.normal(0, variance**0.5, steps)
     slack = rng.exponential(size=steps)  # minus the log of the uniform in the Metropolis test
-    sigma, current, path = 2.5, -np.inf, np.empty(steps)
-    for step, new in enumerate(jumps):
-        new += sigma
+    sigma, current = 2.5, -np.inf  # the state: a value, and its log estimate
+    path = np.empty(steps)
+    for step in range(steps):
+        new = sigma + jumps[step]
         found = noise[step] - 25 * np.log(new) - squares / (2 * new**2) if 0 < new < 10 else -np.inf
         if found + slack[step] > current:
             sigma, current = new, found
@@ -30,20 +32,24 @@ def draw_noise(figure: Any, variance: float, steps: int = 20_000) -> Array:
     left.plot(path[:3000], lw=0.8)
     left.set(xlabel="the first 3,000 steps", ylabel="σ", ylim=(1.5, 4.5))
     left.set_title(f"{np.mean(np.diff(path) != 0):.1%} of the proposals are accepted")
-    beside_exact(right, path, exact, f"all {steps:,} steps")
+    beside_exact(right, path, example_posterior(25, 0), f"all {steps:,} steps")
     return path
 
-# %% ../../nbs/5_library/18_course/05_chain_figures.ipynb #3d5a1c4c
-def draw_coupling(figure: Any, tolerance: float, sweeps: int = 300) -> float:
+# %% ../../nbs/5_library/18_course/05_chain_figures.ipynb #85ea2e27
+def draw_coupling(figure: Figure, tolerance: float, sweeps: int = 300) -> float:
     """A chain that moves sigma and u in turn, for the one datum 3. Returns the range of sigma that it covers."""
-    rng, path, step = np.random.default_rng(0), [(3.0, 1.0)], min(0.6 * tolerance, 0.9)
+    rng = np.random.default_rng(0)
+    step = min(0.6 * tolerance, 0.9)
+    path = [(3.0, 1.0)]
     for _ in range(sweeps):
         sigma, u = path[-1]
         new = np.sqrt(1 - step**2) * u + step * rng.standard_normal()
         u = abs(new) if abs(sigma * abs(new) - 3) <= tolerance else u
         new = sigma + 2 * tolerance * rng.standard_normal()
         path += [(sigma, u), (new if 0 < new < 10 and abs(new * u - 3) <= tolerance else sigma, u)]
-    (left, right), grid, (sigmas, us) = figure.subplots(1, 2), np.linspace(0.3, 10, 300), np.transpose(path)
+    left, right = figure.subplots(1, 2)
+    grid = np.linspace(0.3, 10, 300)
+    sigmas, us = np.transpose(path)
     left.fill_between(grid, (3 - tolerance) / grid, (3 + tolerance) / grid, color="C2", alpha=0.35, label="hits")
     left.plot(sigmas, us, lw=0.7, label="the chain")
     left.set(xlabel="σ", ylabel="|u|", xlim=(0, 10), ylim=(0, 3), title=f"{sweeps} sweeps at ε = {tolerance:g}")

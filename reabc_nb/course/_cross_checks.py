@@ -5,9 +5,8 @@
 # %% auto #0
 __all__ = ['WIDENING', 'TAILS', 'true_posterior', 'hold_against', 'particle_filter']
 
-# %% ../../nbs/5_library/18_course/11_cross_checks.ipynb #83574ace
-from collections.abc import Callable
-from typing import Any
+# %% ../../nbs/5_library/18_course/11_cross_checks.ipynb #022a9247
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy import stats
@@ -21,8 +20,9 @@ from ..results._drawing import plain
 from ..results._fit import Fit
 from ..results._sample import Sample
 
-# %% ../../nbs/5_library/18_course/11_cross_checks.ipynb #b129d083
-WIDENING, TAILS = 1.5, 5  # the proposal's variance over the fit's, and its degrees of freedom
+# %% ../../nbs/5_library/18_course/11_cross_checks.ipynb #f453ec86
+WIDENING = 1.5  # the proposal's variance over the fit's
+TAILS = 5  # its degrees of freedom
 
 
 def true_posterior(
@@ -55,10 +55,13 @@ def hold_against(fit: Fit, true: ExactPosterior) -> None:
     ax.legend()
     assert np.all(np.abs(gaps) < 4 * errors), "the fit is not the true posterior"
 
-# %% ../../nbs/5_library/18_course/11_cross_checks.ipynb #c01a03df
-def particle_filter(states: Array, advance: Callable, log_density: Callable, data: Any, rng: Any) -> float:
+# %% ../../nbs/5_library/18_course/11_cross_checks.ipynb #3a685331
+def particle_filter(
+    states: Array, advance: Callable, log_density: Callable, data: Iterable, rng: np.random.Generator
+) -> float:
     """A log likelihood. `states` has a column for each copy; `advance(states)` follows each datum."""
-    total, n = 0.0, states.shape[-1]
+    n = states.shape[-1]
+    total = 0.0
     for datum in data:
         logs = log_density(datum, states)
         if logs.max() == -np.inf:

@@ -5,25 +5,26 @@
 # %% auto #0
 __all__ = ['demo']
 
-# %% ../../nbs/5_library/18_course/10_demo.ipynb #2ecad8ec
+# %% ../../nbs/5_library/18_course/10_demo.ipynb #62906e97
 import warnings
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from .. import ABCWarning, Fit, abc_smc, smc2
 from ._canvas import DPI, WIDTH, example_model, example_posterior
 from ..results._files import PathLike
 from ..results._plots import plot_fits
 
-# %% ../../nbs/5_library/18_course/10_demo.ipynb #afcb4c19
+# %% ../../nbs/5_library/18_course/10_demo.ipynb #e85e62ad
 def _save_picture(fits: dict[str, Fit], path: PathLike) -> None:
     """Draw how each tolerance fell, and the posteriors beside the true one."""
-    from matplotlib.figure import Figure
-
-    figure, true = Figure(figsize=(WIDTH, 3.4), dpi=DPI, layout="constrained"), example_posterior(25, 0)
-    left, right = (figure.add_subplot(1, 2, k) for k in (1, 2))
+    figure = Figure(figsize=(WIDTH, 3.4), dpi=DPI, layout="constrained")
+    left, right = figure.subplots(1, 2)
+    true = example_posterior(25, 0)
     for name, fit in fits.items():  # a level that the budget cut short lowers nothing, so the curve ends flat
-        spent, reached = [*fit.history["n_simulations"], fit.n_simulations], [*fit.history["tolerance"], fit.tolerance]
+        spent = [*fit.history["n_simulations"], fit.n_simulations]
+        reached = [*fit.history["tolerance"], fit.tolerance]
         left.step(np.divide(spent, 1e6), reached, where="post", label=name)
     left.set(xlabel="millions of simulations", ylabel="tolerance", ylim=(0, 14))
     left.set_title("How near each comes to the data")
@@ -33,7 +34,7 @@ def _save_picture(fits: dict[str, Fit], path: PathLike) -> None:
     right.set(xlim=(0.8, 4.4), title="The posterior (dashed: the true one)")
     figure.savefig(path, dpi=DPI)
 
-# %% ../../nbs/5_library/18_course/10_demo.ipynb #bb696ccb
+# %% ../../nbs/5_library/18_course/10_demo.ipynb #a5d9e17c
 def demo(path: PathLike = "demo.png", particles: int = 1000) -> Fit:
     """Fit 25 raw data points with the paper's method and with ABC-SMC, say how each did, and save a picture."""
 
@@ -41,7 +42,8 @@ def demo(path: PathLike = "demo.png", particles: int = 1000) -> Fit:
         print(f"   It came within {fit.tolerance:.1f} of the data, in {fit.seconds:.0f} s.")
         print(f"   Its answer is sigma = {fit.mean()[0]:.2f} ± {fit.std()[0]:.2f}.\n")
 
-    model, true = example_model(25), example_posterior(25, 0)
+    model = example_model(25)
+    true = example_posterior(25, 0)
     print("We have 25 data points from a simulator with one unknown, sigma. For this toy the true answer")
     answer = f"sigma = {true.mean[0]:.2f} ± {true.sd[0]:.2f}"
     print(f"can be worked out: {answer}. The methods below see only the simulator.")

@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['SCORES', 'COORDINATES', 'GRID', 'CHAINS', 'ITERATIONS', 'LEAPFROGS', 'DIVERGED', 'draw_funnel']
 
-# %% ../../nbs/5_library/18_course/12_funnel_figures.ipynb #f4c2c09f
+# %% ../../nbs/5_library/18_course/12_funnel_figures.ipynb #0b513ffa
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from ..numerics._jit import Array
 
@@ -45,7 +45,7 @@ def _exact_draws(n: int, error: float, coordinates: str, rng: np.random.Generato
     means, spreads = _given_sigma(log_sigma, error, coordinates)
     return np.column_stack([log_sigma, rng.normal(means, spreads)])
 
-# %% ../../nbs/5_library/18_course/12_funnel_figures.ipynb #fc487405
+# %% ../../nbs/5_library/18_course/12_funnel_figures.ipynb #34bb3442
 def _heights_and_slopes(x: Array, error: float, coordinates: str) -> tuple[Array, Array]:
     def at(log_sigma: Array) -> tuple[Array, Array]:
         means, spreads = _given_sigma(log_sigma, error, coordinates)
@@ -56,7 +56,9 @@ def _heights_and_slopes(x: Array, error: float, coordinates: str) -> tuple[Array
     return heights, np.column_stack([(at(x[:, 0] + 1e-6)[0] - heights) / 1e-6, slopes])
 
 
-CHAINS, ITERATIONS, LEAPFROGS = 64, 80, 6
+CHAINS = 64
+ITERATIONS = 80
+LEAPFROGS = 6  # at most, in a trajectory
 DIVERGED = 100.0  # a gain in energy
 
 
@@ -82,8 +84,8 @@ def _chains(
         x = np.where((rng.exponential(size=len(x)) > gains)[:, None], new, x)
     return np.vstack(draws[ITERATIONS // 4 :]), np.concatenate(diverged[ITERATIONS // 4 :])
 
-# %% ../../nbs/5_library/18_course/12_funnel_figures.ipynb #1acf7d05
-def draw_funnel(figure: Any, coordinates: str, error: float, step: float) -> float:
+# %% ../../nbs/5_library/18_course/12_funnel_figures.ipynb #55c6fe5f
+def draw_funnel(figure: Figure, coordinates: str, error: float, step: float) -> float:
     """The chains in two of the coordinates, and their posterior of log sigma. Returns the share that diverged."""
     left, right = figure.subplots(1, 2, width_ratios=[2, 1], sharey=True)
     rng = np.random.default_rng(0)

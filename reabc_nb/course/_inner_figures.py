@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['STEPS', 'STAGES', 'MOST_KEPT', 'EDGES', 'draw_step', 'draw_cloud', 'draw_moves']
 
-# %% ../../nbs/5_library/18_course/03_inner_figures.ipynb #456d9eea
+# %% ../../nbs/5_library/18_course/03_inner_figures.ipynb #171ecba2
 from functools import cache
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from scipy import stats
 
 from ..core._model import Model, program_of
@@ -26,9 +26,10 @@ from ..samplers._nudge import PCN
 from ..samplers._rare_event import rare_event_smc
 from ..samplers._rejection import draw_particles
 
-# %% ../../nbs/5_library/18_course/03_inner_figures.ipynb #e51aa304
+# %% ../../nbs/5_library/18_course/03_inner_figures.ipynb #b3ea70b3
 STEPS = (0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.7, 0.85, 1.0)
-_NEAR, _NARROW = np.array([1.0, 0.7]), 0.4  # the centre and the radius of the disc
+_NEAR = np.array([1.0, 0.7])  # the centre of the disc
+_NARROW = 0.4  # its radius
 
 
 @cache
@@ -40,14 +41,15 @@ def _proposals(step: float) -> tuple[Array, Array, Array]:
     new = np.sqrt(1 - step**2) * u + step * rng.standard_normal(u.shape)
     return u, new, np.linalg.norm(new - _NEAR, axis=1) <= _NARROW
 
-# %% ../../nbs/5_library/18_course/03_inner_figures.ipynb #a5ef35ec
-def draw_step(figure: Any, step: float) -> float:
+# %% ../../nbs/5_library/18_course/03_inner_figures.ipynb #a3a42aba
+def draw_step(figure: Figure, step: float) -> float:
     """Sixty proposals, and what each size of step achieves. Returns the share accepted."""
-    (left, right), (u, new, hit) = figure.subplots(1, 2, width_ratios=[2, 3]), _proposals(step)
-    for kept, colour in ((False, "0.7"), (True, "C0")):
+    left, right = figure.subplots(1, 2, width_ratios=[2, 3])
+    u, new, hit = _proposals(step)
+    for kept, colour, width, marker in [(False, "0.7", 0.6, "x"), (True, "C0", 1.6, ".")]:
         shown = np.flatnonzero(hit[:60] == kept)
-        left.plot(*np.stack([u[shown], new[shown]]).transpose(2, 0, 1), color=colour, lw=0.6 + kept)
-        left.plot(*new[shown].T, "." if kept else "x", color=colour, ms=5)
+        left.plot(*np.stack([u[shown], new[shown]]).transpose(2, 0, 1), color=colour, lw=width)
+        left.plot(*new[shown].T, marker, color=colour, ms=5)
     circle(left, _NEAR, _NARROW)
     left.set(
         xlim=(0, 2), ylim=(-0.3, 1.7), aspect="equal", xlabel="u₁", ylabel="u₂", title=f"{hit.mean():.0%} are accepted"
@@ -61,8 +63,9 @@ def draw_step(figure: Any, step: float) -> float:
     right.legend(loc="upper center", ncols=2)
     return float(hit.mean())
 
-# %% ../../nbs/5_library/18_course/03_inner_figures.ipynb #2f30c61f
-_CENTRE, _RADII = np.array([2.2, 1.6]), (2.8, 2.0, 1.4, 1.0, 0.7, 0.45, 0.3)
+# %% ../../nbs/5_library/18_course/03_inner_figures.ipynb #c5ec675c
+_CENTRE = np.array([2.2, 1.6])
+_RADII = (2.8, 2.0, 1.4, 1.0, 0.7, 0.45, 0.3)
 _STAGES = [f"{level + 1}: {name}" for level in range(len(_RADII)) for name in ("reweight", "resample", "move")]
 STAGES = {name: k for k, name in enumerate(["0: draw", *_STAGES])}
 
@@ -70,25 +73,30 @@ STAGES = {name: k for k, name in enumerate(["0: draw", *_STAGES])}
 @cache
 def _cloud_frames() -> list[tuple[float, float, Array, Array]]:
     """The tolerance, the log estimate, the particles and their weights, after each stage."""
-    model = Model(lambda theta, u: u, prior={"unused": stats.norm()}, observed=_CENTRE, latent=2)
-    sim, cloud, theta = program_of(model).simulator(new_control(None)), new_inner_particles(150, 2), np.zeros((1, 1))
+    program = program_of(Model(lambda theta, u: u, prior={"unused": stats.norm()}, observed=_CENTRE, latent=2))
+    sim = program.simulator(new_control(None))
+    cloud = new_inner_particles(150, 2)
+    theta = np.zeros((1, 1))
     draw_particles(sim, theta, cloud.z, cloud.distances, np.inf, 1, 0)
     cloud.weights[:] = 1 / 150
-    frames, total = [(np.inf, 0.0, cloud.z.copy(), cloud.weights.copy())], 0.0
+    total = 0.0
+    frames = [(np.inf, total, cloud.z.copy(), cloud.weights.copy())]
     for key, (old, radius) in enumerate(zip((np.inf, *_RADII), _RADII)):
         total += reweigh(cloud.distances, cloud.weights, old, radius, False)
         frames.append((radius, total, cloud.z.copy(), cloud.weights.copy()))
-        resample_inner(cloud, rules_for(program_of(model), Tuning()), key)
+        resample_inner(cloud, rules_for(program, Tuning()), key)
         frames.append((radius, total, cloud.z.copy(), cloud.weights.copy()))
         move_particles(sim, theta, cloud.z, cloud.distances, radius, PCN, 15, min(0.7 * radius, 0.9), key, 0)
         frames.append((radius, total, cloud.z.copy(), cloud.weights.copy()))
     return frames
 
-# %% ../../nbs/5_library/18_course/03_inner_figures.ipynb #2a6bbcb2
-def draw_cloud(figure: Any, stage: int) -> float:
+# %% ../../nbs/5_library/18_course/03_inner_figures.ipynb #33297b5a
+def draw_cloud(figure: Figure, stage: int) -> float:
     """The cloud after a stage; a dot's area counts its copies. Returns the estimate over the exact value."""
-    (tolerance, total, z, weights), level = _cloud_frames()[stage], (stage + 2) // 3
-    (whole, close, chart), half_width = figure.subplots(1, 3), 1.08 * (5.0, 5.0, *_RADII)[level]
+    whole, close, chart = figure.subplots(1, 3)
+    tolerance, total, z, weights = _cloud_frames()[stage]
+    level = (stage + 2) // 3
+    half_width = 1.08 * (5.0, 5.0, *_RADII)[level]
     points, copies = np.unique(z[weights > 0], axis=0, return_counts=True)
     for ax, size in ((whole, 5), (close, 14)):
         for radius in _RADII:
@@ -107,23 +115,25 @@ def draw_cloud(figure: Any, stage: int) -> float:
     chart.legend(loc="upper right")
     return float(np.exp(total) / exact[level])
 
-# %% ../../nbs/5_library/18_course/03_inner_figures.ipynb #46db36d8
-MOST_KEPT, EDGES = 4, np.linspace(-30, 6, 49)  # the runs shown at once, and the bins of their log errors
+# %% ../../nbs/5_library/18_course/03_inner_figures.ipynb #def5eb10
+MOST_KEPT = 4  # runs shown at once
+EDGES = np.linspace(-30, 6, 49)  # of the bins of their log errors
 _THETA = [-0.6, 0.4]
 _SERIES = np.convolve(np.random.default_rng(2).standard_normal(102), [1, *_THETA], "valid")
 
 
 def _errors(kind: str, moves: int, n_u: int, progress: bool) -> tuple[str, Array]:
     """A label for these settings, and the errors of a hundred log estimates made with them."""
-    model, tuning = moving_average(_SERIES, 2), Tuning(inner_move=kind, inner_moves=moves)
+    model = moving_average(_SERIES, 2)
+    tuning = Tuning(inner_move=kind, inner_moves=moves)
     run = rare_event_smc(model, _THETA, tolerance=1, n_u=n_u, repeats=100, seed=1, tuning=tuning, progress=progress)
     errors = run.replicates - moving_average_log_likelihood(_SERIES, _THETA, tolerance=1)
     label = f"{moves} × {kind}, $N_u$ = {n_u}\n{run.n_simulations / 101:,.0f} simulations each\n"
     return label + f"median {np.median(errors):.1f}", errors
 
-# %% ../../nbs/5_library/18_course/03_inner_figures.ipynb #329c3ce4
+# %% ../../nbs/5_library/18_course/03_inner_figures.ipynb #98e6a160
 def draw_moves(
-    figure: Any, kind: str, moves: int, n_u: int, kept: list[tuple[str, Array]], progress: bool = False
+    figure: Figure, kind: str, moves: int, n_u: int, kept: list[tuple[str, Array]], progress: bool = False
 ) -> None:
     """A hundred log estimates for a series of 100 points, less the exact value, over those of earlier runs."""
     if not kept:
@@ -131,7 +141,8 @@ def draw_moves(
     kept.append(_errors(kind, moves, n_u, progress))
     ax = figure.subplots()
     for k, (label, errors) in list(enumerate(kept))[-MOST_KEPT:]:
-        counts, latest = np.histogram(np.clip(errors, EDGES[0], EDGES[-1]), EDGES)[0], k == len(kept) - 1
+        counts, _ = np.histogram(np.clip(errors, EDGES[0], EDGES[-1]), EDGES)
+        latest = k == len(kept) - 1
         ax.stairs(counts, EDGES, fill=latest, alpha=0.6 if latest else 1, color=f"C{k}", lw=1.5, label=label)
     ax.axvline(0, color="k")
     ax.set(xlabel="log of estimate / exact (the first bar holds all that are lower still)", ylabel="estimates")

@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['TOLERANCES', 'draw_network', 'draw_abakaliki']
 
-# %% ../../nbs/5_library/18_course/08_model_figures.ipynb #2
+# %% ../../nbs/5_library/18_course/08_model_figures.ipynb #ffc6574d
 from functools import cache
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from ..core._model import program_of
 from ._outer_figures import levels
@@ -21,11 +21,13 @@ from ..numerics._weights import draw_indices
 from ..running._run import Run
 from ..samplers._joint import JointPopulation
 
-# %% ../../nbs/5_library/18_course/08_model_figures.ipynb #5
-def draw_network(figure: Any, p: float, r: float) -> int:
+# %% ../../nbs/5_library/18_course/08_model_figures.ipynb #02d41a4b
+def draw_network(figure: Figure, p: float, r: float) -> int:
     """A 100-node graph, and its spectrum beside that at p = 0.5, r = 0.2. Returns the number of edges."""
-    graph, (left, right) = grow_network(p=p, r=r, seed=1), figure.subplots(1, 2)
-    ring, (first, second) = np.exp(2j * np.pi * np.arange(100) / 100), np.nonzero(np.triu(graph))
+    left, right = figure.subplots(1, 2)
+    graph = grow_network(p=p, r=r, seed=1)
+    ring = np.exp(2j * np.pi * np.arange(100) / 100)
+    first, second = np.nonzero(np.triu(graph))
     path = np.column_stack([ring[first], ring[second], np.full(len(first), np.nan)]).ravel()
     left.plot(path.real, path.imag, "0.5", lw=0.25)
     left.scatter(ring.real, ring.imag, 2 + 1.5 * graph.sum(axis=0), ["C3"] * 20 + ["C0"] * 80, zorder=3)
@@ -40,7 +42,7 @@ def draw_network(figure: Any, p: float, r: float) -> int:
     right.legend(loc="upper left")
     return len(first)
 
-# %% ../../nbs/5_library/18_course/08_model_figures.ipynb #409502be
+# %% ../../nbs/5_library/18_course/08_model_figures.ipynb #b9cb90e7
 TOLERANCES = (60_000, 20_000, 5000, 999, 200, 100, 60, 40, 30, 20)
 
 
@@ -48,26 +50,26 @@ TOLERANCES = (60_000, 20_000, 5000, 999, 200, 100, 60, 40, 30, 20)
 def _outbreak() -> tuple[Array, ExactPosterior, list[tuple[float, Array, Array, list[Array]]]]:
     """The data, the true posterior, and for each level its tolerance, R0, weights and some matched epidemics."""
     model = abakaliki()
-    run, frames = Run("figure", model, tolerance=TOLERANCES[-1], seed=1, progress=False), []
+    run = Run("figure", model, tolerance=TOLERANCES[-1], seed=1, progress=False)
+    program = program_of(model)
+    frames = []
     population = JointPopulation(run, 400)
     for level in levels(population, run):
         chosen = draw_indices(level.weights, 25, 0)
-        curves = [
-            program_of(model).simulate(level.theta[i], program_of(model).layout.decode(population.z[i])) for i in chosen
-        ]
+        curves = [program.simulate(level.theta[i], program.layout.decode(population.z[i])) for i in chosen]
         frames.append((level.tolerance, level.theta.prod(axis=1), level.weights, curves))
     return model.observed, sir_posterior(model.observed, 120), frames
 
-# %% ../../nbs/5_library/18_course/08_model_figures.ipynb #e683c093
-def draw_abakaliki(figure: Any, tolerance: float) -> float:
+# %% ../../nbs/5_library/18_course/08_model_figures.ipynb #4959949a
+def draw_abakaliki(figure: Figure, tolerance: float) -> float:
     """The posterior of R0 and the matched epidemics at the first level under `tolerance`. Returns the mean R0."""
     observed, exact, frames = _outbreak()
     reached, r0, weights, curves = next(frame for frame in frames if frame[0] <= tolerance)
-    (left, right), edges = figure.subplots(1, 2), np.linspace(0, 4, 25)
-    left.stairs(6 * np.histogram(r0, edges, weights=weights)[0], edges, fill=True, alpha=0.6, label="ABC")
-    left.stairs(
-        6 * np.histogram(exact.grid[0] * exact.grid[1], edges, weights=exact.weights)[0], edges, color="k", label="true"
-    )
+    left, right = figure.subplots(1, 2)
+    edges, width = np.linspace(0, 4, 25, retstep=True)
+    left.hist(r0, edges, weights=weights / width, histtype="stepfilled", alpha=0.6, label="ABC")
+    true_r0 = np.ravel(exact.grid[0] * exact.grid[1])
+    left.hist(true_r0, edges, weights=exact.weights.ravel() / width, histtype="step", color="k", label="true")
     left.set(xlabel="R0", ylim=(0, 1.8), yticks=[], title=f"ε = {reached:,.0f}")
     left.legend()
     for times in curves:

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['SCHEDULE', 'levels', 'draw_populations', 'draw_tolerance', 'draw_laboratory']
 
-# %% ../../nbs/5_library/18_course/04_outer_figures.ipynb #24b47c64
+# %% ../../nbs/5_library/18_course/04_outer_figures.ipynb #584a4b19
 import warnings
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import reabc_nb
 from ._canvas import example_model, example_posterior
@@ -40,31 +40,26 @@ def levels(population: Population, run: Run) -> Iterator[Level]:
             if stop.args[0] == "interrupted":
                 raise KeyboardInterrupt from None
 
-# %% ../../nbs/5_library/18_course/04_outer_figures.ipynb #c631121f
+# %% ../../nbs/5_library/18_course/04_outer_figures.ipynb #47ccfdb3
 SCHEDULE = np.geomspace(20, 2, 14)
 
 
 @cache
-def _tables(kind: Any) -> list[tuple[Array, Array, Array]]:
+def _tables(kind: type[PlainPopulation | NestedPopulation]) -> list[tuple[Array, Array, Array]]:
     """The theta particles, their weights and their distances, at each level."""
-    run = Run(
-        "figure",
-        example_model(8),
-        tolerance=SCHEDULE,
-        seed=1,
-        tuning=Tuning(theta_moves=2, final_move=False),
-        workers=1,
-        progress=False,
-    )
+    tuning = Tuning(theta_moves=2, final_move=False)
+    run = Run("figure", example_model(8), tolerance=SCHEDULE, seed=1, tuning=tuning, workers=1, progress=False)
     population = kind(run, 16, 12)
     return [
         (level.theta[:, 0], level.weights, population.particles.distances.copy()) for level in levels(population, run)
     ]
 
-# %% ../../nbs/5_library/18_course/04_outer_figures.ipynb #a2ba1685
-def draw_populations(figure: Any, level: int) -> list[float]:
+# %% ../../nbs/5_library/18_course/04_outer_figures.ipynb #3530b70a
+def draw_populations(figure: Figure, level: int) -> list[float]:
     """Sixteen theta particles with twelve simulations each. Returns each sampler's share within the tolerance."""
-    tolerance, shares, axes = SCHEDULE[level - 1], [], figure.subplots(1, 2, sharex=True, sharey=True)
+    axes = figure.subplots(1, 2, sharex=True, sharey=True)
+    tolerance = SCHEDULE[level - 1]
+    shares = []
     top = 2.2 * tolerance  # simulations further away are drawn along the top edge
     for ax, (name, kind) in zip(axes, [("ABC-SMC", PlainPopulation), ("RE-ABC-SMC²", NestedPopulation)]):
         ax.axhspan(0, tolerance, color="C2", alpha=0.15)
@@ -72,7 +67,8 @@ def draw_populations(figure: Any, level: int) -> list[float]:
         shares.append(0.0)
         if level <= len(_tables(kind)):
             theta, weights, distances = _tables(kind)[level - 1]
-            inside, columns = distances <= tolerance, np.broadcast_to(theta[:, None], distances.shape)
+            inside = distances <= tolerance
+            columns = np.broadcast_to(theta[:, None], distances.shape)
             ax.vlines(theta, 0, top, "0.9", lw=0.8, zorder=0)
             ax.plot(columns[inside], distances[inside], ".", ms=7)
             ax.plot(columns[~inside], np.minimum(distances[~inside], top), "x", color="0.5", ms=5)
@@ -82,7 +78,7 @@ def draw_populations(figure: Any, level: int) -> list[float]:
     axes[0].set_ylabel("distance from the data")
     return shares
 
-# %% ../../nbs/5_library/18_course/04_outer_figures.ipynb #acfbe577
+# %% ../../nbs/5_library/18_course/04_outer_figures.ipynb #f4e15fa7
 @cache
 def _table_at(tolerance: float) -> tuple[Array, Array, Array]:
     """The distances, inner weights and weights of `smc2` at this tolerance."""
@@ -92,11 +88,13 @@ def _table_at(tolerance: float) -> tuple[Array, Array, Array]:
     return population.particles.distances, population.particles.inner_weights, level.weights
 
 
-def draw_tolerance(figure: Any, cess: float, survival: float) -> list[float]:
+def draw_tolerance(figure: Figure, cess: float, survival: float) -> list[float]:
     """The CESS and the inner survival of each step down, early and late in a run. Returns the tolerances chosen."""
-    axes, choices = figure.subplots(1, 2, sharey=True), []
+    axes = figure.subplots(1, 2, sharey=True)
+    choices = []
     for ax, (when, old, lowest) in zip(axes, [("Early", 40.0, 8.0), ("Late", 6.0, 4.8)]):
-        grid, table = np.linspace(lowest, old, 150), _table_at(old)
+        grid = np.linspace(lowest, old, 150)
+        table = _table_at(old)
         curves = np.array([judge_step(*table, 0.0, old, new, False) for new in grid]).T
         choices.append(chosen := next_tolerance(*table, old, 0.0, False, (cess, survival)))
         for curve, least, label, colour in zip(curves, (cess, survival), ("CESS", "survival"), ("C0", "C1")):
@@ -110,14 +108,14 @@ def draw_tolerance(figure: Any, cess: float, survival: float) -> list[float]:
     axes[0].legend(loc="lower left")
     return choices
 
-# %% ../../nbs/5_library/18_course/04_outer_figures.ipynb #d1857087
+# %% ../../nbs/5_library/18_course/04_outer_figures.ipynb #0135122c
 def draw_laboratory(
-    figure: Any, sampler: str, d: int, n_theta: int, n_u: int, seconds: float, progress: bool = False
+    figure: Figure, sampler: str, d: int, n_theta: int, n_u: int, seconds: float, progress: bool = False
 ) -> Fit:
     """Go as low as `seconds` allow, and draw the fit over the exact ABC posterior at the tolerance reached."""
-    options = {"n_theta": n_theta, "max_seconds": seconds, "progress": progress} | (
-        {"n_u": n_u} if sampler == "smc2" else {}
-    )
+    options = {"n_theta": n_theta, "max_seconds": seconds, "progress": progress}
+    if sampler == "smc2":
+        options["n_u"] = n_u
     with warnings.catch_warnings(action="ignore", category=reabc_nb.ABCWarning):
         fit = getattr(reabc_nb, sampler)(example_model(d), tolerance=0.1 * d**0.5, seed=1, **options)
     ax = figure.subplots()

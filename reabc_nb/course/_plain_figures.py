@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['draw_rejection', 'draw_dimension', 'draw_weights']
 
-# %% ../../nbs/5_library/18_course/02_plain_figures.ipynb #cb1a231d
+# %% ../../nbs/5_library/18_course/02_plain_figures.ipynb #8906b027
 from functools import cache
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from ._canvas import beside_exact, example_data, example_posterior
 from ..models._half_normal import half_normal_log_likelihood
@@ -24,11 +24,13 @@ def _tries() -> tuple[Array, Array]:
     sigma = rng.uniform(0, 10, 400_000)
     return sigma, np.linalg.norm(sigma[:, None] * np.abs(rng.standard_normal((400_000, 3))) - example_data(3), axis=1)
 
-# %% ../../nbs/5_library/18_course/02_plain_figures.ipynb #744c7f4b
-def draw_rejection(figure: Any, tolerance: float) -> float:
+# %% ../../nbs/5_library/18_course/02_plain_figures.ipynb #3c8447bf
+def draw_rejection(figure: Figure, tolerance: float) -> float:
     """The tries on three data points, and the histogram of those kept. Returns their mean."""
-    (left, right), (sigma, distances) = figure.subplots(1, 2), _tries()
-    kept, true = sigma[distances <= tolerance], example_posterior(3, 0)
+    left, right = figure.subplots(1, 2)
+    sigma, distances = _tries()
+    kept = sigma[distances <= tolerance]
+    true = example_posterior(3, 0)
     for hit, colour in ((False, "0.7"), (True, "C0")):
         shown = np.flatnonzero((distances[:2500] <= tolerance) == hit)
         left.plot(sigma[shown], distances[shown], ".", color=colour, ms=4, mew=0)
@@ -49,12 +51,14 @@ def _running_distances() -> Array:
     x = 3 * np.abs(np.random.default_rng(0).standard_normal((100, 20_000), np.float32))
     return np.sqrt(np.cumsum((x - example_data(100)[:, None]) ** 2, axis=0))
 
-# %% ../../nbs/5_library/18_course/02_plain_figures.ipynb #56de4519
-def draw_dimension(figure: Any, d: int, tolerance: float) -> float:
+# %% ../../nbs/5_library/18_course/02_plain_figures.ipynb #87d40c41
+def draw_dimension(figure: Figure, d: int, tolerance: float) -> float:
     """The chance of a hit at the true sigma against dimension, and the posterior. Returns the chance at `d`."""
-    sizes, (left, right) = np.union1d(_DIMENSIONS, d), figure.subplots(1, 2)
+    left, right = figure.subplots(1, 2)
+    sizes = np.union1d(_DIMENSIONS, d)
     curve = np.exp([half_normal_log_likelihood(example_data(n), 3, tolerance=tolerance) for n in sizes])
-    rate, counted = curve[np.searchsorted(sizes, d)], (_running_distances() <= tolerance).mean(axis=1)
+    rate = curve[np.searchsorted(sizes, d)]
+    counted = (_running_distances() <= tolerance).mean(axis=1)
     left.semilogy(sizes, curve, "k", label="exact")
     left.plot(1 + np.flatnonzero(counted), counted[counted > 0], ".", label="counted in 20,000 tries")
     left.plot(d, rate, "o", color="C3", ms=9)
@@ -68,11 +72,13 @@ def draw_dimension(figure: Any, d: int, tolerance: float) -> float:
     right.legend(loc="upper right")
     return float(rate)
 
-# %% ../../nbs/5_library/18_course/02_plain_figures.ipynb #fb865749
-def draw_weights(figure: Any, unevenness: float, offset: float) -> Array:
+# %% ../../nbs/5_library/18_course/02_plain_figures.ipynb #3c742a66
+def draw_weights(figure: Figure, unevenness: float, offset: float) -> Array:
     """Ten weights end to end under the comb of systematic resampling. Returns the numbers of copies."""
     weights = normalise(unevenness * np.random.default_rng(3).uniform(-1, 1, 10))[0]
-    ends, teeth, colours = np.cumsum(weights), (np.arange(10) + offset) / 10, [f"C{i}" for i in range(10)]
+    ends = np.cumsum(weights)
+    teeth = (np.arange(10) + offset) / 10
+    colours = [f"C{i}" for i in range(10)]
     copies = np.bincount(np.searchsorted(ends, teeth), minlength=10)
     top, bottom = figure.subplots(2, height_ratios=[1, 2])
     top.barh(0, weights, 1, ends - weights, color=colours, alpha=0.75)

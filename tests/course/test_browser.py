@@ -15,7 +15,7 @@ import time
 import nbformat
 import pytest
 
-from reabc_nb.course._widgets import _catalogue
+from reabc_nb.course._widgets import CATALOGUE
 
 sync_api = pytest.importorskip("playwright.sync_api")
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
@@ -23,7 +23,7 @@ FLAGS = [
     "--no-first-run",
     *(f"--disable-{name}" for name in ("gpu", "quic", "background-networking", "component-update", "sync")),
 ]
-NAMES, PATIENCE = list(_catalogue()), 240_000
+NAMES, PATIENCE = list(CATALOGUE), 240_000
 IDLE = "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status === 'idle'"
 FIT = """from reabc_nb import infer, models
 fit = infer(models.half_normal([1.0, 2.0]), seed=1)"""
