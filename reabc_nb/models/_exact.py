@@ -28,10 +28,11 @@ class ExactPosterior:
     density: np.ndarray  # the posterior density at each point
     weights: np.ndarray  # the posterior mass at each point; they sum to 1
 
-# %% ../../nbs/3_models/00_exact.ipynb #d221add1
+# %% ../../nbs/3_models/00_exact.ipynb #469ac317
 def integrate(grid: Sequence[np.ndarray], log_density: np.ndarray, volumes: np.ndarray | float) -> ExactPosterior:
     """The posterior from prior times likelihood at points that each stand for one of `volumes`."""
-    log_masses, points = np.ravel(log_density + np.log(volumes)), np.column_stack([axis.ravel() for axis in grid])
+    log_masses = np.ravel(log_density + np.log(volumes))
+    points = np.column_stack([axis.ravel() for axis in grid])
     log_evidence = float(logsumexp(log_masses))
     weights = np.exp(log_masses - log_evidence)
     mean = weights @ points

@@ -5,11 +5,13 @@
 # %% auto #0
 __all__ = ['read_graph']
 
-# %% ../../nbs/3_models/06_graphs.ipynb #9189df2f
+# %% ../../nbs/3_models/06_graphs.ipynb #ac6c553a
 import warnings
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .. import ABCWarning
@@ -20,10 +22,11 @@ def _zeros(n: int) -> np.ndarray:
     require_memory(40.0 * n * n, f"A graph of {n:,} nodes is too large for the spectral distance.")
     return np.zeros((n, n))
 
-# %% ../../nbs/3_models/06_graphs.ipynb #19083c1d
-def _from_pairs(pairs: Any, nodes: Any = ()) -> np.ndarray:
+# %% ../../nbs/3_models/06_graphs.ipynb #de3743c8
+def _from_pairs(pairs: Iterable[Sequence[Hashable]], nodes: Iterable[Hashable] = ()) -> np.ndarray:
     """How many times each pair is listed, in either order."""
-    index, edges = {node: i for i, node in enumerate(nodes)}, []
+    index = {node: i for i, node in enumerate(nodes)}
+    edges = []
     for place, pair in enumerate(pairs):
         if isinstance(pair, str | bytes) or not hasattr(pair, "__len__") or len(pair) != 2:
             raise ValueError(f"graph must be a square matrix or list pairs of nodes, but item {place} is {pair!r}")
@@ -36,8 +39,8 @@ def _from_pairs(pairs: Any, nodes: Any = ()) -> np.ndarray:
     np.add.at(counts, tuple(np.array(edges, dtype=int).reshape(-1, 2).T), 1)
     return counts + counts.T - np.diag(counts.diagonal())
 
-# %% ../../nbs/3_models/06_graphs.ipynb #d8100720
-def _from_matrix(matrix: Any) -> np.ndarray:
+# %% ../../nbs/3_models/06_graphs.ipynb #906e59e6
+def _from_matrix(matrix: ArrayLike) -> np.ndarray:
     counts = clean_data(matrix, "graph")
     if counts.ndim != 2 or counts.shape[0] != counts.shape[1]:
         raise ValueError(f"an adjacency matrix must be square, not of shape {counts.shape}")
@@ -63,11 +66,12 @@ def _edge_counts(graph: Any) -> np.ndarray:
     wide = np.ndim(graph) == 2 and graph.shape[1] > 3 if hasattr(graph, "shape") else False
     return _from_matrix(rows) if square or wide else _from_pairs(rows)
 
-# %% ../../nbs/3_models/06_graphs.ipynb #94792a80
-def read_graph(graph: Any) -> np.ndarray:
+# %% ../../nbs/3_models/06_graphs.ipynb #85382f03
+def read_graph(graph: object) -> np.ndarray:
     """The 0/1 adjacency matrix of a graph in any of the accepted forms."""
     counts = _edge_counts(graph)
-    loops, repeats = int(counts.trace()), int(np.maximum(np.triu(counts, 1) - 1, 0).sum())
+    loops = int(counts.trace())
+    repeats = int(np.maximum(np.triu(counts, 1) - 1, 0).sum())
     np.fill_diagonal(counts, 0)
     if loops or repeats:
         warnings.warn(

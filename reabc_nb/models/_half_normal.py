@@ -5,32 +5,31 @@
 # %% auto #0
 __all__ = ['series', 'half_normal', 'half_normal_log_likelihood', 'half_normal_posterior']
 
-# %% ../../nbs/3_models/01_half_normal.ipynb #762019c8
-from typing import Any
-
+# %% ../../nbs/3_models/01_half_normal.ipynb #7e8b8acb
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import optimize, special, stats
 
 from .. import Model
 from ..kit import clean_data, number_between
 from ._exact import ExactPosterior, integrate, midpoints
 
-# %% ../../nbs/3_models/01_half_normal.ipynb #8a35145e
-def series(y: Any) -> np.ndarray:
+# %% ../../nbs/3_models/01_half_normal.ipynb #99a087e1
+def series(y: ArrayLike) -> np.ndarray:
     """`y` as a clean one-dimensional array."""
-    y = clean_data(y)
-    if y.ndim != 1:
-        raise ValueError(f"observed must be one-dimensional for this model, not of shape {y.shape}")
-    return y
+    values = clean_data(y)
+    if values.ndim != 1:
+        raise ValueError(f"observed must be one-dimensional for this model, not of shape {values.shape}")
+    return values
 
-# %% ../../nbs/3_models/01_half_normal.ipynb #a91d4407
+# %% ../../nbs/3_models/01_half_normal.ipynb #a8b64b02
 def _simulate(theta: np.ndarray, u: np.ndarray, out: np.ndarray) -> None:
     sigma = theta[0]
     for i in range(len(out)):
         out[i] = sigma * abs(u[i])
 
 
-def half_normal(y: Any) -> Model:
+def half_normal(y: ArrayLike) -> Model:
     """The model y = sigma |u|, with u standard normal and sigma uniform on (0, 10).
 
     Its one parameter is `sigma`. It has the Euclidean distance and the uniform kernel, and `half_normal_posterior`
@@ -40,42 +39,44 @@ def half_normal(y: Any) -> Model:
     """
     return Model(_simulate, prior={"sigma": stats.uniform(0, 10)}, observed=series(y), latent=len(series(y)))
 
-# %% ../../nbs/3_models/01_half_normal.ipynb #adade778
-def _log_integrand(s: Any, y: np.ndarray, sigma: float, tolerance: float) -> Any:
+# %% ../../nbs/3_models/01_half_normal.ipynb #65ff986d
+def _log_integrand(s: np.ndarray, y: np.ndarray, sigma: float, tolerance: float) -> np.ndarray:
     column = np.asarray(s)[..., None]
     a = 1 + 2 * column * sigma**2
     terms = np.log(2) - np.log(a) / 2 - column * y**2 / a + special.log_ndtr(2 * column * sigma * y / np.sqrt(a))
     return terms.sum(axis=-1) + s * tolerance**2 - np.log(s)
 
-# %% ../../nbs/3_models/01_half_normal.ipynb #85f137fb
+# %% ../../nbs/3_models/01_half_normal.ipynb #99d64fb7
 def _log_probability(y: np.ndarray, sigma: float, tolerance: float) -> float:
     def height(log_s: float) -> float:
         return float(_log_integrand(np.exp(log_s), y, sigma, tolerance))
 
     lowest = -2 * np.log(tolerance)
     at = optimize.minimize_scalar(height, bounds=(lowest - 1, lowest + 25), method="bounded").x
-    saddle, top = np.exp(at), height(at)
+    saddle = np.exp(at)
+    top = height(at)
     width = saddle * 0.01 / np.sqrt(height(at + 0.01) - 2 * top + height(at - 0.01))
     spacing = min(width / 2, saddle / 4)
     t = np.arange(120 if len(y) >= 20 else 1500)
     values = np.exp(_log_integrand(saddle + 1j * spacing * t, y, sigma, tolerance) - top - 30 * (t / len(t)) ** 8).real
     return min(top + np.log(max(values.sum() - values[0] / 2, 1e-300) * spacing / np.pi), 0.0)
 
-# %% ../../nbs/3_models/01_half_normal.ipynb #c3821b6d
-def half_normal_log_likelihood(y: Any, sigma: float, *, tolerance: float = 0.0) -> float:
+# %% ../../nbs/3_models/01_half_normal.ipynb #26d19a77
+def half_normal_log_likelihood(y: ArrayLike, sigma: float, *, tolerance: float = 0.0) -> float:
     """The exact log ABC likelihood of `half_normal(y)`, which is log P(distance <= tolerance).
 
     y: the observations, a one-dimensional sequence of numbers.
     sigma: the scale at which to evaluate it, above 0.
     tolerance: the largest Euclidean distance from `y` that counts as a match. 0 gives the true log likelihood.
     """
-    y, sigma = series(y), number_between(sigma, "sigma", 0, np.inf)
+    y = series(y)
+    sigma = number_between(sigma, "sigma", 0, np.inf)
     if number_between(tolerance, "tolerance", 0, 1e100, ends=True) == 0:
         return float(stats.halfnorm.logpdf(y, scale=sigma).sum())
     return float(_log_probability(y, sigma, tolerance))
 
-# %% ../../nbs/3_models/01_half_normal.ipynb #b28ee319
-def half_normal_posterior(y: Any, *, tolerance: float = 0.0) -> ExactPosterior:
+# %% ../../nbs/3_models/01_half_normal.ipynb #cb123a87
+def half_normal_posterior(y: ArrayLike, *, tolerance: float = 0.0) -> ExactPosterior:
     """The exact ABC posterior of `half_normal(y)`, on a grid of sigma.
 
     y: the observations, a one-dimensional sequence of numbers.

@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['moving_average', 'moving_average_log_likelihood', 'moving_average_posterior']
 
-# %% ../../nbs/3_models/02_moving_average.ipynb #7893b623
+# %% ../../nbs/3_models/02_moving_average.ipynb #88232262
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, special
 
 from .. import Model, Prior
@@ -17,7 +17,7 @@ from ..kit import clean_data, number_between, whole_number
 from ._exact import ExactPosterior, integrate
 from ._half_normal import series
 
-# %% ../../nbs/3_models/02_moving_average.ipynb #8fdbd4a1
+# %% ../../nbs/3_models/02_moving_average.ipynb #af8511d2
 def _from_reflections(r: np.ndarray) -> np.ndarray:
     theta = r.copy()
     for k in range(1, r.shape[1]):
@@ -26,7 +26,8 @@ def _from_reflections(r: np.ndarray) -> np.ndarray:
 
 
 def _invertible(theta: np.ndarray) -> np.ndarray:
-    inside, columns = np.ones(len(theta), bool), list(theta.T)
+    inside = np.ones(len(theta), bool)
+    columns = list(theta.T)
     while columns:
         r = columns.pop()
         inside &= np.abs(r) < 1
@@ -48,8 +49,8 @@ def _invertible_prior(order: int) -> Prior:
         logpdf=lambda theta: np.where(_invertible(theta), -log_volume, -np.inf),
     )
 
-# %% ../../nbs/3_models/02_moving_average.ipynb #10e04ed7
-def moving_average(y: Any, order: int) -> Model:
+# %% ../../nbs/3_models/02_moving_average.ipynb #a77b3f3e
+def moving_average(y: ArrayLike, order: int) -> Model:
     """The moving-average model x[t] = u[t] + theta1 u[t - 1] + ..., with u standard normal.
 
     Its parameters are `theta1`, `theta2` and so on, with a uniform prior on the invertible region. It has the
@@ -58,7 +59,8 @@ def moving_average(y: Any, order: int) -> Model:
     y: the series, a one-dimensional sequence of numbers.
     order: the number of coefficients, at least 1.
     """
-    y, order = series(y), whole_number(order, "order")
+    y = series(y)
+    order = whole_number(order, "order")
 
     def simulate(theta: np.ndarray, u: np.ndarray, out: np.ndarray) -> None:
         for t in range(len(out)):
@@ -78,8 +80,8 @@ def _log_likelihood(y: np.ndarray, theta: np.ndarray, tolerance: float) -> float
     quadratic = y @ linalg.lapack.dpbtrs(root, y, lower=True)[0]
     return float(len(y) * math.log(tolerance or (2 * math.pi) ** -0.5) - np.log(root[0]).sum() - quadratic / 2)
 
-# %% ../../nbs/3_models/02_moving_average.ipynb #cd2a8734
-def moving_average_log_likelihood(y: Any, theta: Any, *, tolerance: float = 0.0) -> float:
+# %% ../../nbs/3_models/02_moving_average.ipynb #a0be2bfe
+def moving_average_log_likelihood(y: ArrayLike, theta: ArrayLike, *, tolerance: float = 0.0) -> float:
     """The exact log ABC likelihood of `moving_average(y, len(theta))`.
 
     y: the series, a one-dimensional sequence of numbers.
@@ -90,9 +92,9 @@ def moving_average_log_likelihood(y: Any, theta: Any, *, tolerance: float = 0.0)
         series(y), clean_data(theta, "theta"), number_between(tolerance, "tolerance", 0, 1e100, ends=True)
     )
 
-# %% ../../nbs/3_models/02_moving_average.ipynb #82766d08
+# %% ../../nbs/3_models/02_moving_average.ipynb #86f1c638
 def moving_average_posterior(
-    y: Any, order: int, *, tolerance: float = 0.0, points: int | None = None
+    y: ArrayLike, order: int, *, tolerance: float = 0.0, points: int | None = None
 ) -> ExactPosterior:
     """The exact ABC posterior of `moving_average(y, order)`, by quadrature.
 
@@ -102,15 +104,18 @@ def moving_average_posterior(
     points: the quadrature points along each axis; by default 400, 90, 36 and 20 for orders 1 to 4, and then 10.
         A long series needs more. The whole grid, `points ** order`, may have at most 50 million.
     """
-    y, order = series(y), whole_number(order, "order")
+    y = series(y)
+    order = whole_number(order, "order")
     tolerance = number_between(tolerance, "tolerance", 0, 1e100, ends=True)
     points = {1: 400, 2: 90, 3: 36, 4: 20}.get(order, 10) if points is None else whole_number(points, "points", 2)
     if points**order > 5e7:
         raise ValueError(f"a grid of {points}**{order} points is too large; lower points")
     nodes, widths = np.polynomial.legendre.leggauss(points)
     index = np.indices([points] * order).reshape(order, -1).T
-    r, (a, b) = nodes[index], _beta_shapes(order)
+    r = nodes[index]
+    a, b = _beta_shapes(order)
     volumes = np.prod(widths[index] * (1 + r) ** (a - 1) * (1 - r) ** (b - 1), axis=1)
-    theta, shape = _from_reflections(r), [points] * order
+    theta = _from_reflections(r)
+    shape = [points] * order
     log_density = np.array([_log_likelihood(y, point, tolerance) for point in theta]) - np.log(volumes.sum())
     return integrate(list(theta.T.reshape(order, *shape)), log_density.reshape(shape), volumes.reshape(shape))

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['grow_network', 'duplication_divergence']
 
-# %% ../../nbs/3_models/05_network.ipynb #2
-from typing import Any, Self
+# %% ../../nbs/3_models/05_network.ipynb #86e81b53
+from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 from scipy import stats
@@ -15,16 +16,18 @@ from .. import Bernoulli, Model, Normal, Uniform
 from ..kit import compiled, normal_quantile, number_between, spectral_distance, whole_number
 from ._graphs import read_graph
 
-# %% ../../nbs/3_models/05_network.ipynb #b36a88ce
+# %% ../../nbs/3_models/05_network.ipynb #e6b70691
 @compiled
 def _grow(p: float, r: float, u: np.ndarray, nodes: int, seed_nodes: int) -> np.ndarray:
     """`u` holds the seed's edges, then a parent and a link for each new node, then the retention decisions."""
-    graph, at = np.zeros((nodes, nodes), np.uint8), 0
+    graph = np.zeros((nodes, nodes), np.uint8)
+    at = 0  # the place in u
     for new in range(seed_nodes):
         for old in range(new):
             graph[new, old] = graph[old, new] = u[at + old] > 0
         at += new
-    choices, at = u[at:], at + 2 * (nodes - seed_nodes)
+    choices = u[at:]
+    at += 2 * (nodes - seed_nodes)
     keep_below = normal_quantile(p) if 0 < p < 1 else (p - 0.5) * np.inf
     for new in range(seed_nodes, nodes):
         parent = min(int(choices[2 * (new - seed_nodes)] * new), new - 1)
@@ -47,7 +50,7 @@ def _read_seed(seed_nodes: int, seed_density: float, nodes: int) -> tuple[int, f
         raise ValueError(f"the graph has {nodes} nodes, but must be larger than its seed of {seed_nodes} (seed_nodes)")
     return int(seed_nodes), number_between(seed_density, "seed_density", 0, 1)
 
-# %% ../../nbs/3_models/05_network.ipynb #89a8c3b9
+# %% ../../nbs/3_models/05_network.ipynb #da3f0d90
 def grow_network(
     *,
     p: float = 0.5,
@@ -72,20 +75,21 @@ def grow_network(
     p, r = number_between(p, "p", 0, 1, ends=True), number_between(r, "r", 0, 1, ends=True)
     if start not in ("random", "cliques"):
         raise ValueError(f"start must be 'random' or 'cliques', not {start!r}")
-    nodes, rng = whole_number(nodes, "nodes"), np.random.default_rng(seed)
+    nodes = whole_number(nodes, "nodes")
+    rng = np.random.default_rng(seed)
     size, density = _read_seed(13 if start == "cliques" else seed_nodes, seed_density, nodes)
     new, old = np.tril_indices(size, -1)
     edges = rng.random(len(new)) < (np.where((new < 7) == (old < 7), 1, 0.1) if start == "cliques" else density)
     u = np.concatenate([edges, rng.random(2 * (nodes - size)), rng.standard_normal(_pairs(nodes) - len(new))])
     return _grow(p, r, u, nodes, size).astype(np.int64)
 
-# %% ../../nbs/3_models/05_network.ipynb #9cd4442c
-def _spectrum(graph: Any) -> np.ndarray:
+# %% ../../nbs/3_models/05_network.ipynb #9f965061
+def _spectrum(graph: object) -> np.ndarray:
     return np.linalg.eigvalsh(read_graph(graph).astype(np.float64))
 
 
 class _NetworkModel(Model):
-    def with_observed(self, observed: Any, *, args: Any = None) -> Self:
+    def with_observed(self, observed: object, *, args: Mapping[str, object] | None = None) -> Self:
         """The same model for another graph with as many nodes.
 
         observed: the graph, in any form that `duplication_divergence` accepts.
@@ -103,9 +107,9 @@ class _NetworkModel(Model):
         """
         return _spectrum(x)
 
-# %% ../../nbs/3_models/05_network.ipynb #b9b7e79c
+# %% ../../nbs/3_models/05_network.ipynb #df096bc0
 def duplication_divergence(
-    graph: Any,
+    graph: object,
     *,
     seed_nodes: int = 20,
     seed_density: float = 0.3,
@@ -124,7 +128,8 @@ def duplication_divergence(
         the paper.
     """
     spectrum = _spectrum(graph)
-    nodes, (size, density) = len(spectrum), _read_seed(seed_nodes, seed_density, len(spectrum))
+    nodes = len(spectrum)
+    size, density = _read_seed(seed_nodes, seed_density, nodes)
 
     def simulate(theta: np.ndarray, u: np.ndarray) -> np.ndarray:
         return _grow(theta[0], theta[1], u, nodes, size)

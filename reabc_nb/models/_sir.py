@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['sir', 'abakaliki', 'sir_posterior']
 
-# %% ../../nbs/3_models/03_sir.ipynb #2
+# %% ../../nbs/3_models/03_sir.ipynb #04247fe1
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from .. import Model, Normal, Seed
@@ -58,15 +58,15 @@ def _distance(x: np.ndarray, y: np.ndarray) -> float:
         total += (x[i] - y[i]) ** 2
     return math.sqrt(total) + _CASE_PENALTY * abs(len(x) - len(y))
 
-# %% ../../nbs/3_models/03_sir.ipynb #95da3ef8
-def _removals(removal_times: Any, population: int) -> np.ndarray:
+# %% ../../nbs/3_models/03_sir.ipynb #16789baf
+def _removals(removal_times: ArrayLike, population: int) -> np.ndarray:
     times = np.sort(series(clean_data(removal_times, "removal_times")))
     if whole_number(population, "population", 2) < len(times):
         raise ValueError(f"population is {population}, but there are {len(times)} removal times")
     return times - times[0]
 
-# %% ../../nbs/3_models/03_sir.ipynb #23365cdd
-def sir(removal_times: Any, population: int) -> Model:
+# %% ../../nbs/3_models/03_sir.ipynb #83daf814
+def sir(removal_times: ArrayLike, population: int) -> Model:
     """A Markov SIR epidemic begun by one case, and observed through all its removal times.
 
     Its parameters are the infection `rate` and the mean infectious `period`, each with an exponential prior of mean
@@ -76,7 +76,8 @@ def sir(removal_times: Any, population: int) -> Model:
     removal_times: when each case was removed, in any order and from any origin. The priors suit times in days.
     population: the size of the closed community, cases included; at least 2.
     """
-    times, size = _removals(removal_times, population), int(population)
+    times = _removals(removal_times, population)
+    size = int(population)
 
     def simulate(theta: np.ndarray, u: np.ndarray) -> np.ndarray:
         return _sellke(theta[0], theta[1], u, size)
@@ -109,15 +110,17 @@ def _evolve(chances: np.ndarray, infection: np.ndarray, leaving: np.ndarray, gap
             if term.sum() <= 1e-16 * chances.sum():
                 break
 
-# %% ../../nbs/3_models/03_sir.ipynb #bb6e51a2
+# %% ../../nbs/3_models/03_sir.ipynb #b8920f41
 @compiled
 def _log_likelihood(times: np.ndarray, population: int, rate: float, period: float) -> float:
     cases = np.arange(len(times) + 1)
     force = rate * (population - cases) / population  # of infection, from each infectious person
-    chances, reached, total = np.zeros(len(cases)), 1.0, 0.0
+    chances = np.zeros(len(cases))
+    reached = 1.0
     for j in range(1, len(cases)):
         chances[j] = reached / (1 + force[j] * period)
         reached -= chances[j]
+    total = 0.0
     for removed in range(1, len(times)):
         infectious = np.maximum(cases - removed, 0)
         _evolve(chances, force * infectious, (force + 1 / period) * infectious, times[removed] - times[removed - 1])
@@ -129,8 +132,8 @@ def _log_likelihood(times: np.ndarray, population: int, rate: float, period: flo
         chances /= scale
     return total + math.log(chances[-1])
 
-# %% ../../nbs/3_models/03_sir.ipynb #c2241ccc
-def sir_posterior(removal_times: Any, population: int) -> ExactPosterior:
+# %% ../../nbs/3_models/03_sir.ipynb #c8e94b20
+def sir_posterior(removal_times: ArrayLike, population: int) -> ExactPosterior:
     """The true (tolerance 0) posterior of `sir(removal_times, population)`, on a grid of rate and period.
 
     removal_times: when each case was removed, in any order and from any origin. The priors suit times in days.
