@@ -7,7 +7,7 @@ __all__ = ['SIMULATIONS', 'MISSES', 'FAILED', 'WROTE', 'N_DATA', 'OVERREACHED', 
            'COMPILING', 'Simulator', 'tile_rows', 'halted', 'simulate_batch', 'simulate_one', 'Functions', 'Plan',
            'spoilt', 'on_copies', 'latent_loop', 'compiled_batch', 'python_batch', 'caught_by']
 
-# %% ../../nbs/5_library/02_compiler/11_batch.ipynb #806ef09c
+# %% ../../nbs/5_library/02_compiler/11_batch.ipynb #00a4777f
 import ctypes
 import math
 from collections.abc import Callable
@@ -19,12 +19,14 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from ._decoding import NORMAL, decode
 from ._pointers import borrowed, call, keep_alive, python_view, take_atomically
 from ._pointers import view as compiled_view
-from ..numerics._jit import Array, compiled_inline, inner_inline
+from ..numerics._jit import Array, Function, Intrinsic, compiled_inline, compiling, inner_inline, part
 
 # %% ../../nbs/5_library/02_compiler/11_batch.ipynb #5d39d382
 SIMULATIONS, MISSES, FAILED, WROTE, N_DATA, OVERREACHED, HEADER = 0, 1, 2, 3, 4, 5, 8  # places in `work`
@@ -86,13 +88,13 @@ def simulate_one(sim: Simulator, theta: Array, z: Array, room: Array) -> float:
     _simulate(sim, theta, z, room[:1], room[1:2])
     return room[1]
 
-# %% ../../nbs/5_library/02_compiler/11_batch.ipynb #1b986ec3
+# %% ../../nbs/5_library/02_compiler/11_batch.ipynb #538a0122
 class Functions(NamedTuple):
     """A model's glue, compiled or not."""
 
-    run: Any  # from theta and u to an output
-    measure: Any  # from an output to its distance
-    unpack: Any  # from an address to the `args` and the `target` of the other two
+    run: Function  # from theta and u to an output
+    measure: Function  # from an output to its distance
+    unpack: Function  # from an address to the `args` and the `target` of the other two
 
 # %% ../../nbs/5_library/02_compiler/11_batch.ipynb #a7e9d64c
 _GUARD = 64  # NaNs after u, and after the output
@@ -124,7 +126,8 @@ class Plan(NamedTuple):
         size = self.edges()[-1] + side.size + packed.size
         block = np.full(size + 8, np.nan)
         work = block[-block.ctypes.data % 64 // 8 :][:size]
-        work[:HEADER], work[N_DATA] = 0, side.shape[1]
+        work[:HEADER] = 0
+        work[N_DATA] = side.shape[1]
         work[self.edges()[-1] :] = np.concatenate([side.ravel(), packed])
         return work
 
@@ -143,44 +146,50 @@ def spoilt(theta: Array, given: Array, counters: Array) -> bool:
 
 # %% ../../nbs/5_library/02_compiler/11_batch.ipynb #8ccc6607
 @intrinsic
-def _widen(typing_context: Any, source: Any, target: Any) -> Any:
+def _widen(typing_context: Context, source: types.Type, target: types.Type) -> Intrinsic:
     """Copy eight singles to eight doubles as one vector."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        singles, doubles = ir.VectorType(ir.FloatType(), 8), ir.VectorType(ir.DoubleType(), 8)
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
+        singles = ir.VectorType(ir.FloatType(), 8)
+        doubles = ir.VectorType(ir.DoubleType(), 8)
         loaded = builder.load(builder.inttoptr(values[0], singles.as_pointer()), align=4)
         builder.store(builder.fpext(loaded, doubles), builder.inttoptr(values[1], doubles.as_pointer()), align=8)
         return context.get_dummy_value()
 
     return types.void(source, target), emit
 
-# %% ../../nbs/5_library/02_compiler/11_batch.ipynb #eb89b666
-def on_copies(run: Callable[..., Any]) -> Callable[..., Any]:
+# %% ../../nbs/5_library/02_compiler/11_batch.ipynb #b5cccf9a
+def on_copies(run: Function) -> Function:
     """The glue `run`, handed arrays that own their memory."""
 
-    def copying(theta: Array, source: Any, out: Any, args: Any) -> Any:
+    def copying(theta: Array, source: object, out: Array | None, args: object) -> object:
         own = theta.copy()
-        x = run(own, *(part.copy() if isinstance(part, np.ndarray) else part for part in (source, out)), args)
+        x = run(own, *(x.copy() if isinstance(x, np.ndarray) else x for x in (source, out)), args)
         theta[:] = own
         return x
 
     return copying
 
-# %% ../../nbs/5_library/02_compiler/11_batch.ipynb #638ebe8d
-def latent_loop(functions: Functions, table: Array, plan: Plan, compiling: bool) -> Callable[..., None]:
+# %% ../../nbs/5_library/02_compiler/11_batch.ipynb #8d644df2
+def latent_loop(functions: Functions, table: Array, plan: Plan, compiled: bool) -> Callable[..., None]:
     """The loop for a simulator that takes `u`."""
     run, measure, unpack = functions
-    view: Any = compiled_view if compiling else python_view
+    view: Function = compiled_view if compiled else python_view
     p, n_u, n_z, out_shape, n_data = plan
     at_theta, at_u, at_out, at_side = plan.edges()
     plain = len(table) == 1 and bool(table[0, 0] == NORMAL)
 
-    def loop(thetas: Any, n_thetas: int, zs: Any, n: int, cutoffs: Any, results: Any, work: Any, control: Any) -> None:
-        all_theta, z = view(thetas, (n_thetas, p), np.float64), view(zs, (n, n_z), np.float32)
-        cutoff, distances = view(cutoffs, (n,), np.float64), view(results, (n,), np.float64)
-        counters, flags = view(work, (HEADER,), np.float64), view(control, (1,), np.int64)
-        theta, u = view(work + 8 * at_theta, (p,), np.float64), view(work + 8 * at_u, (n_u,), np.float64)
-        out, side = view(work + 8 * at_out, out_shape, np.float64), view(work + 8 * at_side, (3, n_data), np.float64)
+    def loop(thetas: int, n_thetas: int, zs: int, n: int, cutoffs: int, results: int, work: int, control: int) -> None:
+        all_theta = view(thetas, (n_thetas, p), np.float64)
+        z = view(zs, (n, n_z), np.float32)
+        cutoff = view(cutoffs, (n,), np.float64)
+        distances = view(results, (n,), np.float64)
+        counters = view(work, (HEADER,), np.float64)
+        flags = view(control, (1,), np.int64)
+        theta = view(work + 8 * at_theta, (p,), np.float64)
+        u = view(work + 8 * at_u, (n_u,), np.float64)
+        out = view(work + 8 * at_out, out_shape, np.float64)
+        side = view(work + 8 * at_side, (3, n_data), np.float64)
         args, target = unpack(work + 8 * (at_side + 3 * n_data))
         for i in range(n):
             distances[i] = np.inf
@@ -188,7 +197,7 @@ def latent_loop(functions: Functions, table: Array, plan: Plan, compiling: bool)
                 continue
             for j in range(p):
                 theta[j] = all_theta[i if n_thetas > 1 else 0, j]
-            if plain and compiling:
+            if plain and compiled:
                 for j in range(0, n_u - 7, 8):
                     _widen(zs + 4 * (i * n_z + j), work + 8 * (at_u + j))
                 for j in range(n_u - n_u % 8, n_u):
@@ -208,27 +217,27 @@ def latent_loop(functions: Functions, table: Array, plan: Plan, compiling: bool)
 
     return loop
 
-# %% ../../nbs/5_library/02_compiler/11_batch.ipynb #d48e38b8
+# %% ../../nbs/5_library/02_compiler/11_batch.ipynb #87354c70
 @cache
-def compiled_batch(make: Callable[..., Any], functions: Functions, table: bytes, plan: Plan) -> Any:
+def compiled_batch(make: Function, functions: Functions, table: bytes, plan: Plan) -> Function:
     """The batch function of the loop that `make` builds over compiled functions, as a ctypes object."""
-    source = make(functions, np.frombuffer(table).reshape(-1, 5), plan, True)
-    loop, view = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(source), compiled_view
+    loop = part(make(functions, np.frombuffer(table).reshape(-1, 5), plan, True))
 
-    @numba.cfunc(types.void(*[types.intp] * 8))
     def batch(thetas: int, n_thetas: int, zs: int, n: int, cutoffs: int, results: int, work: int, control: int) -> None:
         try:
             loop(thetas, n_thetas, zs, n, cutoffs, results, work, control)
         except Exception:
-            view(work, (HEADER,), np.float64)[FAILED] = 1
-            view(control, (1,), np.int64)[HALT] = 1
+            compiled_view(work, (HEADER,), np.float64)[FAILED] = 1
+            compiled_view(control, (1,), np.int64)[HALT] = 1
 
-    function = batch.ctypes
-    function.owner = batch
+    with compiling():
+        built = numba.cfunc(types.void(*[types.intp] * 8))(batch)
+    function = built.ctypes
+    function.owner = built
     return function
 
-# %% ../../nbs/5_library/02_compiler/11_batch.ipynb #5821d0c7
-def python_batch(loop: Callable[..., None]) -> Any:
+# %% ../../nbs/5_library/02_compiler/11_batch.ipynb #89ee58ed
+def python_batch(loop: Callable[..., None]) -> Function:
     """The same for functions that numba cannot compile. `errors` maps a work array's address to what was raised."""
     errors: dict[int, BaseException] = {}
 
@@ -247,6 +256,6 @@ def python_batch(loop: Callable[..., None]) -> Any:
     return function
 
 
-def caught_by(batch: Any, work: Array) -> BaseException | None:
+def caught_by(batch: Function, work: Array) -> BaseException | None:
     """What a plain-Python batch function caught while it used `work`."""
     return getattr(batch, "errors", {}).pop(work.ctypes.data, None)

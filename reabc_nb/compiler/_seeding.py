@@ -5,27 +5,33 @@
 # %% auto #0
 __all__ = ['OldAndNew', 'seeded_generator', 'twin_generator']
 
-# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #4c710aa2
+# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #6232155a
 import ctypes
 import re
 import threading
+from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, overload, overload_method, register_model
 from numba.np.random.generator_core import NumPyRandomGeneratorTypeModel
 from numba.np.random.random_methods import random_interval
 
+from ._pointers import address_of, view
+from ..numerics._jit import Array, Function, Intrinsic, c_functions, inner_inline
 from ..numerics._random import bits
 
-# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #a9b93e79
+# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #bea59d1a
 class OldAndNew(np.random.Generator):
     """A generator that also has `randn`, `randint` and the other methods of a `RandomState`."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Function:
         if name.startswith("_") or not hasattr(np.random.RandomState, name):
             raise AttributeError(f"a NumPy generator has no attribute {name!r}")
         return lambda *values, **named: getattr(np.random.RandomState(self.bit_generator), name)(*values, **named)
@@ -41,23 +47,30 @@ def seeded_generator(seed: float) -> np.random.Generator:
     """
     return OldAndNew(np.random.PCG64(int(seed)))
 
-# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #f324f5b5
-def _next_bits(state: Any) -> Any:
+# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #42873b9c
+@inner_inline
+def _next_bits(address: int) -> np.uint64:
+    state = view(address, (2,), np.int64)
     state[1] += 1
     return bits(state[0], state[1])
 
 
-_SOURCES: dict[str, Any] = {}
+def _next_uint64(address: int) -> int:
+    return _next_bits(address)
 
 
-def _bit_sources() -> dict[str, Any]:
+def _next_uint32(address: int) -> int:
+    return _next_bits(address) >> np.uint64(32)
+
+
+def _next_double(address: int) -> float:
+    return (_next_bits(address) >> np.uint64(11)) * 2.0**-53
+
+
+@cache
+def _bit_sources() -> dict[str, Function]:
     """The three C functions, by the names that numba's generator gives them."""
-    if not _SOURCES:
-        advance, state = numba.njit(_next_bits), types.misc.CPointer(types.int64)
-        _SOURCES["uint64"] = numba.cfunc(types.uint64(state))(lambda s: advance(s))
-        _SOURCES["uint32"] = numba.cfunc(types.uint32(state))(lambda s: advance(s) >> np.uint64(32))
-        _SOURCES["double"] = numba.cfunc(types.float64(state))(lambda s: (advance(s) >> np.uint64(11)) * 2.0**-53)
-    return _SOURCES
+    return dict(zip(("uint64", "uint32", "double"), c_functions(_next_uint64, _next_uint32, _next_double)))
 
 # %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #a27d6f5b
 class _Guarded(types.NumPyRandomGeneratorType):
@@ -71,15 +84,15 @@ class _Guarded(types.NumPyRandomGeneratorType):
 _BARE = numba.typeof(np.random.default_rng(0))
 register_model(_Guarded)(NumPyRandomGeneratorTypeModel);
 
-# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #0d207106
+# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #d3102206
 @intrinsic
-def _assemble_generator(typing_context: Any, key: Any) -> Any:
+def _assemble_generator(typing_context: Context, key: types.Type) -> Intrinsic:
     """In compiled code, a generator at the start of the stream `key`."""
     generator_type = _Guarded()
     source_type = numba.typeof(np.random.default_rng(0).bit_generator)
-    addresses = {name: function.address for name, function in _bit_sources().items()}
+    addresses = {name: address_of(function) for name, function in _bit_sources().items()}
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]) -> ir.Value:
         state = cgutils.alloca_once(builder, cgutils.intp_t, size=2)
         builder.store(arguments[0], state)
         builder.store(cgutils.intp_t(0), builder.gep(state, [cgutils.intp_t(1)]))
@@ -130,7 +143,7 @@ _REFUSED = {  # each method's arguments, and when NumPy raises
 
 # %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #97abd9bb
 @intrinsic
-def _bare(typing_context: Any, generator: Any) -> Any:
+def _bare(typing_context: Context, generator: types.Type) -> Intrinsic:
     """The same generator with numba's own type, and so with numba's unchecked methods."""
     return _BARE(generator), lambda context, builder, signature, values: values[0]
 
@@ -160,15 +173,15 @@ def choose(rng, {parameters}, size=None):
 for _name, _rule in _REFUSED.items():
     _guard(_name, *_rule)
 
-# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #1a1aa425
-def _is_row(x: Any) -> bool:
+# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #aa952656
+def _is_row(x: types.Type) -> bool:
     """Whether a numba type is that of a vector of numbers."""
     return isinstance(x, types.Array) and x.ndim == 1 and isinstance(x.dtype, types.Number | types.Boolean)
 
 
 @overload_method(_Guarded, "shuffle", strict=False)
-def _shuffle(rng: Any, x: Any, axis: Any = 0) -> Any:
-    def shuffle_row(rng: Any, x: Any, axis: Any = 0) -> None:
+def _shuffle(rng: types.Type, x: types.Type, axis: types.Type | int = 0) -> Function:
+    def shuffle_row(rng: np.random.Generator, x: Array, axis: int = 0) -> None:
         if axis != 0 and axis != -1:
             raise IndexError("a vector has only one axis to shuffle")
         for i in range(len(x) - 1, 0, -1):
@@ -179,24 +192,25 @@ def _shuffle(rng: Any, x: Any, axis: Any = 0) -> Any:
 
 
 @overload_method(_Guarded, "permutation", strict=False)
-def _permutation(rng: Any, x: Any, axis: Any = 0) -> Any:
-    def of_range(rng: Any, x: Any, axis: Any = 0) -> Any:
+def _permutation(rng: types.Type, x: types.Type, axis: types.Type | int = 0) -> Function | None:
+    def of_range(rng: np.random.Generator, x: int, axis: int = 0) -> Array:
         order = np.arange(x)
         rng.shuffle(order)
         return order
 
-    def of_array(rng: Any, x: Any, axis: Any = 0) -> Any:
+    def of_array(rng: np.random.Generator, x: Array, axis: int = 0) -> Array:
         order = x.copy()
         rng.shuffle(order, axis)
         return order
 
     return of_range if isinstance(x, types.Integer) else of_array if isinstance(x, types.Array) else None
 
-# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #d3f83e4a
+# %% ../../nbs/5_library/02_compiler/02_seeding.ipynb #d373f83c
 def twin_generator(seed: float) -> np.random.Generator:
     """In Python, the generator that `seeded_generator` gives in compiled code."""
-    state, sources = np.array([int(seed), 0]), _bit_sources()
-    table = np.array([state.ctypes.data, *(sources[name].address for name in ("uint64", "uint32", "double", "uint64"))])
+    state = np.array([int(seed), 0])
+    sources = [address_of(_bit_sources()[name]) for name in ("uint64", "uint32", "double", "uint64")]
+    table = np.array([state.ctypes.data, *sources])
     wrap = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_char_p, ctypes.c_void_p)
     capsule = wrap(("PyCapsule_New", ctypes.pythonapi))(table.ctypes.data, _CAPSULE_NAME, None)
     return np.random.Generator(SimpleNamespace(capsule=capsule, lock=threading.RLock(), memory=(state, table)))  # type: ignore[arg-type]

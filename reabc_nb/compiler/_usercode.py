@@ -5,13 +5,12 @@
 # %% auto #0
 __all__ = ['LONGEST_TUPLE', 'REFUSALS', 'inline', 'compiled_copy', 'Uncompiler', 'plain_twin', 'from_python', 'why_refused']
 
-# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #7cd5ce14
+# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #75a0fffd
 import inspect
 import linecache
 import os
 import re
 from collections import namedtuple
-from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -23,23 +22,24 @@ from ._freezing import Copier, digest, is_settings
 from ._labels import is_record, native, typed
 from ._seeding import seeded_generator, twin_generator
 from ._sources import scope_of
-from ..numerics._jit import OptimiseLater
+from ..numerics._jit import Dispatcher, Function, compiling, part
 
 # %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #b8aee831
 def _without_keyword_only(function: FunctionType) -> None:
     """Turn the keyword-only parameters of `function` into ordinary ones, in place."""
-    code, defaults = function.__code__, function.__kwdefaults__ or {}
+    code = function.__code__
+    defaults = function.__kwdefaults__ or {}
     if code.co_kwonlyargcount and not code.co_flags & inspect.CO_VARARGS:
         names = code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
         function.__code__ = code.replace(co_argcount=code.co_argcount + len(names), co_kwonlyargcount=0)
         function.__defaults__ = (*(function.__defaults__ or ()), *map(defaults.get, names))
         function.__kwdefaults__ = None
 
-# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #4a1102cc
+# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #9e73111e
 LONGEST_TUPLE = 30  # a longer one is slow to compile
 
 
-def _as_constant(value: Any) -> Any:
+def _as_constant(value: Any) -> object:
     """A list, a dict or a plain object of settings, in a form that numba takes as a global."""
     if type(value) is list and value and all(isinstance(x, int | float) for x in value):
         return tuple(np.array(value).tolist()) if len(value) <= LONGEST_TUPLE else np.array(value)
@@ -50,10 +50,10 @@ def _as_constant(value: Any) -> Any:
         return make("Settings", vars(value))(*map(_as_constant, vars(value).values()))
     return value
 
-# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #05be9b47
-def inline(function: Callable[..., Any]) -> Any:
-    """Compile `function` to be inlined into its caller, and optimised there."""
-    return numba.njit(nogil=True, error_model="numpy", forceinline=True, pipeline_class=OptimiseLater)(function)
+# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #725d88e5
+def inline(function: Function) -> Function:
+    """Compile `function` to be inlined into its compiled caller, and optimised there."""
+    return part(function, forceinline=True)
 
 
 class _Compiler(Copier):
@@ -61,70 +61,73 @@ class _Compiler(Copier):
 
     def __init__(self, boundscheck: bool) -> None:
         super().__init__()
-        self.boundscheck, self.inlined = boundscheck, set[int]()
+        self.boundscheck = boundscheck
+        self.called_by_glue: set[int] = set()  # the ids of the originals
 
-    def value(self, value: Any, reader: FunctionType) -> Any:
+    def value(self, value: object, reader: FunctionType) -> object:
         if self.boundscheck and isinstance(value, FunctionType) and hasattr(value, "is_glue"):
             return compiled_copy(value, True)
         return _as_constant(super().value(value, reader))
 
-    def wrap(self, original: Any, plain: FunctionType) -> Any:
+    def wrap(self, original: Function, plain: FunctionType) -> Function:
         _without_keyword_only(plain)
         checks = self.boundscheck or bool(getattr(original, "targetoptions", {}).get("boundscheck"))
-        if not checks and (not self.seen or id(original) in self.inlined):
-            return inline(plain)
+        outermost = not self.seen
+        if id(original) in self.called_by_glue or (outermost and not self.boundscheck):
+            return part(plain, boundscheck=True) if checks else inline(plain)
         return numba.njit(nogil=True, error_model="numpy", boundscheck=checks, no_cfunc_wrapper=True)(plain)
 
-    def scope(self, source: FunctionType) -> dict[str, Any]:
+    def scope(self, source: FunctionType) -> dict[str, object]:
         if hasattr(source, "is_glue"):
-            self.inlined |= set(map(id, scope_of(source).values()))
+            self.called_by_glue |= set(map(id, scope_of(source).values()))
         return {"abs": np.abs} | super().scope(source)  # numba's built-in abs refuses arrays
 
-# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #9e2f8243
-_COMPILED: dict[tuple[str, bool], tuple[Any, Any]] = {}
+# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #8f9c0ccd
+_COMPILED: dict[tuple[str, bool], tuple[Dispatcher, Function]] = {}
 
 
-def compiled_copy(function: Any, boundscheck: bool) -> Any:
-    """A lazily compiled copy of a frozen function."""
+def compiled_copy(function: Function, boundscheck: bool) -> Dispatcher:
+    """A lazily compiled copy of a frozen function. Python may call it only if it has bounds checks."""
     key = digest(function, identity=True), boundscheck
     if key not in _COMPILED:
         _COMPILED[key] = _Compiler(boundscheck).function(function), function
     return _COMPILED[key][0]
 
-# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #5546a02a
+# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #9eabf10a
 class Uncompiler(Copier):
     """Copies functions as plain Python."""
 
-    def value(self, value: Any, reader: FunctionType) -> Any:
+    def value(self, value: object, reader: FunctionType) -> object:
         return twin_generator if value is seeded_generator else super().value(value, reader)
 
 
-def plain_twin(function: Any) -> Any:
+def plain_twin(function: Function) -> Function:
     """A copy in which none of the user's code is compiled, and which draws the numbers that compiled code does."""
     return Uncompiler().function(function)
 
-# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #9cc5f523
+# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #fe3f6f5d
 class _Boxed:
     """A compiled function that takes and returns Python's own values."""
 
-    def __init__(self, compiled: Any) -> None:
+    def __init__(self, compiled: Dispatcher) -> None:
         self.compiled = compiled
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         arguments = tuple(map(typed, arguments))
         if not self.compiled.signatures:
             try:
-                self.compiled.compile(tuple(map(numba.typeof, arguments)))
+                with compiling():
+                    self.compiled.compile(tuple(map(numba.typeof, arguments)))
             except Exception as error:  # numba's refusals come in every class
                 raise numba.core.errors.NumbaError(str(error) or repr(error)) from error
         return native(self.compiled(*arguments))
 
 
-def from_python(function: Any, compiled: bool) -> Callable[..., Any]:
+def from_python(function: Function, compiled: bool) -> Function:
     """`function`, with bounds checks if it is `compiled`, as one that takes and returns Python's own values."""
     return _Boxed(compiled_copy(function, True)) if compiled else function
 
-# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #f6628400
+# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #2658462c
 REFUSALS = (numba.core.errors.NumbaError, numba.core.errors.UnsupportedBytecodeError)
 
 
@@ -160,7 +163,7 @@ def why_refused(error: Exception) -> str:
     where = ""
     for file, line in places[:1]:  # numba shortens the name under which a notebook keeps its cell
         source = (linecache.getline(file, line) or linecache.getline(os.path.abspath(file), line)).strip()
-        where = f"at line {line}, " + f"`{source}`, " * bool(source)
+        where = f"at line {line}, `{source}`, " if source else f"at line {line}, "
     found = ((remedy, re.search(pattern, text)) for pattern, remedy in _REMEDIES.items())
     remedies = (remedy.format(*match.groups()) for remedy, match in found if match)
     return where + next(remedies, "it does something that numba cannot. Use only numbers, NumPy arrays and loops")

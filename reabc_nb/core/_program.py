@@ -7,7 +7,7 @@ __all__ = ['SPOILT', 'SCALING', 'CONTROL_WORDS', 'Outcome', 'WITNESSES', 'WITNES
            'ENOUGH_SECONDS', 'LONG_SECONDS', 'Overreach', 'Program', 'outcome', 'disagreement', 'Witness',
            'witnesses_of']
 
-# %% ../../nbs/5_library/08_core/06_program.ipynb #e343b63d
+# %% ../../nbs/5_library/08_core/06_program.ipynb #cf040cb7
 import copy
 import time
 from collections.abc import Iterable
@@ -47,7 +47,7 @@ from ..graph._graph import Unstageable
 from ..inputs._data import Data
 from ..inputs._recipe import new_problem
 from ..inputs._scales import automatic_scale
-from ..numerics._jit import Array
+from ..numerics._jit import Array, Function
 from ..numerics._random import normals
 
 # %% ../../nbs/5_library/08_core/06_program.ipynb #d1d14302
@@ -57,7 +57,7 @@ SPOILT = "the model writes into the data or into one of its args, which it must 
 class Overreach(Exception):
     """A shortcut, such as moving draws apart or softening the kernel, has proved unsound for this model."""
 
-# %% ../../nbs/5_library/08_core/06_program.ipynb #a23a80f8
+# %% ../../nbs/5_library/08_core/06_program.ipynb #12ed98ba
 SCALING = {True: 400, False: 40}  # simulations behind an automatic scale, compiled and not
 CONTROL_WORDS = 24  # three cache lines: for HALT and LIMITED, for ALLOWANCE, and for COMPILING
 
@@ -102,7 +102,6 @@ class Program:
         self._intact = digest(self._values)
         self._batch: Any = None
         self._packed = np.empty(0)
-        self._functions = Functions(on_copies(runner.glue), self.measuring, None)
         if self.compiled:
             self._packed, unpack = pack(self._values, fixed=not runner.serves_any_data)
             run = compiled_copy(runner.glue, boundscheck=runner.serves_any_data)
@@ -149,19 +148,19 @@ class Program:
         """A draw of `u`, which is the same whenever `key` is."""
         return self.runner.fresh_u(key)
 
-    def simulate(self, theta: Array, u: Any) -> Any:
+    def simulate(self, theta: Array, u: Array) -> Any:
         """One simulation. If it failed, it has the form of the data, and is all NaN."""
         with ending():
             return self._simulate(theta, u)
 
-    def _simulate(self, theta: Array, u: Any) -> Any:
+    def _simulate(self, theta: Array, u: Array) -> Any:
         x = self.runner.run(np.array(theta, dtype=float), copy.copy(u))
         if x is None or absent(x):
             blank = self.observations.matched._replace(values=self.observed.values * np.nan)
             return blank.in_form(self.observations.raw)
         return x
 
-    def distance(self, x: Any, cutoff: float = np.inf, measure: Any = None) -> float:
+    def distance(self, x: Any, cutoff: float = np.inf, measure: Function | None = None) -> float:
         """The distance of a simulation from the data. `measure` stands in for the usual glue."""
         return (measure or self._measure)(native(x), cutoff, self._side.copy(), *self._values)
 
@@ -202,7 +201,7 @@ class Program:
             self._batch = compiled_batch(runner.make_loop, self._functions, runner.table().tobytes(), self.plan)
         elif self._batch is None:
             values = self._values
-            functions = self._functions._replace(unpack=lambda address: values)
+            functions = Functions(on_copies(runner.glue), self.measuring, lambda address: values)
             self._batch = python_batch(runner.make_loop(functions, runner.table(), self.plan, False))
         return self._batch
 
@@ -311,11 +310,13 @@ def _raise_failure(program: Program, sim: Simulator) -> None:
     cause = cause or _provoked(program, theta, u)
     raise simulator_error(program.names, theta, cause) from cause
 
-# %% ../../nbs/5_library/08_core/06_program.ipynb #6543461b
+# %% ../../nbs/5_library/08_core/06_program.ipynb #2274cc5e
 Outcome = tuple[Array, Array]
 
 
-def outcome(program: Program, theta: Array, u: Any, glue: Glue | None = None, measure: Any = None) -> Outcome:
+def outcome(
+    program: Program, theta: Array, u: Array, glue: Glue | None = None, measure: Function | None = None
+) -> Outcome:
     """A simulation's numbers and its distance. `glue` and `measure` replace the copies that Python usually calls."""
     x = program.runner.run(theta, copy.copy(u), glue)
     if x is None or absent(x):

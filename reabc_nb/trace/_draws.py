@@ -5,22 +5,22 @@
 # %% auto #0
 __all__ = ['GRACE_FACTOR', 'GRACE_DRAWS', 'ENDED', 'refuse', 'Entrances', 'entrances']
 
-# %% ../../nbs/5_library/03_trace/02_draws.ipynb #d53d8d72
+# %% ../../nbs/5_library/03_trace/02_draws.ipynb #91d585c8
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..compiler._pointers import view
 from ..numerics._counts import count_at
-from ..numerics._jit import c_function, inner, inner_inline
+from ..numerics._jit import Function, c_functions, inner, inner_inline
 from ..numerics._laws import FLAT, GAMMA, GAUSSIAN, POISSON, fresh, quantile, valid
 from ..numerics._random import bits, branch
 from ._tape import ENDLESS, INVALID, ROOT, SLOT, STORED, head_at, node_at, visit
 
 # %% ../../nbs/5_library/03_trace/02_draws.ipynb #1e7c467d
 @inner_inline
-def _unit_draw(head: Any, i: int, law: int, s: float, t: float) -> float:
+def _unit_draw(head: np.record, i: int, law: int, s: float, t: float) -> float:
     """The unit draw for the `i`-th draw of the present request."""
     at = head.first + i
     has_slot = i < head.kept
@@ -36,7 +36,9 @@ def _unit_draw(head: Any, i: int, law: int, s: float, t: float) -> float:
         slot.filled = 1
         slot.entry = head.drawn
         slot.e = e
-        slot.law, slot.s, slot.t = law, s, t
+        slot.law = law
+        slot.s = s
+        slot.t = t
     return e
 
 # %% ../../nbs/5_library/03_trace/02_draws.ipynb #9a562543
@@ -48,7 +50,10 @@ def refuse(tape: int, node: int, first: float, second: float) -> float:
     """Mark the run as a miss, because of a draw with these arguments."""
     head = head_at(tape)
     if not head.fault:
-        head.fault, head.fault_node, head.fault_0, head.fault_1 = INVALID, node, first, second
+        head.fault = INVALID
+        head.fault_node = node
+        head.fault_0 = first
+        head.fault_1 = second
         head.limit = min(head.limit, GRACE_FACTOR * head.drawn + GRACE_DRAWS)
     return 0.0
 
@@ -56,11 +61,16 @@ def refuse(tape: int, node: int, first: float, second: float) -> float:
 @inner_inline
 def _begin_request(tape: int, index: int, law: int, n: int) -> bool:
     """Find the slots for `n` draws. Returns whether the run may go on."""
-    head, node, first = head_at(tape), node_at(tape, index), visit(tape, index, n)
-    node.law, head.first, head.kept = law, node.offset + first, max(min(node.capacity - first, n), 0)
+    head = head_at(tape)
+    node = node_at(tape, index)
+    first = visit(tape, index, n)
+    node.law = law
+    head.first = node.offset + first
+    head.kept = max(min(node.capacity - first, n), 0)
     head.limit -= head.toll
     if head.drawn + n > head.limit and not head.fault:
-        head.fault, head.fault_node = INVALID if head.nans else ENDLESS, index
+        head.fault = INVALID if head.nans else ENDLESS
+        head.fault_node = index
     return head.drawn + n <= head.limit
 
 # %% ../../nbs/5_library/03_trace/02_draws.ipynb #f8120e72
@@ -69,12 +79,16 @@ def _one(tape: int, index: int, i: int, law: int, s: float, t: float, loc: float
     """The `i`-th draw of the present request."""
     head = head_at(tape)
     if GAMMA <= law < POISSON and (s != s or t != t):
-        law, s, t, scale = GAUSSIAN, 0.0, 0.0, np.nan
+        law = GAUSSIAN
+        s = 0.0
+        t = 0.0
+        scale = np.nan
     if scale < 0 or not valid(law, s, t) or (law == FLAT and not abs(loc) + scale < np.inf):
         head.drawn += 1
         return refuse(tape, index, loc, scale) if valid(law, s, t) else refuse(tape, index, s, t)
     if law == GAMMA and s == 0:  # always zero
-        law, scale = GAUSSIAN, 0.0
+        law = GAUSSIAN
+        scale = 0.0
     e = _unit_draw(head, i, law, s, t)
     head.drawn += 1
     x = np.floor(e + 0.5) if law >= POISSON else loc + scale * e
@@ -83,7 +97,7 @@ def _one(tape: int, index: int, i: int, law: int, s: float, t: float, loc: float
 
 # %% ../../nbs/5_library/03_trace/02_draws.ipynb #6b0c29b5
 @inner_inline
-def _unmarked(head: Any, n: int, law: int, s: float, t: float, loc: float, scale: float) -> bool:
+def _unmarked(head: np.record, n: int, law: int, s: float, t: float, loc: float, scale: float) -> bool:
     """Whether these are ordinary draws that nobody will move. They then skip the bookkeeping, and come out the same."""
     ordinary = 0 <= scale < np.inf and abs(loc) < np.inf and (law < GAMMA or (s > 0 and valid(law, s, t)))
     return head.drawn + n <= head.unmarked and ordinary
@@ -120,9 +134,12 @@ def _draw_many(
     s: float, ss: int, t: float, ts: int, loc: float, locs: int, scale: float, scales: int,
 ) -> float:  # fmt: skip
     """Each argument is a number, or the address of `n` of them."""
-    head, x = head_at(tape), view(out, (n,), np.float64)
+    head = head_at(tape)
+    x = view(out, (n,), np.float64)
     if not (ss or ts or locs or scales) and _unmarked(head, n, law, s, t, loc, scale):
-        key, first, head.drawn = head.key, head.drawn, head.drawn + n
+        key = head.key
+        first = head.drawn
+        head.drawn = head.drawn + n
         for i in range(n):
             x[i] = _unmarked_draw(key, first + i, law, s, t, loc, scale)
         return 0.0
@@ -151,7 +168,8 @@ def _begin(tape: int, table: int, row: int) -> float:
         node.row = -1
         node.most = node.count = 0
     if head.mode == STORED:
-        head.normals, word = normals, np.uint64(0)
+        head.normals = normals
+        word = np.uint64(0)
         for j in range(max(head.n_normals - 3, 0), head.n_normals):
             word = bits(word, view(normals, (j + 1,), np.int32)[j])
         head.key = branch(word, 0)
@@ -168,19 +186,18 @@ def _turn(tape: int, index: int) -> float:
 def _refuse(tape: int, index: int, first: float, second: float) -> float:
     return refuse(tape, index, first, second)
 
-# %% ../../nbs/5_library/03_trace/02_draws.ipynb #32b50dcc
+# %% ../../nbs/5_library/03_trace/02_draws.ipynb #cbed62d6
 class Entrances(NamedTuple):
     """The C functions, which Python and compiled code call alike."""
 
-    begin: Any
-    turn: Any
-    refuse: Any
-    draw: Any
-    draw_many: Any
+    begin: Function
+    turn: Function
+    refuse: Function
+    draw: Function
+    draw_many: Function
 
 
 @cache
 def entrances() -> Entrances:
     """Compile them, or load them from the cache."""
-    functions: list[Any] = [_begin, _turn, _refuse, _draw, _draw_many]
-    return Entrances(*map(c_function, functions))
+    return Entrances(*c_functions(_begin, _turn, _refuse, _draw, _draw_many))

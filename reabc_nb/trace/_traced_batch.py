@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['ways_to_trace', 'reseeded', 'tracer_at', 'traced_loop']
 
-# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #f4d6d30c
+# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #04aadb4f
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -20,15 +20,15 @@ from ..compiler._pointers import view as compiled_view
 from ..compiler._seeding import seeded_generator
 from ..compiler._sources import users_function
 from ..compiler._usercode import inline
-from ..numerics._jit import Array
+from ..numerics._jit import Array, Function
 from ._draws import entrances
 from ._generator import Lease, seed_from
 from ._rewriting import Outline, Site, rewrite, seeds_a_global_stream
 from ._tape import INVALID, ROOT, head_at
 from ._tracer import Tracer, head_of, placed
 
-# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #22599f0b
-def _drawing_first(way: Way, text: str, *lines: str, **scope: Any) -> Way:
+# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #a0bed0ac
+def _drawing_first(way: Way, text: str, *lines: str, **scope: object) -> Way:
     """`way` after some `lines`, in which `rng` is the tracer at a new place."""
     outline = copy.deepcopy(way.outline) or Outline()
     outline.sites.append(Site(node := outline.add(ROOT, False), "the whole simulator", text))
@@ -60,17 +60,17 @@ def reseeded(way: Way) -> Way:
     """`way`, with the global random streams seeded by one draw before each run."""
     return _drawing_first(seeding_streams(way, "_seed_from(rng)"), "a global random stream")
 
-# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #7a19f542
-def tracer_at(tape: int, compiled: bool) -> Any:
+# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #7b4aa0d1
+def tracer_at(tape: int, compiled: bool) -> AbstractContextManager[Any]:
     """A context that gives the `rng` for a simulator that is called from Python."""
     return nullcontext(Tracer(tape, -1)) if compiled else Lease(tape)
 
-# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #559fa1a2
-def _attempt(functions: Functions, compiling: bool) -> Callable[..., float]:
+# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #8d7f4418
+def _attempt(functions: Functions, compiled: bool) -> Callable[..., float]:
     """A function that makes one simulation and returns its distance; compiled, it returns -1 for an exception."""
     run, measure, _ = functions
 
-    def in_python(theta: Array, tape: int, cutoff: float, side: Array, args: Any, target: Any) -> float:
+    def in_python(theta: Array, tape: int, cutoff: float, side: Array, args: object, target: object) -> float:
         head = head_of(tape)
         try:
             with Lease(tape) as rng:
@@ -81,11 +81,11 @@ def _attempt(functions: Functions, compiling: bool) -> Callable[..., float]:
             raise
         return np.inf if head.fault else measure(x, cutoff, side, args, target)
 
-    def once(theta: Array, tape: int, cutoff: float, side: Array, args: Any, target: Any) -> float:
+    def once(theta: Array, tape: int, cutoff: float, side: Array, args: object, target: object) -> float:
         x = run(theta, Tracer(np.int64(tape), -1), None, args)
         return np.inf if head_at(tape).fault else measure(x, cutoff, side, args, target)
 
-    def guarded(theta: Array, tape: int, cutoff: float, side: Array, args: Any, target: Any) -> float:
+    def guarded(theta: Array, tape: int, cutoff: float, side: Array, args: object, target: object) -> float:
         try:
             return compiled_once(theta, tape, cutoff, side, args, target)
         except Exception:
@@ -93,19 +93,25 @@ def _attempt(functions: Functions, compiling: bool) -> Callable[..., float]:
             return np.inf if head.fault == INVALID or head.nans else -1.0
 
     compiled_once = inline(once)
-    return inline(guarded) if compiling else in_python
+    return inline(guarded) if compiled else in_python
 
-# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #dddbdefc
-def traced_loop(functions: Functions, table: Array, plan: Plan, compiling: bool) -> Callable[..., None]:
+# %% ../../nbs/5_library/03_trace/10_traced_batch.ipynb #493a5ad6
+def traced_loop(functions: Functions, table: Array, plan: Plan, compiled: bool) -> Callable[..., None]:
     """The loop for a traced simulator. It serves data of any length."""
-    attempt, begin, unpack, p = _attempt(functions, compiling), entrances().begin, functions.unpack, plan.n_theta
-    view: Any = compiled_view if compiling else python_view
+    attempt = _attempt(functions, compiled)
+    begin = entrances().begin
+    unpack = functions.unpack
+    p = plan.n_theta
+    view: Function = compiled_view if compiled else python_view
     at_theta, _, at_tape, at_side = plan.edges()
 
-    def loop(thetas: Any, n_thetas: int, zs: Any, n: int, cutoffs: Any, results: Any, work: Any, control: Any) -> None:
-        all_theta, theta = view(thetas, (n_thetas, p), np.float64), view(work + 8 * at_theta, (p,), np.float64)
-        cutoff, distances = view(cutoffs, (n,), np.float64), view(results, (n,), np.float64)
-        counters, flags = view(work, (HEADER,), np.float64), view(control, (1,), np.int64)
+    def loop(thetas: int, n_thetas: int, zs: int, n: int, cutoffs: int, results: int, work: int, control: int) -> None:
+        all_theta = view(thetas, (n_thetas, p), np.float64)
+        theta = view(work + 8 * at_theta, (p,), np.float64)
+        cutoff = view(cutoffs, (n,), np.float64)
+        distances = view(results, (n,), np.float64)
+        counters = view(work, (HEADER,), np.float64)
+        flags = view(control, (1,), np.int64)
         side = view(work + 8 * at_side, (3, int(counters[N_DATA])), np.float64)
         args, target = unpack(work + 8 * (at_side + side.size))
         for i in range(n):

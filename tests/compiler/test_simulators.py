@@ -20,6 +20,7 @@ from support import (
 )
 
 from reabc_nb import ABCWarning, Model, Normal, Seed, seeded_generator
+from reabc_nb.core._model import program_of
 
 
 def build(simulate, **options):
@@ -166,3 +167,22 @@ def test_a_summary_and_a_custom_distance():
     chance = normal_likelihood(3**0.5 * mu, 3**0.5 * 0.1, y=np.array([3**0.5 * Y.mean()]))
     fits = assert_exact("smc2", model, on_grid(mu, stats.norm(0, 2).pdf(mu) * 0.002 * chance), tolerance=0.2)
     assert np.isnan(fits[0].log_evidence_density)
+
+
+@pytest.mark.slow
+def test_code_that_recurses_is_compiled_whole():
+    """numba calls a recursion through another function by address, and its stable sort recurses too."""
+
+    def down(x, n):
+        return x if n == 0 else across(x, n - 1)
+
+    def across(x, n):
+        return x if n == 0 else down(x + 1.0, n - 1)
+
+    def simulate(theta, u):
+        return down(theta[0], 4) + u[np.argsort(u, kind="mergesort")]
+
+    model = Model(simulate, prior={"mu": stats.norm()}, observed=np.zeros(30), latent=30)
+    z = np.linspace(1, -1, 30, dtype=np.float32)[None]
+    assert model.compiled
+    assert np.allclose(program_of(model).distances(np.zeros((1, 1)), z), np.linalg.norm(2 + z))
