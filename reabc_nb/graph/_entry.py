@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['machine_address', 'execute_at']
 
-# %% ../../nbs/5_library/04_graph/11_entry.ipynb #2f468fe2
+# %% ../../nbs/5_library/04_graph/11_entry.ipynb #2510c824
 from functools import cache
 from typing import Any
 
@@ -14,14 +14,13 @@ import numpy as np
 from numba.extending import intrinsic
 
 from ._machine import INSTRUCTION, Lanes, execute, new_lanes
-from ..numerics._jit import DEBUGGING, Array, compile_as
+from ..numerics._jit import Array, compile_as
 
-# %% ../../nbs/5_library/04_graph/11_entry.ipynb #c369caea
+# %% ../../nbs/5_library/04_graph/11_entry.ipynb #f05f182d
 @cache
 def machine_address() -> int:
     """Where the compiled `execute` is. This compiles it, if need be."""
-    if DEBUGGING:
-        return 0
+
     example = np.zeros(0, INSTRUCTION), 0, 0, new_lanes(1, 1, 1, 1, np.zeros(1, np.int64)), 1
     execute(*example)
     compiled = execute.overloads[tuple(map(numba.typeof, example))]

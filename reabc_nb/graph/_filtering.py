@@ -6,13 +6,14 @@
 __all__ = ['WIDEST', 'WIDEST_WITH_CALLS', 'CACHED', 'RUNNING', 'SLIVER', 'run', 'run_around_slivers', 'log_estimates',
            'path_streams']
 
-# %% ../../nbs/5_library/04_graph/16_filtering.ipynb #9f602f0b
+# %% ../../nbs/5_library/04_graph/16_filtering.ipynb #f38ad2c0
 from collections.abc import Iterator
 
 import numpy as np
 
 from . import _operations as ops
 from ._assembling import Code
+from ._entry import machine_address
 from ._graph import Unstageable
 from ._machine import execute, new_lanes
 from ._particles import run_filter, trace_back
@@ -69,7 +70,7 @@ def run_around_slivers(code: Code, inputs: Array, from_prior: Array, control: Ar
             run(code, moved[i, None], control=control)
     return results
 
-# %% ../../nbs/5_library/04_graph/16_filtering.ipynb #a8de6293
+# %% ../../nbs/5_library/04_graph/16_filtering.ipynb #f8f4c761
 def _filters(code: Code, inputs: Array, keys: Array, size: int, control: Array, ancestors: Array) -> Iterator[float]:
     if code.plan:
         inputs = carry_out(code.plan, inputs, keys, control)
@@ -78,7 +79,7 @@ def _filters(code: Code, inputs: Array, keys: Array, size: int, control: Array, 
 
     for row, key in zip(inputs, keys.tolist()):
         lanes.inputs[:] = row[:, None]
-        estimate = run_filter(code, lanes, key, ancestors)
+        estimate = run_filter(machine_address(), code, lanes, key, ancestors)
         if estimate == np.inf and not control[0]:
             raise Unstageable(ENDLESS)
         yield estimate

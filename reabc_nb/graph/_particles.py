@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['INSTALMENT', 'run_filter', 'trace_back']
 
-# %% ../../nbs/5_library/04_graph/15_particles.ipynb #5a3cfe45
+# %% ../../nbs/5_library/04_graph/15_particles.ipynb #1d8bcd28
 import math
 
 import numpy as np
 
 from ._assembling import Code
-from ._machine import OWED, Lanes, execute, stream_of
+from ._entry import execute_at
+from ._machine import OWED, Lanes, stream_of
 from ..numerics._elementary import exp
 from ..numerics._jit import Array, compiled_bare, compiled_sum, copy_row, inner
 from ..numerics._packs import over_lanes, where
@@ -85,9 +86,9 @@ def _pay(log_weights: Array, owed: Array, most: float) -> None:
         log_weights[i] += paid
         owed[i] -= paid
 
-# %% ../../nbs/5_library/04_graph/15_particles.ipynb #238e9f96
+# %% ../../nbs/5_library/04_graph/15_particles.ipynb #10b97a4e
 @compiled_bare
-def run_filter(code: Code, lanes: Lanes, key: int, ancestors: Array) -> float:
+def run_filter(machine: int, code: Code, lanes: Lanes, key: int, ancestors: Array) -> float:
     """The log estimate; infinity if a loop did not end. `ancestors` are recorded, if each segment has a row."""
     n = lanes.size
     log_weights = lanes.results[0]
@@ -98,7 +99,7 @@ def run_filter(code: Code, lanes: Lanes, key: int, ancestors: Array) -> float:
         log_weights[i] = owed[i] = 0.0
     log_estimate = 0.0
     for k, end in enumerate(code.ends):
-        if not execute(code.steps, code.ends[k - 1] if k else 0, end, lanes, n):
+        if not execute_at(machine, code.steps, code.ends[k - 1] if k else 0, end, lanes, n):
             return np.inf
         state = code.state[code.edges[k] : code.edges[k + 1]]
         chosen = ancestors[min(k, len(ancestors) - 1)]
