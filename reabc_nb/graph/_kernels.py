@@ -5,17 +5,17 @@
 # %% auto #0
 __all__ = ['RUN', 'ONE', 'LISTED', 'KNOWN', 'Ports', 'run_kernel']
 
-# %% ../../nbs/5_library/04_graph/12_kernels.ipynb #777ac3f1
+# %% ../../nbs/5_library/04_graph/12_kernels.ipynb #e6f99dc1
 from typing import NamedTuple
 
 import numpy as np
 
 from ._entry import execute_at
 from ._machine import Lanes
-from ..numerics._jit import Array, compiled_bare, compiled_sum, inner_inline
+from ..numerics._jit import Array, compiled_bare, inner_inline, sum_row
 from ..numerics._random import branch
 
-# %% ../../nbs/5_library/04_graph/12_kernels.ipynb #ccb9c132
+# %% ../../nbs/5_library/04_graph/12_kernels.ipynb #d8266e21
 RUN, ONE, LISTED, KNOWN = range(4)
 
 
@@ -46,18 +46,10 @@ def _load(kind: int, start: int, ports: Ports, row: Array, first: int, lanes: Ar
             lanes[i] = source[i]
 
 
-@compiled_sum
-def _sum(x: Array) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += x[i]
-    return total
-
-
 @inner_inline
 def _store(kind: int, start: int, ports: Ports, row: Array, first: int, lanes: Array) -> None:
     if kind == ONE:
-        row[start] += _sum(lanes)
+        row[start] += sum_row(lanes)
     elif kind == LISTED:
         places = ports.places[start + first :]
         quarter = len(lanes) // 4

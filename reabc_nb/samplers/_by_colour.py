@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LEAST_STOCK', 'AGREEMENT', 'Scratch', 'Work', 'move_by_colour', 'move_draws']
 
-# %% ../../nbs/2_method/11_long_series.ipynb #a8a94297
+# %% ../../nbs/2_method/11_long_series.ipynb #5dd8a21f
 import math
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from ..compiler._batch import OVERREACHED, Simulator, halted, simulate_one
 from ..compiler._pointers import by_reference, keep_alive
-from ..numerics._jit import Array, compiled, compiled_sum, either, inner, inner_inline
+from ..numerics._jit import Array, compiled, either, inner, inner_inline, sum_row
 from ..numerics._random import branch, fill_exponential, fill_normal, padded
 from ._moves import move_particles
 from ..smc._sparsity import OutputPattern
@@ -79,16 +79,8 @@ def _keep(draws: Array, z: Array, olds: Array, news: Array, taken: Array) -> int
         z[draws[k]], count = either(taken[k] > 0, news[k], olds[k]), count + (taken[k] > 0)
     return count
 
-# %% ../../nbs/2_method/11_long_series.ipynb #c641d22c
+# %% ../../nbs/2_method/11_long_series.ipynb #ff90b379
 AGREEMENT = 1e-9  # between a squared misfit and its prediction, as a share of the two's usual size
-
-
-@compiled_sum
-def _total(squares: Array) -> float:
-    total = 0.0
-    for j in range(len(squares)):
-        total += squares[j]
-    return total
 
 
 @inner_inline
@@ -103,7 +95,8 @@ def _sweep(
     at: int,
 ) -> int:
     """One sweep of one particle. Returns how many draws it moved, or -1 after a miss, for which no one is to blame."""
-    allowed, accepted = 2 * tolerance**2 if sim.gaussian else tolerance**2 * (1 + 1e-13) - _total(scratch.squares), 0
+    allowed = 2 * tolerance**2 if sim.gaussian else tolerance**2 * (1 + 1e-13) - sum_row(scratch.squares)
+    accepted = 0
     for colour in range(len(pattern.classes) - 1):
         low, high = pattern.classes[colour], pattern.classes[colour + 1]
         draws, olds, taken = pattern.draws[low:high], scratch.olds[low:high], scratch.taken[low:high]
