@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['replicate', 'LikelihoodEstimate', 'rare_event_smc']
 
-# %% ../../nbs/5_library/13_samplers/03_rare_event.ipynb #8c71c8c5
+# %% ../../nbs/5_library/13_samplers/03_rare_event.ipynb #90905b64
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -21,8 +21,9 @@ from ..running._endings import misses_warning
 from ..running._pool import Pool, Stop, Worker, spans
 from ..running._run import Run, Tolerance, with_shared_help
 from ..running._tuning import Tuning, survival_floor
-from ._inner import InnerParticles, Rules, estimate, inner_particles_at, new_inner_particles
+from ._inner import InnerParticles, Rules, inner_particles_at, new_inner_particles
 from ._ladder import Ladder, advance
+from ._pmmh import pmmh_step
 from ._rejection import draw_particles
 from ..smc._adaptation import next_tolerance
 from ..smc._settling import creeping
@@ -56,14 +57,15 @@ def _pilot(
         visited.append(tolerance)
     return ladder
 
-# %% ../../nbs/5_library/13_samplers/03_rare_event.ipynb #f125ad1e
+# %% ../../nbs/5_library/13_samplers/03_rare_event.ipynb #5ce04a55
 def _replay(
     worker: Worker, theta: Array, n_u: int, schedule: Array, rules: Rules, keys: list[int], keep: bool
 ) -> tuple[list[float], InnerParticles | None]:
     inner_set = new_inner_particles(n_u, worker.sim.n_z)
+    unread = new_inner_particles(1, n_u, worker.sim.n_z)  # where the step copies a set that has not died
+    threshold = np.full(1, -np.inf)
     logs = [
-        estimate(worker.sim, theta, inner_set, schedule, rules, np.full(len(schedule) + 1, key), -np.inf)
-        for key in keys
+        pmmh_step(worker.sim, unread, inner_set, theta, threshold, np.array([key]), schedule, rules)[0] for key in keys
     ]
     return logs, inner_set if keep else None
 
@@ -90,7 +92,7 @@ class LikelihoodEstimate:
     weights: Array  # (n_u,), all zero if that replicate died
     n_simulations: int  # the pilot's included
 
-# %% ../../nbs/5_library/13_samplers/03_rare_event.ipynb #c6b21a80
+# %% ../../nbs/5_library/13_samplers/03_rare_event.ipynb #7ef5f81c
 @with_shared_help
 def rare_event_smc(
     model: Model,
@@ -128,7 +130,7 @@ def rare_event_smc(
     ladder = Ladder(run.program, run.tuning)
     with run as pool:
         layout = run.program.layout
-        pool.reserve(n_u * (8 * layout.n_u + 40), n_u * (4 * layout.n_z + 40) * pool.threads, "Lower n_u.")
+        pool.reserve(n_u * (8 * layout.n_u + 40), 2 * n_u * (4 * layout.n_z + 40) * pool.threads, "Lower n_u.")
         try:
             [ladder] = pool.map(_pilot, [(at, ladder, n_u, run.floor, run.schedule, derive(run.key, "pilot"))])
             run.bar.show(run.floor, "schedule built")
