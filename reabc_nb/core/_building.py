@@ -100,14 +100,17 @@ def build_black_box(problem: Problem) -> Program:
             return build_program(problem)
     return _on_trust(untraced(problem))
 
-# %% ../../nbs/5_library/08_core/11_building.ipynb #7e8a2a84
+# %% ../../nbs/5_library/08_core/11_building.ipynb #08aaf789
 def _in_plain_python(problem: Problem) -> Problem:
     """The problem as a black box, with none of the user's functions compiled."""
     copier = Copier()
     simulate, *rule = (
         copier.function(x) if users_function(x) else x for x in (problem.recipe.simulate, *problem.recipe.rule)
     )
-    return untraced(problem).with_recipe(simulate=simulate, rule=Rule._make(rule))
+    plain = Rule._make(rule)
+    if isinstance(plain.scale, str) and plain.scale == "auto":  # which takes many simulations, and finds no fault
+        plain = plain._replace(scale=1.0)
+    return untraced(problem).with_recipe(simulate=simulate, rule=plain)
 
 
 def _is_certain(error: Exception) -> bool:
