@@ -5,22 +5,23 @@
 # %% auto #0
 __all__ = ['MOST_LINES', 'Outcome', 'AGREEMENT', 'GROWING', 'TooLong', 'Differs', 'counting_lines', 'plainly', 'Fault', 'audit']
 
-# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #fb96a823
+# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #7cf325aa
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from types import FrameType
+from typing import NamedTuple
 
 import numpy as np
 
 from ._probe import name_values, simulator_error
 from ._watching import hurried
-from ..numerics._jit import Array, Clock
+from ..numerics._jit import Array, Clock, Function
 
-# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #62470c2b
+# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #19025a70
 MOST_LINES = 3_000_000  # of the user's Python in one simulation: a second or two
-Outcome = Callable[[Array, Any], tuple[Array, Array]]  # from theta and u, to the output's numbers and the distance
+Outcome = Callable[[Array, Array], tuple[Array, Array]]  # from theta and u, to the output's numbers and the distance
 
 
 class TooLong(BaseException):
@@ -37,7 +38,7 @@ def counting_lines() -> Iterator[None]:
     lines = iter(range(MOST_LINES, -1, -1))
     before = sys.gettrace()
 
-    def count(frame: Any, event: str, argument: Any) -> Any:
+    def count(frame: FrameType, event: str, argument: object) -> Function:
         if not next(lines, 0):
             raise TooLong
         return count
@@ -49,7 +50,7 @@ def counting_lines() -> Iterator[None]:
         sys.settrace(before)
 
 
-def plainly(plain: Outcome, theta: Array, u: Any) -> Any:
+def plainly(plain: Outcome, theta: Array, u: Array) -> tuple[Array, Array] | Exception:
     """The outcome, or the exception."""
     try:
         with counting_lines():
@@ -74,16 +75,21 @@ def _about_integers(error: Exception) -> bool:
         return True
     return isinstance(error, ArithmeticError | ValueError) and bool(re.search(r"(?i)\bint(eger)?s?\b", str(error)))
 
-# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #f5aa9a97
+# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #0852fe6d
 def _shown(values: Array, at: int) -> str:
-    three = ", ".join(f"{x:.6g}" for x in values[at : at + 3])
-    return f"[{'..., ' * (at > 0)}{three}{', ...' * (len(values) > at + 3)}]"
+    """Three values from the place `at`, with dots for any before or after them."""
+    items = [f"{x:.6g}" for x in values[at : at + 3]]
+    if at > 0:
+        items.insert(0, "...")
+    if len(values) > at + 3:
+        items.append("...")
+    return f"[{', '.join(items)}]"
 
-# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #a9d954f0
+# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #9a4d9fc4
 GROWING = (1e-12, 1e-7)  # differences that are more than one rounding, and less than any mistake
 
 
-def _fault(ours: tuple[Array, Array], plain: Outcome, theta: Array, u: Any) -> str:
+def _fault(ours: tuple[Array, Array], plain: Outcome, theta: Array, u: Array) -> str:
     """How the compiled outcome `ours` differs from the plain one, in words; empty if there is no fault."""
     theirs = plainly(plain, theta, u)
     if isinstance(theirs, Exception):
@@ -101,7 +107,7 @@ def _fault(ours: tuple[Array, Array], plain: Outcome, theta: Array, u: Any) -> s
             return f"numba gives the {what} {_shown(ours[k], at)} where Python gives {_shown(theirs[k], at)}"
     return ""
 
-# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #5b10ee2d
+# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #a9eb26e4
 class Fault(NamedTuple):
     """A disagreement with the user's own Python."""
 
@@ -109,7 +115,9 @@ class Fault(NamedTuple):
     of_tracing: bool  # whether tracing is to blame, and not numba
 
 
-def _judge(compiled: Outcome | None, plain: Outcome | None, names: Sequence[str], theta: Array, u: Any) -> Fault | None:
+def _judge(
+    compiled: Outcome | None, plain: Outcome | None, names: Sequence[str], theta: Array, u: Array
+) -> Fault | None:
     try:
         ours = compiled(theta.copy(), u) if compiled else None
     except IndexError as error:  # without bounds checks, this reads stray memory
@@ -124,9 +132,13 @@ def _judge(compiled: Outcome | None, plain: Outcome | None, names: Sequence[str]
         return Fault(difference.args[0], of_tracing=True)
     return Fault(text, of_tracing=False) if text else None
 
-# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #95961a37
+# %% ../../nbs/5_library/02_compiler/13_audit.ipynb #fc684f50
 def audit(
-    compiled: Outcome | None, plain: Outcome | None, names: Sequence[str], cases: Iterable[Any], seconds: float
+    compiled: Outcome | None,
+    plain: Outcome | None,
+    names: Sequence[str],
+    cases: Iterable[tuple[Array, Array]],
+    seconds: float,
 ) -> Fault | None:
     """Try `cases` of theta and u for about `seconds`. Returns the first disagreement, if there is one."""
     clock = Clock()

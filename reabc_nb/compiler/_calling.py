@@ -22,9 +22,9 @@ from ._pointers import view
 from ._seeding import seeded_generator
 from ._sources import define, from_library, steps_of, users_function, words_of
 from ._watching import own_garbage
-from ..numerics._jit import DEBUGGING, Array
+from ..numerics._jit import DEBUGGING, Array, Function
 
-# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #11ed4c21
+# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #94c0a919
 def _is_numeric(value: Any) -> bool:
     if is_record(value):
         return all(_is_numeric(value[key]) for key in value)
@@ -34,21 +34,21 @@ def _is_numeric(value: Any) -> bool:
     return number and not np.ma.isMaskedArray(value) and np.asarray(typed(value)).dtype.kind in "biuf"
 
 
-def _listed(value: Any) -> Any:
+def _listed(value: object) -> object:
     """A list of numbers as an array; anything else as it is."""
     try:
         return np.array(value) if isinstance(value, list) and np.array(value).dtype.kind in "biuf" else value
     except ValueError:  # ragged
         return value
 
-# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #ea32b96e
+# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #16f4d22a
 class Arguments(NamedTuple):
     """The `args` of a model."""
 
     values: dict[str, Any]  # all of them, by name
     data: tuple[Any, ...]  # the numeric ones
     texts: dict[str, str]  # the expression for each
-    constants: dict[str, Any]  # the others, by the names that glue knows them by
+    constants: dict[str, object]  # the others, by the names that glue knows them by
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> "Arguments":
@@ -59,10 +59,11 @@ class Arguments(NamedTuple):
         constants = {texts[name]: value for name, value in values.items() if name not in numeric}
         return cls(values, tuple(values[name] for name in numeric), texts, constants)
 
-# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #fcc312c5
-def pack(value: Any, fixed: bool) -> tuple[Array, Any]:
+# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #9ed615db
+def pack(value: object, fixed: bool) -> tuple[Array, Function]:
     """Nested arrays as one block of memory, and glue that views them there; for these shapes alone if `fixed`."""
-    words, blocks = list[int](), [np.empty(0)]
+    words = list[int]()
+    blocks = [np.empty(0)]
 
     def number(n: int) -> str:
         words.append(n)
@@ -73,39 +74,44 @@ def pack(value: Any, fixed: bool) -> tuple[Array, Any]:
             items = "(" + "".join(f"{text_of(item)}, " for item in x) + ")"
             if hasattr(x, "labels"):
                 return f"_labelled({json.dumps(x.labels)!r}, {items})"
+            if not hasattr(x, "_fields"):
+                return items
             kind = f"_kind{len(scope)}"
             scope[kind] = type(x)
-            return kind * hasattr(x, "_fields") + items
-        array, start = np.asarray(x), number(8 * sum(map(len, blocks)))
+            return kind + items
+        array = np.asarray(x)
+        start = number(8 * sum(map(len, blocks)))
         blocks.append(np.frombuffer(array.astype(array.dtype.name).tobytes() + bytes(-array.nbytes % 8)))
         shape = "".join(f"{number(n)}, " for n in array.shape) or "1, "
         kind = "bool_" if array.dtype == bool else array.dtype.name
-        return f"_view(at + {start}, ({shape}), np.{kind})" + "[0]" * (array.ndim == 0)
+        viewed = f"_view(at + {start}, ({shape}), np.{kind})"
+        return viewed if array.ndim else f"{viewed}[0]"
 
-    scope: dict[str, Any] = {"_view": view, "_labelled": labelled}
+    scope: dict[str, object] = {"_view": view, "_labelled": labelled}
     body = text_of(typed(value))
     head = f"words, at = _view(address, ({len(words)},), np.int64), address + {8 * len(words)}"
     memory = np.concatenate([np.array(words, np.int64).view(np.float64), *blocks])
     return memory, define(f"def unpack(address):\n    {head}\n    return {body}", **scope)
 
 # %% ../../nbs/5_library/02_compiler/10_calling.ipynb #1bdaa4b6
-def _parameters_of(function: Any) -> list[inspect.Parameter]:
+def _parameters_of(function: Function) -> list[inspect.Parameter]:
     try:
         return list(inspect.signature(getattr(function, "py_func", function)).parameters.values())
     except ValueError:  # a built-in
         return [inspect.Parameter("values", inspect.Parameter.VAR_POSITIONAL)]
 
-# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #5618f4c1
+# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #78b448fe
 class Signature:
     """The parameters of a function that are still to be filled."""
 
-    def __init__(self, function: Any, role: str, arguments: Arguments, leading: int = 0) -> None:
+    def __init__(self, function: Function, role: str, arguments: Arguments, leading: int = 0) -> None:
         """The first `leading` parameters are never `args`, whatever they are called."""
         if not callable(function):
             raise TypeError(f"{role} must be a function, not {function!r}")
-        self.role, self.scope = role, dict(arguments.constants)
+        self.role = role
+        self.scope = dict(arguments.constants)
         fixed = function.keywords if isinstance(function, partial) and not function.args else {}
-        self.function = function.func if fixed else function
+        self.function = function.func if isinstance(function, partial) and fixed else function
         self.scope |= {f"_fixed_{name}": value for name, value in fixed.items()}
         parameters = _parameters_of(self.function)
         self.parameters = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
@@ -121,12 +127,15 @@ class Signature:
     def call(self, texts: Sequence[str], filled: Mapping[str, str], forms: str) -> str:
         """The arguments of a call, with `texts` for the first free parameters. `forms` are for the error."""
         free = [p.name for p in self.free(filled) if p.kind is not p.KEYWORD_ONLY]
-        filled, extra = {**self.filled, **filled, **dict(zip(free, texts))}, texts[len(free) :]
+        filled = {**self.filled, **filled, **dict(zip(free, texts))}
+        extra = texts[len(free) :]
         lacking = [p.name for p in self.free(filled) if p.default is p.empty]
         if lacking or (extra and inspect.Parameter.VAR_POSITIONAL not in self.open):
             takes = ", ".join(p.name for p in self.parameters)
-            advice = lacking and f" If {lacking[-1]} is a constant or a covariate, pass args={{{lacking[-1]!r}: ...}}."
-            raise TypeError(f"{self.role} must have the form {forms}, but it takes ({takes}).{advice or ''}")
+            message = f"{self.role} must have the form {forms}, but it takes ({takes})."
+            if lacking:
+                message += f" If {lacking[-1]} is a constant or a covariate, pass args={{{lacking[-1]!r}: ...}}."
+            raise TypeError(message)
         words = []
         for p in self.parameters:
             if p.name not in filled or p.kind is p.KEYWORD_ONLY:
@@ -146,26 +155,33 @@ class Binding(NamedTuple):
     out: str  # the name of the parameter that it fills, if any
     modes: tuple[bool, ...]  # whether it is for compiled code, for plain Python, or for both
 
-# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #dd5282ac
+# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #e54ea1ce
+_SOURCE_NAMES = {"u": ("u",), "rng": ("rng", "random_state")}
+
+
 def _rest(
     signature: Signature, filled: dict[str, str], first: list[str], source: str, optional: bool
 ) -> tuple[str, str]:
     """The arguments of the call, and the name of `out`, once the parameters are `filled` or come `first`."""
-    known = [p.name for p in signature.free(filled) if p.name in {"u": ("u",), "rng": ("rng", "random_state")}[source]]
+    known = [p.name for p in signature.free(filled) if p.name in _SOURCE_NAMES[source]]
     filled = filled | dict.fromkeys(known[:1], "source")
     after = [p for p in signature.free(filled) if p.kind is not p.KEYWORD_ONLY][len(first) :]
     takes_one = after and not isinstance(after[0].default, int | float | str)
-    texts = first + ["source"] * (not known and bool(takes_one or signature.open or not optional))
+    texts = list(first)
+    if not known and (takes_one or signature.open or not optional):
+        texts.append("source")
     spare = signature.required(filled)[len(texts) :]
     out = spare[0] if source == "u" and len(spare) == 1 else ""
+    if out:
+        texts.append("out")
     forms = "simulate(theta, u) or simulate(theta, u, out)" if source == "u" else "simulator(theta, rng)"
-    call = signature.call(texts + ["out"] * bool(out), filled, f"{forms}, or name the parameters as the prior does")
-    return call, out
+    return signature.call(texts, filled, f"{forms}, or name the parameters as the prior does"), out
 
-# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #d82d54bf
+# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #4327bef0
 def _bindings(signature: Signature, names: Sequence[str], key: str, source: str, optional: bool) -> Iterator[Binding]:
     """The ways to call a simulator whose randomness is `source`, which it need not take if that is `optional`."""
-    groups, own = groups_of(names), [p.name for p in signature.free({})]
+    groups = groups_of(names)
+    own = [p.name for p in signature.free({})]
     first = next((name for name in own if name in groups or name not in (source, "random_state")), None)
     by_keyword = first is None and inspect.Parameter.VAR_KEYWORD in signature.open and len(signature.open) == 1
     if by_keyword or (first in groups and set(groups) <= set(own)):
@@ -177,11 +193,12 @@ def _bindings(signature: Signature, names: Sequence[str], key: str, source: str,
         lacking = [name for name in groups if name not in own]
         raise TypeError(f"{signature.role} takes the prior's {first!r} by name, so it must also take {lacking}")
     mentioned = bool(words_of(signature.function) & json.loads(key).keys())
-    yield Binding(*_rest(signature, {}, ["_named(theta, _key)"], source, optional), (True, False)[not mentioned :])
+    modes = (True, False) if mentioned else (False,)
+    yield Binding(*_rest(signature, {}, ["_named(theta, _key)"], source, optional), modes)
     yield Binding(*_rest(signature, {}, ["theta"], source, optional), (True,))
 
 # %% ../../nbs/5_library/02_compiler/10_calling.ipynb #eadc49b9
-def clashes(function: Any, names: Sequence[str]) -> list[str]:
+def clashes(function: Function, names: Sequence[str]) -> list[str]:
     """The parameters that a simulator reads as `theta.name`, where that is an attribute of every array."""
     if not (plain := users_function(function)):
         return []
@@ -196,14 +213,14 @@ def clashes(function: Any, names: Sequence[str]) -> list[str]:
         }
     )
 
-# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #c6d8399b
+# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #9e252fb5
 class Way(NamedTuple):
     """One way to run a simulator."""
 
-    function: Any
+    function: Function
     binding: Binding
     compiled: bool
-    scope: dict[str, Any]  # of the glue
+    scope: dict[str, object]  # of the glue
     lines: tuple[str, ...] = ()  # that come before the call, and may replace `source` and `out`
     rewritten: bool = False  # whether it takes the source ahead of its own arguments too
     outline: Any = None  # of its draws, if they are traced
@@ -212,25 +229,26 @@ class Way(NamedTuple):
     kept: tuple[str, ...] = ()  # the labelled parts of its output that have data, if others do not
     reseeds: bool = False  # whether its lines seed the global streams
 
-    def after(self, *lines: str, **scope: Any) -> "Way":
+    def after(self, *lines: str, **scope: object) -> "Way":
         """The same, with more lines first."""
         return self._replace(lines=lines + self.lines, scope=self.scope | scope)
 
-    def glue(self) -> Any:
+    def glue(self) -> Function:
         """`run(theta, source, out, args)`."""
-        call = f"_function({'source, ' * self.rewritten}{self.binding.arguments})"
+        arguments = f"source, {self.binding.arguments}" if self.rewritten else self.binding.arguments
+        call = f"_function({arguments})"
         end = [call, "return out"] if self.binding.out else [f"return _as_output({call})"]
         if self.kept:
             parts = f"_labelled({json.dumps(self.kept)!r}, ({''.join(f'x[{key!r}], ' for key in self.kept)}))"
             end = [f"x = _as_output({call})", "if _absent(x): return _miss()", "x = _present(x)", f"return {parts}"]
         lines = [*self.lines, *end]
-        scope: dict[str, Any] = self.scope | {"_function": self.function, "_miss": miss}
+        scope: dict[str, object] = self.scope | {"_function": self.function, "_miss": miss}
         if self.reseeds and not self.compiled:
             lines = ["with _own_garbage():", *(f"    {line}" for line in lines)]
             scope["_own_garbage"] = own_garbage
-        return glue("run(theta, source, out, args)", lines, **scope)
+        return glue("run(theta, source, out, args)", lines, None, **scope)
 
-# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #496ad9c0
+# %% ../../nbs/5_library/02_compiler/10_calling.ipynb #644cb09d
 def ways_to_call(signature: Signature, names: Sequence[str], integer: Array, source: str, optional: bool) -> list[Way]:
     """Every way to run a simulator, the compiled ones first."""
     key = key_to(names, integer)
@@ -238,7 +256,7 @@ def ways_to_call(signature: Signature, names: Sequence[str], integer: Array, sou
     found = list(_bindings(signature, names, key, source, optional))
     return [
         Way(signature.function, binding, compiled, scope)
-        for compiled in (True, False)[DEBUGGING:]
+        for compiled in ((False,) if DEBUGGING else (True, False))
         for binding in found
         if compiled in binding.modes
     ]

@@ -19,8 +19,11 @@ NORMAL, UNIFORM, BERNOULLI, SEED = range(4)
 def decode(table: Array, z: Array, u: Array) -> None:
     """Fill `u` from `z`."""
     for block in range(len(table)):
-        kind, size, cut = table[block, 0], int(table[block, 1]), table[block, 4]
-        target, source = u[int(table[block, 2]) :], z[int(table[block, 3]) :]
+        kind = table[block, 0]
+        size = int(table[block, 1])
+        cut = table[block, 4]
+        target = u[int(table[block, 2]) :]
+        source = z[int(table[block, 3]) :]
         if kind == NORMAL:
             for j in range(size):
                 target[j] = source[j]

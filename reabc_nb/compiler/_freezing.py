@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['Copier', 'is_settings', 'freeze', 'digest', 'digests_of_reads', 'has_side_effects']
 
-# %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #746e78f4
+# %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #00ef7e00
 import copy
 import dataclasses
 import hashlib
 import pickle
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
@@ -37,14 +37,15 @@ from reabc_nb.compiler._sources import (
     with_helpers,
 )
 from ._watching import GUARD_SCOPE, guard_loops
+from ..numerics._jit import Function
 
-# %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #77ffba21
+# %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #f0cdd9fa
 def _is_users_module(value: Any) -> bool:
     installed = "-packages" in (getattr(value, "__file__", None) or "") if isinstance(value, ModuleType) else True
     return not installed and not from_library(value.__name__)
 
 
-def _attributes(module: ModuleType, function: FunctionType) -> dict[str, Any]:
+def _attributes(module: ModuleType, function: FunctionType) -> dict[str, object]:
     words = own_words(function)
     return {
         name: value
@@ -53,18 +54,18 @@ def _attributes(module: ModuleType, function: FunctionType) -> dict[str, Any]:
     }
 
 
-def _public_attribute(module: ModuleType, name: str) -> Any:
+def _public_attribute(module: ModuleType, name: str) -> object:
     """An attribute that was not copied, from the module itself; but none such as `__file__`."""
     return getattr(module if name[:2] != "__" else None, name)
 
-# %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #5785dd4e
+# %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #a4dd0ab8
 class Copier:
     """Copies functions, each once."""
 
     def __init__(self) -> None:
-        self.seen: dict[Any, Any] = {}
+        self.seen: dict[object, Any] = {}
 
-    def wrap(self, original: Any, plain: FunctionType) -> Any:
+    def wrap(self, original: Any, plain: FunctionType) -> Function:
         """What stands for `original`, given the copy of its Python, whose globals are not yet filled in."""
         return plain
 
@@ -80,7 +81,7 @@ class Copier:
             return self.seen[value, reader]
         return value
 
-    def scope(self, source: FunctionType) -> dict[str, Any]:
+    def scope(self, source: FunctionType) -> dict[str, object]:
         """The globals and the closure for the copy of `source`."""
         return {name: self.value(x, source) if name[:2] != "__" else x for name, x in scope_of(source).items()}
 
@@ -93,7 +94,8 @@ class Copier:
             cells = tuple(CellType() for _ in code.co_freevars)
             plain = FunctionType(code, scope, source.__name__, None, cells)
             vars(plain).update({name: x for name, x in vars(source).items() if name in ("tree", "is_glue")})
-            plain.__defaults__, plain.__kwdefaults__ = copy.copy(source.__defaults__), source.__kwdefaults__
+            plain.__defaults__ = copy.copy(source.__defaults__)
+            plain.__kwdefaults__ = source.__kwdefaults__
             self.seen[function] = self.wrap(function, plain)
             scope |= self.scope(source)
             for name, cell in zip(code.co_freevars, cells):
@@ -116,37 +118,39 @@ def _written(function: FunctionType) -> set[str]:
         _WRITING.findall("".join(f"{x.opname}:{x.argval if str(x.argval).isidentifier() else ''} " for x in steps))
     )
 
-# %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #dc03ff21
-def is_settings(value: Any) -> bool:
+# %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #265bbfba
+def is_settings(value: object) -> bool:
     """Whether `value` is an object that does no more than hold some values."""
     plain = type(value) is SimpleNamespace or (dataclasses.is_dataclass(type(value)) and not callable(value))
     return plain and hasattr(value, "__dict__")
 
 
-def _is_table(value: Any) -> bool:
+def _is_table(value: object) -> bool:
     return isinstance(value, np.ndarray) or (type(value).__module__.startswith("pandas") and hasattr(value, "isna"))
 
-# %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #faf5c474
+# %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #74b6364d
 class _Freezer(Copier):
     """Copies functions together with their data. `simulator` is the function whose NaNs mean a miss, if any."""
 
-    def __init__(self, simulator: Any) -> None:
+    def __init__(self, simulator: object) -> None:
         super().__init__()
         self.simulator = simulator
 
-    def wrap(self, original: Any, plain: FunctionType) -> Any:
+    def wrap(self, original: Any, plain: FunctionType) -> Function:
         options = getattr(original, "targetoptions", {})
         plain.__defaults__ = plain.__defaults__ if options else self.value(plain.__defaults__, original)
         if tree := source_of(plain_source := getattr(original, "py_func", original)):
             guarded = self.simulator is not None and not options.get("parallel") and guard_loops(tree)
             if (plain_source is original and edit_returns(tree, original is self.simulator)) or guarded:
-                like, plain = plain, FunctionType((lambda: None).__code__, plain.__globals__)
+                like = plain
+                plain = FunctionType((lambda: None).__code__, plain.__globals__)
                 give_source(plain, tree, like)
                 plain.__globals__.update(GUARD_SCOPE | {hidden("labelled"): labelled, hidden("miss"): miss})
         return numba.jit(locals=original.locals, **options)(plain) if is_jitted(original) else plain
 
-    def scope(self, source: FunctionType) -> dict[str, Any]:
-        scope, shared = scope_of(source), _written(source)
+    def scope(self, source: FunctionType) -> dict[str, object]:
+        scope = scope_of(source)
+        shared = _written(source)
         return {name: x if name in shared or name[:2] == "__" else self.value(x, source) for name, x in scope.items()}
 
     def value(self, value: Any, reader: FunctionType) -> Any:
@@ -179,8 +183,8 @@ def freeze(value: Any, is_simulator: bool = False) -> Any:
         return freezer.function(value)
     return freezer.value(value, freeze)  # type: ignore[arg-type]
 
-# %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #6c25bd81
-def _parts(value: Any, identity: bool) -> Any:
+# %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #93c8248b
+def _parts(value: Any, identity: bool) -> bytes | Sequence[object]:
     """What tells `value` from others of its class: some bytes, or a list of further values."""
     if plain := users_function(value):
         reads = {
@@ -214,10 +218,12 @@ def _parts(value: Any, identity: bool) -> Any:
         return [getattr(value, "__dict__", None)]
     return str(getattr(value, "__name__", "")).encode()
 
-# %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #6cf2cdd2
-def digest(value: Any, identity: bool = False) -> str:
+# %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #0e95dc4e
+def digest(value: object, identity: bool = False) -> str:
     """Text that changes when `value` does, or anything that it reads."""
-    total, seen, waiting = hashlib.sha256(), dict[int, Any](), [value]
+    total = hashlib.sha256()
+    seen = dict[int, tuple[int, object]]()
+    waiting = [value]
     while waiting:
         value = waiting.pop()
         if callable(value) or isinstance(value, list | dict) or hasattr(value, "__dict__"):  # these can form circles
@@ -231,7 +237,7 @@ def digest(value: Any, identity: bool = False) -> str:
     return total.hexdigest()[:16]
 
 # %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #378eae6d
-def digests_of_reads(function: Callable[..., Any] | None) -> dict[str, str]:
+def digests_of_reads(function: Function | None) -> dict[str, str]:
     """A digest of each global that a function reads and does not write."""
     if not (plain := users_function(getattr(function, "func", function))):
         return {}
@@ -239,8 +245,8 @@ def digests_of_reads(function: Callable[..., Any] | None) -> dict[str, str]:
     reads = {name: x for name, x in scope_of(plain).items() if name not in shared}
     return {name: digest(_attributes(x, plain) if _is_users_module(x) else x) for name, x in reads.items()}
 
-# %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #5c3f8f41
-def has_side_effects(function: Any) -> bool:
+# %% ../../nbs/5_library/02_compiler/07_freezing.ipynb #922ca889
+def has_side_effects(function: object) -> bool:
     """Whether a function or a helper of it changes something outside itself, other than an installed package."""
     function = getattr(function, "func", function)
     if method := users_function(getattr(function, "__func__", None) or type(function).__call__):

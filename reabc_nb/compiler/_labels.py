@@ -18,12 +18,15 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_cast, lower_getattr_generic, models, register_model
 
 from ._sources import expression
-from ..numerics._jit import Array, compile_as
+from ..numerics._jit import Array, Function, Intrinsic, compile_as
 
 # %% ../../nbs/5_library/02_compiler/05_labels.ipynb #0540e101
 def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -33,9 +36,11 @@ def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
 
 def groups_of(names: Sequence[str]) -> dict[str, tuple[int, tuple[int, ...]]]:
     """The start and shape of each parameter, with the elements of an array taken together."""
-    groups, at = {}, 0
+    groups = {}
+    at = 0
     while at < len(names):
-        base, shape = names[at].partition("[")[0], tuple[int, ...]()
+        base = names[at].partition("[")[0]
+        shape = tuple[int, ...]()
         own = [name for name in names if re.fullmatch(rf"{re.escape(base)}\[\d+(,\d+)*\]", name)]
         if own and base not in names:
             shape = tuple(int(i) + 1 for i in own[-1][len(base) + 1 : -1].split(","))
@@ -52,18 +57,20 @@ def key_to(names: Sequence[str], integer: Array) -> str:
         {name: [at, shape, bool(integer[at : at + math.prod(shape)].all())] for name, (at, shape) in entries.items()}
     )
 
-# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #1a7bb2af
+# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #d020fd9c
 def reading(key: str, name: str) -> str:
     """The expression that reads one name from a plain `theta`."""
     at, shape, integer = json.loads(key)[name]
     if not shape:
         return f"int(theta[{at}])" if integer else f"theta[{at}]"
-    reshaped = f".reshape({tuple(shape)})" * (len(shape) > 1)
-    return f"theta[{at}:{at + math.prod(shape)}]{reshaped}" + ".astype(np.int64)" * integer
+    text = f"theta[{at}:{at + math.prod(shape)}]"
+    if len(shape) > 1:
+        text += f".reshape({tuple(shape)})"
+    return f"{text}.astype(np.int64)" if integer else text
 
 
 @cache
-def _readers(key: str) -> dict[str, Any]:
+def _readers(key: str) -> dict[str, Function]:
     return {name: eval(f"lambda theta: {reading(key, name)}", {"np": np}) for name in json.loads(key)}
 
 # %% ../../nbs/5_library/02_compiler/05_labels.ipynb #80efdfff
@@ -75,20 +82,20 @@ class _Value(np.float64):
 
     __hash__ = np.float64.__hash__
 
-    def __eq__(self, other: Any) -> Any:
+    def __eq__(self, other: object) -> Any:
         if isinstance(other, str):
             raise TypeError(_NOT_NAMES)
         return np.float64(self) == other
 
-    def __ne__(self, other: Any) -> Any:
+    def __ne__(self, other: object) -> Any:
         return ~(self == other)
 
-# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #ad99950e
+# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #c0b72a94
 class _Theta(np.ndarray):
     """An array whose elements also have names, as a dict's do. Whatever is computed from it is a plain array."""
 
     _key = "{}"
-    _assigned: dict[str, Any] = {}  # by name; never changed in place
+    _assigned: dict[str, object] = {}  # by name; never changed in place
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, _Value):
@@ -108,7 +115,7 @@ class _Theta(np.ndarray):
         else:
             self._assigned = self._assigned | {index: value}
 
-    def __contains__(self, item: Any) -> bool:
+    def __contains__(self, item: object) -> bool:
         if isinstance(item, str):
             return item in _readers(self._key) or item in self._assigned
         return super().__contains__(item)
@@ -124,9 +131,10 @@ class _Theta(np.ndarray):
         plain = self.view(np.ndarray)
         return map(_Value, plain) if self._key != "{}" and plain.dtype == np.float64 else iter(plain)
 
-    def __array_finalize__(self, source: Any) -> None:
-        if np.shape(source) == self.shape and isinstance(source, _Theta):
-            self._key, self._assigned = source._key, source._assigned
+    def __array_finalize__(self, source: Array | None) -> None:
+        if isinstance(source, _Theta) and source.shape == self.shape:
+            self._key = source._key
+            self._assigned = source._assigned
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return np.asarray(array)[()]
@@ -136,29 +144,30 @@ class _Theta(np.ndarray):
         scalars = [name for name, entry in json.loads(self._key).items() if not entry[1]]
         return list(groups_of(scalars) | self._assigned)
 
-# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #3ad579e0
-def named(theta: Array, key: str) -> Any:
+# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #ac6e6d3c
+def named(theta: Array, key: str) -> Array:
     """`theta`, still an array, whose elements can also be read by name."""
     result = theta.view(_Theta)
     result._key = key
     return result
 
-# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #ed8d1661
+# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #f6eade17
 class _Named(types.Array):
     """numba's type for a theta with this key."""
 
     def __init__(self, key: str) -> None:
-        self.text, self.readers = key, _readers(key)
+        self.text = key
+        self.readers = _readers(key)
         super().__init__(types.float64, 1, "C", name=f"theta {key}")
 
     @property
-    def key(self) -> Any:
+    def key(self) -> str:
         return self.text
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[str]]:
         return _Named, (self.text,)
 
-    def read(self, name: str) -> Any:
+    def read(self, name: str) -> types.Type:
         """The type of one entry."""
         value = self.readers[name](np.zeros(len(self.readers)))
         number = types.float64 if np.asarray(value).dtype.kind == "f" else types.int64
@@ -169,23 +178,23 @@ register_model(_Named)(models.ArrayModel)
 _PLAIN = types.Array(types.float64, 1, "C")
 lower_cast(_Named, types.Array)(lambda context, builder, source, target, value: value);
 
-# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #4d8044e7
+# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #7318b2d1
 @infer_getattr
 class _Entries(AttributeTemplate):
     key = _Named
 
-    def generic_resolve(self, theta: Any, name: str) -> Any:
+    def generic_resolve(self, theta: _Named, name: str) -> types.Type | None:
         return theta.read(name) if name in theta.readers and not hasattr(np.ndarray, name) else None
 
 
 @lower_getattr_generic(_Named)
-def _read_entry(context: Any, builder: Any, theta: Any, value: Any, name: str) -> Any:
+def _read_entry(context: BaseContext, builder: ir.IRBuilder, theta: types.Type, value: ir.Value, name: str) -> ir.Value:
     return context.compile_internal(builder, theta.readers[name], theta.read(name)(_PLAIN), [value])
 
-# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #1fd636da
+# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #743f0189
 @intrinsic(prefer_literal=True)
-def _retyped(typing_context: Any, theta: Any, key: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _retyped(typing_context: Context, theta: types.Type, key: types.Type) -> Intrinsic:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         context.nrt.incref(builder, theta, values[0])
         return values[0]
 
@@ -193,12 +202,13 @@ def _retyped(typing_context: Any, theta: Any, key: Any) -> Any:
 
 
 @compile_as(named, prefer_literal=True)
-def _named(theta: Any, key: Any) -> Any:
+def _named(theta: types.Type, key: types.Type) -> Function | None:
     if isinstance(key, types.StringLiteral):
         text = key.literal_value
         return lambda theta, key: _retyped(theta, text)
+    return None
 
-# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #255d1128
+# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #49e73722
 @cache
 def _tuple_with(keys: str) -> Any:
     make: Any = namedtuple
@@ -207,34 +217,37 @@ def _tuple_with(keys: str) -> Any:
     return kind
 
 
-def labelled(keys: str, values: tuple[Any, ...]) -> Any:
+def labelled(keys: str, values: tuple[object, ...]) -> dict[str, object]:
     """A dict, whose `keys` are given as JSON text."""
     return dict(zip(json.loads(keys), values))
 
 
 @compile_as(labelled, prefer_literal=True)
-def _labelled(keys: Any, values: Any) -> Any:
+def _labelled(keys: types.Type, values: types.Type) -> Function | None:
     if isinstance(keys, types.StringLiteral):
         kind = _tuple_with(keys.literal_value)
         return lambda keys, values: kind(*values)
+    return None
 
-# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #60b8e339
+# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #8777d48d
 @compile_as(operator.getitem, prefer_literal=True)
-def _by_label(whole: Any, label: Any) -> Any:
+def _by_label(whole: types.Type, label: types.Type) -> Function | None:
     name = label.literal_value if isinstance(label, types.StringLiteral) else None
     if isinstance(whole, _Named) and name in whole.readers:
         return eval(f"lambda theta, label: {reading(whole.text, name)}", {"np": np})
     if name in getattr(getattr(whole, "instance_class", None), "labels", ()):
         at = whole.instance_class.labels.index(name)
         return lambda whole, label: whole[at]
+    return None
 
 
 @compile_as(operator.contains, prefer_literal=True)
-def _has_label(whole: Any, label: Any) -> Any:
+def _has_label(whole: types.Type, label: types.Type) -> Function | None:
     labels = whole.readers if isinstance(whole, _Named) else getattr(getattr(whole, "instance_class", 0), "labels", ())
     if labels and isinstance(label, types.StringLiteral):
         found = label.literal_value in labels
         return lambda whole, label: found
+    return None
 
 # %% ../../nbs/5_library/02_compiler/05_labels.ipynb #cec299aa
 def is_record(x: Any) -> bool:
@@ -262,20 +275,22 @@ def native(x: Any) -> Any:
         return getattr(x, "_make", tuple)(map(native, x))
     return x.copy() if hasattr(x, "copy") else x
 
-# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #76f48813
-def _as_labelled(node: Any) -> Any:
+# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #c6ff424c
+def _as_labelled(node: ast.expr) -> ast.expr:
     keys, values = [], []
     if isinstance(node, ast.Dict):
-        keys, values = [getattr(key, "value", None) for key in node.keys], node.values
+        keys = [getattr(key, "value", None) for key in node.keys]
+        values = node.values
     elif isinstance(node, ast.Call) and ast.unparse(node.func) == "dict" and not node.args:
-        keys, values = [word.arg for word in node.keywords], [word.value for word in node.keywords]
+        keys = [word.arg for word in node.keywords]
+        values = [word.value for word in node.keywords]
     if not keys or not all(isinstance(key, str) for key in keys):
         return node
     arguments = [ast.Constant(json.dumps(keys)), ast.Tuple(values, ast.Load())]
     return ast.copy_location(ast.Call(expression("_labelled"), arguments, []), node)
 
-# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #2a2e5b4b
-def miss() -> Any:
+# %% ../../nbs/5_library/02_compiler/05_labels.ipynb #1d647b72
+def miss() -> float:
     """NaN; in compiled code, None."""
     return np.nan
 
@@ -283,15 +298,16 @@ def miss() -> Any:
 compile_as(miss)(lambda: lambda: None)
 
 
-def _is_nan(node: Any) -> bool:
+def _is_nan(node: ast.expr) -> bool:
     if isinstance(node, ast.Tuple):
         return bool(node.elts) and all(map(_is_nan, node.elts))
     return bool(re.fullmatch(r"(np|numpy|math)\.nan|float\('nan'\)", ast.unparse(node), re.I))
 
 
-def _with_misses(node: Any) -> Any:
+def _with_misses(node: ast.expr) -> ast.expr:
     if isinstance(node, ast.IfExp):
-        node.body, node.orelse = _with_misses(node.body), _with_misses(node.orelse)
+        node.body = _with_misses(node.body)
+        node.orelse = _with_misses(node.orelse)
     return ast.copy_location(ast.Call(expression("_miss"), [], []), node) if _is_nan(node) else node
 
 # %% ../../nbs/5_library/02_compiler/05_labels.ipynb #505d27c5
@@ -306,7 +322,8 @@ def _returns(node: ast.AST) -> Iterator[Any]:
 
 def edit_returns(tree: ast.FunctionDef, is_simulator: bool) -> bool:
     """Edit `tree`, which may then call `labelled` and `miss` by hidden names. Returns whether it was changed."""
-    before, nodes = ast.dump(tree), list(ast.walk(tree))
+    before = ast.dump(tree)
+    nodes = list(ast.walk(tree))
     for end in _returns(tree):
         end.value = _with_misses(end.value) if is_simulator else end.value
         end.value, name = _as_labelled(end.value), getattr(end.value, "id", None)

@@ -13,12 +13,15 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from ._labels import labelled
 from ._sources import define
-from ..numerics._jit import Array, compile_as, compiled_sum, either
+from ..numerics._jit import Array, Function, Intrinsic, compile_as, compiled_sum, either
 
 # %% ../../nbs/5_library/02_compiler/09_measuring.ipynb #7c24c14b
 def as_output(x: Any) -> Any:
@@ -45,8 +48,8 @@ def present(x: Any) -> Any:
 
 
 @intrinsic
-def _unwrapped(typing_context: Any, x: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _unwrapped(typing_context: Context, x: types.Type) -> Intrinsic:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         value = context.cast(builder, values[0], x, x.type)
         context.nrt.incref(builder, x.type, value)
         return value
@@ -58,7 +61,7 @@ compile_as(present)(lambda x: (lambda x: _unwrapped(x)) if isinstance(x, types.O
 
 # %% ../../nbs/5_library/02_compiler/09_measuring.ipynb #93d3abed
 @compile_as(as_output)
-def _as_output(x: Any) -> Any:
+def _as_output(x: types.Type) -> Function:
     if isinstance(x, types.Optional):
         return lambda x: None if x is None else as_output(present(x))
     parts = x.types if isinstance(x, types.BaseTuple) else [getattr(x, "dtype", None)]
@@ -77,10 +80,10 @@ def flat(x: Any) -> Array:
 
 
 @compile_as(flat)
-def _flat(x: Any) -> Any:
+def _flat(x: types.Type) -> Function:
     return (lambda x: x) if isinstance(x, types.Array) and x.ndim == 1 else lambda x: np.asarray(x).ravel()
 
-# %% ../../nbs/5_library/02_compiler/09_measuring.ipynb #79304051
+# %% ../../nbs/5_library/02_compiler/09_measuring.ipynb #3ea9fd31
 def absent(x: Any) -> bool:
     """Whether an output, or a part, is nothing but NaN."""
     if hasattr(x, "columns"):
@@ -90,16 +93,20 @@ def absent(x: Any) -> bool:
 
 
 @compile_as(absent)
-def _absent(x: Any) -> Any:
+def _absent(x: types.Type) -> Function:
     def all_nan(x: Array) -> bool:
         for value in x.flat:
             if value == value:
                 return False
         return x.size > 0
 
-    if isinstance(x, types.Optional | types.NoneType):
-        return (lambda x: x is None or absent(present(x))) if isinstance(x, types.Optional) else lambda x: True
-    return all_nan if isinstance(x, types.Array) else (lambda x: x != x) if x in types.real_domain else lambda x: False
+    if isinstance(x, types.NoneType):
+        return lambda x: True
+    if isinstance(x, types.Optional):
+        return lambda x: x is None or absent(present(x))
+    if isinstance(x, types.Array):
+        return all_nan
+    return (lambda x: x != x) if x in types.real_domain else lambda x: False
 
 # %% ../../nbs/5_library/02_compiler/09_measuring.ipynb #ecc83ab7
 def in_order(x: Any, axes: tuple[Any, ...]) -> Any:
@@ -127,7 +134,7 @@ def kept(x: Any, keep: Array, filler: float) -> Any:
 
 
 @compile_as(kept)
-def _kept(x: Any, keep: Any, filler: Any) -> Any:
+def _kept(x: types.Type, keep: types.Type, filler: types.Type) -> Function:
     def without(x: Array, keep: Array, filler: float) -> Array:
         if x.shape != keep.shape:
             raise ValueError("the simulation changed its shape, so the data's gaps have no place in it")
@@ -156,7 +163,10 @@ def _weighted_row(x: Array, side: Array, start: int, stop: int) -> float:
     """The sum of the squared misfits of `x`, which belongs in the columns from `start` to `stop`."""
     if len(x) != stop - start:
         raise ValueError(_CHANGED)
-    total, y, weights, misfits = 0.0, side[DATA][start:], side[WEIGHTS][start:], side[MISFITS][start:]
+    total = 0.0
+    y = side[DATA][start:]
+    weights = side[WEIGHTS][start:]
+    misfits = side[MISFITS][start:]
     for i in range(len(x)):
         misfits[i] = either(weights[i] != 0, weights[i] * (x[i] - y[i]), 0.0)
         total += misfits[i] ** 2
@@ -168,7 +178,7 @@ def _weighted(x: Any, side: Array, start: int, stop: int) -> float:
 
 
 @compile_as(_weighted)
-def _compiled_weighted(x: Any, side: Any, start: Any, stop: Any) -> Any:
+def _compiled_weighted(x: types.Type, side: types.Type, start: types.Type, stop: types.Type) -> Function:
     def one(x: float, side: Array, start: int, stop: int) -> float:
         side[MISFITS, start] = side[WEIGHTS, start] * (x - side[DATA, start]) if side[WEIGHTS, start] else 0.0
         return side[MISFITS, start] ** 2
@@ -190,7 +200,7 @@ def _sum_is_finite(x: Array) -> bool:
 
 
 @compile_as(_finite)
-def _compiled_finite(x: Any) -> Any:
+def _compiled_finite(x: types.Type) -> Function:
     return (lambda x: _sum_is_finite(flat(x))) if getattr(x, "dtype", x) in types.real_domain else lambda x: True
 
 # %% ../../nbs/5_library/02_compiler/09_measuring.ipynb #578c31e6
@@ -209,12 +219,12 @@ def _checked(x: Any) -> float:
 
 
 @compile_as(_checked)
-def _compiled_checked(x: Any) -> Any:
+def _compiled_checked(x: types.Type) -> Function:
     if isinstance(x, types.Array):
         return lambda x: _not_negative(float(x.item()))
     return lambda x: _not_negative(float(x))
 
-# %% ../../nbs/5_library/02_compiler/09_measuring.ipynb #3778256d
+# %% ../../nbs/5_library/02_compiler/09_measuring.ipynb #69e1c489
 class Form(NamedTuple):
     """The structure of an output."""
 
@@ -224,12 +234,15 @@ class Form(NamedTuple):
 
     def parts(self, ordered: bool) -> list[str]:
         """The expression for each part of `x`; with its labels in their first order, if `ordered`."""
-        texts = [
-            "x" if self.kind is None else f"x[{key!r}]" if self.kind is dict and isinstance(key, str) else
-            f"x[_form.keys[{i}]]" if self.kind is dict else f"x[{i}]"
-            for i, key in enumerate(self.keys)
-        ]  # fmt: skip
+        texts = [self._part(i) for i in range(len(self.keys))]
         return [f"_in_order({x}, _form.axes[{i}])" if ordered and self.axes[i] else x for i, x in enumerate(texts)]
+
+    def _part(self, i: int) -> str:
+        if self.kind is None:
+            return "x"
+        if self.kind is not dict:
+            return f"x[{i}]"
+        return f"x[{self.keys[i]!r}]" if isinstance(self.keys[i], str) else f"x[_form.keys[{i}]]"
 
     def whole(self, parts: list[str]) -> str:
         """The expression that puts `parts` together."""
@@ -238,31 +251,35 @@ class Form(NamedTuple):
             return f"_labelled({json.dumps(self.keys)!r}, {items})"
         return {None: parts[0], tuple: items, dict: f"dict(zip(_form.keys, {items}))"}.get(self.kind, f"_kind{items}")
 
-# %% ../../nbs/5_library/02_compiler/09_measuring.ipynb #cc774a7e
-def glue(head: str, lines: list[str], form: Form | None = None, **scope: Any) -> Any:
+# %% ../../nbs/5_library/02_compiler/09_measuring.ipynb #ba2ac77c
+def glue(head: str, lines: list[str], form: Form | None = None, **scope: object) -> Function:
     """A function with this `head` and these `lines`, which may call ours with an underscore before their names."""
     tools = [as_output, absent, present, flat, in_order, kept, labelled, _weighted, _finite, _checked]
     scope |= {f"_{tool.__name__.lstrip('_')}": tool for tool in tools} | {"_squares": _squares, "_sqrt": math.sqrt}
     return define("\n    ".join([f"def {head}:", *lines]), _form=form, _kind=form and form.kind, **scope)
 
 
-def flattener(form: Form) -> Any:
+def flattener(form: Form) -> Function:
     """A plain-Python function that gives an output's numbers in a row."""
     return glue("flatten(x)", [f"return np.concatenate([{', '.join(f'_flat({x})' for x in form.parts(True))}])"], form)
 
-# %% ../../nbs/5_library/02_compiler/09_measuring.ipynb #f8354b6c
-def reducer(form: Form, filler: float | None, summary: str, **scope: Any) -> Any:
+# %% ../../nbs/5_library/02_compiler/09_measuring.ipynb #0102686e
+def reducer(form: Form, filler: float | None, summary: str, **scope: object) -> Function:
     """Glue `reduce(x, args, keep)`, which leaves the gaps out if there is a `filler`, and evaluates `summary`."""
     masked = form.whole([f"_kept({x}, keep[{i}], _filler)" for i, x in enumerate(form.parts(True))])
-    lines = [f"x = {masked}"] * (filler is not None) + [f"return _as_output({summary})"]
+    lines = [] if filler is None else [f"x = {masked}"]
+    lines.append(f"return _as_output({summary})")
     return glue("reduce(x, args, keep)", lines, form, _filler=filler, **scope)
 
-# %% ../../nbs/5_library/02_compiler/09_measuring.ipynb #0f25c105
-def measurer(raw: Form, reduce: Any, form: Form, distance: str, weighted: bool, **scope: Any) -> Any:
+# %% ../../nbs/5_library/02_compiler/09_measuring.ipynb #5fd0e706
+def measurer(
+    raw: Form, reduce: Function | None, form: Form, distance: str, weighted: bool, **scope: object
+) -> Function:
     """Glue `measure(x, cutoff, side, args, target)`. The target holds `keep`, and the data or the parts' edges."""
     lines = ["if _absent(x): return np.inf", "x = _present(x)"]
+    if reduce and raw.kind:
+        lines += [f"if {' and '.join(f'_absent({x})' for x in raw.parts(False))}: return np.inf"]
     if reduce:
-        lines += [f"if {' and '.join(f'_absent({x})' for x in raw.parts(False))}: return np.inf"] * bool(raw.kind)
         lines += ["x = _reduce(x, args, target[0])"]
     if distance:
         lines += [f"if not ({' and '.join(f'_finite({x})' for x in form.parts(False))}): return np.inf"]

@@ -6,7 +6,7 @@
 __all__ = ['view', 'python_view', 'call', 'call_for_number', 'address_of', 'row_function', 'take_atomically', 'by_reference',
            'keep_alive', 'borrowed']
 
-# %% ../../nbs/5_library/02_compiler/04_pointers.ipynb #23c93240
+# %% ../../nbs/5_library/02_compiler/04_pointers.ipynb #351edff3
 import ctypes
 import math
 import zlib
@@ -17,19 +17,24 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, overload, register_model
+from numpy.typing import DTypeLike
 
-from ..numerics._jit import Array
+from ..numerics._jit import Array, Intrinsic
 
 # %% ../../nbs/5_library/02_compiler/04_pointers.ipynb #e09f85ab
 @intrinsic
-def view(typing_context: Any, address: Any, shape: Any, dtype: Any) -> Any:
+def view(typing_context: Context, address: types.Type, shape: types.Type, dtype: types.Type) -> Intrinsic:
     """In compiled code, the array at `address`. Unlike `numba.carray`, it serves code that counts no references."""
-    kind, sizes = types.Array(dtype.dtype, len(shape), "C"), types.UniTuple(types.intp, len(shape))
+    kind = types.Array(dtype.dtype, len(shape), "C")
+    sizes = types.UniTuple(types.intp, len(shape))
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        array, element = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
+        array = context.make_array(kind)(context, builder)
+        element = context.get_data_type(kind.dtype)
         lengths = cgutils.unpack_tuple(builder, values[1])
         strides = [cgutils.intp_t(context.get_abi_sizeof(element))]
         for length in lengths[:0:-1]:
@@ -40,28 +45,29 @@ def view(typing_context: Any, address: Any, shape: Any, dtype: Any) -> Any:
 
     return kind(address, sizes, dtype), emit
 
-# %% ../../nbs/5_library/02_compiler/04_pointers.ipynb #1848c150
-def python_view(address: int, shape: tuple[int, ...], dtype: Any) -> Array:
+# %% ../../nbs/5_library/02_compiler/04_pointers.ipynb #b5514c95
+def python_view(address: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """In plain Python, the array at `address`."""
     memory: Any = (ctypes.c_char * (math.prod(shape) * np.dtype(dtype).itemsize)).from_address(int(address))
     return np.frombuffer(memory, dtype).reshape(shape)
 
 # %% ../../nbs/5_library/02_compiler/04_pointers.ipynb #85505f2e
-def _emit_call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    words, void = cgutils.unpack_tuple(builder, values[1]), signature.return_type == types.void
+def _emit_call(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
+    words = cgutils.unpack_tuple(builder, values[1])
+    void = signature.return_type == types.void
     kind = ir.FunctionType(ir.VoidType() if void else ir.DoubleType(), [word.type for word in words])
     result = builder.call(builder.inttoptr(values[0], kind.as_pointer()), words)
     return context.get_dummy_value() if void else result
 
 
 @intrinsic
-def call(typing_context: Any, address: Any, arguments: Any) -> Any:
+def call(typing_context: Context, address: types.Type, arguments: types.Type) -> Intrinsic:
     """Call the C function at `address`, which returns nothing."""
     return types.void(address, arguments), _emit_call
 
 
 @intrinsic
-def call_for_number(typing_context: Any, address: Any, arguments: Any) -> Any:
+def call_for_number(typing_context: Context, address: types.Type, arguments: types.Type) -> Intrinsic:
     """The same for one that returns a float."""
     return types.float64(address, arguments), _emit_call
 
@@ -88,29 +94,29 @@ def row_function(function: Callable[[Array], Array], width: int) -> Any:
 
 # %% ../../nbs/5_library/02_compiler/04_pointers.ipynb #6c602fe5
 @intrinsic
-def take_atomically(typing_context: Any, address: Any, amount: Any) -> Any:
+def take_atomically(typing_context: Context, address: types.Type, amount: types.Type) -> Intrinsic:
     """Subtract from an integer that threads share, and return what it was."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         shared = builder.inttoptr(values[0], values[1].type.as_pointer())
         return builder.atomic_rmw("sub", shared, values[1], "monotonic")
 
     return types.int64(types.uintp, types.int64), emit
 
-# %% ../../nbs/5_library/02_compiler/04_pointers.ipynb #c55c8fba
+# %% ../../nbs/5_library/02_compiler/04_pointers.ipynb #024d6e9e
 class _Reference(types.Type):
     """numba's type for a pointer to a named tuple of the type `target`."""
 
-    def __init__(self, target: Any) -> None:
+    def __init__(self, target: types.Type) -> None:
         self.target = target
         super().__init__(f"Reference({target})")
 
     @property
-    def mangling_args(self) -> Any:
+    def mangling_args(self) -> tuple[str, tuple[()]]:
         """A short name for symbols in the machine code; the full one lists every field."""
         return f"Reference_{zlib.crc32(self.name.encode()):x}", ()
 
-    def field(self, name: str) -> Any:
+    def field(self, name: str) -> types.Type:
         """The type of one field."""
         kind = self.target[self.target.fields.index(name)]
         return _Reference(kind) if isinstance(kind, types.BaseNamedTuple) else kind
@@ -118,22 +124,24 @@ class _Reference(types.Type):
 
 register_model(_Reference)(models.OpaqueModel);
 
-# %% ../../nbs/5_library/02_compiler/04_pointers.ipynb #6eeda0f6
+# %% ../../nbs/5_library/02_compiler/04_pointers.ipynb #1af33972
 @infer_getattr
 class _Fields(AttributeTemplate):
     key = _Reference
 
-    def generic_resolve(self, reference: Any, name: str) -> Any:
+    def generic_resolve(self, reference: _Reference, name: str) -> types.Type | None:
         return reference.field(name) if name in reference.target.fields else None
 
 
-def _ownerless(builder: Any, array: Any) -> Any:
+def _ownerless(builder: ir.IRBuilder, array: ir.Value) -> ir.Value:
     """`array` with a null in its first field, which points to the owner of its memory."""
     return builder.insert_value(array, array.type.elements[0](None), 0)
 
 
 @lower_getattr_generic(_Reference)
-def _load_field(context: Any, builder: Any, reference: Any, value: Any, name: str) -> Any:
+def _load_field(
+    context: BaseContext, builder: ir.IRBuilder, reference: types.Type, value: ir.Value, name: str
+) -> ir.Value:
     whole = builder.bitcast(value, context.get_value_type(reference.target).as_pointer())
     place = cgutils.gep_inbounds(builder, whole, 0, reference.target.fields.index(name))
     if isinstance(kind := reference.field(name), _Reference):
@@ -143,34 +151,34 @@ def _load_field(context: Any, builder: Any, reference: Any, value: Any, name: st
 
 # %% ../../nbs/5_library/02_compiler/04_pointers.ipynb #9db4b98a
 @intrinsic
-def by_reference(typing_context: Any, named_tuple: Any) -> Any:
+def by_reference(typing_context: Context, named_tuple: types.Type) -> Intrinsic:
     """In compiled code, a reference to a named tuple, good until the caller returns. It keeps nothing alive."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         return builder.bitcast(cgutils.alloca_once_value(builder, values[0]), cgutils.voidptr_t)
 
     return _Reference(named_tuple)(named_tuple), emit
 
 # %% ../../nbs/5_library/02_compiler/04_pointers.ipynb #3249f3eb
-def keep_alive(things: Any) -> None:
+def keep_alive(things: object) -> None:
     """Do nothing, but keep `things` in memory until now."""
 
 
 @intrinsic
-def _touch(typing_context: Any, things: Any) -> Any:
+def _touch(typing_context: Context, things: types.Type) -> Intrinsic:
     return types.void(things), lambda context, builder, signature, values: context.get_dummy_value()
 
 
 overload(keep_alive, inline="always", strict=False)(lambda things: lambda things: _touch(things));
 
-# %% ../../nbs/5_library/02_compiler/04_pointers.ipynb #06382bec
-def borrowed(thing: Any) -> Any:
+# %% ../../nbs/5_library/02_compiler/04_pointers.ipynb #66abbe88
+def borrowed(thing: object) -> object:
     """`thing`; if it is an array in compiled code, as a view that does not keep it alive."""
     return thing
 
 
 @intrinsic
-def _disown(typing_context: Any, array: Any) -> Any:
+def _disown(typing_context: Context, array: types.Type) -> Intrinsic:
     return array(array), lambda context, builder, _, values: _ownerless(builder, values[0])
 
 

@@ -15,9 +15,9 @@ import numpy as np
 
 from ._measuring import absent, flat
 from ._watching import hurried
-from ..numerics._jit import Array
+from ..numerics._jit import Array, Function
 
-# %% ../../nbs/5_library/02_compiler/12_probe.ipynb #1d7d7768
+# %% ../../nbs/5_library/02_compiler/12_probe.ipynb #db13cbf2
 Runnable = Callable[[Array, Array, Array], Any]  # from theta, u and out to an output
 WRITES = "simulate writes into {0}, which it must only read. Work on {0}.copy()."
 
@@ -38,9 +38,12 @@ def name_values(names: Sequence[str], theta: Array) -> str:
 def simulator_error(names: Sequence[str], theta: Array, error: BaseException | None) -> RuntimeError:
     """The error for a model that raised `error` at `theta`."""
     what = "an exception" if error is None else f"{type(error).__name__} ({' '.join(map(str, error.args))})"
-    mistake = isinstance(error, KeyError | AttributeError | TypeError | NameError | ImportError)
-    advice = " If that is expected there, have the simulator return NaN, which counts as a miss; or narrow the prior."
-    return RuntimeError(f"the model raised {what} at theta: {name_values(names, theta)}.{advice * (not mistake)}")
+    message = f"the model raised {what} at theta: {name_values(names, theta)}."
+    if not isinstance(error, KeyError | AttributeError | TypeError | NameError | ImportError):  # which are mistakes
+        message += (
+            " If that is expected there, have the simulator return NaN, which counts as a miss; or narrow the prior."
+        )
+    return RuntimeError(message)
 
 # %% ../../nbs/5_library/02_compiler/12_probe.ipynb #00b651d2
 def _works(run: Runnable, theta: Array, u: Array, out: Array) -> bool:
@@ -83,40 +86,40 @@ def numbers_in(x: Any) -> Array:
         raise TypeError(f"{np.ravel(x)[:3]!r}")
     return flat(x)
 
-# %% ../../nbs/5_library/02_compiler/12_probe.ipynb #92f41fdf
-def _trial(run: Runnable, theta: Array, u: Array, out_shape: tuple[int, ...]) -> tuple[Any, str]:
+# %% ../../nbs/5_library/02_compiler/12_probe.ipynb #3970abf5
+def _trial(run: Runnable, theta: Array, u: Array, out_shape: tuple[int, ...]) -> tuple[Any, ValueError | None]:
     """One simulation, and what was wrong with it, if anything."""
     numbers = []
-    for filler in (0.25, 0.25, 0.75)[: 2 + bool(out_shape)]:
+    for filler in (0.25, 0.25, 0.75) if out_shape else (0.25, 0.25):
         given_theta, given_u = theta.copy(), u.copy()
         x = run(given_theta, given_u, np.full(out_shape, filler))
         for name, given, kept in (("theta", given_theta, theta), ("u", given_u, u)):
             if not np.array_equal(given, kept):
-                return x, WRITES.format(name)
+                return x, ValueError(WRITES.format(name))
         try:
             numbers.append(numbers_in(x))
         except (TypeError, ValueError) as error:
-            return x, f"simulate must return real numbers, and nothing else: {error}. Is a return missing?"
+            return x, ValueError(f"simulate must return real numbers, and nothing else: {error}. Is a return missing?")
     if not np.array_equal(numbers[0], numbers[1], equal_nan=True):
-        return x, (
+        return x, Irreproducible(
             "simulate gave two results for the same theta and u, so it draws its own random numbers or keeps state. "
             "Take all randomness from u, or, with Model.from_simulator, from the rng that is passed in."
         )
     if not np.array_equal(numbers[0], numbers[-1], equal_nan=True):
-        return x, f"simulate(theta, u, out) must set every element of out, which has shape {out_shape}."
-    return x, ""
+        return x, ValueError(f"simulate(theta, u, out) must set every element of out, which has shape {out_shape}.")
+    return x, None
 
 # %% ../../nbs/5_library/02_compiler/12_probe.ipynb #d16bec88
 _SECONDS, _LEAST_TRIALS = 0.5, 3  # a quick check, which gives even a slow simulator a few trials
 _PATIENCE = 60  # further seconds to wait for those trials, and for one that gives an output
 
-# %% ../../nbs/5_library/02_compiler/12_probe.ipynb #14194823
+# %% ../../nbs/5_library/02_compiler/12_probe.ipynb #afdd1d72
 def probe(
     run: Runnable, names: Sequence[str], thetas: Array, us: Sequence[Array], out_shape: tuple[int, ...]
 ) -> dict[int, Any]:
     """Try `run` on pairs of theta and u. Return the outputs of those that gave one, or raise an error."""
     outputs: dict[int, Any] = {}
-    failure: Any = None
+    failure: tuple[Array, Exception] | None = None
     deadline = time.monotonic() + _SECONDS
     for count, (theta, u) in enumerate(zip(thetas, us)):
         late = time.monotonic() > deadline + (0 if count >= _LEAST_TRIALS and outputs else _PATIENCE)
@@ -133,14 +136,14 @@ def probe(
             failure = failure or (theta, error)
             continue
         if fault:
-            raise (Irreproducible if "two results" in fault else ValueError)(fault)
+            raise fault
         outputs[count] = x
-    if not outputs:
+    if failure and not outputs:
         raise NeverRan(*simulator_error(names, *failure).args) from failure[1]
     return outputs
 
-# %% ../../nbs/5_library/02_compiler/12_probe.ipynb #0c7cdbcd
-def _outline(x: Any) -> Any:
+# %% ../../nbs/5_library/02_compiler/12_probe.ipynb #1ae28e54
+def _outline(x: Any) -> object:
     """The keys, shapes and row labels of an output, without its numbers."""
     if isinstance(x, Mapping | tuple):
         return frozenset((key, _outline(part)) for key, part in (x.items() if isinstance(x, Mapping) else enumerate(x)))
@@ -156,9 +159,7 @@ def examples_among(outputs: Iterable[Any]) -> list[Any]:
     return finite[:1] + other[:1] + sorted(holed, key=lambda x: (np.diff(1 * np.isnan(numbers_in(x))) >= 0).all())[:1]
 
 # %% ../../nbs/5_library/02_compiler/12_probe.ipynb #a03c447e
-def ignores_randomness(
-    simulate: Callable[..., Any], thetas: Array, us: Sequence[Array], outputs: dict[int, Any]
-) -> bool:
+def ignores_randomness(simulate: Function, thetas: Array, us: Sequence[Array], outputs: dict[int, Any]) -> bool:
     """Whether the `outputs` of the probe differ, but each would have been the same with another `u`."""
     try:
         return len({numbers_in(x).tobytes() for x in outputs.values()}) > 1 and all(

@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 from numba.extending import is_jitted
 
-# %% ../../nbs/5_library/02_compiler/01_sources.ipynb #ce82f5d3
+# %% ../../nbs/5_library/02_compiler/01_sources.ipynb #e02dac9a
 _LIBRARIES = {"numpy", "scipy", "numba", "pandas", "reabc_nb", *sys.stdlib_module_names} - {"__main__"}
 
 
@@ -65,7 +65,8 @@ def assigns_outside(code: CodeType) -> bool:
 # %% ../../nbs/5_library/02_compiler/01_sources.ipynb #c8dd9e7c
 def scope_of(function: FunctionType) -> dict[str, Any]:
     """The current values of the globals and the closure that a function may read."""
-    code, scope = function.__code__, {"__name__": "__main__", "__builtins__": vars(builtins)}
+    code = function.__code__
+    scope = {"__name__": "__main__", "__builtins__": vars(builtins)}
     scope |= {name: function.__globals__[name] for name in global_names(code) if name in function.__globals__}
     for name, cell in zip(code.co_freevars, function.__closure__ or ()):
         try:
@@ -81,7 +82,7 @@ def own_words(function: FunctionType) -> set[str]:
     return {step.argval for step in steps if isinstance(step.argval, str)}
 
 
-def with_helpers(function: Any) -> list[FunctionType]:
+def with_helpers(function: object) -> list[FunctionType]:
     """A user's function, and all those of theirs that it may call."""
     found = [plain for plain in [users_function(function)] if plain]
     for plain in found:
@@ -91,23 +92,23 @@ def with_helpers(function: Any) -> list[FunctionType]:
     return found
 
 
-def words_of(function: Any) -> set[str]:
+def words_of(function: object) -> set[str]:
     """All that a user's function and its helpers mention."""
     return set().union(*map(own_words, with_helpers(function)))
 
 # %% ../../nbs/5_library/02_compiler/01_sources.ipynb #8a9f1279
-def handles_errors(function: Any) -> bool:
+def handles_errors(function: object) -> bool:
     """Whether a user's function or one of its helpers has a `try` or a `with` statement."""
     return any(step.opname == "PUSH_EXC_INFO" for plain in with_helpers(function) for step in steps_of(plain.__code__))
 
-# %% ../../nbs/5_library/02_compiler/01_sources.ipynb #e86d219a
+# %% ../../nbs/5_library/02_compiler/01_sources.ipynb #35991bab
 _OPERATORS = ("BINARY_OP", "UNARY_NEGATIVE", "IS_OP", "CONTAINS_OP")
 _INLINE = ("LOAD_SMALL_INT", "LOAD_COMMON_CONSTANT")  # from Python 3.14, constants that are in no table
 _TELLING = {*dis.hasconst, *dis.hasname, *dis.haslocal, *dis.hasfree, *dis.hascompare}
 _TELLING |= {dis.opmap[name] for name in _OPERATORS + _INLINE if name in dis.opmap}
 
 
-def _fingerprint(code: CodeType) -> list[Any]:
+def _fingerprint(code: CodeType) -> list[object]:
     """The operands of those instructions that tell one function from another."""
     values = (step.argval for step in dis.get_instructions(code) if step.opcode in _TELLING)
     return [_fingerprint(value) if isinstance(value, CodeType) else repr(value) for value in values]
@@ -119,7 +120,8 @@ def _as_definition(node: ast.FunctionDef | ast.Lambda) -> ast.FunctionDef:
     node = copy.deepcopy(node)
     result.args = node.args
     result.body = [ast.copy_location(ast.Return(node.body), node.body)] if isinstance(node, ast.Lambda) else node.body
-    result.args.defaults, result.args.kw_defaults = [], [None] * len(result.args.kwonlyargs)
+    result.args.defaults = []
+    result.args.kw_defaults = [None] * len(result.args.kwonlyargs)
     for argument in ast.walk(result.args):
         if isinstance(argument, ast.arg):
             argument.annotation = None
@@ -166,8 +168,10 @@ def give_source(function: FunctionType, tree: ast.FunctionDef, like: FunctionTyp
     """Make `tree` the body of `function`, which has no closure, with the name, file and defaults of `like`."""
     module = compile(ast.fix_missing_locations(ast.Module([tree], [])), like.__code__.co_filename, "exec")
     function.__code__ = module.co_consts[0].replace(co_name=like.__name__)
-    function.__name__, function.__defaults__ = like.__name__, like.__defaults__
-    function.__kwdefaults__, vars(function)["tree"] = like.__kwdefaults__, tree
+    function.__name__ = like.__name__
+    function.__defaults__ = like.__defaults__
+    function.__kwdefaults__ = like.__kwdefaults__
+    vars(function)["tree"] = tree
 
 # %% ../../nbs/5_library/02_compiler/01_sources.ipynb #3cbf9608
 def hidden(name: str) -> str:
@@ -196,13 +200,13 @@ def expression(text: str, **parts: ast.expr) -> Any:
     """The same for one expression."""
     return template(text, **parts)[0].value
 
-# %% ../../nbs/5_library/02_compiler/01_sources.ipynb #24d78202
+# %% ../../nbs/5_library/02_compiler/01_sources.ipynb #bd5a8fac
 @lru_cache(maxsize=64)
 def _compiled_text(text: str) -> CodeType:
     return compile(text, "<string>", "exec", dont_inherit=True)
 
 
-def define(text: str, **scope: Any) -> Any:
+def define(text: str, **scope: object) -> Any:
     """The one function that `text` defines: a piece of a model, to be copied and compiled with the user's."""
     scope |= {"__name__": "__main__", "__builtins__": vars(builtins), "np": np}
     exec(_compiled_text(text), scope, found := dict[str, Any]())

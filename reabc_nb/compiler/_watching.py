@@ -25,13 +25,14 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
+from numba import types
 from numba.core.errors import WarningsFixer  # type: ignore[attr-defined]
 
 from ._sources import hidden, template
 from ..numerics._ctrl_c import ctrl_c_held
-from ..numerics._jit import Clock, compile_as
+from ..numerics._jit import Clock, Function, compile_as
 
-# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #ba587998
+# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #4a7f5935
 _helperlib = importlib.import_module("numba._helperlib")
 
 
@@ -40,7 +41,7 @@ def global_streams() -> tuple[Any, ...]:
     return np.random.get_state(legacy=False), random.getstate(), _helperlib.rnd_get_state(_numba_stream())
 
 
-def _numba_stream() -> Any:
+def _numba_stream() -> int:
     return _helperlib.rnd_get_np_state_ptr()
 
 
@@ -144,14 +145,17 @@ def _collecting_seldom() -> Iterator[None]:
     finally:
         gc.set_threshold(usual)
 
-# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #636c3b48
+# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #32e916b9
 POLL, GRACE = 0.05, 0.5  # seconds
 _Result = TypeVar("_Result")
 
 
-def watched(work: Callable[[], _Result], watch: Watch, show: Callable[[], Any], deadline: float = math.inf) -> _Result:
+def watched(
+    work: Callable[[], _Result], watch: Watch, show: Callable[[], object], deadline: float = math.inf
+) -> _Result:
     """`work()`, done on another thread. Raises `OutOfTime` once the watch's clock is past the `deadline`."""
-    result, left = Future[_Result](), threading.Event()
+    result = Future[_Result]()
+    left = threading.Event()
     watch.abandoned = left.is_set
 
     def perform() -> None:
@@ -176,7 +180,7 @@ def watched(work: Callable[[], _Result], watch: Watch, show: Callable[[], Any], 
         left.set()
     return result.result()
 
-# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #e8ba7154
+# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #4502aa50
 _COUNTING = """
 _turns{0}, _since{0} = 0, 0.0
 _turns{0} += 1
@@ -190,14 +194,14 @@ class _Guard(ast.NodeTransformer):
 
     loops = 0
 
-    def visit_While(self, node: Any) -> Any:
+    def visit_While(self, node: ast.While | ast.For) -> list[ast.stmt]:
         self.generic_visit(node)
         self.loops += 1
         start, *each = (ast.copy_location(x, node) for x in template(_COUNTING.format(self.loops, node.lineno)))
         node.body[:0] = each
         return [start, node]
 
-    def visit_For(self, node: ast.For) -> Any:
+    def visit_For(self, node: ast.For) -> ast.AST | list[ast.stmt]:
         called = ast.unparse(getattr(node.iter, "func", node.iter)).rpartition(".")[2]
         endless = isinstance(node.iter, ast.Call) and called in ("count", "cycle", "repeat")  # as in itertools
         return self.visit_While(node) if endless else self.generic_visit(node)
@@ -220,7 +224,8 @@ class Endless(BaseException):
 
 def _look(turns: int, since: float, line: int) -> float:
     """The time of the loop's first pulse, or 0 if the loop must end."""
-    now, watch = time.monotonic(), WATCH.get() or Watch()
+    now = time.monotonic()
+    watch = WATCH.get() or Watch()
     late = turns > SUSPECT_TURNS and watch.clock() > watch.seconds
     if late or (turns > ENDLESS_TURNS and now - since > ENDLESS_SECONDS):
         _ENDED.error = Endless(f"the simulator seems to loop without end, at line {line}")
@@ -249,7 +254,7 @@ _LOOK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_double, ctype
 
 
 @compile_as(pulse)
-def _compiled_pulse(turns: Any, since: Any, line: Any) -> Any:
+def _compiled_pulse(turns: types.Type, since: types.Type, line: types.Type) -> Function:
     def pulse(turns: int, since: float, line: int) -> float:
         if turns & (turns - 1) & 0xFFFFF == 0:
             since = _LOOK(turns, since, line)

@@ -118,7 +118,7 @@ class Runner:
                 raise Endless(endless_at(self.names, theta, *cause.args)) from None
             raise cause from None
 
-    def run(self, theta: Array, u: Any, glue: Glue | None = None, out: Array | None = None) -> Any:
+    def run(self, theta: Array, u: Array, glue: Glue | None = None, out: Array | None = None) -> Any:
         """One output, or None for a miss. `glue` stands in for the usual copy of the simulator."""
         out = np.empty(self.out_shape) if out is None else out
         with self.calling(theta):

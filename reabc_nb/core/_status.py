@@ -71,7 +71,8 @@ def setting_up(
     """`work()`, with a line of status if `shown`. Its warnings are given from the caller's own thread."""
     if WATCH.get() is not None:
         return work()
-    line, watching = Line(), watch or Watch()
+    line = Line()
+    watching = watch or Watch()
     watching.messages = messages = list[str]()
 
     def show() -> None:

@@ -72,7 +72,8 @@ def _places(outline: Outline, laws: Array, counts: Array) -> Iterator[list[str]]
     rows = [(site.node, site.where, site.text) for site in outline.sites]
     rows += [(law, "code that is not read", f"{LAW_NAMES[law]} draws") for law in range(ROOT) if counts[:, law].any()]
     for node, where, text in rows:
-        least, most = counts[:, node].min(), counts[:, node].max()
+        least = counts[:, node].min()
+        most = counts[:, node].max()
         how = "kept or redrawn whole" if laws[node] == OPAQUE else "nudged"
         yield [where, text, f"{least} to {most}" if most > least else f"{least}", how]
 
@@ -96,7 +97,9 @@ def _endless(outline: Outline, tape: Array) -> str:
 def _invalid(outline: Outline, tape: Array) -> str:
     """The message for a run that made an invalid draw."""
     (head,), nodes = tape_parts(tape)
-    first, second, node = head["fault_0"], head["fault_1"], head["fault_node"]
+    first = head["fault_0"]
+    second = head["fault_1"]
+    node = head["fault_node"]
     shapes = f"{first:g}" if nodes["law"][node] >= GAMMA and second == 0 else f"{first:g} and {second:g}"
     return f"{_place(outline, node)} was given arguments that NumPy refuses, which came to {shapes}"
 
@@ -141,7 +144,7 @@ class TracedRunner(Runner):
                 return None, tape
         return None if heads[0]["fault"] else x, tape
 
-    def run(self, theta: Array, u: Any, glue: Glue | None = None, out: Array | None = None) -> Any:
+    def run(self, theta: Array, u: Array, glue: Glue | None = None, out: Array | None = None) -> Any:
         return self.trace(theta, u, glue)[0]
 
     def trial(self, theta: Array, u: Array, out: Array) -> Any:

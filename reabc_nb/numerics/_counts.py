@@ -18,11 +18,15 @@ from ._laws import BINOMIAL, POISSON, SHORT_WALK, quantile
 def _score(law: int, k: float, s: float, t: float, mean: float, sd: float) -> float:
     """The normal score of the chance of `k` or fewer."""
     gap = k + 0.5 - mean
-    deviance, lead, stretch = (k + 0.5) * math.log1p(gap / mean), gap + 1 / 6, 1.0
+    deviance = (k + 0.5) * math.log1p(gap / mean)
+    lead = gap + 1 / 6
+    stretch = 1.0
     if law == POISSON:
-        deviance, lead = deviance - gap, lead + 0.02 / (k + 1)
+        deviance = deviance - gap
+        lead = lead + 0.02 / (k + 1)
     else:
-        deviance, stretch = deviance + (s - k - 0.5) * math.log1p(-gap / (s - mean)), 1 + 1 / (6 * s)
+        deviance = deviance + (s - k - 0.5) * math.log1p(-gap / (s - mean))
+        stretch = 1 + 1 / (6 * s)
         lead += 0.02 * ((1 - t) / (k + 1) - t / (s - k) + (0.5 - t) / (s + 1)) - t / 3
     return lead * math.sqrt((2 * deviance / gap**2 if abs(gap) > 1e-3 else sd**-2) / stretch)
 

@@ -7,18 +7,20 @@ __all__ = ['WIDTH', 'DOUBLES', 'WORDS', 'TRUTHS', 'Operand', 'Formula', 'Pack', 
            'to_bits', 'from_bits', 'where', 'at_most', 'at_least', 'where_needed', 'repeated', 'polynomial',
            'over_lanes', 'new_table', 'new_rows', 'tried']
 
-# %% ../../nbs/5_library/01_numerics/09_packs.ipynb #95150d96
+# %% ../../nbs/5_library/01_numerics/09_packs.ipynb #f12f6b9f
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NoReturn, TypeAlias
+from typing import NoReturn, TypeAlias
 
 import numpy as np
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
-from ._jit import Array
+from ._jit import Array, Function, Intrinsic
 
 # %% ../../nbs/5_library/01_numerics/09_packs.ipynb #055618e6
 WIDTH = 8
@@ -196,13 +198,13 @@ def polynomial(x: Pack, coefficients: Sequence[float]) -> Pack:
 Formula: TypeAlias = Callable[..., Pack | tuple[Pack, ...]]
 
 
-def _place(context: Any, builder: ir.IRBuilder, kind: types.Array, array: ir.Value, lane: ir.Value) -> ir.Value:
+def _place(context: BaseContext, builder: ir.IRBuilder, kind: types.Array, array: ir.Value, lane: ir.Value) -> ir.Value:
     """A pointer to the pack that starts at this lane of an array."""
     first = builder.gep(context.make_array(kind)(context, builder, array).data, [lane])
     return builder.bitcast(first, ir.VectorType(context.get_value_type(kind.dtype), WIDTH).as_pointer())
 
 
-def _read(context: Any, builder: ir.IRBuilder, kind: types.Type, source: ir.Value, lane: ir.Value) -> Pack:
+def _read(context: BaseContext, builder: ir.IRBuilder, kind: types.Type, source: ir.Value, lane: ir.Value) -> Pack:
     if isinstance(kind, types.Array):
         return Pack(builder, builder.load(_place(context, builder, kind, source, lane), align=8))
     zeros = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None)
@@ -218,15 +220,15 @@ def _keep_rolled(jump: ir.Instruction) -> None:
     mark.operands = mark, rule
     jump.set_metadata("llvm.loop", mark)
 
-# %% ../../nbs/5_library/01_numerics/09_packs.ipynb #16e2fe34
-def over_lanes(formulas: Mapping[int, Formula]) -> Any:
+# %% ../../nbs/5_library/01_numerics/09_packs.ipynb #0e07374a
+def over_lanes(formulas: Mapping[int, Formula]) -> Function:
     """A function `(which, n, outs, arguments)` that fills `n` lanes by a formula, and says if any may be NaN.
 
     `outs` is a tuple with an array for each result. `arguments` is a tuple of arrays and numbers, of which a formula
     takes as many as it has parameters.
     """
 
-    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         which, n = values[:2]
         outs, sources = (list(zip(signature.args[k], cgutils.unpack_tuple(builder, values[k]))) for k in (2, 3))
         left = cgutils.alloca_once_value(builder, _constant(builder, TRUTHS, False).value)
@@ -251,7 +253,9 @@ def over_lanes(formulas: Mapping[int, Formula]) -> Any:
         return _any(Pack(builder, builder.load(left)))
 
     @intrinsic
-    def run(typing_context: Any, which: Any, n: Any, outs: Any, arguments: Any) -> Any:
+    def run(
+        typing_context: Context, which: types.Type, n: types.Type, outs: types.Type, arguments: types.Type
+    ) -> Intrinsic:
         return types.boolean(types.int64, types.int64, outs, arguments), emit
 
     return run

@@ -190,7 +190,8 @@ def normal_quantile(p: float) -> float:
 
     p: one probability, strictly between 0 and 1. It is not checked: 0 and 1 give about -12.8 and 12.8, not infinities.
     """
-    q, r = p - 0.5, math.sqrt(-2 * np.float64(_log(float32(max(min(p, 1 - p), 1e-37)))))
+    q = p - 0.5
+    r = math.sqrt(-2 * np.float64(_log(float32(max(min(p, 1 - p), 1e-37)))))
     middle = (q * _polynomial(q * q, _MIDDLE), _polynomial(q * q, _MIDDLE_BELOW))
     tail = (math.copysign(_polynomial(r, _TAIL), q), _polynomial(r, _TAIL_BELOW))
     inside = abs(q) < 0.47575

@@ -55,7 +55,9 @@ def log_gammainc(a: float, x: float) -> float:
     chance = _gammainc(a, x, 0)
     if not (chance < NEAR_UNDERFLOW and x > 0):
         return np.log(chance)
-    fraction, c, d = a, a, 0.0
+    fraction = a
+    c = a
+    d = 0.0
     for n in range(1, MOST_TERMS):
         c, d = _lentz(-(a + n // 2) * x if n % 2 else n // 2 * x, a + n, c, d)
         fraction *= c * d
@@ -70,7 +72,9 @@ def log_gammaincc(a: float, x: float) -> float:
     chance = _gammaincc(a, x, 0)
     if not (chance < NEAR_UNDERFLOW and a < x < np.inf):
         return np.log(chance)
-    fraction, c, d = x + 1 - a, x + 1 - a, 0.0
+    fraction = x + 1 - a
+    c = x + 1 - a
+    d = 0.0
     for n in range(1, MOST_TERMS):
         c, d = _lentz(n * (a - n), x + 1 - a + 2 * n, c, d)
         fraction *= c * d

@@ -5,18 +5,19 @@
 # %% auto #0
 __all__ = ['spectral_distance']
 
-# %% ../../nbs/5_library/01_numerics/05_spectrum.ipynb #52d6b4cb
+# %% ../../nbs/5_library/01_numerics/05_spectrum.ipynb #412a9b53
 import math
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 from numpy import float32
 
-from ._jit import Array, compiled, compiled_inline, compiled_sum
+from ._jit import Array, Intrinsic, compiled, compiled_inline, compiled_sum
 
 # %% ../../nbs/5_library/01_numerics/05_spectrum.ipynb #5d8c3aad
 _LANES = 32  # the columns of a strip: as many as stay in vector registers
@@ -31,33 +32,38 @@ def _whole_strips(n: int) -> int:
 def _connected_part(adjacency: Array, degrees: Array) -> tuple[Array, int]:
     """The matrix without its isolated nodes, padded to whole strips and aligned to a cache line; and its size."""
     nodes = np.flatnonzero(degrees).astype(np.uint32)
-    n, width = len(nodes), _whole_strips(len(nodes))
+    n = len(nodes)
+    width = _whole_strips(len(nodes))
     block = np.zeros(n * width + 16, float32)
     start = (64 - np.int64(block.ctypes.data) % 64) % 64 // 4
     matrix = block[start : start + n * width].reshape(n, width)
     for i in range(n):
-        source, target = adjacency[nodes[i]], matrix[i]
+        source = adjacency[nodes[i]]
+        target = matrix[i]
         for j in range(n):
             target[j] = source[nodes[j]]
     return matrix, n
 
-# %% ../../nbs/5_library/01_numerics/05_spectrum.ipynb #f12c58b8
+# %% ../../nbs/5_library/01_numerics/05_spectrum.ipynb #9fff45c9
 @intrinsic
-def _update_strip(typing_context: Any, matrix: Any, vectors: Any, column: Any, rows: Any) -> Any:
+def _update_strip(
+    typing_context: Context, matrix: types.Type, vectors: types.Type, column: types.Type, rows: types.Type
+) -> Intrinsic:
     """With (v, w, x, y) the rows of `vectors`: matrix -= v w' + w v', then y = x' matrix, for 32 columns."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         a, b = (context.make_array(signature.args[i])(context, builder, values[i]) for i in range(2))
-        width, lanes = builder.extract_value(b.shape, 1), ir.VectorType(ir.FloatType(), _LANES)
+        width = builder.extract_value(b.shape, 1)
+        lanes = ir.VectorType(ir.FloatType(), _LANES)
         first = ir.Constant(ir.VectorType(ir.IntType(32), _LANES), None)
 
-        def place(array: Any, row: Any, at: Any) -> Any:
+        def place(array: ir.Value, row: ir.Value, at: ir.Value) -> ir.Value:
             return builder.gep(array.data, [builder.add(builder.mul(row, width), at)])
 
-        def strip(array: Any, row: Any) -> Any:
+        def strip(array: ir.Value, row: ir.Value) -> ir.Value:
             return builder.bitcast(place(array, row, values[2]), lanes.as_pointer())
 
-        def times(k: int, i: Any, vector: Any) -> Any:
+        def times(k: int, i: ir.Value, vector: ir.Value) -> ir.Value:
             one = builder.insert_element(ir.Constant(lanes, None), builder.load(place(b, width.type(k), i)), i.type(0))
             return builder.fmul(builder.shuffle_vector(one, one, first), vector, flags=["contract"])
 
@@ -86,14 +92,20 @@ def _dot(x: Array, y: Array, n: int) -> float32:
 @compiled
 def _tridiagonal(matrix: Array, n: int) -> tuple[Array, Array]:
     """The diagonal and the squared subdiagonal of the reduced form of the first `n` rows. Destroys `matrix`."""
-    vectors, diagonal, squares = np.zeros((4, matrix.shape[1]), float32), np.empty(n, float32), np.empty(n, float32)
+    vectors = np.zeros((4, matrix.shape[1]), float32)
+    diagonal = np.empty(n, float32)
+    squares = np.empty(n, float32)
     v, w, x, y = vectors[0], vectors[1], vectors[2], vectors[3]
     for k in range(n - 1, -1, -1):  # v and w hold the reflection that is still to be applied
-        row, vk, wk, size = matrix[k], v[k], w[k], _whole_strips(k)
+        row = matrix[k]
+        vk = v[k]
+        wk = w[k]
+        size = _whole_strips(k)
         diagonal[k] = row[k] - float32(2) * vk * wk
         for j in range(size):
             x[j] = row[j] - vk * w[j] - wk * v[j] if j < k else float32(0)
-        squares[k], gain = _dot(x, x, size), float32(0)
+        squares[k] = _dot(x, x, size)
+        gain = float32(0)
         if squares[k] > 1e-12:  # otherwise the row is already reduced, to within rounding
             length = float32(math.copysign(np.sqrt(squares[k]), x[k - 1]))
             gain = float32(1) / (squares[k] + length * x[k - 1])
@@ -102,14 +114,17 @@ def _tridiagonal(matrix: Array, n: int) -> tuple[Array, Array]:
             _update_strip(matrix, vectors, column, k)
         along = float32(0.5) * gain * _dot(x, y, size)
         for j in range(size):
-            v[j], w[j] = x[j], gain * (y[j] - along * x[j]) if j < k else float32(0)
+            v[j] = x[j]
+            w[j] = gain * (y[j] - along * x[j]) if j < k else float32(0)
     return diagonal, squares
 
 # %% ../../nbs/5_library/01_numerics/05_spectrum.ipynb #fb37246d
 @compiled
 def _halve(diagonal: Array, squares: Array, centres: Array, ranks: Array, room: Array, shift: float) -> None:
     """Move each centre by `shift` towards the eigenvalue of its rank."""
-    pivots, below, step = room[0], room[1], float32(shift)
+    pivots = room[0]
+    below = room[1]
+    step = float32(shift)
     for j in range(len(centres)):
         pivots[j], below[j] = 1, 0
     for i in range(len(diagonal)):
@@ -124,7 +139,9 @@ def _halve(diagonal: Array, squares: Array, centres: Array, ranks: Array, room: 
 @compiled_sum
 def _gaps(centres: Array, n: int, spectrum: Array, slack: float) -> float:
     """The least distance to `spectrum`, given `n` sorted eigenvalues to within `slack`, and zeros for the rest."""
-    negative, zeros, total = 0, len(spectrum) - n, 0.0
+    negative = 0
+    zeros = len(spectrum) - n
+    total = 0.0
     for j in range(n):
         negative += centres[j] < 0
     for j in range(negative):
@@ -152,19 +169,29 @@ def spectral_distance(adjacency: Array, spectrum: Array, cutoff: float) -> float
     """
     if adjacency.shape != (len(spectrum), len(spectrum)):
         raise ValueError("the adjacency matrix must be square, with a row for each eigenvalue of the spectrum")
-    degrees, ends, target, most = np.empty(len(adjacency), np.int64), 0, 0.0, 0
+    degrees = np.empty(len(adjacency), np.int64)
+    ends = 0
+    target = 0.0
+    most = 0
     for i in range(len(adjacency)):
-        row, degree = adjacency[i], 0
+        row = adjacency[i]
+        degree = 0
         for j in range(len(row)):
             degree += row[j]
-        degrees[i], ends, target, most = degree, ends + degree, target + spectrum[i] ** 2, max(most, degree)
+        degrees[i] = degree
+        ends = ends + degree
+        target = target + spectrum[i] ** 2
+        most = max(most, degree)
     bound, limit = (math.sqrt(ends) - math.sqrt(target)) ** 2, cutoff * 1.001 + 0.001  # room for rounding
     if bound > limit:
         return bound
     matrix, n = _connected_part(adjacency, degrees)
     diagonal, squares = _tridiagonal(matrix, n)
-    lanes, slack = _whole_strips(n), 1.0
-    centres, ranks, room = np.zeros(lanes, float32), np.arange(lanes).astype(float32), np.empty((2, lanes), float32)
+    lanes = _whole_strips(n)
+    slack = 1.0
+    centres = np.zeros(lanes, float32)
+    ranks = np.arange(lanes).astype(float32)
+    room = np.empty((2, lanes), float32)
     while slack < min(most, math.sqrt(ends)):  # no eigenvalue exceeds either
         slack *= 2
     while slack > _PRECISION:

@@ -91,7 +91,10 @@ def count_offspring(weights: Array, n: int, multinomial: bool, key: int) -> Arra
     last = len(weights) - 1
     while last > 0 and weights[last] == 0:
         last -= 1
-    i, reached, point, offset = 0, weights[0], 0.0, uniform(key, -1)
+    i = 0
+    reached = weights[0]
+    point = 0.0
+    offset = uniform(key, -1)
     for j in range(n):
         if multinomial:  # the smallest of the n - j points still to come
             point = 1 - (1 - point) * uniform(key, j) ** (1 / (n - j))

@@ -162,7 +162,8 @@ def sample_chains(
             if sampled := draws.size > 0:
                 chain_doubts, chain_parts = _chain_parts(draws)
                 audit_particles(run, chain_parts["theta"])
-                doubts, parts = doubts + chain_doubts, parts | chain_parts
+                doubts = doubts + chain_doubts
+                parts = parts | chain_parts
     if sampled and reason in ("max_seconds", "max_simulations"):
         doubts.insert(0, f"The chains were cut short, because {reason} ran out.")
     if not sampled:

@@ -58,7 +58,9 @@ def _sweeps(
 ) -> tuple[float, int, Array, tuple[Array, ...]]:
     """Move a piece of the population. Returns the outcomes on u and theta, the squared norms, and any copies."""
     if remote:
-        theta, z, distances = np.array(theta), np.array(z), np.array(distances)
+        theta = np.array(theta)
+        z = np.array(z)
+        distances = np.array(distances)
     logpdf = row_function(_confined(worker.program.prior, regions, theta), theta.shape[1])
     outcome, accepted = sweep_particles(worker.sim, plan, address_of(logpdf), theta, z, distances, offset)
     if logpdf.errors:

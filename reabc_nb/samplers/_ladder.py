@@ -7,15 +7,12 @@ __all__ = ['DISTANCE_GOALS', 'JOINT_DISTANCE_GOALS', 'NORM_GOALS', 'APART_ACCEPT
            'TRIES_TO_JUDGE', 'MOST_CAUTION', 'LEAST_RENEWAL', 'LEAST_RENEWAL_APART', 'HARDEST_FLOOR', 'new_inner_sets',
            'rules_for', 'squared_norm', 'advance', 'mixing_goals', 'next_step', 'Ladder']
 
-# %% ../../nbs/5_library/13_samplers/02_ladder.ipynb #0058ace6
-from collections.abc import Callable
-from typing import Any
-
+# %% ../../nbs/5_library/13_samplers/02_ladder.ipynb #1f9fd430
 import numpy as np
 
 from ..compiler._batch import Simulator, halted
 from ..core._program import Program
-from ..numerics._jit import Array, compiled, compiled_sum
+from ..numerics._jit import Array, Function, compiled, compiled_sum
 from ..numerics._random import branch
 from ..numerics._weights import reweigh
 from ..results._sample import quantiles
@@ -69,11 +66,16 @@ def _advance(
     sim: Simulator, theta: Array, inner_sets: InnerParticles,
     schedule: Array, rules: Rules, keys: Array, marks: Array, first: bool,
 ) -> Array:  # fmt: skip
-    row, report, now = len(schedule) - 1, np.full((len(theta), 3), np.nan), np.empty(marks.shape[1:])
-    old, tolerance = schedule[row - 1, 0] if row else np.inf, schedule[row, 0]
-    n_moves, step = int(schedule[row, 1]), schedule[row, 2]
+    row = len(schedule) - 1
+    report = np.full((len(theta), 3), np.nan)
+    now = np.empty(marks.shape[1:])
+    old = schedule[row - 1, 0] if row else np.inf
+    tolerance = schedule[row, 0]
+    n_moves = int(schedule[row, 1])
+    step = schedule[row, 2]
     for i in range(len(theta)):
-        inner_set, key = inner_particles_at(inner_sets, i), branch(keys[i], row + 1)
+        inner_set = inner_particles_at(inner_sets, i)
+        key = branch(keys[i], row + 1)
         if tolerance < old:
             reweigh(inner_set.distances, inner_set.weights, old, tolerance, sim.gaussian)
         if _alive(inner_set) == 0 or halted(sim):
@@ -85,7 +87,8 @@ def _advance(
         outcome = move_draws(sim, rules.pattern, *at, rules.kind, n_moves, step, key, np.int64(0))
         _mark(sim, inner_set, now)
         report[i, 0] = outcome if is_slice(rules.kind) else outcome / (n_moves * _alive(inner_set))
-        report[i, 1], report[i, 2] = correlation(marks[i, 0], now[0]), correlation(marks[i, 1], now[1])
+        report[i, 1] = correlation(marks[i, 0], now[0])
+        report[i, 2] = correlation(marks[i, 1], now[1])
     return report
 
 # %% ../../nbs/5_library/13_samplers/02_ladder.ipynb #be9e5993
@@ -166,7 +169,7 @@ class Ladder:
         self._goals = np.array(mixing_goals(tuning, program.kernel, joint=False, apart=self._apart))
 
     def add_level(
-        self, tolerance: float, weights: Array, advance_all: Callable[..., Any], share: float = 1.0
+        self, tolerance: float, weights: Array, advance_all: Function, share: float = 1.0
     ) -> dict[str, float]:
         """Add a level. `advance_all(schedule, marks)` is `advance` for inner sets that have these `weights`."""
         if len(self.schedule) and self.rules.kind != SLICE and 0 < tolerance < self.schedule[-1, 0] and self.step < 1:

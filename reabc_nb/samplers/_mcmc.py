@@ -60,7 +60,8 @@ def abc_mcmc(
     chains: how many to run.
     """
     settings = tolerance, seed, tuning, max_seconds, max_simulations, workers, progress
-    run, n_x = Run("abc_mcmc", model, *settings, reparameterise=False), whole_number(n_x, "n_x")
+    run = Run("abc_mcmc", model, *settings, reparameterise=False)
+    n_x = whole_number(n_x, "n_x")
 
     def prepare(tolerance: float, acceptance: float) -> tuple[Callable[[Worker], Estimator], int]:
         return partial(_plain_estimator, n_x, tolerance, run.tuning.early_rejection), block_size(acceptance, n_x)
@@ -70,7 +71,8 @@ def abc_mcmc(
 
 # %% ../../nbs/5_library/13_samplers/08_mcmc.ipynb #ed851d71
 def _rare_event_estimator(ladder: Ladder, n_u: int, worker: Worker) -> Estimator:
-    inner_set, rows = new_inner_particles(n_u, worker.sim.n_z), len(ladder.schedule) + 1
+    inner_set = new_inner_particles(n_u, worker.sim.n_z)
+    rows = len(ladder.schedule) + 1
 
     def estimator(theta: Array, thresholds: Array, block: int, key: int) -> tuple[Array, None]:
         estimates = np.full(len(theta), -np.inf)

@@ -22,14 +22,17 @@ from ._nudge import FROZEN, REDRAW, SLICE, keep_hits, propose_draws
 def _flip(switches: Array, z: Array, key: int) -> float:
     """Switch one bit of `z` in place; return the log of the prior and proposal ratio."""
     block = switches[int(uniform(key, 0) * len(switches))]
-    size, cut, adding = int(block[1]), block[4], uniform(key, 1) < 0.5
+    size = int(block[1])
+    cut = block[4]
+    adding = uniform(key, 1) < 0.5
     bits = z[int(block[3]) :]
     choices = 0
     for j in range(size):
         choices += (bits[j] < cut) != adding
     if choices == 0:
         return -np.inf
-    rank, a = int(uniform(key, 2) * choices), normal_cdf(cut)
+    rank = int(uniform(key, 2) * choices)
+    a = normal_cdf(cut)
     for j in range(size):
         rank -= (bits[j] < cut) != adding
         if rank < 0:  # the stored normal is drawn afresh on the other side of its threshold
@@ -56,22 +59,33 @@ def _slice(
     key: int,
 ) -> float:
     """One slice move of each particle whose cutoff is not negative. Returns the largest step."""
-    n, m, largest = len(z), sim.n_smooth, 0.0
-    cube, points, trial = np.empty((n, sim.n_z)), np.empty(n * m), z.copy()
+    n = len(z)
+    m = sim.n_smooth
+    largest = 0.0
+    cube = np.empty((n, sim.n_z))
+    points = np.empty(n * m)
+    trial = z.copy()
     flat_z, flat_cube = z.reshape(z.size), cube.reshape(z.size)
     for j in range(z.size):
         flat_cube[j] = normal_cdf(np.float64(flat_z[j]))
-    low, step, mapped = np.empty(n), np.empty(n), np.empty(n * m, np.float32)
-    high, waiting, count = np.empty(n), np.empty(n, np.int64), 0
+    low = np.empty(n)
+    step = np.empty(n)
+    mapped = np.empty(n * m, np.float32)
+    high = np.empty(n)
+    waiting = np.empty(n, np.int64)
+    count = 0
     for i in range(n):
         if cutoffs[i] >= 0:
-            low[i], waiting[count], count = -width * uniform(key, i), i, count + 1
+            low[i] = -width * uniform(key, i)
+            waiting[count] = i
+            count = count + 1
             high[i] = low[i] + width
     for attempt in range(1, 100):  # by then the bracket is narrower than a float, and the particle stays
         if count == 0 or halted(sim):
             break
         for k in range(count):
-            i, point = waiting[k], points[k * m :]
+            i = waiting[k]
+            point = points[k * m :]
             step[i] = length = low[i] + (high[i] - low[i]) * uniform(key, attempt * n + i)
             for j in range(m):
                 point[j] = cube[i, j] + length * direction[i, j]
@@ -80,14 +94,17 @@ def _slice(
         for k in range(count):
             copy_row(mapped[k * m : (k + 1) * m], trial[waiting[k]])
         keep_hits(sim, theta, z, distances, trial, cutoffs, found)
-        tried, count = count, 0
+        tried = count
+        count = 0
         for k in range(tried):
             i = waiting[k]
             if found[i] <= cutoffs[i]:
-                cutoffs[i], largest = -1.0, max(largest, abs(step[i]))
+                cutoffs[i] = -1.0
+                largest = max(largest, abs(step[i]))
             else:
                 low[i], high[i] = (step[i], high[i]) if step[i] < 0 else (low[i], step[i])
-                waiting[count], count = i, count + 1
+                waiting[count] = i
+                count = count + 1
     return largest
 
 # %% ../../nbs/5_library/13_samplers/01_moves.ipynb #8c644fa0
@@ -132,16 +149,23 @@ def move_particles(
 ) -> float:
     """Move each particle `n_moves` times. Returns the number accepted, or for slice moves the largest step."""
     buffer = np.empty(padded(sim.tile * sim.n_z), np.float32)
-    room, result = np.empty((2, sim.tile)), 0.0
+    room = np.empty((2, sim.tile))
+    result = 0.0
     for start in range(0, len(z), sim.tile):
         stop = min(start + sim.tile, len(z))
-        n, tile_key = stop - start, branch(key, offset + start)
-        tile, current, at = z[start:stop], distances[start:stop], theta[start:stop] if len(theta) > 1 else theta
-        trial, cutoffs, found = buffer[: n * sim.n_z].reshape(n, sim.n_z), room[0][:n], room[1][:n]
+        n = stop - start
+        tile_key = branch(key, offset + start)
+        tile = z[start:stop]
+        current = distances[start:stop]
+        at = theta[start:stop] if len(theta) > 1 else theta
+        trial = buffer[: n * sim.n_z].reshape(n, sim.n_z)
+        cutoffs = room[0][:n]
+        found = room[1][:n]
         for move in range(n_moves):
             if halted(sim):
                 return result
-            noise_key, cutoff_key = branch(tile_key, 3 * move), branch(tile_key, 3 * move + 1)
+            noise_key = branch(tile_key, 3 * move)
+            cutoff_key = branch(tile_key, 3 * move + 1)
             move_key = branch(tile_key, 3 * move + 2)
             fill_normal(noise_key, buffer, n * sim.n_z)
             for i in range(n):

@@ -116,7 +116,8 @@ def _merit(chain: Chain) -> tuple[bool, ...]:
     """A key that sorts the preferred chains last. `unsized` counts the arguments that come before a size."""
     if not isinstance(chain.source, ast.Call):
         return (False, not any(isinstance(part, ast.Sub) for part in ast.walk(chain.source)))  # e[t], not e[t - 1]
-    arguments, method = chain.source.args, getattr(chain.source.func, "attr", "")
+    arguments = chain.source.args
+    method = getattr(chain.source.func, "attr", "")
     unsized = 0 if method.startswith(("standard_n", "rand")) else 1 if method in ("exponential", "poisson") else 2
     sized = len(arguments) > unsized or any(keyword.arg == "size" for keyword in chain.source.keywords)
     return True, sized, chain.kind != "count", all(step.name != "cumsum" for step in chain.steps)
@@ -200,7 +201,8 @@ class Reader:
         return None
 
     def _chains_in(self, node: ast.AST) -> Iterator[Chain]:
-        chain, rest = None, list(ast.iter_child_nodes(node))
+        chain = None
+        rest = list(ast.iter_child_nodes(node))
         if isinstance(node, ast.AugAssign | ast.expr):
             chain = self.augmented_chain(node) if isinstance(node, ast.AugAssign) else self.chain(node)
         if chain:
@@ -214,7 +216,8 @@ class Reader:
         kept = _undeferrable(tree)
         for node in ast.walk(tree):
             if isinstance(node, ast.Assign) and len(node.targets) == 1 and isinstance(node.targets[0], ast.Name):
-                name, chain = node.targets[0].id, self.chain(node.value)
+                name = node.targets[0].id
+                chain = self.chain(node.value)
                 if chain and chain.kind in ("real", "uniform") and self.names.stores[name] == 1 and name not in kept:
                     if _stage_of(chain) == "linear":
                         yield name

@@ -35,7 +35,8 @@ class Names:
     """What the names of one function refer to."""
 
     def __init__(self, tree: ast.FunctionDef, scope: dict[str, Any]) -> None:
-        self.scope, self.stores = scope, stores_in(tree)
+        self.scope = scope
+        self.stores = stores_in(tree)
 
     def value(self, node: ast.expr) -> Any:
         """The value of a global, or of an attribute of a module; otherwise None."""
@@ -45,7 +46,7 @@ class Names:
             return getattr(module, node.attr, None)
         return None
 
-# %% ../../nbs/5_library/03_trace/06_effects.ipynb #33aaed53
+# %% ../../nbs/5_library/03_trace/06_effects.ipynb #274f6628
 _LIBRARIES = {"numpy", "scipy", "math", "reabc_nb"}
 _WRITERS = {"copyto", "put", "place", "putmask", "put_along_axis", "fill_diagonal", "shuffle", "permuted", "seed"}
 _BUILTINS = set("abs bool enumerate float int len list max min pow range round sum tuple zip".split())
@@ -53,9 +54,10 @@ _READERS = set("all any astype clip copy cumprod cumsum dot flatten get item max
 _READERS |= {"round", "rvs", "std", "sum", "to_numpy", "transpose", "var", *METHODS} - _WRITERS
 
 
-def _harmless_call(call: ast.Call, names: Names, own: set[str], open_: tuple[Any, ...]) -> bool:
+def _harmless_call(call: ast.Call, names: Names, own: set[str], open_: tuple[FunctionType, ...]) -> bool:
     """`own` are the names of objects that nobody else can see; `open_` are the helpers being looked into."""
-    function, attribute = names.value(call.func), getattr(call.func, "attr", "")
+    function = names.value(call.func)
+    attribute = getattr(call.func, "attr", "")
     if any(keyword.arg in ("out", "copy", None) for keyword in call.keywords):
         return False
     if helper := users_function(function):
@@ -64,13 +66,14 @@ def _harmless_call(call: ast.Call, names: Names, own: set[str], open_: tuple[Any
         return len(call.args) <= function.nin
     if function is None:
         return attribute in _READERS or (attribute == "append" and getattr(call.func.value, "id", "") in own)  # type: ignore[attr-defined]
-    module, name = str(getattr(function, "__module__", None) or "numpy"), getattr(function, "__name__", "")
+    module = str(getattr(function, "__module__", None) or "numpy")
+    name = getattr(function, "__name__", "")
     return (
         name in _BUILTINS if module == "builtins" else module.partition(".")[0] in _LIBRARIES and name not in _WRITERS
     )
 
 
-def is_harmless(node: ast.AST, names: Names, own: set[str] | None = None, open_: tuple[Any, ...] = ()) -> bool:
+def is_harmless(node: ast.AST, names: Names, own: set[str] | None = None, open_: tuple[FunctionType, ...] = ()) -> bool:
     """Whether working out `node` changes no array, list or object."""
     return all(_harmless_call(x, names, own or set(), open_) for x in ast.walk(node) if isinstance(x, ast.Call))
 
@@ -95,8 +98,8 @@ def _own_names(tree: ast.FunctionDef) -> set[str]:
                 safe.update(x.id for x, value in zip(names, values) if isinstance(x, ast.Name) and _is_new(value))
     return {name for name, count in stores_in(tree).items() if safe[name] == count}
 
-# %% ../../nbs/5_library/03_trace/06_effects.ipynb #deea1f8d
-def _changes_things(function: FunctionType, open_: tuple[Any, ...]) -> bool:
+# %% ../../nbs/5_library/03_trace/06_effects.ipynb #2ae30e16
+def _changes_things(function: FunctionType, open_: tuple[FunctionType, ...]) -> bool:
     if (tree := source_of(function)) is None:
         return True
     own = _own_names(tree)

@@ -5,23 +5,22 @@
 # %% auto #0
 __all__ = ['ask_numpy', 'Lease', 'Handle', 'PCG64', 'TracedGenerator', 'seed_from', 'generator_by_name', 'rvs']
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #c6d77754
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #993636d8
 import inspect
-from collections.abc import Callable
 from functools import cache
 from typing import Any, Self
 
 import numpy as np
 
 from ..compiler._seeding import seeded_generator, twin_generator
-from ..numerics._jit import compile_as
+from ..numerics._jit import Function, compile_as
 from ._draws import GRACE_DRAWS
 from ._methods import COMPILED_OPAQUE, METHODS, opaque_seed
 from ._tape import INVALID
 from ._tracer import EndlessDraws, PythonTracer, head_of
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #6efee0e1
-def ask_numpy(generator: Any, name: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #d62c3de4
+def ask_numpy(generator: Any, name: str, arguments: tuple[object, ...], keywords: dict[str, Any]) -> object:
     """What a real `generator` makes of a call."""
     if name == "multivariate_normal" and len(arguments) < 4:
         keywords = {"check_valid": "raise"} | keywords
@@ -30,7 +29,7 @@ def ask_numpy(generator: Any, name: str, arguments: tuple[Any, ...], keywords: d
         generator = np.random.RandomState(generator.bit_generator) if hasattr(generator, "spawn") else generator
     return getattr(generator, name)(*arguments, **keywords)
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #5c3a202e
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #5cd5daaa
 _WITH_EDGES = {"rayleigh", "geometric", "multivariate_normal"}  # whose arithmetic may pass through infinity or NaN
 
 
@@ -40,33 +39,36 @@ def _place_of_size(name: str) -> int | None:
     return names.index("size") if "size" in names else None
 
 
-def _ask_tape(tracer: PythonTracer, name: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+def _ask_tape(tracer: PythonTracer, name: str, arguments: tuple[object, ...], keywords: dict[str, Any]) -> object:
     """The tracer's answer to a call, in NumPy's form."""
     if (out := keywords.get("out")) is not None and keywords.keys() <= {"out"} and not arguments and out.dtype == float:
         out[...] = getattr(tracer, name)(size=out.shape)
         return out
     method = np.errstate(all="ignore")(getattr(tracer, name)) if name in _WITH_EDGES else getattr(tracer, name)
-    x, at = method(*arguments, **keywords), _place_of_size(name)
+    x = method(*arguments, **keywords)
+    at = _place_of_size(name)
     if at is not None and (arguments[at] if len(arguments) > at else keywords.get("size")) is not None:
         return np.asarray(x)
     return x.item() if isinstance(x, np.generic) and name not in ("choice", "integers") else x
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #d0027819
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #1f5a3717
 class Lease:
     """One run's use of a tape. Entering it gives the `rng`."""
 
     def __init__(self, tape: int) -> None:
-        self.rng, self.refused = TracedGenerator(self, tape), False
+        self.rng = TracedGenerator(self, tape)
+        self.refused = False
         self.real: Any = None  # a generator that answers every call from now on
-        self.kept: list[Any] = []  # bit generators that were handed out, which C code may use by address
+        self.kept: list[PCG64] = []  # bit generators that were handed out, which C code may use by address
 
     def seed(self, rng: PythonTracer) -> int:
         """A seed for NumPy, from the tape."""
         return opaque_seed(PythonTracer(rng.tape, rng.node))
 
-    def answer(self, rng: "Handle", name: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    def answer(self, rng: "Handle", name: str, arguments: tuple[object, ...], keywords: dict[str, Any]) -> object:
         """The result of calling a method."""
-        head, refused = head_of(rng.tape), self.refused
+        head = head_of(rng.tape)
+        refused = self.refused
         limit = head.limit
         try:
             x = _ask_tape(PythonTracer(rng.tape, rng.node), name, arguments, keywords)
@@ -76,7 +78,9 @@ class Lease:
             raise
         except Exception:  # NumPy will say what is wrong, if anything is
             pass
-        self.refused, head.fault, head.limit = refused or head.fault == INVALID, 0, limit
+        self.refused = refused or head.fault == INVALID
+        head.fault = 0
+        head.limit = limit
         x = ask_numpy(seeded_generator(opaque_seed(PythonTracer(rng.tape))), name, arguments, keywords)
         self.refused = refused
         return x
@@ -84,13 +88,14 @@ class Lease:
     def __enter__(self) -> "TracedGenerator":
         return self.rng
 
-    def __exit__(self, kind: Any, *_: Any) -> None:
+    def __exit__(self, kind: type | None, *_: object) -> None:
         if kind and issubclass(kind, Exception) and self.rng.tape:
             head = head_of(self.rng.tape)
             head.fault = INVALID if self.refused or head.nans else head.fault
-        self.rng.tape, self.real = 0, self.real or _FRESH
+        self.rng.tape = 0
+        self.real = self.real or _FRESH
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #48524552
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #94b7cc0b
 _FRESH = object()  # stands for a generator that is made when it is first needed
 
 
@@ -111,8 +116,8 @@ class Handle(PythonTracer):
         return self.lease.real
 
 
-def _through_lease(name: str) -> Callable[..., Any]:
-    def method(rng: Handle, *arguments: Any, **keywords: Any) -> Any:
+def _through_lease(name: str) -> Function:
+    def method(rng: Handle, *arguments: object, **keywords: object) -> object:
         if rng.lease.real is not None:
             return ask_numpy(rng.real(), name, arguments, keywords)
         if METHODS[name] != "opaque":
@@ -126,11 +131,11 @@ def _through_lease(name: str) -> Callable[..., Any]:
 for _name in METHODS:
     setattr(Handle, _name, _through_lease(_name))
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #01861012
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #18d3b057
 class PCG64(np.random.PCG64):
     """A bit generator that takes over a lease when its state is used. NumPy knows a state by this name."""
 
-    lease: Any = None
+    lease: Lease | None = None
 
     def _take_over(self) -> None:
         if self.lease and self.lease.real is None:
@@ -146,7 +151,7 @@ class PCG64(np.random.PCG64):
         self._take_over()
         np.random.PCG64.state.__set__(self, value)  # type: ignore[attr-defined]
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #ed020dcb
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #1e100e2d
 _UNUSED = np.random.PCG64(0)
 
 
@@ -173,22 +178,24 @@ class TracedGenerator(Handle, np.random.Generator):
         bits.state = self.bit_generator.state
         return np.random.default_rng, (bits,)
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #f0bdc6b6
-def seed_from(rng: Any) -> int:
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #140f4708
+def seed_from(rng: Handle) -> int:
     """A seed, from one draw."""
     return rng.lease.seed(rng)
 
 
 compile_as(seed_from)(lambda rng: lambda rng: opaque_seed(rng));
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #0c2aeea5
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #359bccbf
 @cache
 def _place_of_generator(kind: Any) -> int | None:
     names = list(inspect.signature(kind.rvs).parameters)[1:]
     return names.index("random_state") if "random_state" in names else None
 
 
-def generator_by_name(distribution: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, Any]:
+def generator_by_name(
+    distribution: Any, arguments: tuple[object, ...], keywords: dict[str, Any]
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
     """The arguments of a call of `rvs`, with any generator among the keywords."""
     kind: Any = type(distribution)
     at = _place_of_generator(kind)
@@ -196,8 +203,8 @@ def generator_by_name(distribution: Any, arguments: tuple[Any, ...], keywords: d
         return arguments[:at], keywords | {"random_state": arguments[at]}
     return arguments, keywords
 
-# %% ../../nbs/5_library/03_trace/05_generator.ipynb #0cf598da
-def rvs(rng: Any, distribution: Any, *arguments: Any, **keywords: Any) -> Any:
+# %% ../../nbs/5_library/03_trace/05_generator.ipynb #a995aa57
+def rvs(rng: Handle, distribution: Any, *arguments: Any, **keywords: Any) -> Any:
     """`distribution.rvs(...)`, drawn from the tracer `rng` unless the call names another generator."""
     if not type(getattr(distribution, "dist", distribution)).__module__.startswith("scipy."):
         return distribution.rvs(*arguments, **keywords)

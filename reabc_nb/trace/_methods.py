@@ -9,7 +9,7 @@ __all__ = ['METHODS', 'WIDEST', 'MANY_OPTIONS', 'COMPILED_OPAQUE', 'normal', 'st
            'poisson', 'binomial', 'negative_binomial', 'geometric', 'integers', 'choice', 'multinomial',
            'multivariate_normal', 'dirichlet', 'opaque_seed']
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #5a13b129
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #f6f4588a
 import inspect
 import math
 import operator
@@ -21,26 +21,27 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.extending import register_jitable
+from numpy.typing import DTypeLike
 
 from ..compiler._seeding import twin_generator
 from ..numerics import _laws as laws
-from ..numerics._jit import Array, compile_as
+from ..numerics._jit import Array, Function, compile_as
 from ..numerics._random import branch
-from ._tracer import PythonTracer, compile_method, draw, refuse
+from ._tracer import AnyTracer, Numbers, PythonTracer, Size, compile_method, draw, is_number, refuse
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #823895f4
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #7868568d
 METHODS: dict[str, str] = {}  # the kind of each method, by its name
 _OPTIONS = {"forceinline": True, "error_model": "numpy"}
 
 
-def _method(kind: str, compiles: bool = True) -> Callable[[Any], Any]:
+def _method(kind: str, compiles: bool = True) -> Callable[[Function], Function]:
     """Make a function a method of the plain tracer and, if it `compiles` as it stands, of the compiled one."""
 
-    def add(function: Any) -> Any:
+    def add(function: Function) -> Function:
         METHODS[function.__name__] = kind
         setattr(PythonTracer, function.__name__, function)
 
-        def choose(rng: Any, *arguments: Any, **keywords: Any) -> Any:
+        def choose(rng: types.Type, *arguments: types.Type, **keywords: types.Type) -> Function:
             return function
 
         vars(choose)["__signature__"] = inspect.signature(function)
@@ -50,205 +51,215 @@ def _method(kind: str, compiles: bool = True) -> Callable[[Any], Any]:
 
     return add
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #0a6999e4
-def _numbers(x: Any) -> Any:
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #004ff8ef
+def _numbers(x: Numbers) -> Any:
     return np.asarray(x, dtype=np.float64)[()]
 
 
 @compile_as(_numbers)
-def _compiled_numbers(x: Any) -> Any:
-    if isinstance(x, types.Number | types.Boolean):
+def _compiled_numbers(x: types.Type) -> Function:
+    if is_number(x):
         return lambda x: np.float64(x)
     doubles = getattr(x, "dtype", None) == types.float64 and hasattr(x, "ndim")
     return (lambda x: x) if doubles else (lambda x: np.asarray(x) * 1.0)
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #fc468342
-def _whole(x: Any) -> Any:
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #0909ef28
+def _whole(x: Numbers) -> Any:
     return x.astype(np.int64) if isinstance(x, np.ndarray) else int(x)
 
 
-def _as_type(x: Any, dtype: Any) -> Any:
-    return x if dtype is None else x.astype(dtype) if isinstance(x, np.ndarray) else np.dtype(dtype).type(x)
+def _as_type(x: Numbers, dtype: Any) -> Numbers:
+    if dtype is None:
+        return x
+    return x.astype(dtype) if isinstance(x, np.ndarray) else np.dtype(dtype).type(x)
 
 
-def _size(shape: tuple[int, ...]) -> Any:
+def _size(shape: tuple[int, ...]) -> Size:
     return shape or None
 
 
-_NUMBER = types.Number | types.Boolean
-compile_as(_whole)(
-    lambda x: (lambda x: np.int64(x)) if isinstance(x, _NUMBER) else lambda x: np.asarray(x).astype(np.int64)
-)
+compile_as(_whole)(lambda x: (lambda x: np.int64(x)) if is_number(x) else lambda x: np.asarray(x).astype(np.int64))
 compile_as(_size)(lambda shape: (lambda shape: shape) if len(shape) else (lambda shape: None))
 
 
 @compile_as(_as_type)
-def _compiled_as_type(x: Any, dtype: Any) -> Any:
+def _compiled_as_type(x: types.Type, dtype: types.Type) -> Function:
     if isinstance(dtype, types.NoneType):
         return lambda x, dtype: x
     return (lambda x, dtype: x.astype(dtype)) if isinstance(x, types.Array) else (lambda x, dtype: dtype(x))
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #2cdba0cb
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #9c3998e4
 @register_jitable(**_OPTIONS)
-def _not_zero(x: Any) -> Any:
+def _not_zero(x: Numbers) -> Numbers:
     return _numbers(x) - (_numbers(x) == 0)
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #e318e1f2
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #7142cdc7
 @_method("real")
-def normal(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+def normal(rng: AnyTracer, loc: Numbers = 0.0, scale: Numbers = 1.0, size: Size = None) -> Numbers:
     return draw(rng, laws.GAUSSIAN, 0.0, 0.0, loc, scale, size)
 
 
 @_method("real")
-def standard_normal(rng: Any, size: Any = None, dtype: Any = None) -> Any:
+def standard_normal(rng: AnyTracer, size: Size = None, dtype: DTypeLike | None = None) -> Numbers:
     return _as_type(draw(rng, laws.GAUSSIAN, 0.0, 0.0, 0.0, 1.0, size), dtype)
 
 
 @_method("uniform")
-def random(rng: Any, size: Any = None, dtype: Any = None) -> Any:
+def random(rng: AnyTracer, size: Size = None, dtype: DTypeLike | None = None) -> Numbers:
     return _as_type(draw(rng, laws.FLAT, 0.0, 0.0, 0.0, 1.0, size), dtype)
 
 
 @_method("uniform")
-def uniform(rng: Any, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+def uniform(rng: AnyTracer, low: Numbers = 0.0, high: Numbers = 1.0, size: Size = None) -> Numbers:
     return draw(rng, laws.FLAT, 0.0, 0.0, low, _numbers(high) - _numbers(low), size)
 
 
 @_method("uniform")
-def legacy_uniform(rng: Any, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+def legacy_uniform(rng: AnyTracer, low: Numbers = 0.0, high: Numbers = 1.0, size: Size = None) -> Numbers:
     """`np.random.uniform`, which takes its two ends in either order."""
     first, second = _numbers(low), _numbers(high)
     return draw(rng, laws.FLAT, 0.0, 0.0, np.minimum(first, second), np.abs(second - first), size)
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #d84b041e
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #538ceb22
 @_method("real")
-def exponential(rng: Any, scale: Any = 1.0, size: Any = None) -> Any:
+def exponential(rng: AnyTracer, scale: Numbers = 1.0, size: Size = None) -> Numbers:
     return draw(rng, laws.EXPONENTIAL, 0.0, 0.0, 0.0, scale, size)
 
 
 @_method("real")
-def standard_exponential(rng: Any, size: Any = None, dtype: Any = None, method: Any = None) -> Any:
+def standard_exponential(
+    rng: AnyTracer, size: Size = None, dtype: DTypeLike | None = None, method: str | None = None
+) -> Numbers:
     return _as_type(draw(rng, laws.EXPONENTIAL, 0.0, 0.0, 0.0, 1.0, size), dtype)
 
 
 @_method("real")
-def laplace(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+def laplace(rng: AnyTracer, loc: Numbers = 0.0, scale: Numbers = 1.0, size: Size = None) -> Numbers:
     return draw(rng, laws.LAPLACE, 0.0, 0.0, loc, scale, size)
 
 
 @_method("real")
-def logistic(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+def logistic(rng: AnyTracer, loc: Numbers = 0.0, scale: Numbers = 1.0, size: Size = None) -> Numbers:
     return draw(rng, laws.LOGISTIC, 0.0, 0.0, loc, scale, size)
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #c27362f2
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #4dc33283
 @_method("real")
-def gamma(rng: Any, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
+def gamma(rng: AnyTracer, shape: Numbers, scale: Numbers = 1.0, size: Size = None) -> Numbers:
     return draw(rng, laws.GAMMA, shape, 0.0, 0.0, scale, size)
 
 
 @_method("real")
-def standard_gamma(rng: Any, shape: Any, size: Any = None, dtype: Any = None) -> Any:
+def standard_gamma(rng: AnyTracer, shape: Numbers, size: Size = None, dtype: DTypeLike | None = None) -> Numbers:
     return _as_type(draw(rng, laws.GAMMA, shape, 0.0, 0.0, 1.0, size), dtype)
 
 
 @_method("real")
-def chisquare(rng: Any, df: Any, size: Any = None) -> Any:
+def chisquare(rng: AnyTracer, df: Numbers, size: Size = None) -> Numbers:
     return draw(rng, laws.GAMMA, _not_zero(df) / 2, 0.0, 0.0, 2.0, size)
 
 # %% ../../nbs/5_library/03_trace/04_methods.ipynb #8167057f
 @_method("real")
-def beta(rng: Any, a: Any, b: Any, size: Any = None) -> Any:
+def beta(rng: AnyTracer, a: Numbers, b: Numbers, size: Size = None) -> Numbers:
     return draw(rng, laws.BETA, a, b, 0.0, 1.0, size)
 
 
 @_method("real")
-def standard_t(rng: Any, df: Any, size: Any = None) -> Any:
+def standard_t(rng: AnyTracer, df: Numbers, size: Size = None) -> Numbers:
     return draw(rng, laws.STUDENT, df, 0.0, 0.0, 1.0, size)
 
 
 @_method("real")
-def standard_cauchy(rng: Any, size: Any = None) -> Any:
+def standard_cauchy(rng: AnyTracer, size: Size = None) -> Numbers:
     return draw(rng, laws.STUDENT, 1.0, 0.0, 0.0, 1.0, size)
 
 # %% ../../nbs/5_library/03_trace/04_methods.ipynb #6c9fa79e
 @_method("derived")
-def gumbel(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+def gumbel(rng: AnyTracer, loc: Numbers = 0.0, scale: Numbers = 1.0, size: Size = None) -> Numbers:
     return -draw(rng, laws.LOG_EXPONENTIAL, 0.0, 0.0, -_numbers(loc), scale, size)
 
 
 @_method("derived")
-def lognormal(rng: Any, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
+def lognormal(rng: AnyTracer, mean: Numbers = 0.0, sigma: Numbers = 1.0, size: Size = None) -> Numbers:
     return np.exp(draw(rng, laws.GAUSSIAN, 0.0, 0.0, mean, sigma, size))
 
 
 @_method("derived")
-def weibull(rng: Any, a: Any, size: Any = None) -> Any:
+def weibull(rng: AnyTracer, a: Numbers, size: Size = None) -> Numbers:
     return np.exp(draw(rng, laws.LOG_EXPONENTIAL, 0.0, 0.0, 0.0, 1 / _not_zero(a), size))
 
 
 @_method("derived")
-def rayleigh(rng: Any, scale: Any = 1.0, size: Any = None) -> Any:
-    centre, half = np.log(2**0.5 * _numbers(scale)), 0.5 - (_numbers(scale) < 0)
+def rayleigh(rng: AnyTracer, scale: Numbers = 1.0, size: Size = None) -> Numbers:
+    centre = np.log(2**0.5 * _numbers(scale))
+    half = 0.5 - (_numbers(scale) < 0)
     return np.exp(draw(rng, laws.LOG_EXPONENTIAL, 0.0, 0.0, centre, half, size))
 
 
 @_method("derived")
-def pareto(rng: Any, a: Any, size: Any = None) -> Any:
+def pareto(rng: AnyTracer, a: Numbers, size: Size = None) -> Numbers:
     return np.expm1(draw(rng, laws.EXPONENTIAL, 0.0, 0.0, 0.0, 1 / _not_zero(a), size))
 
 # %% ../../nbs/5_library/03_trace/04_methods.ipynb #d4e4dffc
 @_method("count")
-def poisson(rng: Any, lam: Any = 1.0, size: Any = None) -> Any:
+def poisson(rng: AnyTracer, lam: Numbers = 1.0, size: Size = None) -> Numbers:
     return _whole(draw(rng, laws.POISSON, lam, 0.0, 0.0, 1.0, size))
 
 
 @_method("count")
-def binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
+def binomial(rng: AnyTracer, n: Numbers, p: Numbers, size: Size = None) -> Numbers:
     return _whole(draw(rng, laws.BINOMIAL, np.trunc(_numbers(n)), p, 0.0, 1.0, size))
 
 
 @_method("count")
-def negative_binomial(rng: Any, n: Any, p: Any, size: Any = None) -> Any:
+def negative_binomial(rng: AnyTracer, n: Numbers, p: Numbers, size: Size = None) -> Numbers:
     return _whole(draw(rng, laws.NEGATIVE_BINOMIAL, n, p, 0.0, 1.0, size))
 
 # %% ../../nbs/5_library/03_trace/04_methods.ipynb #60e18abc
 @_method("count")
-def geometric(rng: Any, p: Any, size: Any = None) -> Any:
+def geometric(rng: AnyTracer, p: Numbers, size: Size = None) -> Numbers:
     scale = np.fmax(-1 / np.log1p(-_numbers(p)) + 0 / _numbers(p), -1.0)
     wait = draw(rng, laws.EXPONENTIAL, 0.0, 0.0, 0.0, scale, size)
     return _whole(np.floor(np.minimum(wait, laws.LARGEST_COUNT))) + 1
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #0a756b34
-def _range(low: Any, high: Any) -> tuple[Any, Any]:
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #8584c589
+def _range(low: Numbers, high: Numbers | None) -> tuple[Any, Any]:
     """The first number, and how many follow it."""
     first, end = (np.asarray(x).astype(np.int64) for x in ((0, low) if high is None else (low, high)))
     return first[()], np.subtract(np.subtract(end, first), 1)
 
 
 @compile_as(_range)
-def _compiled_range(low: Any, high: Any) -> Any:
+def _compiled_range(low: types.Type, high: types.Type) -> Function:
     if isinstance(high, types.NoneType):
         return lambda low, high: (np.int64(0), _whole(low) - 1)
     return lambda low, high: (_whole(low), _whole(high) - _whole(low) - 1)
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #07f62cbb
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #09f63fef
 WIDEST = 2.0**48  # the range that one uniform fills evenly
 _PRIME = 2**31 - 1
 
 
 @_method("count")
-def integers(rng: Any, low: Any, high: Any = None, size: Any = None, dtype: Any = None, endpoint: bool = False) -> Any:
+def integers(
+    rng: AnyTracer,
+    low: Numbers,
+    high: Numbers | None = None,
+    size: Size = None,
+    dtype: DTypeLike | None = None,
+    endpoint: bool = False,
+) -> Numbers:
     first, span = _range(low, high)
     width = span + (1.0 + endpoint) + 0 * _numbers(low)
     base = 1.0 * first * (np.abs(1.0 * first) < WIDEST)
     x = draw(rng, laws.FLAT, 0.0, 0.0, base, width + 0 / width, size)
-    offset, grain = _whole(np.floor(np.minimum(x, base + width - 1)) - base), _whole(np.abs(width) / WIDEST) | 1
+    offset = _whole(np.floor(np.minimum(x, base + width - 1)) - base)
+    grain = _whole(np.abs(width) / WIDEST) | 1
     offset = np.minimum(offset - offset % grain + offset // grain % _PRIME % grain, span + endpoint)
     return _as_type(first + offset, dtype)
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #38f158ae
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #35b7e1e4
 @register_jitable(error_model="numpy")
-def _cuts(rng: Any, chances: Array, n: int) -> Array:
+def _cuts(rng: AnyTracer, chances: Array, n: int) -> Array:
     """The upper ends of the intervals of `chances`."""
     if len(chances) != n:
         raise ValueError("a and p must have the same size")
@@ -260,32 +271,33 @@ def _cuts(rng: Any, chances: Array, n: int) -> Array:
 
 
 @register_jitable(error_model="numpy")
-def _categories(rng: Any, n: int, size: Any, chances: Array) -> Any:
+def _categories(rng: AnyTracer, n: int, size: Size, chances: Array) -> Numbers:
     ends = _cuts(rng, chances, n)
     u = draw(rng, laws.FLAT, 0.0, 0.0, 0.0, 1.0, size)
     return np.searchsorted(ends, u, side="right")
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #40877b22
-def _indices(rng: Any, n: int, size: Any, p: Any) -> Any:
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #d8847c2f
+def _indices(rng: PythonTracer, n: int, size: Size, p: Numbers | None) -> Numbers:
     return rng.integers(n, None, size) if p is None else _categories(rng, n, size, _numbers(p))
 
 
 @compile_as(_indices)
-def _compiled_indices(rng: Any, n: Any, size: Any, p: Any) -> Any:
+def _compiled_indices(rng: types.Type, n: types.Type, size: types.Type, p: types.Type) -> Function:
     if isinstance(p, types.NoneType):
         return lambda rng, n, size, p: rng.integers(n, None, size)
     return lambda rng, n, size, p: _categories(rng, n, size, _numbers(p))
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #8f3e0253
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #09ea864f
 MANY_OPTIONS = 100_000
 
 
-def _race(rng: Any, n: int, size: Any, p: Any) -> Array:
+def _race(rng: AnyTracer, n: int, size: int | tuple[int, ...], p: Numbers | None) -> Array:
     """The first to arrive, of exponential waits whose rates are the chances."""
     chosen = np.empty(size, np.int64)
     if chosen.size > n:
         raise ValueError("cannot take a larger sample than the population when replace is False")
-    generator, row = twin_generator(opaque_seed(rng)), chosen.ravel()
+    generator = twin_generator(opaque_seed(rng))
+    row = chosen.ravel()
     if p is not None:
         _cuts(rng, _numbers(p), n)
         if np.sum(_numbers(p) > 0) < chosen.size:
@@ -301,15 +313,15 @@ def _race(rng: Any, n: int, size: Any, p: Any) -> Array:
     return chosen
 
 
-def _without_replacement(rng: Any, n: int, size: Any, p: Any) -> Any:
+def _without_replacement(rng: PythonTracer, n: int, size: Size, p: Numbers | None) -> Numbers:
     return _indices(rng, n, size, p) if size is None else _race(rng, n, size, p)
 
 
 @compile_as(_without_replacement)
-def _compiled_without_replacement(rng: Any, n: Any, size: Any, p: Any) -> Any:
+def _compiled_without_replacement(rng: types.Type, n: types.Type, size: types.Type, p: types.Type) -> Function:
     return (lambda rng, n, size, p: _indices(rng, n, size, p)) if isinstance(size, types.NoneType) else _race
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #834a7382
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #7ca2ea7a
 def _count(a: Any) -> int:
     return operator.index(a) if np.ndim(a) == 0 else len(a)
 
@@ -322,17 +334,23 @@ compile_as(_count)(lambda a: (lambda a: a) if isinstance(a, types.Integer) else 
 
 
 @compile_as(_picked)
-def _compiled_picked(a: Any, at: Any) -> Any:
+def _compiled_picked(a: types.Type, at: types.Type) -> Function:
     if isinstance(a, types.Integer):
         return lambda a, at: at
-    flat = isinstance(getattr(a, "dtype", None), types.Number | types.Boolean) and getattr(a, "ndim", 1) == 1
+    flat = is_number(getattr(a, "dtype", None)) and getattr(a, "ndim", 1) == 1
     return (lambda a, at: np.asarray(a)[at]) if flat else (lambda a, at: np.asarray(a)[at].copy())
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #8c9f0e60
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #9e4b338a
 @_method("category")
 def choice(
-    rng: Any, a: Any, size: Any = None, replace: bool = True, p: Any = None, axis: int = 0, shuffle: bool = True
-) -> Any:
+    rng: PythonTracer,
+    a: Any,
+    size: Size = None,
+    replace: bool = True,
+    p: Numbers | None = None,
+    axis: int = 0,
+    shuffle: bool = True,
+) -> Numbers:
     if axis:
         raise NotImplementedError
     if not replace:
@@ -340,46 +358,48 @@ def choice(
     return _picked(a, _indices(rng, _count(a), size, p))
 
 # %% ../../nbs/5_library/03_trace/04_methods.ipynb #f1e4cfcc
-def _rows(size: Any, length: int) -> tuple[int, ...]:
+def _rows(size: Size, length: int) -> tuple[int, ...]:
     return (*(() if size is None else np.atleast_1d(size).tolist()), length)
 
 
 @compile_as(_rows)
-def _compiled_rows(size: Any, length: Any) -> Any:
+def _compiled_rows(size: types.Type, length: types.Type) -> Function:
     if isinstance(size, types.NoneType):
         return lambda size, length: (length,)
     if isinstance(size, types.Integer):
         return lambda size, length: (size, length)
     return lambda size, length: (*size, length)
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #2dd7fb0e
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #94e533bf
 @register_jitable(error_model="numpy")
-def _multinomial(rng: Any, n: int, chances: Array, size: Any) -> Array:
+def _multinomial(rng: PythonTracer, n: int, chances: Array, size: Size) -> Array:
     counts = np.zeros(_rows(size, len(chances)), np.int64)
     if not (chances.min() >= 0 and chances[:-1].sum() <= 1 + 1e-12):
         refuse(rng, laws.BINOMIAL, chances.min(), chances.sum())
         return counts
     for row in counts.reshape(-1, len(chances)):
-        left, rest = int(n), 1.0
+        left = int(n)
+        rest = 1.0
         for j in range(len(chances) - 1):
             row[j] = rng.binomial(left, chances[j] / rest if rest > chances[j] else 1.0)
             left, rest = left - row[j], rest - chances[j]
         row[-1] = left
     return counts
 
-# %% ../../nbs/5_library/03_trace/04_methods.ipynb #72a1a64d
+# %% ../../nbs/5_library/03_trace/04_methods.ipynb #b7cd5c34
 @_method("category", compiles=False)
-def multinomial(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
+def multinomial(rng: PythonTracer, n: Numbers, pvals: Numbers, size: Size = None) -> Numbers:
     chances = _numbers(pvals)
     if np.ndim(n) == 0 and chances.ndim == 1:
         return _multinomial(rng, n, chances, size)
     shape = np.broadcast_shapes(np.shape(n), chances.shape[:-1]) if size is None else _rows(size, 0)[:-1]
-    totals, table = np.broadcast_to(n, shape), np.broadcast_to(chances, (*shape, chances.shape[-1]))
+    totals = np.broadcast_to(n, shape)
+    table = np.broadcast_to(chances, (*shape, chances.shape[-1]))
     return np.reshape([rng.multinomial(totals[at], table[at]) for at in np.ndindex(shape)], table.shape)
 
 
 @partial(compile_method, "multinomial")
-def _compiled_multinomial(rng: Any, n: Any, pvals: Any, size: Any = None) -> Any:
+def _compiled_multinomial(rng: types.Type, n: types.Type, pvals: types.Type, size: types.Type = None) -> Function:
     return lambda rng, n, pvals, size=None: _multinomial(rng, n, _numbers(pvals), size)
 
 # %% ../../nbs/5_library/03_trace/04_methods.ipynb #2d6e9268
@@ -411,12 +431,20 @@ def _triangular_root(covariance: Array) -> Array:
 # %% ../../nbs/5_library/03_trace/04_methods.ipynb #b2aae106
 @_method("derived")
 def multivariate_normal(
-    rng: Any, mean: Any, cov: Any, size: Any = None, check_valid: Any = None, tol: float = 0.0, method: Any = None
-) -> Any:
+    rng: AnyTracer,
+    mean: Numbers,
+    cov: Numbers,
+    size: Size = None,
+    check_valid: str | None = None,
+    tol: float = 0.0,
+    method: str | None = None,
+) -> Numbers:
     centre, covariance = _numbers(mean), _numbers(cov)
     if covariance.shape != (len(centre), len(centre)):
         raise ValueError("cov must be square, with a row for each element of mean")
-    root, x, z = _triangular_root(covariance), np.empty(_rows(size, len(centre))), np.empty(len(centre))
+    root = _triangular_root(covariance)
+    x = np.empty(_rows(size, len(centre)))
+    z = np.empty(len(centre))
     flat = x.ravel()
     if np.isnan(root.sum()):
         refuse(rng, laws.GAUSSIAN, centre[0], np.nan)
@@ -433,7 +461,7 @@ def multivariate_normal(
 
 # %% ../../nbs/5_library/03_trace/04_methods.ipynb #cdb8c6f9
 @_method("category")
-def dirichlet(rng: Any, alpha: Any, size: Any = None) -> Any:
+def dirichlet(rng: AnyTracer, alpha: Numbers, size: Size = None) -> Numbers:
     weights = _numbers(alpha)
     shares = np.zeros(_rows(size, len(weights)))
     if not (weights.min() >= 0 and weights.max() > 0):
@@ -450,7 +478,7 @@ def dirichlet(rng: Any, alpha: Any, size: Any = None) -> Any:
 
 # %% ../../nbs/5_library/03_trace/04_methods.ipynb #d8fe0071
 @register_jitable(**_OPTIONS)
-def opaque_seed(rng: Any) -> int:
+def opaque_seed(rng: AnyTracer) -> int:
     """A seed, from one draw."""
     word = int(draw(rng, laws.OPAQUE, 0.0, 0.0, 0.0, 1.0, None) * 2.0**62)
     return (branch(word, rng.node) >> 11) & (2**53 - 1)

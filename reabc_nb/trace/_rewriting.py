@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['GENERATORS', 'Site', 'Outline', 'seeds_a_global_stream', 'rewrite']
 
-# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #f802e244
+# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #29d73cab
 import ast
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -32,7 +32,7 @@ from ._methods import METHODS
 from ._tape import ROOT
 from ._tracer import placed, turn
 
-# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #47007dce
+# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #c6f106fc
 class Site(NamedTuple):
     """A place in the code that draws."""
 
@@ -46,10 +46,13 @@ class Outline:
 
     def __init__(self, seeded: bool = False) -> None:
         self.seeded = seeded  # whether the global streams are left to the simulator
-        self.parents, self.loops = [ROOT] * (ROOT + 1), [False] * ROOT + [True]
+        self.parents = [ROOT] * (ROOT + 1)
+        self.loops = [False] * ROOT + [True]
         self.sites: list[Site] = []
         self.unread: list[str] = []  # the functions that have no source
-        self.open: dict[Any, Any] = {}  # the functions being rewritten, each with a copy for its calls to itself
+        self.open: dict[
+            FunctionType, FunctionType
+        ] = {}  # the functions being rewritten, each with a copy for its calls to itself
 
     def add(self, parent: int, loop: bool) -> int:
         """A new node."""
@@ -84,7 +87,8 @@ class _Finder:
         """The generator and the method, if `node` may be a draw."""
         if not isinstance(node, ast.Call):
             return None
-        function, known = node.func, self.value(node.func)
+        function = node.func
+        known = self.value(node.func)
         if isinstance(getattr(known, "__self__", None), GENERATORS):
             legacy = known.__name__ == "uniform" and isinstance(known.__self__, np.random.RandomState)
             name = "legacy_uniform" if legacy else known.__name__
@@ -122,23 +126,28 @@ def seeds_a_global_stream(function: FunctionType) -> bool:
                     return True
     return False
 
-# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #d7ce34e2
+# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #22570600
 class _Nodes:
     """Adds the draws of one function to an outline."""
 
     def __init__(self, name: str, outline: Outline, parent: int, deferred: set[str]) -> None:
-        self.name, self.outline, self.parent, self.deferred = name, outline, parent, deferred
-        self.shared: dict[Any, int] = {}  # the node of each deferred variable, and of each target within an `if`
-        self.branch: Any = None  # the outermost `if` around us, within this loop
+        self.name = name
+        self.outline = outline
+        self.parent = parent
+        self.deferred = deferred
+        self.shared: dict[Hashable, int] = {}  # the node of each deferred variable, and of each target within an `if`
+        self.branch: Hashable = None  # the outermost `if` around us, within this loop
 
     @contextmanager
-    def within(self, parent: int, branch: Any) -> Iterator[None]:
+    def within(self, parent: int, branch: Hashable) -> Iterator[None]:
         """A context for the code inside a loop or a branch."""
-        before, self.parent, self.branch = (self.parent, self.branch), parent, branch
+        before = (self.parent, self.branch)
+        self.parent = parent
+        self.branch = branch
         yield
         self.parent, self.branch = before
 
-    def of_chain(self, chain: Chain, target: Any) -> int:
+    def of_chain(self, chain: Chain, target: str | None) -> int:
         """The node of a chain that is assigned to `target`."""
         if chain.kind == "deferred":
             return self.of_key(ast.unparse(base_of(chain.source)))
@@ -152,14 +161,14 @@ class _Nodes:
         self.outline.sites.append(Site(node, where, ast.unparse(chain.source)))
         return node
 
-    def of_key(self, key: Any) -> int:
+    def of_key(self, key: Hashable) -> int:
         """The node that is shared under `key`."""
         if key not in self.shared:
             self.shared[key] = self.outline.add(self.parent, False)
         return self.shared[key]
 
-# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #20dcc5ce
-def _placed_draw(source: Any, node: int, finder: _Finder, operand: Any) -> ast.expr:
+# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #77344769
+def _placed_draw(source: Any, node: int, finder: _Finder, operand: Callable[..., ast.expr]) -> ast.expr:
     """The draw `source`, told its node."""
     owner, method = finder.method(source) or (source, "")
     owner = operand("_r", owner, expression("_rng") if finder.is_global_stream(owner) else None)
@@ -180,23 +189,23 @@ def _swapped(node: Any, parts: dict[Any, Any]) -> Any:
             setattr(new, field, _swapped(old, parts) if field == "func" else parts.get(old, old))
     return new
 
-# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #c8d55246
+# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #9c8cdb27
 _TOOLS = {hidden(tool.__name__): tool for tool in (placed, rvs, turn)}
 
 
-def _define(scope: dict[str, Any], prefix: str, value: Any) -> ast.expr:
+def _define(scope: dict[str, Any], prefix: str, value: object) -> ast.expr:
     """Put `value` in `scope` under a new name, and return that name."""
     scope[hidden(name := f"{prefix}_{len(scope)}")] = value
     return expression(name)
 
 
-def _build(tree: ast.expr, scope: dict[str, Any], like: FunctionType) -> Any:
+def _build(tree: ast.expr, scope: dict[str, Any], like: FunctionType) -> FunctionType:
     """The function that the lambda `tree` defines in `scope`, as if it were in the file of `like`."""
     whole = ast.fix_missing_locations(ast.Expression(tree))
     return eval(compile(whole, like.__code__.co_filename, "eval", dont_inherit=True), scope)
 
 # %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #bafc93ff
-def _rewritten_chain(rewriter: "_Rewriter", chain: Chain, top: ast.expr, target: Any) -> ast.expr:
+def _rewritten_chain(rewriter: "_Rewriter", chain: Chain, top: ast.expr, target: str | None) -> ast.expr:
     """The new code for `top`, the outer end of `chain`, which is assigned to `target`."""
     node = rewriter.nodes.of_chain(chain, target)
     waits = chain.waits()
@@ -227,12 +236,13 @@ def _rewritten_chain(rewriter: "_Rewriter", chain: Chain, top: ast.expr, target:
     helper = _define(rewriter.scope, "_chain", _build(tree, rewriter.scope, rewriter.function))
     return ast.copy_location(ast.Call(helper, [expression("_rng"), *values], []), top)
 
-# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #ec0ee005
+# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #aacd0d1e
 class _Rewriter(ast.NodeTransformer):
     """Makes the changes to one function's tree."""
 
     def __init__(self, function: FunctionType, tree: ast.FunctionDef, outline: Outline, parent: int) -> None:
-        self.function, self.outline = function, outline
+        self.function = function
+        self.outline = outline
         self.scope = scope_of(function)
         names = Names(tree, self.scope)
         self.finder = _Finder(tree, names, outline.seeded)
@@ -244,7 +254,7 @@ class _Rewriter(ast.NodeTransformer):
     def visit(self, node: Any) -> Any:
         return self._assigned(node, None) if isinstance(node, ast.expr) else super().visit(node)
 
-    def _assigned(self, node: Any, target: Any) -> Any:
+    def _assigned(self, node: Any, target: str | None) -> Any:
         """An expression, given what it is assigned to."""
         if chain := self.reader.chain(node):
             return _rewritten_chain(self, chain, node, target)
@@ -259,9 +269,10 @@ class _Rewriter(ast.NodeTransformer):
             return node  # no use of its values
         return self._call(node) if isinstance(node, ast.Call) else self.generic_visit(node)
 
-    def _call(self, node: ast.Call) -> Any:
+    def _call(self, node: ast.Call) -> ast.Call:
         """A call that is no draw: a helper that draws is rewritten."""
-        name, helper = self.finder.name(node.func), users_function(self.finder.value(node.func))
+        name = self.finder.name(node.func)
+        helper = users_function(self.finder.value(node.func))
         if name == "len" and node.args and isinstance(node.args[0], ast.Name):
             return node
         if getattr(node.func, "attr", None) == "append" and len(node.args) == 1:
@@ -272,33 +283,38 @@ class _Rewriter(ast.NodeTransformer):
         if name == "sort" and len(node.args) == 1 and not isinstance(node.args[0], ast.Starred):
             self.has_steps = True
         elif helper and (rewritten := rewrite(helper, self.outline, self.nodes.parent, always=False)):
-            node.func, node.args = _define(self.scope, "_helper", rewritten), [expression("_rng"), *node.args]
+            node.func = _define(self.scope, "_helper", rewritten)
+            node.args = [expression("_rng"), *node.args]
         return node
 
-    def visit_Assign(self, node: ast.Assign) -> Any:
+    def visit_Assign(self, node: ast.Assign) -> ast.Assign:
         target = ast.unparse(node.targets[0])
-        node.value, node.targets = self._assigned(node.value, target), [self.visit(part) for part in node.targets]
+        node.value = self._assigned(node.value, target)
+        node.targets = [self.visit(part) for part in node.targets]
         return node
 
-    def visit_AugAssign(self, node: ast.AugAssign) -> Any:
-        target, chain = ast.unparse(node.target), self.reader.augmented_chain(node)
+    def visit_AugAssign(self, node: ast.AugAssign) -> ast.AugAssign:
+        target = ast.unparse(node.target)
+        chain = self.reader.augmented_chain(node)
         node.value = _rewritten_chain(self, chain, node.value, target) if chain else self.visit(node.value)
         node.target = self.visit(node.target)
         return node
 
-    def visit_Return(self, node: ast.Return) -> Any:
+    def visit_Return(self, node: ast.Return) -> ast.Return:
         with self.nodes.within(self.nodes.parent, "return"):
             node.value = node.value and self._assigned(node.value, "return")
         return node
 
-    def visit_If(self, node: ast.If) -> Any:
+    def visit_If(self, node: ast.If) -> ast.AST:
         with self.nodes.within(self.nodes.parent, self.nodes.branch or node):
             return self.generic_visit(node)
 
-    def visit_For(self, node: Any) -> Any:
-        body, node.body = node.body, []
+    def visit_For(self, node: ast.For | ast.While) -> ast.stmt:
+        body = node.body
+        node.body = []
         self.generic_visit(node)
-        loop, known = self.outline.add(self.nodes.parent, True), len(self.outline.sites)
+        loop = self.outline.add(self.nodes.parent, True)
+        known = len(self.outline.sites)
         with self.nodes.within(loop, None):
             node.body = self.generic_visit(ast.Module(body, [])).body  # type: ignore[attr-defined]
         if len(self.outline.sites) > known:
@@ -307,8 +323,8 @@ class _Rewriter(ast.NodeTransformer):
 
     visit_While = visit_For
 
-# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #f04bc720
-def rewrite(function: FunctionType, outline: Outline, parent: int = ROOT, always: bool = True) -> Any:
+# %% ../../nbs/5_library/03_trace/08_rewriting.ipynb #73980211
+def rewrite(function: FunctionType, outline: Outline, parent: int = ROOT, always: bool = True) -> FunctionType | None:
     """`function` with a first argument `_rng`. None if it has no source, or, unless `always`, does nothing to trace."""
     if function in outline.open:
         return outline.open[function]

@@ -7,8 +7,8 @@ __all__ = ['ROOT', 'STORED', 'REPLAY', 'INVALID', 'ENDLESS', 'MOST_DRAWS', 'PYTH
            'HEAD_BYTES', 'FREE_PADDING', 'record_of', 'tape_words', 'tape_parts', 'new_tape', 'head_at', 'node_at',
            'visit', 'Headroom', 'lay_out']
 
-# %% ../../nbs/5_library/03_trace/01_tape.ipynb #b181829a
-from typing import Any, NamedTuple
+# %% ../../nbs/5_library/03_trace/01_tape.ipynb #c4d46785
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,18 +73,19 @@ def new_tape(nodes: Array, n_normals: int, compiled: bool) -> Array:
     memory = np.zeros(tape_words(len(nodes)))
     head, own = tape_parts(memory)
     head[["mode", "n_nodes", "n_normals", "most"]] = STORED, len(nodes), n_normals, MOST_DRAWS
-    head["toll"], own[:] = 0 if compiled else PYTHON_TOLL, nodes
+    head["toll"] = 0 if compiled else PYTHON_TOLL
+    own[:] = nodes
     return memory
 
-# %% ../../nbs/5_library/03_trace/01_tape.ipynb #b7f8aadc
+# %% ../../nbs/5_library/03_trace/01_tape.ipynb #4e7aa148
 @inner_inline
-def head_at(tape: int) -> Any:
+def head_at(tape: int) -> np.record:
     """The head of the tape at this address."""
     return view(tape, (1,), HEAD)[0]
 
 
 @inner_inline
-def node_at(tape: int, node: int) -> Any:
+def node_at(tape: int, node: int) -> np.record:
     """One of its nodes, which follow the head."""
     return view(tape + HEAD_BYTES, (node + 1,), NODE)[node]
 
@@ -95,7 +96,9 @@ def visit(tape: int, index: int, n: int) -> int:
     node = node_at(tape, index)
     row = node_at(tape, node.parent).cursor
     if row != node.row:
-        node.row, node.run, node.cursor = row, 0, max(node.cursor, (row - 1) * node.width)
+        node.row = row
+        node.run = 0
+        node.cursor = max(node.cursor, (row - 1) * node.width)
     node.cursor += n
     node.count += n
     node.run += n
@@ -122,8 +125,11 @@ def lay_out(parents: Array, loops: Array, most: Array, counts: Array, headroom: 
         usual = np.quantile(visits, headroom.share, axis=0, method="higher")
         return np.ceil(usual * np.where(np.ptp(visits, axis=0) > 0, headroom.margin, 1))
 
-    nodes, widths, totals = np.zeros(len(parents), NODE), np.maximum(enough(most), 1), enough(counts)
-    nodes["parent"], nodes["capacity"][ROOT] = parents, 1
+    nodes = np.zeros(len(parents), NODE)
+    widths = np.maximum(enough(most), 1)
+    totals = enough(counts)
+    nodes["parent"] = parents
+    nodes["capacity"][ROOT] = 1
     for node in np.flatnonzero(totals):  # a parent comes before its children
         rows = nodes["capacity"][parents[node]] * widths[node]
         in_rows = 0 < rows <= headroom.padding * totals[node] + FREE_PADDING and rows <= headroom.most
@@ -131,5 +137,6 @@ def lay_out(parents: Array, loops: Array, most: Array, counts: Array, headroom: 
     sizes = np.where(loops, 0, nodes["capacity"])
     if sizes.sum() > headroom.most:
         sizes = (sizes * (headroom.most / sizes.sum())).astype(np.int64)
-    nodes["capacity"], nodes["offset"] = sizes, np.cumsum(sizes) - sizes
+    nodes["capacity"] = sizes
+    nodes["offset"] = np.cumsum(sizes) - sizes
     return nodes
