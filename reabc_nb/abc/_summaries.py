@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['LINEAR_WITHIN', 'FURTHEST', 'SAMPLED', 'MOST_SELECTED', 'MOST_SCREENED', 'PENALTIES', 'LAYERS', 'LEARNING_RATE',
            'WEIGHT_DECAY', 'FIRST_BATCH', 'STEPS_A_PASS', 'DOUBLINGS', 'PATIENCE', 'MOST_PASSES', 'LEAST_GAIN',
-           'HELD_BACK', 'MOST_FOLDS', 'FOLDED', 'FOR_MEANS', 'USEFUL', 'centre_and_spread', 'softened', 'folds_for',
-           'CrossFit', 'Learnt', 'learn']
+           'HELD_BACK', 'MOST_FOLDS', 'FOLDED', 'FOR_MEANS', 'NEAR_SHARE', 'FEWEST_NEAR', 'USEFUL', 'centre_and_spread',
+           'softened', 'folds_for', 'CrossFit', 'Learnt', 'learn']
 
 # %% ../../nbs/5_library/15_abc/02_summaries.ipynb #4dc6f851
 import copy
@@ -177,7 +177,31 @@ def _cross_fitted(inputs: Array, targets: Array, rng: np.random.Generator, lates
     unseen = fits[fold, rows]
     return CrossFit(unseen - fits[fold, n], targets - unseen, targets - fits[(fold + 1) % len(lates), rows])
 
-# %% ../../nbs/5_library/15_abc/02_summaries.ipynb #f0ad7751
+# %% ../../nbs/5_library/15_abc/02_summaries.ipynb #c74937ad
+NEAR_SHARE, FEWEST_NEAR = 1 / 3, 500
+
+
+def _refined(inputs: Array, targets: Array, means: CrossFit) -> CrossFit:
+    """Better `means` near the data, which are the last row of `inputs`."""
+    n = int(NEAR_SHARE * len(targets))
+    if n < FEWEST_NEAR:
+        return means
+    near = np.sort(np.argsort(np.linalg.norm(means.gaps / centre_and_spread(means.errors)[1], axis=1))[:n])
+    first = np.vstack([means.gaps[near], np.zeros(targets.shape[1])])
+    local = softened(np.hstack([inputs[np.append(near, -1)], first], dtype=np.float32))
+    centred = targets[near] - targets[near].mean(axis=0)
+    gaps, errors = np.empty((2, *centred.shape))
+    for unseen in np.equal.outer(range(MOST_FOLDS), np.arange(n) % MOST_FOLDS):
+        fitted = local @ _ridge(local[:n][~unseen], centred[~unseen])
+        gaps[unseen] = fitted[:n][unseen] - fitted[n]
+        errors[unseen] = centred[unseen] - fitted[:n][unseen]
+    changes = errors - means.errors[near]
+    shares = np.clip(-np.sum(means.errors[near] * changes, axis=0) / (np.sum(changes**2, axis=0) + 1e-300), 0, 1)
+    blended = means.gaps.copy()
+    blended[near] += shares * (gaps - means.gaps[near])
+    return means._replace(gaps=blended)
+
+# %% ../../nbs/5_library/15_abc/02_summaries.ipynb #128e0368
 USEFUL = 0.04  # the least share of the variance of a distance from the mean that its prediction must explain
 
 
@@ -206,7 +230,8 @@ def learn(
     def timed(start: float, end: float, parts: int) -> list[Callable[[], bool]]:
         return [partial(hurry, share) for share in np.linspace(start, end, parts + 1)[1:]]
 
-    means = _cross_fitted(inputs, softened(x), rng, timed(0, FOR_MEANS, folds))
+    targets = softened(x)
+    means = _refined(inputs, targets, _cross_fitted(inputs, targets, rng, timed(0, FOR_MEANS, folds)))
     sizes = softened(np.abs(means.errors))
     spreads = _cross_fitted(inputs, sizes, rng, timed(FOR_MEANS, 1, 2))
     useful = spreads.errors.var(axis=0) < (1 - USEFUL) * sizes.var(axis=0)
