@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
-from reabc_nb.abc._adjustment import adjust, covers, neighbours
+from reabc_nb.abc._adjustment import CORE, adjust, covers, neighbours
 from reabc_nb.abc._estimates import (
     Simulations,
     by_learning,
@@ -89,6 +89,55 @@ def test_a_spike_on_a_hill_keeps_both():
     assert abs(estimate.weights @ (np.hypot(*estimate.x.T) < 0.03) - exact) < 5 * 0.5 / np.sqrt(estimate.size())
 
 
+def test_an_output_that_ranges_over_powers_of_ten_is_adjusted_on_its_own_scale():
+    y = np.array([0.02, 0.05, 0.011])
+    _, estimate = in_rounds(
+        lambda x, rng: rng.exponential(np.exp(5 * x.clip(-9, 9)), (len(x), 3)) - y, 1, [750] * 4, plainly
+    )
+    grid = np.linspace(-2, 1, 3000)[:, None]
+    masses = special.softmax(stats.expon.logpdf(y, scale=np.exp(5 * grid)).sum(axis=1) + stats.norm.logpdf(grid[:, 0]))
+    (mean, sd), (true_mean, true_sd) = moments(estimate.x, estimate.weights), moments(grid, masses)
+    error = estimate.ess(estimate.x) ** -0.5
+    assert error < 0.2 and abs(mean - true_mean) < 4 * error * true_sd and abs(np.log(sd / true_sd)) < 4 * error
+
+
+def test_the_modes_of_a_wave_have_their_shares_within_the_stated_error():
+    times, y = np.array([1, 2.3, 3.1]), np.array([-0.92, -0.04, -0.22])
+
+    def wave(x):
+        return np.sin(12 * special.ndtr(x) * times)
+
+    _, estimate = in_rounds(lambda x, rng: rng.normal(wave(x), 0.2) - y, 1, [2000] * 6, plainly)
+    grid = special.ndtri(np.linspace(0, 1, 10_001)[1:-1, None])
+    masses = special.softmax(stats.norm.logpdf(y, wave(grid), 0.2).sum(axis=1))
+    exact = masses @ (grid[:, 0] < -0.25)
+    error = np.sqrt(exact * (1 - exact) / estimate.ess(estimate.x)[0])
+    assert abs(estimate.weights @ (estimate.x[:, 0] < -0.25) - exact) < 4 * error < 0.25
+
+
+def test_a_peak_in_the_proposal_leaves_no_hole_in_the_posterior():
+    rng = np.random.default_rng(0)
+    x = rng.normal(0, rng.choice([1, 0.03], (20_000, 1)))
+    gaps = rng.normal(x, 0.1)
+
+    def log_ratio(x):
+        return -np.log(stats.norm.pdf(x, 0, [1, 0.03]).sum(axis=1))
+
+    draws = neighbours(np.abs(gaps[:, 0]), gaps, x, rng, log_ratio).draws
+    assert abs(moments(draws.x, draws.weights)[1] / 0.1 - 1) < 4 * np.sqrt(np.sum(draws.weights**2) / 2)
+
+
+def test_a_straight_line_never_raises_an_alarm_and_its_error_is_honest():
+    rng, z = np.random.default_rng(0), []
+    for _ in range(30):
+        gaps = rng.uniform(-1, 1, (700, 2))
+        draws = adjust(gaps, rng.normal(gaps[:, :1]), rng)
+        variance = draws.noise + np.sum(draws.weights**2)
+        assert variance < 1 / 140  # which is what a fit needs
+        z.append(draws.weights @ draws.x / np.sqrt(variance))
+    assert np.sum(np.square(z)) < stats.chi2.isf(1e-4, len(z))
+
+
 def test_the_check_of_coverage_sees_a_posterior_that_is_wider_at_the_data():
     rng = np.random.default_rng(0)
     gaps = np.sort(rng.uniform(0, 1, 400))[:, None] * rng.choice([-1, 1], (400, 1))
@@ -149,7 +198,8 @@ def test_summaries_cannot_be_learnt_from_noise():
         return rng.normal(size=(len(x), 150))
 
     _, estimate = in_rounds(noise, 2, [250] * 2, lambda simulations, rng: by_learning(simulations, 10**6, rng, never))
-    assert np.all(np.abs(moments(estimate.x, estimate.weights)[1] - 1) < 4 / np.sqrt(2 * estimate.size()))
+    n = estimate.size() if estimate.covered else estimate.size() / CORE  # the draws that set the width
+    assert np.all(np.abs(moments(estimate.x, estimate.weights)[1] - 1) < 4 / np.sqrt(2 * n))
 
 
 def test_learnt_summaries_keep_two_modes_whose_mean_says_nothing():
