@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = ['DEFAULT_SECONDS', 'COMFORTABLE', 'FEWEST_PLANNED', 'PLENTY', 'MOST_SIMULATIONS', 'USUAL_NUMBERS', 'MOST_NUMBERS',
            'LEARNING', 'FIRST_ROUND', 'ROUNDS', 'GROWTH', 'VERY_FEW', 'TO_STEER', 'REACH', 'PIECES', 'WAVE', 'STEERING',
-           'FINISHING', 'SPARE', 'Rounds']
+           'FINISHING', 'SPARE', 'MADE_UP', 'Rounds']
 
-# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #0c16948d
+# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #801db76f
 import importlib
 import math
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -94,21 +95,22 @@ def _estimate(
         return plain
     return better(plain, by_learning(simulations, TO_STEER, rng, hurry))
 
-# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #7b496215
+# %% ../../nbs/5_library/15_abc/07_rounds.ipynb #61a198ad
 REACH = 1.0  # standard deviations beyond the latest estimate's draws
 PIECES = 32  # of a round
 WAVE = 0.03  # the share of the time that a wave may take
 STEERING = 0.05  # the share that an early estimate may take
 FINISHING = 0.3  # and the last estimate
 SPARE = 0.04  # the share that is kept for making the fit
+MADE_UP = 0.25  # the most that is given up for compiling
 
 
 class Rounds(Stepper):
-    """The sampler behind `infer`, when there is no likelihood. It has this `share` of the run's time."""
+    """The sampler for when there is no likelihood. It has this `share` of the time of a call that `began` then."""
 
     saves_start = False
 
-    def __init__(self, run: Run, share: float = 1.0) -> None:
+    def __init__(self, run: Run, share: float, began: float) -> None:
         super().__init__(run, {"method": "rounds"})
         pool = run.pool
         self.outputs = outputs_of(run.program)
@@ -119,6 +121,7 @@ class Rounds(Stepper):
         self.estimate: Estimate | None = None
         self.history: list[dict[str, Any]] = []
         self.out_of_time = False
+        self._began = began
         self._pace = 0.0  # the seconds that the latest estimate took, for each simulation that it used
 
         if self.outputs.data and not _are_few(self.outputs, VERY_FEW):
@@ -149,10 +152,15 @@ class Rounds(Stepper):
         numbers = USUAL_NUMBERS if self.run.pool.max_simulations == math.inf else MOST_NUMBERS
         return min(self.total, numbers // max(self.simulations.features.shape[1], 1))
 
+    def _unspent(self) -> float:
+        """The seconds until the last estimate is due."""
+        spent = min(time.perf_counter() - self._began, self.run.pool.clock() + MADE_UP * self.seconds)
+        return (1 - SPARE) * self.seconds - spent
+
     def _time_left(self, n: int) -> float:
         """The seconds for simulating, if `n` simulations must then be analysed."""
         finishing = min(self._pace * n * folds_for(n) / 2, FINISHING * self.seconds)
-        return (1 - SPARE) * self.seconds - finishing - self.run.pool.clock()
+        return self._unspent() - finishing
 
     def _simulate(self, x: Array, keys: Array, rng: np.random.Generator) -> tuple[int, Array, Array]:
         """How many rows of `x` there was time for; and of those that gave an output, the rows and the features."""
@@ -208,7 +216,7 @@ class Rounds(Stepper):
         self.out_of_time |= self._time_left(n) < 2 * min(self._pace * TO_STEER, STEERING * self.seconds)
         last = self.out_of_time or sum(simulations.sizes) >= self._most()
         start = pool.clock()
-        allowed = (1 - SPARE) * self.seconds - start if last else STEERING * self.seconds
+        allowed = self._unspent() if last else STEERING * self.seconds
 
         def hurry(share: float) -> bool:
             if pool.clock() - start >= share * allowed:

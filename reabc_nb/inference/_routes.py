@@ -7,15 +7,16 @@ __all__ = ['Refusal', 'FILTER_NEEDS', 'FOR_A_PAIR', 'FOR_A_KERNEL', 'DERIVING_SH
            'MOST_PARAMETERS', 'MOST_UNFILTERED', 'NO_NOISE', 'SIMULATIONS_A_PARTICLE', 'FEWEST_PARTICLES', 'ROUTES',
            'model_for', 'Settings', 'Call', 'prepare', 'new_run', 'Route', 'first_fit']
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #6d86be43
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #aa525421
 import copy
 import math
 import os
+import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -23,9 +24,10 @@ import numpy as np
 
 from ..abc._judging import judge, report
 from ..abc._moving import PARTICLES, USUAL_SECONDS, agrees, can_move, continued, is_sound, joined, pays, prepared
-from ..abc._rounds import Rounds
+from ..abc._rounds import DEFAULT_SECONDS, Rounds
 from ..compiler._watching import OutOfTime, Watch
-from ..core._likelihood import HIDDEN, Workload
+from ..core._ancillary import without_ancillaries
+from ..core._likelihood import HIDDEN, Likelihood, Workload
 from ..core._model import Model, black_box_of, cautions_of, likelihood_of, model_of, problem_of, program_of
 from ..core._program import Program
 from ..core._staged_run import Unforeseen
@@ -44,6 +46,7 @@ from ..likelihood._target import TooNoisy, Unsuited
 from ..numerics._jit import Array
 from ..results._fit import Fit, origin_of
 from ..running._checkpoint import Checkpoint
+from ..running._endings import NO_EVIDENCE
 from ..running._run import Run, as_saved
 from ..running._tuning import Tuning
 from ..samplers._abc_smc import run_abc_smc
@@ -78,7 +81,7 @@ def model_for(simulator: Callable[..., Any] | Model, kernel: str, options: dict[
     recipe = new_recipe(simulator, "rng", layout, given["prior"], kernel, rule)
     return model_of(new_problem(recipe, read_data(given["observed"], "observed"), given.get("args")))
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #ca5d59ea
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #b048efb8
 Refusal = Unstageable | Unsuited
 _Result = TypeVar("_Result")
 
@@ -111,6 +114,12 @@ class Call:
     run: Run | None = None  # of the last route that began
     refusal: Refusal | None = None  # of the last route that gave way
     cautions: list[str] = field(default_factory=list)
+    began: float = field(default_factory=time.perf_counter)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The model's, less any outputs that say nothing of the parameters."""
+        return without_ancillaries(likelihood_of(self.model))
 
 
 def prepare(call: Call, work: Callable[[], _Result]) -> _Result:
@@ -143,7 +152,7 @@ def _caution_for(refusal: Refusal) -> str:
         )
     return ""
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #776abf14
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #55824fb2
 FILTER_NEEDS = 30_000  # simulations
 FOR_A_PAIR = 1500  # or for each pair of parameters, if there is no gradient to turn to
 FOR_A_KERNEL = 300_000  # and for each output that keeps a kernel
@@ -160,13 +169,13 @@ def _may_condition(call: Call, method: str) -> bool:
 def _may_follow_gradient(call: Call) -> bool:
     """Whether a filter has failed on hidden draws that have a gradient, or did so before the checkpoint."""
     if isinstance(call.refusal, TooNoisy):
-        return differentiable(likelihood_of(call.model))
+        return differentiable(call.likelihood)
     return bool(call.saved) and _may_condition(call, "joint")
 
 
 def _vet_budget(call: Call) -> None:
     """Give way if ABC would spend the budget better than a filter."""
-    likelihood = likelihood_of(call.model)
+    likelihood = call.likelihood
     if call.saved or not likelihood.n_hidden:
         return
     most = call.settings.max_simulations
@@ -183,13 +192,14 @@ def _vet_budget(call: Call) -> None:
 
 
 def _derive_in_time(call: Call) -> None:
-    """Give way if looking for the likelihood would leave ABC too little of `max_seconds`."""
-    allowed = max(DERIVING_SHARE * call.watch.seconds, LEAST_DERIVING)
+    """Give way if looking for the likelihood would leave ABC too little of its time."""
+    seconds = DEFAULT_SECONDS if call.watch.seconds == math.inf else call.watch.seconds
+    allowed = max(DERIVING_SHARE * seconds, LEAST_DERIVING)
     if call.saved or call.run or allowed >= call.watch.seconds:
         return
     own = replace(call.watch)  # so that the abandoned search stays abandoned
     try:
-        setting_up(lambda: likelihood_of(call.model), call.settings.progress, own, deadline=allowed)
+        setting_up(lambda: call.likelihood, call.settings.progress, own, deadline=allowed)
     except OutOfTime:
         raise Unsuited(f"no likelihood was found in {allowed:.0f} seconds; a larger max_seconds allows more") from None
 
@@ -200,7 +210,7 @@ MOST_UNFILTERED = 20_000  # hidden draws
 
 def _vet_size(call: Call) -> None:
     """Refuse a model that is too large for the chains. ABC would do no better, so this does not give way."""
-    likelihood = likelihood_of(call.model)
+    likelihood = call.likelihood
     if (p := len(likelihood.program.names)) > MOST_PARAMETERS:
         raise ValueError(
             f"the prior has {p:,} parameters, and infer can fit at most {MOST_PARAMETERS:,}. If most are the effects "
@@ -216,7 +226,18 @@ def _vet_size(call: Call) -> None:
 
 
 def _conditioning(call: Call, joint: bool, patient: bool) -> tuple[Conditioning, Array]:
-    return prepare(call, lambda: new_conditioning(new_run(call, likelihood_of(call.model)), joint, patient, call.hints))
+    return prepare(call, lambda: new_conditioning(new_run(call, call.likelihood), joint, patient, call.hints))
+
+
+def _noting_ancillaries(call: Call, fit: Fit) -> Fit:
+    """A conditioned fit, with no evidence if some data were left out."""
+    n = len(likelihood_of(call.model).treatments) - len(call.likelihood.treatments)
+    if not n:
+        return fit
+    left_out = f"{n:,} outputs were left out, since they do not depend on the parameters"
+    origin = origin_of(fit)
+    origin |= {"ancillaries": n, NO_EVIDENCE: left_out, "conditioned": [*origin["conditioned"], f"{left_out}."]}
+    return replace(fit, log_evidence=math.nan)
 
 
 def _by_filter(call: Call, patient: bool = False) -> Fit:
@@ -224,23 +245,23 @@ def _by_filter(call: Call, patient: bool = False) -> Fit:
     _derive_in_time(call)
     prepare(call, lambda: _vet_size(call))
     prepare(call, lambda: _vet_budget(call))
-    patient = patient or (bool(call.saved) and not likelihood_of(call.model).unfiltered)
-    if not patient and prepare(call, lambda: prefers_gradient(likelihood_of(call.model))):
+    patient = patient or (bool(call.saved) and not call.likelihood.unfiltered)
+    if not patient and prepare(call, lambda: prefers_gradient(call.likelihood)):
         raise TooNoisy("a filter would be far slower than following the gradient")
     sampler, addresses = _conditioning(call, joint=False, patient=patient)
-    return fit_conditioned(sampler, addresses, run_conditioned(sampler))
+    return _noting_ancillaries(call, fit_conditioned(sampler, addresses, run_conditioned(sampler)))
 
 
 def _by_gradient(call: Call) -> Fit:
     """The fit with Hamiltonian moves on the hidden draws."""
     sampler, addresses = _conditioning(call, joint=True, patient=False)
     reason = run_conditioned(sampler)
-    if reason == "unmixed" and not call.saved and may_filter_slowly(likelihood_of(call.model)):
+    if reason == "unmixed" and not call.saved and may_filter_slowly(call.likelihood):
         with suppress(Unsuited):
             return _by_filter(call, patient=True)
-    return fit_conditioned(sampler, addresses, reason)
+    return _noting_ancillaries(call, fit_conditioned(sampler, addresses, reason))
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #ce1eaeb5
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #f854332d
 NO_NOISE = (
     "the simulator's output does not depend on its random numbers, so no data could occur but an exact match, and any "
     "posterior would be falsely narrow. Add the error of measurement to its output, as in rng.normal(x, sd), where sd "
@@ -308,7 +329,7 @@ def _by_abc(call: Call) -> Fit:
         moving = may_move and pays(program, call.watch.seconds / 2, call.settings.max_simulations or math.inf)
         run = new_run(call, program)
         run.kernel = "uniform"
-        return Rounds(run, 0.5 if moving else 1.0), moving
+        return Rounds(run, 0.5 if moving else 1.0, call.began), moving
 
     rounds, moving = prepare(call, new_rounds)
     if not call.saved and (stale := _file_of_moves(call)):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['TRIAL_RUNS', 'Fit', 'origin_of', 'sample_of', 'workload_for']
 
-# %% ../../nbs/5_library/10_results/07_fit.ipynb #d27ccfbf
+# %% ../../nbs/5_library/10_results/07_fit.ipynb #8603da8b
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..compiler._watching import Unfinished
+from ..core._ancillary import without_ancillaries
 from ..core._likelihood import Workload, program_in
 from ..core._model import Model, black_box_of, likelihood_of, program_of
 from ..core._status import simulating
@@ -319,7 +320,7 @@ def sample_of(fit: Fit) -> Sample:
     """The part of a fit that plots and exports need."""
     return Sample(fit.names, fit.theta, fit.weights, fit.ess, fit.chains)
 
-# %% ../../nbs/5_library/10_results/07_fit.ipynb #c4eefb8a
+# %% ../../nbs/5_library/10_results/07_fit.ipynb #3f73339d
 def workload_for(fit: Fit, model: Model | None, replaying: bool) -> Workload:
     """The program or the likelihood on which to run a fit's parameters and, if `replaying`, its draws."""
     draws = fit._draws  # noqa: SLF001
@@ -340,6 +341,8 @@ def workload_for(fit: Fit, model: Model | None, replaying: bool) -> Workload:
     without_likelihood = black_box_of if "matches" in draws else program_of
     try:
         workload = likelihood_of(model) if "conditioned" in origin else without_likelihood(model)
+        if "ancillaries" in origin:
+            workload = without_ancillaries(likelihood_of(model))
     except Unstageable as reason:
         raise ValueError(f"model is not the one that was fitted: it has no likelihood, because {reason}") from None
     program = program_in(workload)

@@ -73,7 +73,7 @@ def test_runs_that_match_the_data_are_replayed_with_no_warning_even_from_a_file(
 
 def test_repeats_of_one_measurement_are_sorted(plain):
     y = [2.9, 1.1]
-    options = {"prior": {"top": stats.pareto(2)}, "observed": y, "trace": False, "max_simulations": 6000}
+    options = {"prior": {"top": stats.pareto(2)}, "observed": y, "trace": False, "max_simulations": 12_000}
     fit = infer(lambda top, rng: rng.uniform(0, top, 2), **options, **QUIET)
     below = fit.weights @ (fit.theta[:, 0] < stats.pareto(4, scale=2.9).median())
     assert "exchangeable" in fit.summary() and abs(below - 0.5) < 4 * 0.5 / np.sqrt(fit.ess[0])
@@ -113,6 +113,12 @@ def test_a_short_budget_holds_and_its_advice_works(budget):
         fit = infer(average(), max_simulations=budget, **QUIET)
     assert fit.stop_reason == "max_simulations" and fit.n_simulations <= budget and "Every check" not in fit.summary()
     assert_true(infer(average(), max_simulations=2000, **QUIET), *EXACT)
+
+
+@pytest.mark.slow
+def test_processes_give_the_bits_of_one(plain):
+    model = Model.from_simulator(events, prior={"rate": stats.expon()}, observed=TIMES)
+    assert_same(*(approximately(model, max_simulations=1000, workers=workers) for workers in (1, 2)))
 
 
 def test_progress(capsys):
@@ -257,6 +263,7 @@ def test_many_counts_that_are_matched_exactly_give_the_posterior():
     fit = infer(lambda rate, rng: rng.poisson(rate, 7), **options)
     assert "joint_smc" in fit.summary()
     assert_true(fit, 26 / 8, 26**0.5 / 8)
+    assert np.mean(np.all(fit.simulate(50, seed=0)["output"] == y, axis=1)) > 0.9
 
 
 @pytest.mark.slow
@@ -283,7 +290,8 @@ def test_the_moves_go_on_from_their_own_checkpoint(tmp_path, monkeypatch):
     np.testing.assert_equal(resumed.simulate(20, seed=0), whole.simulate(20, seed=0))
 
 
-def test_a_search_for_the_likelihood_that_takes_too_long_gives_way(monkeypatch, plain):
+@pytest.mark.parametrize("seconds", [600, None])
+def test_a_search_for_the_likelihood_that_takes_too_long_gives_way(seconds, monkeypatch, plain):
     def endless(model):
         while True:
             go_on()
@@ -291,6 +299,6 @@ def test_a_search_for_the_likelihood_that_takes_too_long_gives_way(monkeypatch, 
     monkeypatch.setattr(_routes, "likelihood_of", endless)
     monkeypatch.setattr(_routes, "DERIVING_SHARE", 0.0)
     monkeypatch.setattr(_routes, "LEAST_DERIVING", 0.0)
-    options = {"prior": PRIOR, "observed": 1.2, "max_seconds": 600, "max_simulations": 4000}
+    options = {"prior": PRIOR, "observed": 1.2, "max_seconds": seconds, "max_simulations": 4000}
     assert_true(fit := infer(lambda mu, rng: rng.normal(mu, 10**-0.5), **options, **QUIET), *EXACT)
     assert "no likelihood was found in" in fit.summary()

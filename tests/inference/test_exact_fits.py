@@ -11,6 +11,8 @@ from scipy import integrate, optimize, special, stats
 from support import PRIOR, assert_same, assert_true, likelihood_of, on_grid, slow
 
 from reabc_nb import ABCWarning, Fit, Model, infer, tools
+from reabc_nb.core import _steps
+from reabc_nb.core._ancillary import without_ancillaries
 from reabc_nb.graph._graph import Unstageable
 from reabc_nb.inference._conditioned import Conditioning
 from reabc_nb.likelihood import _markov, _phases, _weighing
@@ -251,12 +253,42 @@ def test_a_choice_of_scale_that_several_outputs_share():
     assert fit.tolerance == 0
 
 
-def test_many_outputs_that_the_parameters_do_not_reach_are_left_to_abc():
+def test_many_outputs_that_the_parameters_do_not_reach_are_left_out(tmp_path):
     def simulator(mu, rng):
-        return np.append(rng.normal(mu), np.sort(np.cumsum(rng.normal(size=8))))
+        return np.append(np.sort(np.cumsum(rng.normal(size=8))), rng.normal(mu))
 
-    with pytest.raises(Unstageable, match="seem not to depend"):
-        likelihood_of(simulator, np.arange(9.0))
+    model = Model.from_simulator(simulator, prior=PRIOR, observed=np.append(np.arange(8.0), 1.5))
+    assert_true(fit := infer(model, max_simulations=10_000, **QUIET), 1.2, 0.8**0.5)
+    assert "8 outputs were left out" in fit.summary() and np.isnan(fit.log_evidence_density)
+    fit.save(tmp_path / "fit")
+    assert np.allclose(Fit.load(tmp_path / "fit").simulate(5, seed=0, model=model)["output"][:, -1], 1.5)
+
+
+@pytest.mark.parametrize("tie", ["a draw", "a miss"])
+def test_outputs_that_are_tied_to_the_others_are_kept(tie):
+    def simulator(mu, rng):
+        scale = rng.gamma(2)
+        if tie == "a miss" and scale < mu:
+            return np.full(9, np.nan)
+        return np.append(rng.normal(0, scale, 8), rng.normal(mu, scale if tie == "a draw" else 1))
+
+    whole = likelihood_of(simulator, np.arange(9.0))
+    assert whole.n_hidden and without_ancillaries(whole) is whole
+
+
+def test_hundreds_of_outputs_that_cannot_be_solved_for_are_refused_before_any_check(monkeypatch):
+    def passages(mu, rng):
+        ends = np.empty(250)
+        for trial in range(250):
+            x = 0.0
+            while abs(x) < 1:
+                x += rng.normal(mu)
+            ends[trial] = x * np.sin(x)
+        return np.append(ends, rng.normal(mu))
+
+    monkeypatch.setattr(_steps, "check", lambda *arguments: pytest.fail("the graph was checked"))
+    with pytest.raises(Unstageable):
+        likelihood_of(passages, np.ones(251))
 
 
 @pytest.mark.slow
