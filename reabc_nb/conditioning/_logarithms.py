@@ -119,7 +119,7 @@ def _log_of_one_minus(x: Node, depth: int) -> Value:
         result = select(less(absolute(exponent), TINY), log_abs(exponent, depth), result)
     return result if is_non_negative(x) else select(less(x, 0), log1p(-x), result)
 
-# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #e9cf931a
+# %% ../../nbs/5_library/06_conditioning/01_logarithms.ipynb #350051a5
 def _log_of_affine(x: Value, shift: float, gain: float, depth: int) -> Value:
     shift, gain, core = collected(x, shift, gain)
     if type(core) is not Node or not gain:
@@ -139,7 +139,13 @@ def _log_of_affine(x: Value, shift: float, gain: float, depth: int) -> Value:
 
 def log_abs(x: Value, depth: int = DEPTH) -> Value:
     """The log of the absolute value of `x`. The checks on a draw's argument are not made."""
-    return _log_of_affine(x, 0.0, 1.0, depth) if depth > 0 else log(absolute(x))
+    if depth <= 0:
+        return log(absolute(x))
+    if type(x) is not Node or x.random or x.graph.loops:
+        return _log_of_affine(x, 0.0, 1.0, depth)
+    if (x.index, depth) not in x.graph.logs:  # each step of a series asks for the same few
+        x.graph.logs[x.index, depth] = _log_of_affine(x, 0.0, 1.0, depth)
+    return x.graph.logs[x.index, depth]
 
 
 def log_complement(x: Value) -> Value:

@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['SHARED', 'Owners', 'cone_of', 'owners_of', 'noisy_sites', 'block_labels', 'Block', 'blocks_in_order', 'unsort']
 
-# %% ../../nbs/5_library/06_conditioning/12_sequencing.ipynb #bc1122d7
+# %% ../../nbs/5_library/06_conditioning/12_sequencing.ipynb #c64d1330
 import math
 from collections import Counter
 from collections.abc import Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -48,10 +49,10 @@ def noisy_sites(cone: list[Node], owners: Owners, by_line: bool = False) -> set[
         votes[voter] += 1 if owners.get(draw.index, SHARED) != SHARED else -1
     return {draw.info.location for draw, voter in zip(draws, voters) if votes[voter] > 0}
 
-# %% ../../nbs/5_library/06_conditioning/12_sequencing.ipynb #c976f364
+# %% ../../nbs/5_library/06_conditioning/12_sequencing.ipynb #08f8445c
 def block_labels(cone: list[Node], roots: Sequence[Value]) -> list[int]:
     """For each root, the least index of any node in its block; 0 if it has no draws."""
-    parents = {node.index: node.index for node in cone}
+    parents: dict[int, int] = {}
 
     def find(at: int) -> int:
         while parents[at] != at:
@@ -60,14 +61,14 @@ def block_labels(cone: list[Node], roots: Sequence[Value]) -> list[int]:
         return at
 
     for node in cone:
-        own = find(node.index)
+        own = parents[node.index] = node.index
         for x in node.args:
-            if type(x) is Node and x.index in parents and (other := find(x.index)) != own:
+            if type(x) is Node and (other := parents.get(x.index, own)) != own and (other := find(other)) != own:
                 own, later = (own, other) if own < other else (other, own)
                 parents[later] = own
     return [find(x.index) if type(x) is Node and x.index in parents else 0 for x in roots]
 
-# %% ../../nbs/5_library/06_conditioning/12_sequencing.ipynb #06cd17f1
+# %% ../../nbs/5_library/06_conditioning/12_sequencing.ipynb #5f82368c
 class Block(NamedTuple):
     """Some roots that share draws."""
 
@@ -90,7 +91,7 @@ def blocks_in_order(cone: list[Node], roots: Sequence[Value], owners: Owners) ->
                     last_shared = latest_shared[x.index]
         latest[node.index] = last
         latest_shared[node.index] = last_shared
-    labels = block_labels(cone, [*roots, *cone])
+    labels = block_labels(cone, roots)
     keys = [
         (label, latest_shared[x.index], latest[x.index], x.index) if type(x) is Node and x.random else (0,)
         for x, label in zip(roots, labels)
@@ -98,7 +99,7 @@ def blocks_in_order(cone: list[Node], roots: Sequence[Value], owners: Owners) ->
     blocks = {label: Block([], []) for label in sorted(set(labels))}
     for j in sorted(range(len(roots)), key=keys.__getitem__):
         blocks[labels[j]].positions.append(j)
-    for node, label in zip(cone, labels[len(roots) :]):
+    for node, label in zip(cone, block_labels(cone, cone) if len(blocks) > 1 else repeat(min(blocks, default=0))):
         blocks[label].nodes.append(node)
     return list(blocks.values())
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['RISING', 'HAIR', 'LARGEST_ROUNDED', 'given', 'Interval', 'within', 'undefined', 'point']
 
-# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #afc0ffdb
+# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #ff2acbe4
 import math
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +17,7 @@ from ._leads import lead_of, sides, switches
 from ._logarithms import log_abs
 from ._precision import DOUBLE, Slack, lattice_of, matches, never_is, never_match
 from ._roots import Unsolvable, solve_numerically
-from ._unfolding import Confined, Explanation, Solver, Substitution, adopt, attempt, summed, where
+from ._unfolding import Confined, Explanation, Solver, Substitution, summed, where
 from ..graph import _operations as ops
 from ..graph._bounds import domain_of, folded, is_non_negative, leaves_domain, may_be_nan, unchecked
 from ..graph._derivatives import SLOPES
@@ -384,7 +384,7 @@ def point(solver: Solver, x: Value, y: Value, atom: bool) -> Value:
         solver.note(x, y)
     return log_weight
 
-# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #1cf89861
+# %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #ae2017d6
 def _is_multiple_of_datum(y: Value) -> bool:
     """Whether a request is for a number that is not 0, times or over some factors."""
     while type(y) is Node and y.op in (ops.MULTIPLY, ops.DIVIDE):
@@ -407,9 +407,11 @@ def _discrete(solver: Solver, x: Value, y: Value, atom: bool, free: bool) -> Val
         return NEVER
     if type(x) is not Node or not free:
         return _by_chance(solver, x, y)
+    mark = len(solver.trail)
     try:
-        return adopt(solver, attempt(solver, partial(_by_rule, solver, x, y, True)))
+        return _by_rule(solver, x, y, True)
     except Unsolvable:
+        solver.undo(mark)
         return _by_chance(solver, solver.value(x), y)
 
 # %% ../../nbs/5_library/06_conditioning/08_solving.ipynb #5455588a

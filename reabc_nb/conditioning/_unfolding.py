@@ -147,7 +147,7 @@ class Substitution(Copy):
     def made(self, node: Node, args: list[Any]) -> Value | list[Value]:
         return node if is_unchanged(node, args) and not self.afresh else super().made(node, args)
 
-# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #8bc0b12c
+# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #8ed99f19
 class Confined(NamedTuple):
     """The state of a draw that is free within an interval."""
 
@@ -207,26 +207,29 @@ class Solver(Copy):
         """A node's state."""
         return self.known[node.index] if node.index in self.known else self.pending.get(node.index)
 
-    def _put(self, node: Node, state: object) -> None:
-
-        self.known.pop(node.index, None)
-        self.pending.pop(node.index, None)
+    def _exchange(self, node: Node, state: object) -> Any:
+        """Give a node a state, and return the one that it had."""
+        old = self.known.pop(node.index, None)
+        if old is None and self.pending:
+            old = self.pending.pop(node.index, None)
         if type(state) is Confined or type(state) is Either:
             self.pending[node.index] = state
         elif state is not None:
             self.known[node.index] = state
-        if node.op == ops.DRAW:
+        if self.leads and node.op == ops.DRAW:
             self.leads = {}
+        return old
 
     def note(self, node: Node, value: object) -> None:
-        self.trail.append((node, self.state(node)))
-        self._put(node, value)
+        self.trail.append((node, self._exchange(node, value)))
 
     def undo(self, mark: int) -> Changes:
         """Go back to when the trail had this length. Returns the states that were taken out."""
-        changes = {node.index: (node, self.state(node)) for node, _ in self.trail[mark:]}
-        while len(self.trail) > mark:
-            self._put(*self.trail.pop())
+        changes: Changes = dict.fromkeys([node.index for node, _ in self.trail[mark:]])  # type: ignore[arg-type]
+        for node, old in reversed(self.trail[mark:]):
+            state = self._exchange(node, old)
+            changes[node.index] = changes[node.index] or (node, state)  # the latest, in the order of the first
+        del self.trail[mark:]
         return changes
 
     def uniform(self, *label: object, length: int = 0) -> Node:
@@ -247,12 +250,17 @@ class Solver(Copy):
             return drawn_between(self.graph, node.info.law, state.low, state.high, shapes, u)
         return super().draw(node, shapes) if state is None else state
 
+    def _is_as_staged(self, draw: Node) -> bool:
+        return type(draw.info.law) is int and not draw.length and draw.index not in self.pending
+
     def operands(self, node: Node) -> Iterable[Value]:
         toss = self.tosses.get(node.index)
         return toss.operands if toss else node.args
 
     def made(self, node: Node, args: list[Any]) -> Value | list[Value]:
         if node.op < ops.INPUT and node.index not in self.tosses and is_unchanged(node, args):
+            return node
+        if node.op == ops.DRAW and self._is_as_staged(node) and is_unchanged(node, args):
             return node
         if node.op in (ops.MULTIPLY, ops.DIVIDE):  # a factor may have turned out to be 0
             return (product if node.op == ops.MULTIPLY else quotient)(args[0], args[1], failures=True)

@@ -71,7 +71,7 @@ def needed_by(roots: Sequence[Value]) -> list[Node]:
     """All that must be worked out for the `roots`, in the order in which it was made."""
     return sorted(below(roots, operands=needs), key=lambda node: node.index)
 
-# %% ../../nbs/5_library/04_graph/14_assembling.ipynb #7a8ec625
+# %% ../../nbs/5_library/04_graph/14_assembling.ipynb #591c34bc
 ROW = 5  # the operation, whether it differs among the particles, and three arguments
 UNREAD = -1  # an argument
 _PADDING = [[UNREAD] * (3 - n) for n in range(4)]
@@ -118,8 +118,14 @@ class _Writer:
     def write(self, root: Value) -> None:
         """Add the instructions for whatever of `root` has none yet, each after those of its operands."""
         written = self.written
-        for node in below([root], lambda node: node.index in written, self.operands):
-            written[node.index] = self._instruction(node, node.random or self.depth > 0)
+        is_plain = not (self.given or self.shapes or self.needed)  # as a long series is
+        for node in below(
+            [root], lambda node: node.index in written, attrgetter("args") if is_plain else self.operands
+        ):
+            if is_plain and node.op < ops.INPUT:
+                written[node.index] = self.emit(node.op, node.args, node.random)
+            else:
+                written[node.index] = self._instruction(node, node.random or self.depth > 0)
 
     def _instruction(self, node: Node, varies: bool) -> int:
         if node.index in self.given:

@@ -201,7 +201,7 @@ class Bounds(NamedTuple):
     low: float
     high: float
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #8a59767b
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #fd431078
 MOST_NODES = 6_000_000  # two or three gigabytes
 
 
@@ -218,6 +218,7 @@ class Graph:
         self.bounds: dict[int, Bounds] = {}  # of the nodes whose bounds have been asked for
         self.nans: dict[int, bool] = {}  # likewise, whether each may be NaN
         self.listed: dict[int, frozenset[float] | None] = {}  # and the values that each may take, if they are few
+        self.logs: dict[tuple[int, int], Value] = {}  # of fixed nodes, by the index and the depth of the search
         self.families: dict[Hashable, Any] = {}  # of its routines, by what their members have in common
         self.takes_plates = False  # whether a large array is to be staged as one
         self.takes_short_draws = False  # and an array of draws that is not so large
@@ -233,10 +234,17 @@ class Graph:
         """The node for this operation."""
         key: list[Hashable] = [op, info, kind]
         for x in args:  # which is quicker than a comprehension
-            key.append((x.index,) if type(x) is Node else x)
+            key.append(x.index if type(x) is Node else (x,))
         frozen = tuple(key)
         if (found := self.made.get(frozen)) is None:
             found = self.made[frozen] = Node(self, op, args, info, kind, discrete)
+        return found
+
+    def real(self, op: int, a: Node, b: Node) -> Node:
+        """The same, sooner, for the commonest case: arithmetic on two nodes whose result is continuous."""
+        key = op, None, float, a.index, b.index
+        if (found := self.made.get(key)) is None:
+            found = self.made[key] = Node(self, op, (a, b), None, float, False)
         return found
 
     def plate(self, op: int, args: tuple[Value, ...], info: Hashable, kind: type, discrete: bool, length: int) -> Node:
@@ -352,16 +360,20 @@ def known_numbers(graph: Graph, values: Array, kind: type) -> Value:
 def _on_columns(graph: Graph, op: int, args: tuple[Value, ...], kind: type) -> Value:
     return known_numbers(graph, ops.on_arrays(op, *[x.info.values if type(x) is Node else x for x in args]), kind)
 
-# %% ../../nbs/5_library/04_graph/02_graph.ipynb #dccc708f
+# %% ../../nbs/5_library/04_graph/02_graph.ipynb #3509610a
 _NEVER_SIMPLER = {ops.SQUARE, ops.SQRT, ops.EXP, ops.LOGADDEXP}
 
 
 def apply(op: int, *args: Value) -> Value:
     """The result of an operation: a node, or else a plain number."""
     a, b = args[0], args[-1]
-    if type(a) is Node and type(b) is Node and a.type is float and not a.discrete and b.op != ops.SELECT:
-        if op in _NEVER_SIMPLER or (op <= ops.DIVIDE and a is not b):  # the commonest case, which needs no thought
+    if type(a) is Node and a.type is float and not a.discrete:  # the commonest cases, which need no thought
+        if type(b) is Node and op <= ops.DIVIDE and a is not b and b.op != ops.SELECT:
+            return a.graph.real(op, a, b)
+        if (type(b) is Node and op in _NEVER_SIMPLER) or (op <= ops.DIVIDE and type(b) is float and b not in (0, 1)):
             return a.graph.node(op, args, None, float, False)
+    elif op <= ops.DIVIDE and type(a) is float and a not in (0, 1) and type(b) is Node and not b.discrete:
+        return b.graph.node(op, args, None, float, False)
     graph = None
     for x in args:
         if type(x) is Node:

@@ -228,15 +228,17 @@ def typed(x: object, kind: type) -> Operand:
     result = array if array.ndim else array[()]
     return cast(result, kind) if type(result) is Node else result
 
-# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #17fc5446
+# %% ../../nbs/5_library/05_staging/01_arrays.ipynb #3a4d9a6e
 def has_nodes(x: object) -> bool:
     """Whether there is a node in `x`, which may be an array, a table, a list, a tuple or a dict."""
+    if type(x) in (Node, float, int):
+        return type(x) is Node
     if isinstance(x, np.ndarray) or hasattr(x, "iloc"):
         array = np.asarray(x)
         return array.dtype == object and not {Node, Ambiguous}.isdisjoint(map(type, array.flat))
     if isinstance(x, list | tuple | Mapping):
         return any(map(has_nodes, x.values() if isinstance(x, Mapping) else x))
-    return type(x) in (Node, Shaped) or (type(x) is slice and has_nodes((x.start, x.stop, x.step)))
+    return type(x) is Shaped or (type(x) is slice and has_nodes((x.start, x.stop, x.step)))
 
 
 def known(x: Any) -> Any:

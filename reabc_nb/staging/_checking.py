@@ -5,9 +5,11 @@
 # %% auto #0
 __all__ = ['AGREEMENT', 'NUDGE', 'NEAR_ZERO', 'state_of', 'set_state', 'seeded', 'streams_of', 'agrees']
 
-# %% ../../nbs/5_library/05_staging/20_checking.ipynb #ab8dd846
+# %% ../../nbs/5_library/05_staging/20_checking.ipynb #093c9dc8
 import random
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -21,7 +23,7 @@ from ._arrays import each, has_nodes, in_parts, known, objects
 from ._shaped import Shaped, pieces_of
 from ._stage import GLOBAL_STREAMS, Request, Stage, Stream
 
-# %% ../../nbs/5_library/05_staging/20_checking.ipynb #630c5b9a
+# %% ../../nbs/5_library/05_staging/20_checking.ipynb #73320f1d
 class _Evaluation:
     """The value of every node in one run, by its index."""
 
@@ -31,6 +33,8 @@ class _Evaluation:
 
     def of(self, x: object) -> Any:
         """The value of a node or a number, or of each in an array or a list."""
+        if type(x) in (float, int, bool):
+            return x
         if type(x) is Shaped:
             numbers = np.empty(x.size)
             for plate, elements, places in pieces_of(x):
@@ -49,7 +53,9 @@ class _Evaluation:
         """Work out these nodes, in order."""
         values = self.values
         for node in nodes:
-            args = [values[x.index] if type(x) is Node else x for x in node.args]
+            args = []
+            for x in node.args:  # which is quicker than a comprehension
+                args.append(values[x.index] if type(x) is Node else x)
             if node.op < ops.INPUT and node.length:
                 values[node.index] = ops.on_arrays(node.op, *args)
             elif node.op < ops.INPUT:
@@ -77,6 +83,8 @@ class _Evaluation:
                 numbers = np.empty(plate.length)
                 numbers[elements] = np.ravel(drawn)[places]
                 self._replace(plate, numbers)
+        elif type(drawn) in (float, int):
+            self._replace(request.results[0], float(drawn))  # type: ignore[arg-type]
         else:
             for node, value in zip(request.results, np.ravel(drawn).tolist(), strict=True):
                 self._replace(node, float(value))
@@ -128,7 +136,7 @@ def seeded(streams: list[Stream], seed: int, run: Callable[[], Array]) -> Array 
             set_state(stream, state)
     return None if np.isnan(numbers).all() else numbers
 
-# %% ../../nbs/5_library/05_staging/20_checking.ipynb #f02edad9
+# %% ../../nbs/5_library/05_staging/20_checking.ipynb #d4e10fcd
 AGREEMENT, NUDGE = 1e-6, 1e-13  # both relative
 NEAR_ZERO = 1e-3  # of the outputs' mean size: one that is smaller is compared as though it were this large
 
@@ -145,9 +153,10 @@ def streams_of(stage: Stage) -> list[Stream]:
 
 def _as_staged(stage: Stage, outputs: list[Value]) -> list[Node]:
     """The graph's nodes, without those that conditioning has added since."""
-    requests = (x for x in stage.graph.nodes if x.op == ops.REQUEST)
-    last = max((x.index for x in (*outputs, *stage.misses, *requests) if type(x) is Node), default=0)
-    return [x for x in stage.graph.nodes if x.index <= last]
+    nodes = stage.graph.nodes
+    last_request = next((x for x in reversed(nodes) if x.op == ops.REQUEST), None)
+    last = max((x.index for x in (*outputs, *stage.misses, last_request) if type(x) is Node), default=0)
+    return nodes[: bisect_right(nodes, last, key=attrgetter("index"))]
 
 
 def agrees(

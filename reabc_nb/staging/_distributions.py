@@ -305,9 +305,12 @@ class Drawers(NamedTuple):
 
         return draw
 
-# %% ../../nbs/5_library/05_staging/09_distributions.ipynb #35bbfbf1
+# %% ../../nbs/5_library/05_staging/09_distributions.ipynb #f4435d45
 def _over(drawers: Drawers, size: Size, rule: Rule, *operands: ArrayLike) -> Operand:
     """An array of `rule(d, *elements)`, each of which may be a vector. With no size and no axes, it is one such."""
+    if size is None and {Node, float, int}.issuperset(map(type, operands)):  # which saves making arrays of them
+        drawn = rule(drawers.at(()), *operands)
+        return symbols(drawn) if type(drawn) is list else drawn
     arrays: list[Array | Shaped] = [x if type(x) is Shaped else objects(x) for x in operands]
     if size is None and not any(x.ndim for x in arrays):
         drawn = rule(drawers.at(()), *(x.item() for x in arrays))
