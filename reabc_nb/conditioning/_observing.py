@@ -6,7 +6,7 @@
 __all__ = ['MOST_CASES', 'SOLVED', 'MATCHED', 'IMPOSSIBLE', 'COMPARABLE', 'choices_under', 'over_choices', 'explain',
            'marked_by_chance', 'Unsolved', 'unsolved', 'Observed', 'terms_of', 'complete', 'observe']
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #83caa1ec
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #dabd9801
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -23,7 +23,7 @@ from ._precision import LEAST, Precision, atoms_of
 from ._roots import Unsolvable
 from ._sequencing import Block, Owners, blocks_in_order, cone_of, noisy_sites, owners_of, unsort
 from ._solving import Interval, given, point, undefined, within
-from ._summing import Summer, counted, form_of, is_promising, settle_states
+from ._summing import Alike, Summer, counted, defer_alike, form_of, is_promising, settle_states
 from ._tossing import tosses_for
 from ._unfolding import Arm, Explanation, Solver, Toss, adopt, attempt, summed
 from ._walking import Step, Summed, roots_in
@@ -150,7 +150,7 @@ def marked_by_chance(outputs: Sequence[Value]) -> Array:
             marked.add(node.index)
     return np.array([type(x) is Node and x.index in marked for x in outputs])
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #a0b224b2
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #8f8b2e09
 SOLVED, MATCHED, IMPOSSIBLE = "solved for its draw", "left to match by chance", "cannot occur"
 
 
@@ -181,7 +181,7 @@ class Observed:
     solved: list[Node] = field(default_factory=list)  # the draws that outputs were solved for
     passes: list[Summed] = field(default_factory=list)  # that summed hidden draws out
     summed: Counter[tuple[str, Location]] = field(default_factory=Counter)  # those draws, by method and by call
-    postponed: list[Callable[[], object]] = field(default_factory=list)  # each conditions a block that is like another
+    alike: list[Alike] = field(default_factory=list)  # the blocks that were summed whole, with any of the same form
     steps: dict[int, Step] = field(default_factory=dict)  # if asked for: each root's weight and probes, in order
 
 
@@ -319,33 +319,32 @@ def _is_exact(own: _Sum) -> bool:
     weights = [x.step.weight for x in own.treated if x.step]
     return bool(own.passes) and not any(type(x) is Node and x.random for x in weights)
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #37a05681
-def _sum_of(found: Observed, summer: Summer, task: _Task, block: Block, sums: dict[Hashable, _Sum]) -> _Sum | None:
-    """The same as `_summed`, given the `sums` of the earlier blocks by their forms."""
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #0324adfb
+_Sums = dict[Hashable, tuple[_Sum, Alike]]  # of the earlier blocks, by their forms
+
+
+def _sum_of(found: Observed, summer: Summer, task: _Task, block: Block, sums: _Sums) -> _Sum | None:
+    """The same as `_summed`, but only once for each form."""
     if not is_promising(block, task.owners) or summer.has_given_up(block):
         return None
     form = form_of(block, task.roots, task.data) if len(block.positions) < len(task.roots) else None
     if form in sums:
-        found.postponed.append(partial(_summed, found, summer, task, block))
-        return sums[form]
+        earlier, alike = sums[form]
+        alike.others.append(block)
+        return earlier
     own = _summed(found, summer, task, block)
     if form and own and _is_exact(own):
-        sums[form] = own
+        found.alike.append(Alike(block, own.passes, []))
+        sums[form] = own, found.alike[-1]
     return own
 
 
-@uncollected()
 def complete(found: Observed) -> None:
-    """Condition the blocks that were postponed."""
-    while found.postponed:
-        try:
-            found.postponed[-1]()
-        except BaseException:  # such as Ctrl-C, after which it may be tried again
-            found.solver.undo(0)
-            raise
-        found.postponed.pop()
+    """Let the solver give the nodes of the blocks that took another's weights."""
+    for alike in found.alike:
+        defer_alike(found.solver, alike)
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #7e938c65
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #f6c123aa
 def _record(found: Observed, task: _Task, j: int, treated: _Treated) -> None:
     step = treated.step
     if step and task.probed:
@@ -390,7 +389,7 @@ def observe(
     summer = Summer(graph, len(roots), for_filter=guides)
     found = Observed(solver, [log_orders], [SOLVED] * len(outputs), [False] * len(outputs))
     exact: list[Value] = []  # the weights of the blocks that were summed whole
-    by_form: dict[Hashable, _Sum] = {}
+    by_form: _Sums = {}
     for block in blocks_in_order(cone, roots, owners):
         solver.trail = []
         whole = _sum_of(found, summer, task, block, by_form) if sums else None

@@ -4,13 +4,16 @@
 
 # %% auto #0
 __all__ = ['FREE_EFFORT', 'EFFORT_A_DATUM', 'PATIENCE', 'MOST_COINS', 'ROOM', 'is_promising', 'settle_states', 'Summer',
-           'form_of', 'counted', 'given_data']
+           'form_of', 'counted', 'given_data', 'Alike', 'defer_alike']
 
-# %% ../../nbs/5_library/06_conditioning/19_summing.ipynb #8377a56b
+# %% ../../nbs/5_library/06_conditioning/19_summing.ipynb #8ba4f026
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
+from functools import cache, partial
+from typing import NamedTuple
 
+from ._densities import Shapes
 from ._forward import FORWARD, sum_outcomes
 from ._hidden import is_smooth
 from ._kalman import KALMAN, sum_normals
@@ -24,6 +27,7 @@ from ..graph._graph import Graph, Node, Value, below, is_count, uncollected
 from ..graph._scalars import multiply
 from ..numerics._jit import Array
 from ..numerics._laws import BINOMIAL, FLAT, GAUSSIAN
+from ..staging._stage import address_of
 
 # %% ../../nbs/5_library/06_conditioning/19_summing.ipynb #7670cd01
 def _is_large_count(draw: Node) -> bool:
@@ -145,13 +149,22 @@ def counted(weights: Sequence[Value]) -> list[Value]:
     counts = Counter(x.index for x in weights if type(x) is Node)
     return [sum(x for x in weights if type(x) is not Node), *(multiply(float(counts[k]), x) for k, x in nodes.items())]
 
-# %% ../../nbs/5_library/06_conditioning/19_summing.ipynb #a0b97bf0
+# %% ../../nbs/5_library/06_conditioning/19_summing.ipynb #83e4a1bb
 class _Posterior(Copy):
     """A copy that leaves alone what depends on none of its known nodes."""
 
     def made(self, node: Node, args: list[Value]) -> Value | list[Value]:
         unchanged = all(new is old for new, old in zip(args, node.args))
         return node if unchanged else super().made(node, args)
+
+
+def _posterior(passes: Sequence[Summed]) -> Copy:
+    graph = passes[0].draws[0].graph
+    graph.most += ROOM * graph.count
+    posterior = _Posterior(graph)
+    for summed in passes:
+        summed.backward(posterior)
+    return posterior
 
 
 @uncollected()
@@ -161,10 +174,45 @@ def given_data(passes: Sequence[Summed], nodes: list[Value]) -> list[Value]:
         own = [summed for summed in passes if summed.method == method]
         needed = {node.index for node in cone_of(nodes)} if own else set()
         if own := [summed for summed in own if any(draw.index in needed for draw in summed.draws)]:
-            graph = own[0].draws[0].graph
-            graph.most += ROOM * graph.count
-            posterior = _Posterior(graph)
-            for summed in own:
-                summed.backward(posterior)
-            nodes = [posterior.value(x) for x in nodes]
+            nodes = list(map(_posterior(own).value, nodes))
     return nodes
+
+# %% ../../nbs/5_library/06_conditioning/19_summing.ipynb #fee61906
+class _Readdressed(Copy):
+    """A copy whose draws are independent of the original's, and of those of a copy with another `offset`."""
+
+    keeps_laws = True
+
+    def __init__(self, graph: Graph, offset: int) -> None:
+        super().__init__(graph)
+        self.offset = offset
+
+    def draw(self, node: Node, shapes: Shapes) -> Value:
+        return self.graph.draw(node.info._replace(address=node.info.address ^ self.offset), *shapes)
+
+
+class Alike(NamedTuple):
+    """A block that some `passes` summed whole, and the `others` of the same form."""
+
+    block: Block
+    passes: list[Summed]
+    others: list[Block]
+
+
+def defer_alike(solver: Solver, alike: Alike) -> None:
+    """Tell the solver how to find the nodes of the other blocks, given the data."""
+
+    @cache
+    def posteriors() -> list[Copy]:
+        return [_posterior([summed]) for summed in alike.passes]
+
+    def counterpart(node: Node, readdressed: Copy) -> Value:
+        x = solver.value(node)
+        for posterior in posteriors() if type(x) is Node and x.random else ():
+            x = posterior.value(x)
+        return readdressed.value(x)
+
+    for other in alike.others:
+        readdressed = _Readdressed(solver.graph, address_of("alike", other.positions[0]))
+        for own, node in zip(other.nodes, alike.block.nodes):
+            solver.deferred[own.index] = partial(counterpart, node, readdressed)

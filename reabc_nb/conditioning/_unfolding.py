@@ -147,7 +147,7 @@ class Substitution(Copy):
     def made(self, node: Node, args: list[Any]) -> Value | list[Value]:
         return node if is_unchanged(node, args) and not self.afresh else super().made(node, args)
 
-# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #8ed99f19
+# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #a60a2ab2
 class Confined(NamedTuple):
     """The state of a draw that is free within an interval."""
 
@@ -184,6 +184,7 @@ class Solver(Copy):
         self.heeds_nan = True  # whether a NaN is one of the ways in which a comparison can be false
         self.guides = False  # whether a datum may propose a hidden draw
         self.tosses: dict[int, Toss] = {}  # by the index of the test
+        self.deferred: dict[int, Callable[[], Value]] = {}  # by a node's index, what gives its copy when that is needed
 
         self.pending: dict[int, Confined | Either] = {}  # the states that are neither free nor values
         self.trail: list[tuple[Node, State]] = []  # each node that was changed, with its state before
@@ -255,9 +256,11 @@ class Solver(Copy):
 
     def operands(self, node: Node) -> Iterable[Value]:
         toss = self.tosses.get(node.index)
-        return toss.operands if toss else node.args
+        return toss.operands if toss else () if node.index in self.deferred else node.args
 
     def made(self, node: Node, args: list[Any]) -> Value | list[Value]:
+        if node.index in self.deferred:
+            return self.deferred[node.index]()
         if node.op < ops.INPUT and node.index not in self.tosses and is_unchanged(node, args):
             return node
         if node.op == ops.DRAW and self._is_as_staged(node) and is_unchanged(node, args):

@@ -106,7 +106,7 @@ def conditioned_as_kept(likelihood: Likelihood, staged_run: Staged, kept: Kept) 
     complete(found)
     return list(below(roots.outputs + roots.misses)), found
 
-# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #c15d95ed
+# %% ../../nbs/5_library/09_replay/03_replaying.ipynb #d3d295e5
 _LENDING = threading.Lock()
 
 
@@ -118,12 +118,12 @@ def _can_lend(likelihood: Likelihood, kept: Kept) -> bool:
 @contextmanager
 def _borrowed(found: Observed) -> Iterator[None]:
     with _LENDING:
-        complete(found)
         owners = found.solver, found.solver.graph
         tables = [(owner, name, x) for owner in owners for name, x in vars(owner).items() if type(x) in (dict, list)]
         for owner, name, table in tables:
             setattr(owner, name, table.copy())
         try:
+            complete(found)
             yield
         finally:
             for owner, name, table in tables:
