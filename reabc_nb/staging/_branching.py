@@ -61,7 +61,7 @@ def merged(test: Node, a: Any, b: Any) -> object:
         return a
     return Ambiguous()
 
-# %% ../../nbs/5_library/05_staging/11_branching.ipynb #a4a4a6a7
+# %% ../../nbs/5_library/05_staging/11_branching.ipynb #8b3a4ab0
 class Cell:
     """The place `container[key]`. It holds `UNSET` if it does not exist."""
 
@@ -87,9 +87,16 @@ class Cell:
             self.container[self.key] = value
 
 
+def _is_one_place(array: Symbols, index: object) -> bool:
+    parts = index if type(index) is tuple else (index,)
+    return len(parts) == array.ndim and all(type(k) is int for k in parts)
+
+
 def cells_of(container: object, index: Index) -> Iterator[Cell]:
     """The cells that a store into `container[index]` changes."""
-    if isinstance(container, Symbols):
+    if isinstance(container, Symbols) and _is_one_place(container, index):  # which saves numbering a large array
+        yield Cell(objects(container)[(*np.index_exp[index], ...)], ())
+    elif isinstance(container, Symbols):
         places = np.arange(container.size).reshape(container.shape)[known(index)]
         for at in zip(*np.unravel_index(np.ravel(places), container.shape)):
             yield Cell(objects(container)[(*at, ...)], ())
