@@ -7,7 +7,7 @@ __all__ = ['PIECE_SECONDS', 'PIECES', 'REMOTE_SECONDS', 'FEWEST_LANES', 'LONG_FI
            'WITH_AN_ALTERNATIVE', 'DIFFERENTIATING_SECONDS', 'PAIRS', 'RESTAGED_THETAS', 'TYPICAL', 'DEFAULT_SECONDS',
            'differentiable', 'joint_density', 'prefers_gradient', 'may_filter_slowly', 'marginal_density', 'target_on']
 
-# %% ../../nbs/5_library/16_inference/01_as_density.ipynb #0c95d5fc
+# %% ../../nbs/5_library/16_inference/01_as_density.ipynb #ced626e2
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -21,6 +21,7 @@ from ..conditioning._hidden import is_smooth
 from ..core._likelihood import TURNS, Likelihood
 from ..graph._assembling import Code, assemble, nanoseconds_of
 from ..graph._derivatives import gradient
+from ..graph._filtering import WIDEST
 from ..graph._filtering import run as run_code
 from ..graph._machine import ENTER, NUMBERED
 from ..inputs._prior import traits_of
@@ -29,7 +30,7 @@ from ..likelihood._target import GRADIENT_PRICE, Budget, Cost, Density, Effects,
 from ..numerics._jit import Array
 from ..running._pool import Pool, Stop, Worker
 
-# %% ../../nbs/5_library/16_inference/01_as_density.ipynb #af5d9ae1
+# %% ../../nbs/5_library/16_inference/01_as_density.ipynb #0968f5b0
 PIECE_SECONDS = 3e-4  # the least that is worth a task
 PIECES = 8  # for each worker, so that none is left waiting long for another
 REMOTE_SECONDS = 0.05  # for a point, under which a worker in another process gets its share in one piece
@@ -48,6 +49,8 @@ def _on_pool(pool: Pool, cost: Cost, fewest: int, n_results: int, inputs: Array,
     seconds = cost.seconds(size)
     each_worker = 1 if pool.remote and seconds < REMOTE_SECONDS else PIECES
     worth = min(len(inputs) * seconds / PIECE_SECONDS, pool.threads * each_worker, len(inputs) // fewest)
+    if fewest > 1:  # an instruction has a price however few its lanes, so these are not split more than is needed
+        worth = min(worth, pool.threads * math.ceil(len(inputs) / WIDEST / pool.threads))
     n = max(int(worth), 1)
     pieces = zip(np.array_split(inputs, n), np.array_split(keys, n))
     return np.vstack(pool.map(_evaluate, [(*piece, size) for piece in pieces]))
