@@ -6,7 +6,7 @@
 __all__ = ['MOST_CASES', 'SOLVED', 'MATCHED', 'IMPOSSIBLE', 'COMPARABLE', 'choices_under', 'over_choices', 'explain',
            'marked_by_chance', 'Unsolved', 'unsolved', 'Observed', 'terms_of', 'complete', 'observe']
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #dabd9801
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #1bb43987
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -21,7 +21,16 @@ from ._kalman import KALMAN
 from ._leads import lead_of
 from ._precision import LEAST, Precision, atoms_of
 from ._roots import Unsolvable
-from ._sequencing import Block, Owners, blocks_in_order, cone_of, noisy_sites, owners_of, unsort
+from reabc_nb.conditioning._sequencing import (
+    SHARED,
+    Block,
+    Owners,
+    blocks_in_order,
+    cone_of,
+    noisy_sites,
+    owners_of,
+    unsort,
+)
 from ._solving import Interval, given, point, undefined, within
 from ._summing import Alike, Summer, counted, defer_alike, form_of, is_promising, settle_states
 from ._tossing import tosses_for
@@ -29,7 +38,7 @@ from ._unfolding import Arm, Explanation, Solver, Toss, adopt, attempt, summed
 from ._walking import Step, Summed, roots_in
 from ..graph import _operations as ops
 from ..graph._assembling import needed_by
-from ..graph._bounds import is_written_nan, nan_operands
+from ..graph._bounds import is_written_nan, nan_operands, unchecked
 from ..graph._graph import Graph, Location, Node, Unstageable, Value, below, is_discrete, is_fixed, uncollected
 from ..graph._plates import spread
 from ..graph._scalars import less
@@ -191,7 +200,7 @@ def terms_of(found: Observed) -> tuple[list[Value], Array]:
     terms = [spread(found.solver.graph, term, len(places)) if len(places) > 1 else term for places, term in parts]
     return terms, np.argsort(np.concatenate([places for places, _ in parts]))
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #8ea2a8eb
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #9524fa8d
 class _Task(NamedTuple):
     """What is to be conditioned on."""
 
@@ -200,6 +209,7 @@ class _Task(NamedTuple):
     owners: Owners
     precision: Precision
     probed: bool
+    has_counts: bool  # among its draws
 
 
 class _Treated(NamedTuple):
@@ -211,6 +221,21 @@ class _Treated(NamedTuple):
     draws: Sequence[Node] = ()
 
 
+def _settle_counts(solver: Solver, root: Value, owners: Owners) -> None:
+    """Work out the counts from which a root's hidden counts are drawn.
+
+    Any explanation would do so, and they may lie above a long run of steps, which each would then undo.
+    """
+
+    def always_read(node: Node) -> Sequence[Value]:
+        return () if node.op >= ops.DRAW else node.args[:1] if node.op == ops.SELECT else node.args
+
+    for node in list(below([root], solver.settled, always_read)):
+        if node.op == ops.DRAW and node.discrete and owners.get(node.index) == SHARED:
+            if type(count := unchecked(node.args[0])) is Node and count.op == ops.DRAW and count.discrete:
+                solver.value(count)
+
+
 def _treated(solver: Solver, task: _Task, j: int) -> _Treated:
     root = task.roots[j]
     solver.solved = []
@@ -219,6 +244,8 @@ def _treated(solver: Solver, task: _Task, j: int) -> _Treated:
         return _Treated(Step(given(solver, root, False)))
     y = float(task.data[j])
     try:
+        if task.has_counts:
+            _settle_counts(solver, root, task.owners)
         choices = choices_under(solver, root, task.owners, j)
         probes = _probes(solver, choices, root, y) if task.probed else ()
         arm, atom = _with_guides(solver, choices, root, y, task.precision)
@@ -344,7 +371,7 @@ def complete(found: Observed) -> None:
     for alike in found.alike:
         defer_alike(found.solver, alike)
 
-# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #f6c123aa
+# %% ../../nbs/5_library/06_conditioning/20_observing.ipynb #1a17f893
 def _record(found: Observed, task: _Task, j: int, treated: _Treated) -> None:
     step = treated.step
     if step and task.probed:
@@ -385,7 +412,7 @@ def observe(
     solver = Solver(graph, noisy_sites(cone, owners, by_line))
     solver.guides = guides
     solver.tosses = tosses_for(solver, roots, cone) if guides else {}
-    task = _Task(roots, data, owners, Precision(data), probed)
+    task = _Task(roots, data, owners, Precision(data), probed, any(x.op == ops.DRAW and x.discrete for x in cone))
     summer = Summer(graph, len(roots), for_filter=guides)
     found = Observed(solver, [log_orders], [SOLVED] * len(outputs), [False] * len(outputs))
     exact: list[Value] = []  # the weights of the blocks that were summed whole
