@@ -6,7 +6,7 @@
 __all__ = ['MOST_ATTEMPTS', 'MOST_WASTED', 'MOST_SINGLE_DATA', 'NODES_AN_ELEMENT', 'MANY_DRAWS', 'MOST_SUMMED_DATA',
            'derive_likelihood', 'without_plates']
 
-# %% ../../nbs/5_library/08_core/16_deriving.ipynb #f2ef18ac
+# %% ../../nbs/5_library/08_core/16_deriving.ipynb #32fb5c99
 from contextlib import suppress
 
 import numpy as np
@@ -21,7 +21,7 @@ from ._staged_run import as_unstageable
 from ._stager import Stager
 from ._steps import Impossible, Trial, assembled, checked_trials
 from ..graph import _operations as ops
-from ..graph._graph import Graph, Unstageable, uncollected
+from ..graph._graph import Graph, Unstageable, building_to_keep
 from ..inputs._recipe import Problem, Recipe
 from ..numerics._laws import GAUSSIAN
 from ..staging._factoring import Cholesky
@@ -99,14 +99,14 @@ def _summed_instead(likelihood: Likelihood, way: Way) -> Likelihood | None:
         return None if single.n_hidden else single
     return None
 
-# %% ../../nbs/5_library/08_core/16_deriving.ipynb #fe8c963b
+# %% ../../nbs/5_library/08_core/16_deriving.ipynb #0a812a0b
 def _by_first_way(problem: Problem, way: Way, may_have_plates: bool) -> Likelihood:
     for plates in (True, False) if may_have_plates else (False,):
         graphs: list[Graph] = []
         is_staged = False
         first = Stager(problem, way, False, plates)
         try:
-            with uncollected():
+            with building_to_keep():
                 program, stager, trials = _with_unread_calls(first, graphs)
                 is_staged = True
                 with as_unstageable():
