@@ -147,7 +147,7 @@ class Substitution(Copy):
     def made(self, node: Node, args: list[Any]) -> Value | list[Value]:
         return node if is_unchanged(node, args) and not self.afresh else super().made(node, args)
 
-# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #a60a2ab2
+# %% ../../nbs/5_library/06_conditioning/05_unfolding.ipynb #54d92688
 class Confined(NamedTuple):
     """The state of a draw that is free within an interval."""
 
@@ -226,11 +226,9 @@ class Solver(Copy):
 
     def undo(self, mark: int) -> Changes:
         """Go back to when the trail had this length. Returns the states that were taken out."""
-        changes: Changes = dict.fromkeys([node.index for node, _ in self.trail[mark:]])  # type: ignore[arg-type]
-        for node, old in reversed(self.trail[mark:]):
-            state = self._exchange(node, old)
-            changes[node.index] = changes[node.index] or (node, state)  # the latest, in the order of the first
-        del self.trail[mark:]
+        changes = {node.index: (node, self.state(node)) for node, _ in self.trail[mark:]}
+        while len(self.trail) > mark:
+            self._exchange(*self.trail.pop())
         return changes
 
     def uniform(self, *label: object, length: int = 0) -> Node:

@@ -61,7 +61,7 @@ def merged(test: Node, a: Any, b: Any) -> object:
         return a
     return Ambiguous()
 
-# %% ../../nbs/5_library/05_staging/11_branching.ipynb #8b3a4ab0
+# %% ../../nbs/5_library/05_staging/11_branching.ipynb #659dad4a
 class Cell:
     """The place `container[key]`. It holds `UNSET` if it does not exist."""
 
@@ -87,15 +87,16 @@ class Cell:
             self.container[self.key] = value
 
 
-def _is_one_place(array: Symbols, index: object) -> bool:
+def _one_place(array: Symbols, index: object) -> tuple[int, ...]:
+    """The index of a single element, as a tuple; empty for any other index."""
     parts = index if type(index) is tuple else (index,)
-    return len(parts) == array.ndim and all(type(k) is int for k in parts)
+    return parts if len(parts) == array.ndim and all(type(k) is int for k in parts) else ()
 
 
 def cells_of(container: object, index: Index) -> Iterator[Cell]:
     """The cells that a store into `container[index]` changes."""
-    if isinstance(container, Symbols) and _is_one_place(container, index):  # which saves numbering a large array
-        yield Cell(objects(container)[(*np.index_exp[index], ...)], ())
+    if isinstance(container, Symbols) and (place := _one_place(container, index)):  # a large array need not be numbered
+        yield Cell(objects(container)[(*place, ...)], ())
     elif isinstance(container, Symbols):
         places = np.arange(container.size).reshape(container.shape)[known(index)]
         for at in zip(*np.unravel_index(np.ravel(places), container.shape)):
