@@ -8,7 +8,7 @@ __all__ = ['Array', 'Function', 'Dispatcher', 'DEBUGGING', 'LONGEST_WAIT', 'Emit
            'compiled_sum', 'inner', 'inner_inline', 'inner_apart', 'c_functions', 'compile_as', 'either', 'copy_row',
            'sum_row', 'Clock']
 
-# %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #1fbcf367
+# %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #36439dfc
 import gc
 import hashlib
 import re
@@ -20,10 +20,11 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
-from numba.core import compiler, dispatcher, event
+from numba.core import cgutils, compiler, dispatcher, event
 from numba.core.base import BaseContext
+from numba.core.codegen import CodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, overload
@@ -118,7 +119,18 @@ def _by_type(kernel: Any) -> Any:
     kernel.get_call_template = lambda args, kws: resolve(tuple(map(types.unliteral, args)), kws)
     return kernel
 
-# %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #7b339d4e
+# %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #54133fe4
+def _environments_of(library: CodeLibrary) -> binding.ModuleRef:
+    """A module with a library's environments, and none of its functions."""
+    module = library.create_ir_module("environments")
+    for variable in library._final_module.global_variables:
+        if variable.name.startswith("_ZN08NumbaEnv"):
+            copy = ir.GlobalVariable(module, cgutils.voidptr_t, variable.name)
+            copy.linkage = "common"
+            copy.initializer = cgutils.voidptr_t(None)
+    return binding.parse_assembly(str(module))
+
+
 def _make_part(state: compiler.StateDict) -> None:
     """Have the function whose compilation has this `state` come out as a part."""
     state.flags.no_cfunc_wrapper = True
@@ -127,15 +139,13 @@ def _make_part(state: compiler.StateDict) -> None:
     finalise = library._finalize_final_module
 
     def without_machine_code() -> None:
-        module = library._final_module
-        if any(variable.name.startswith(".numba.unresolved") for variable in module.global_variables):
+        if any(variable.name.startswith(".numba.unresolved") for variable in library._final_module.global_variables):
             optimise()
         else:
+            environments = _environments_of(library)
             library._finalized = True
             library._get_module_for_linking()  # keeps a copy
-            for function in module.functions:
-                if not function.is_declaration:
-                    function.linkage = "available_externally"
+            library._final_module = environments
         finalise()
 
     library._optimize_final_module = lambda: None
