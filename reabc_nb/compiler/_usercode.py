@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LONGEST_TUPLE', 'REFUSALS', 'inline', 'compiled_copy', 'Uncompiler', 'plain_twin', 'from_python', 'why_refused']
 
-# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #75a0fffd
+# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #cb6e757f
 import inspect
 import linecache
 import os
@@ -17,6 +17,8 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import binding
+from numba.core import compiler
 
 from ._freezing import Copier, digest, is_settings
 from ._labels import is_record, native, typed
@@ -50,7 +52,16 @@ def _as_constant(value: Any) -> object:
         return make("Settings", vars(value))(*map(_as_constant, vars(value).values()))
     return value
 
-# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #725d88e5
+# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #2d1d9382
+class _CalledByName(compiler.Compiler):
+    """numba's compiler, for a function that its callers do not copy."""
+
+    def define_pipelines(self) -> list[object]:
+        library = self.state.library = self.state.targetctx.codegen().create_library("called by name")
+        library._get_module_for_linking = lambda: binding.parse_assembly("")
+        return super().define_pipelines()
+
+# %% ../../nbs/5_library/02_compiler/08_user_code.ipynb #baa4b362
 def inline(function: Function) -> Function:
     """Compile `function` to be inlined into its compiled caller, and optimised there."""
     return part(function, forceinline=True)
@@ -75,7 +86,8 @@ class _Compiler(Copier):
         outermost = not self.seen
         if id(original) in self.called_by_glue or (outermost and not self.boundscheck):
             return part(plain, boundscheck=True) if checks else inline(plain)
-        return numba.njit(nogil=True, error_model="numpy", boundscheck=checks, no_cfunc_wrapper=True)(plain)
+        options = {"boundscheck": checks, "pipeline_class": _CalledByName if outermost else compiler.Compiler}
+        return numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(plain)
 
     def scope(self, source: FunctionType) -> dict[str, object]:
         if hasattr(source, "is_glue"):
