@@ -6,7 +6,7 @@
 __all__ = ['AnyTracer', 'Numbers', 'Size', 'SCALARS', 'Tracer', 'PythonTracer', 'compile_method', 'placed', 'is_number',
            'head_of', 'EndlessDraws', 'draw', 'turn', 'refuse']
 
-# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #c80f62d6
+# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #f76ff671
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,7 +17,7 @@ from numba.extending import overload
 
 from ..compiler._pointers import keep_alive
 from ..numerics._jit import Array, Function, compile_as
-from ._draws import ENDED, entrances
+from ._draws import ENDED, array_entrance, entrances
 from ._tape import HEAD
 
 # %% ../../nbs/5_library/03_trace/03_tracer.ipynb #224f99c5
@@ -157,14 +157,14 @@ def _compiled_shape_of(
 class EndlessDraws(RuntimeError):
     """Raised inside a simulator to end it. The tape says why."""
 
-# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #80e8c850
+# %% ../../nbs/5_library/03_trace/03_tracer.ipynb #af0f3d16
 @cache
 def _drawer(many: bool) -> Function:
-    draw_one, draw_many = entrances().draw, entrances().draw_many
+    entrance = array_entrance() if many else entrances().draw
 
     def one(rng: AnyTracer, law: int, s: Numbers, t: Numbers, loc: Numbers, scale: Numbers, size: Size) -> float:
         node = law if rng.node < 0 else rng.node
-        x = draw_one(rng.tape, node, law, float(s), float(t), float(loc), float(scale))
+        x = entrance(rng.tape, node, law, float(s), float(t), float(loc), float(scale))
         if x == ENDED:
             raise EndlessDraws
         return x
@@ -176,7 +176,7 @@ def _drawer(many: bool) -> Function:
         a, b = _spread(s, shape), _spread(t, shape)
         c, d = _spread(loc, shape), _spread(scale, shape)
         parts = a[:2] + b[:2] + c[:2] + d[:2]
-        outcome = draw_many(rng.tape, node, law, x.size, np.int64(x.ctypes.data), *parts)
+        outcome = entrance(rng.tape, node, law, x.size, np.int64(x.ctypes.data), *parts)
         keep_alive((a, b, c, d))
         if outcome == ENDED:
             raise EndlessDraws
