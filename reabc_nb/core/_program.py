@@ -57,7 +57,7 @@ SPOILT = "the model writes into the data or into one of its args, which it must 
 class Overreach(Exception):
     """A shortcut, such as moving draws apart or softening the kernel, has proved unsound for this model."""
 
-# %% ../../nbs/5_library/08_core/06_program.ipynb #12ed98ba
+# %% ../../nbs/5_library/08_core/06_program.ipynb #e8495251
 SCALING = {True: 400, False: 40}  # simulations behind an automatic scale, compiled and not
 CONTROL_WORDS = 24  # three cache lines: for HALT and LIMITED, for ALLOWANCE, and for COMPILING
 
