@@ -9,7 +9,7 @@ __all__ = ['Model', 'Prior', 'Normal', 'Uniform', 'Bernoulli', 'Seed', 'seeded_g
 # %% ../nbs/5_library/17_public/01_exports.ipynb #750c4300
 from .numerics._ctrl_c import ctrl_c_deferred
 
-# %% ../nbs/5_library/17_public/01_exports.ipynb #0eb390ca
+# %% ../nbs/5_library/17_public/01_exports.ipynb #43c846f1
 with ctrl_c_deferred():
     from reabc_nb.compiler._seeding import seeded_generator  # noqa: F401
     from reabc_nb.core._model import Model  # noqa: F401
@@ -21,14 +21,14 @@ with ctrl_c_deferred():
     from reabc_nb.results._fit import Fit  # noqa: F401
     from reabc_nb.running._tuning import Tuning  # noqa: F401
     from reabc_nb.samplers._abc_smc import abc_smc  # noqa: F401
-    from reabc_nb.samplers._ahead import compile_ahead_when_cold
     from reabc_nb.samplers._joint import joint_smc  # noqa: F401
     from reabc_nb.samplers._mcmc import abc_mcmc, re_abc_mcmc  # noqa: F401
     from reabc_nb.samplers._nested import smc2  # noqa: F401
+    from reabc_nb.samplers._precompiling import FIRST_MISS
     from reabc_nb.samplers._rare_event import rare_event_smc  # noqa: F401
 
     adapt_shell()
-    compile_ahead_when_cold()
+    FIRST_MISS.listen()
 
 # %% ../nbs/5_library/17_public/01_exports.ipynb #43d3f8c1
 _all_ = [

@@ -63,10 +63,10 @@ def test_the_helper_compiles_for_the_types_that_fits_use(tmp_path):
     script = """
 from scipy import stats
 from reabc_nb import Model, smc2
-from reabc_nb.samplers import _ahead, _walk
+from reabc_nb.samplers import _precompiling, _walk
 from reabc_nb.graph._machine import execute
-kernels = [execute, _walk._thresholds, *(x for x in vars(_ahead).values() if hasattr(x, "py_func"))]
-_ahead.compile_common_kernels()
+kernels = [execute, _walk._thresholds, *(x for x in vars(_precompiling).values() if hasattr(x, "py_func"))]
+_precompiling.compile_common_kernels()
 assert all(len(kernel.signatures) == 1 for kernel in kernels)
 model = Model.from_simulator(lambda mu, rng: rng.normal(rng.logistic(mu)), prior={"mu": stats.norm()}, observed=0)
 smc2(model, tolerance=0.1, seed=1, progress=False)
