@@ -8,19 +8,20 @@ __all__ = ['Array', 'Function', 'Dispatcher', 'DEBUGGING', 'LONGEST_WAIT', 'Emit
            'compiled_sum', 'inner', 'inner_inline', 'inner_apart', 'c_functions', 'compile_as', 'either', 'copy_row',
            'sum_row', 'Clock']
 
-# %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #36439dfc
+# %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #590d1953
 import gc
 import hashlib
 import re
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numba
 from llvmlite import binding, ir
+from locket import LockError, lock_file
 from numba import types
 from numba.core import cgutils, compiler, dispatcher, event
 from numba.core.base import BaseContext
@@ -31,7 +32,6 @@ from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
 from ._ctrl_c import ctrl_c_deferred
-from ._locks import file_lock
 
 Array = NDArray[Any]
 Function = Callable[..., Any]  # plain or compiled
@@ -95,21 +95,25 @@ def is_cached(kernel: Any) -> bool:
     """Whether that folder has machine code for it, for any types."""
     return cache_folder(kernel) is not None and bool(kernel._cache._cache_file._load_index())
 
-# %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #ef7882bc
+# %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #be59fedf
 LONGEST_WAIT = 60.0  # seconds: several times what the largest function takes to compile
+
+
+def _wait_for_turn(turn: ExitStack, kernel: Any, path: Path) -> None:
+    with suppress(OSError, LockError):
+        try:
+            turn.enter_context(lock_file(path, timeout=0))
+        except LockError:
+            with event.trigger_event("numba:compile", data={"dispatcher": kernel, "args": (), "return_type": None}):
+                turn.enter_context(lock_file(path, timeout=LONGEST_WAIT))
 
 
 @contextmanager
 def _turn_at(kernel: Any) -> Iterator[None]:
     """A context in which no other process compiles this function for the same cache. Hold numba's compiler lock."""
-    folder = cache_folder(kernel)
-    path = folder and folder / f"{kernel.__module__}.{kernel.__name__}.lock"
-    with file_lock(path, 0.0) as free:
-        if free:
-            yield
-            return
-    waiting = event.trigger_event("numba:compile", data={"dispatcher": kernel, "args": (), "return_type": None})
-    with waiting, file_lock(path, LONGEST_WAIT):
+    with ExitStack() as turn:
+        if folder := cache_folder(kernel):
+            _wait_for_turn(turn, kernel, folder / f"{kernel.__module__}.{kernel.__name__}.lock")
         yield
 
 # %% ../../nbs/5_library/01_numerics/02_compiling.ipynb #344817f0

@@ -9,10 +9,13 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
+from reabc_nb.compiler._helper import can_have_a_helper
 from reabc_nb.inputs._checks import available_cores
-from reabc_nb.numerics._locks import HAS_LOCKS
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not HAS_LOCKS or available_cores() < 2, reason="no helper here")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not can_have_a_helper() or available_cores() < 2, reason="no helper here"),
+]
 
 FIRST_MISS = """
 import sys, time, psutil, reabc_nb
