@@ -8,7 +8,7 @@ __all__ = ['WATCH', 'CHECKING_SHARE', 'BETWEEN_COLLECTIONS', 'POLL', 'GRACE', 'E
            'Interrupted', 'Unfinished', 'OutOfTime', 'watched', 'guard_loops', 'Endless', 'why_ended', 'LoopEnded',
            'pulse']
 
-# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #63eec519
+# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #a91c7271
 import ast
 import contextvars
 import ctypes
@@ -31,6 +31,7 @@ from numba.core.errors import WarningsFixer  # type: ignore[attr-defined]
 from ._sources import hidden, template
 from ..numerics._ctrl_c import ctrl_c_held
 from ..numerics._jit import Clock, Function, compile_as
+from ..numerics._stragglers import end_soon
 
 # %% ../../nbs/5_library/02_compiler/06_watching.ipynb #4a7f5935
 _helperlib = importlib.import_module("numba._helperlib")
@@ -145,7 +146,7 @@ def _collecting_seldom() -> Iterator[None]:
     finally:
         gc.set_threshold(usual)
 
-# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #32e916b9
+# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #fca0dd88
 POLL, GRACE = 0.05, 0.5  # seconds
 _Result = TypeVar("_Result")
 
@@ -165,9 +166,10 @@ def watched(
         except BaseException as error:
             result.set_exception(error)
 
+    thread = threading.Thread(target=contextvars.copy_context().run, args=[perform], daemon=True)
     try:
         with ctrl_c_held() as ctrl_c, kept_streams(), watch.clock.listening(), _collecting_seldom():
-            threading.Thread(target=contextvars.copy_context().run, args=[perform], daemon=True).start()
+            thread.start()
             while not (wait([result], POLL).done or ctrl_c.pressed):
                 show()
                 if watch.clock() > deadline + GRACE:
@@ -178,6 +180,8 @@ def watched(
         raise Interrupted("while compiling" if watch.clock.stopped else f"while {watch.task}") from None
     finally:
         left.set()
+        if thread.is_alive() and not result.done():
+            end_soon([thread])
     return result.result()
 
 # %% ../../nbs/5_library/02_compiler/06_watching.ipynb #4502aa50
