@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['from_library', 'is_installed', 'users_function', 'steps_of', 'global_names', 'assigns_outside', 'scope_of',
-           'own_words', 'with_helpers', 'words_of', 'handles_errors', 'source_of', 'give_source', 'hidden', 'template',
-           'expression', 'define']
+           'own_words', 'with_helpers', 'words_of', 'handles_errors', 'source_of', 'give_source', 'hidden',
+           'statements_of', 'expression', 'define']
 
 # %% ../../nbs/5_library/02_compiler/01_sources.ipynb #0eee2fef
 import ast
@@ -178,8 +178,8 @@ def hidden(name: str) -> str:
     """A form of `name` that no source text can spell."""
     return f"_\uff3f{name.lstrip('_')}"
 
-# %% ../../nbs/5_library/02_compiler/01_sources.ipynb #e65e7b48
-def template(text: str, **parts: ast.expr) -> list[Any]:
+# %% ../../nbs/5_library/02_compiler/01_sources.ipynb #e63816e1
+def statements_of(text: str, **parts: ast.expr) -> list[Any]:
     """The statements of `text`, with some of its names replaced by trees."""
 
     class Fill(ast.NodeTransformer):
@@ -198,7 +198,7 @@ def template(text: str, **parts: ast.expr) -> list[Any]:
 
 def expression(text: str, **parts: ast.expr) -> Any:
     """The same for one expression."""
-    return template(text, **parts)[0].value
+    return statements_of(text, **parts)[0].value
 
 # %% ../../nbs/5_library/02_compiler/01_sources.ipynb #bd5a8fac
 @lru_cache(maxsize=64)

@@ -8,7 +8,7 @@ __all__ = ['WATCH', 'CHECKING_SHARE', 'BETWEEN_COLLECTIONS', 'POLL', 'GRACE', 'E
            'Interrupted', 'Unfinished', 'OutOfTime', 'watched', 'guard_loops', 'Endless', 'why_ended', 'LoopEnded',
            'pulse']
 
-# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #a91c7271
+# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #8b6681c8
 import ast
 import contextvars
 import ctypes
@@ -28,7 +28,7 @@ import numpy as np
 from numba import types
 from numba.core.errors import WarningsFixer  # type: ignore[attr-defined]
 
-from ._sources import hidden, template
+from ._sources import hidden, statements_of
 from ..numerics._ctrl_c import ctrl_c_held
 from ..numerics._jit import Clock, Function, compile_as
 from ..numerics._stragglers import end_soon
@@ -184,7 +184,7 @@ def watched(
             end_soon([thread])
     return result.result()
 
-# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #4502aa50
+# %% ../../nbs/5_library/02_compiler/06_watching.ipynb #014542af
 _COUNTING = """
 _turns{0}, _since{0} = 0, 0.0
 _turns{0} += 1
@@ -201,7 +201,7 @@ class _Guard(ast.NodeTransformer):
     def visit_While(self, node: ast.While | ast.For) -> list[ast.stmt]:
         self.generic_visit(node)
         self.loops += 1
-        start, *each = (ast.copy_location(x, node) for x in template(_COUNTING.format(self.loops, node.lineno)))
+        start, *each = (ast.copy_location(x, node) for x in statements_of(_COUNTING.format(self.loops, node.lineno)))
         node.body[:0] = each
         return [start, node]
 

@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['Block', 'DONE', 'RESULT', 'HIDDEN_NAMES', 'rewritten']
 
-# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #2c403a7c
+# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #bbd1e898
 import ast
 import copy
 from collections.abc import Iterator, Sequence
 from types import CodeType, FunctionType
 from typing import Any
 
-from ..compiler._sources import expression, hidden, source_of, template
+from ..compiler._sources import expression, hidden, source_of, statements_of
 from ..graph._graph import Unstageable
 from ._locating import abridged
 
@@ -110,7 +110,7 @@ def _retrying(loop: ast.While) -> Block | None:
     retry = ast.While(ast.Constant(True), [*body[:at], ast.If(passes, [ast.Break()], [])], [])
     return [ast.fix_missing_locations(ast.copy_location(retry, loop)), *kept]
 
-# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #9b675c89
+# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #fb62e111
 _BRANCH = """
 _own = _do.Branch(_flow, test)
 while _own.again(variables):
@@ -131,9 +131,9 @@ targets = _own.values
 
 def _from_pattern(text: str, own: str, names: list[str], **parts: ast.expr) -> list[Any]:
     text = text.replace("_own", "_" + own.removeprefix(hidden("")))
-    return template(text, variables=_names(names), targets=_names(names, ast.Store), **parts)
+    return statements_of(text, variables=_names(names), targets=_names(names, ast.Store), **parts)
 
-# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #f945bbd5
+# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #a36fa660
 DONE, RESULT = hidden("done"), hidden("result")  # whether the function has returned, and what
 _SPELT_OTHERWISE = {"Mult": "mul", "Div": "truediv", "MatMult": "matmul"}  # in `ast`, and in `operator`
 
@@ -209,7 +209,9 @@ class _Rewriter(ast.NodeTransformer):
     def stored(self, target: Any, value: ast.expr) -> Block:
         """Statements that give `target` a `value`, which has been rewritten."""
         if isinstance(target, ast.Attribute):
-            return template(f"_do.set_attribute(_flow, x, a, {target.attr!r})", x=value, a=self.visit(target.value))
+            return statements_of(
+                f"_do.set_attribute(_flow, x, a, {target.attr!r})", x=value, a=self.visit(target.value)
+            )
         if isinstance(target, ast.Subscript):
             name = getattr(target.value, "id", "")
             self.generic_visit(target)
@@ -300,7 +302,7 @@ class _Rewriter(ast.NodeTransformer):
         return node
 
     def visit_Assert(self, node: ast.Assert) -> Block:
-        return self.branch(self.visit(node.test), [], template("raise AssertionError"))
+        return self.branch(self.visit(node.test), [], statements_of("raise AssertionError"))
 
     # Loops, and the other statements that hold a block
 
@@ -345,7 +347,7 @@ class _Rewriter(ast.NodeTransformer):
             handler.body = self.block(handler.body)
         node.orelse = self.unless(sorted(self.flags_set_by(node.body)), self.block(node.orelse))
         node.finalbody = self.block(node.finalbody)
-        return [*template("_stage.trying()"), node] if node.handlers else [node]
+        return [*statements_of("_stage.trying()"), node] if node.handlers else [node]
 
 # %% ../../nbs/5_library/05_staging/13_stageable.ipynb #b37eb2d7
 def _settle_positions(tree: ast.AST) -> None:
@@ -355,7 +357,7 @@ def _settle_positions(tree: ast.AST) -> None:
         if "lineno" in at and not is_users_call and at["end_lineno"] != at["lineno"]:
             at.update(end_lineno=at["lineno"], col_offset=0, end_col_offset=0)
 
-# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #ff1eef44
+# %% ../../nbs/5_library/05_staging/13_stageable.ipynb #4d4d87e3
 HIDDEN_NAMES = hidden("stage"), hidden("flow"), hidden("do")
 _UNREAD = (ast.Yield, ast.YieldFrom, ast.Await, ast.Nonlocal, ast.Global, ast.Match, ast.Delete, ast.NamedExpr)
 
@@ -368,9 +370,9 @@ def rewritten(function: FunctionType) -> CodeType | None:
     arguments = [x.arg for x in ast.walk(tree.args) if isinstance(x, ast.arg)]
     body = _Rewriter(function.__name__, arguments, set(_assigned(tree.body)) - set(arguments)).block(tree.body)
     unset = [_assign(name, expression("_do.unset")) for name in {*_assigned(body), RESULT} - {*arguments, DONE}]
-    tree.body = [*unset, _assign(DONE, False), *body, *template("return _stage.returned(_result, locals())")]
+    tree.body = [*unset, _assign(DONE, False), *body, *statements_of("return _stage.returned(_result, locals())")]
     old = function.__code__
-    [outer] = template("def outer(): pass")
+    [outer] = statements_of("def outer(): pass")
     outer.args.args = [ast.arg(name) for name in (*HIDDEN_NAMES, *old.co_freevars)]
     outer.body = [tree]
     _settle_positions(outer)
