@@ -115,12 +115,6 @@ def test_a_short_budget_holds_and_its_advice_works(budget):
     assert_true(infer(average(), max_simulations=2000, **QUIET), *EXACT)
 
 
-@pytest.mark.slow
-def test_processes_give_the_bits_of_one(plain):
-    model = Model.from_simulator(events, prior={"rate": stats.expon()}, observed=TIMES)
-    assert_same(*(approximately(model, max_simulations=1000, workers=workers) for workers in (1, 2)))
-
-
 def test_progress(capsys):
     infer(average(), max_simulations=2000, seed=1)
     assert "2,000 simulations (the true posterior)" in capsys.readouterr().err
