@@ -225,3 +225,9 @@ def test_a_simulation_that_never_ends_does_not_outlive_its_run():
         pool.map(stalls, [()])
     stuck[0].join(60)
     assert not stuck[0].is_alive()
+
+
+def test_a_warning_from_infer_points_at_the_users_line():
+    with pytest.warns(ABCWarning) as caught:
+        infer(lambda mu, rng: rng.normal(mu, 1, 3), prior=PRIOR, observed=Y, max_simulations=50, **QUIET)
+    assert {x.filename for x in caught if x.category is ABCWarning} == {__file__}
