@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SURVEY_SECONDS', 'TOO_SLOW', 'describe']
 
-# %% ../../nbs/5_library/08_core/18_describing.ipynb #1b55d874
+# %% ../../nbs/5_library/08_core/18_describing.ipynb #0c501542
 from ..compiler._audit import TooLong, counting_lines
 from ..compiler._watching import Watch
 from ..conditioning._hidden import is_smooth
@@ -15,6 +15,7 @@ from ._program import Program
 from ._status import setting_up
 from ._tables import Summary, tabulate
 from ..graph._graph import Unstageable
+from ..inputs._checks import so_many_are
 from ..inputs._recipe import Problem
 
 # %% ../../nbs/5_library/08_core/18_describing.ipynb #8e18aea0
@@ -37,7 +38,7 @@ def _survey(problem: Problem, program: Program | None) -> tuple[Program | None, 
 
     return setting_up(in_plain_python, watch=Watch(seconds=SURVEY_SECONDS))
 
-# %% ../../nbs/5_library/08_core/18_describing.ipynb #ffdd42f9
+# %% ../../nbs/5_library/08_core/18_describing.ipynb #b040ad58
 def _why_not_better(program: Program) -> list[str]:
     """Why a built program is not the user's own function, compiled and traced."""
     if not program.refusal:
@@ -53,7 +54,7 @@ def _notes(program: Program) -> list[str]:
     if unread := getattr(program.way.outline, "unread", None):
         notes.append(f"No source text for {', '.join(unread)}, whose draws are told apart by law and order alone.")
     if program.observations.n_gaps:
-        notes.append(f"{program.observations.n_gaps} missing value(s) in the data are skipped.")
+        notes.append(f"{so_many_are(program.observations.n_gaps, 'missing value')} skipped.")
     if hidden := program.comparison.parts.hidden:
         notes.append(f"Hidden outputs, which have no data: {', '.join(hidden)}.")
     return notes

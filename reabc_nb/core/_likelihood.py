@@ -8,7 +8,7 @@ __all__ = ['CHANGING', 'ROUGH_PARTICLES', 'TURNS', 'Sites', 'Workload', 'FEWEST_
            'TIMED_LANES', 'SITES_SHOWN', 'HIDDEN', 'hidden_in', 'Outline', 'outline_of', 'Likelihood', 'program_in',
            'doubts_of', 'try_doubts', 'check_at', 'rounded', 'name_of', 'sites_of', 'account_of']
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #2dcc02ce
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #7eb97411
 import math
 import time
 from collections import Counter
@@ -34,6 +34,7 @@ from ..graph._filtering import RUNNING, log_estimates, run_around_slivers
 from ..graph._filtering import run as run_code
 from ..graph._graph import Location, Node, Unstageable, same
 from ..graph._plates import Routine
+from ..inputs._checks import so_many_are
 from ..numerics._jit import Array
 from ..staging._checking import seeded
 
@@ -307,7 +308,7 @@ def _time_lane(likelihood: Likelihood) -> float:
     allowed = FAR_LONGER * nominal + OVERHEAD_SECONDS if likelihood.threaded else nominal
     return nominal if measured < allowed else rounded(measured)
 
-# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #d28bd98d
+# %% ../../nbs/5_library/08_core/14_likelihood.ipynb #4f4c9df7
 SITES_SHOWN = 4
 
 
@@ -368,17 +369,17 @@ def account_of(likelihood: Likelihood) -> list[str]:
     for treatment, n in Counter(likelihood.treatments).items():
         if treatment == SOLVED:
             how = f", by solving for their draws{_listed(sites[SOLVED])}" if sites[SOLVED] else ""
-            lines.append(f"{n:,} output(s) are conditioned on exactly{how}.")
+            lines.append(f"{so_many_are(n, 'output')} conditioned on exactly{how}.")
         elif treatment == MATCHED:
-            lines.append(f"{n:,} output(s) are matched exactly, by the particles that happen to give them.")
+            lines.append(f"{so_many_are(n, 'output')} matched exactly, by the particles that happen to give them.")
         else:
             name = name_of(likelihood.program, likelihood.treatments.index(treatment))
-            lines.append(f"{n:,} output(s) keep the ABC kernel, such as {name}, since {treatment}.")
+            lines.append(f"{so_many_are(n, 'output')} left to the ABC kernel, such as {name}, since {treatment}.")
     methods = [name for name in sites if name not in (SOLVED, HIDDEN)]
     for method in methods:
-        lines.append(f"{sites[method].total():,} draw(s) are summed out by {method}{_listed(sites[method])}.")
+        lines.append(f"{so_many_are(sites[method].total(), 'draw')} summed out by {method}{_listed(sites[method])}.")
     if likelihood.n_hidden:
-        lines.append(f"{sites[HIDDEN].total():,} draw(s) are hidden{_listed(sites[HIDDEN])}.")
+        lines.append(f"{so_many_are(sites[HIDDEN].total(), 'draw')} hidden{_listed(sites[HIDDEN])}.")
     elif methods:
         lines.append("No other draw is hidden, so the likelihood is exact.")
     else:

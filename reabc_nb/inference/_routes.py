@@ -7,7 +7,7 @@ __all__ = ['Refusal', 'FILTER_NEEDS', 'FOR_A_PAIR', 'FOR_A_KERNEL', 'DERIVING_SH
            'MOST_PARAMETERS', 'MOST_UNFILTERED', 'NO_NOISE', 'SIMULATIONS_A_PARTICLE', 'FEWEST_PARTICLES', 'ROUTES',
            'model_for', 'Settings', 'Call', 'prepare', 'new_run', 'Route', 'first_fit']
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #aa525421
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #cdf3b06f
 import copy
 import math
 import os
@@ -37,7 +37,7 @@ from ..graph._graph import Unstageable, sparing_old_objects
 from ._as_density import differentiable, may_filter_slowly, prefers_gradient
 from ._conditioned import Conditioning
 from ._conditioned_fit import fit_conditioned, new_conditioning, run_conditioned
-from ..inputs._checks import ABCWarning, warn, whole_number
+from ..inputs._checks import ABCWarning, counted, warn, whole_number
 from ..inputs._data import read_data
 from ..inputs._latent import Layout, Seed
 from ..inputs._observations import Rule
@@ -152,7 +152,7 @@ def _caution_for(refusal: Refusal) -> str:
         )
     return ""
 
-# %% ../../nbs/5_library/16_inference/04_routes.ipynb #55824fb2
+# %% ../../nbs/5_library/16_inference/04_routes.ipynb #399310b7
 FILTER_NEEDS = 30_000  # simulations
 FOR_A_PAIR = 1500  # or for each pair of parameters, if there is no gradient to turn to
 FOR_A_KERNEL = 300_000  # and for each output that keeps a kernel
@@ -188,7 +188,9 @@ def _vet_budget(call: Call) -> None:
     if likelihood.unfiltered and not likelihood.threaded and needed * likelihood.seconds > allowed:
         raise Unsuited("its hidden draws go into code that cannot be read, which is too slow to follow its gradient")
     if likelihood.n_loose and needed * likelihood.seconds > allowed:
-        raise Unsuited(f"{likelihood.n_loose} output(s) cannot be solved for, which would make a filter too slow")
+        raise Unsuited(
+            f"{counted(likelihood.n_loose, 'output')} cannot be solved for, which would make a filter too slow"
+        )
 
 
 def _derive_in_time(call: Call) -> None:

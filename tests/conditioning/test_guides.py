@@ -304,7 +304,7 @@ def test_a_level_that_shifts_is_summed_given_its_coins(coin, monkeypatch):
     solved = np.linalg.inv(total) @ y
     logs = stats.bernoulli.logpmf(coins, 0.01).sum(axis=1) - (solved @ y + np.linalg.slogdet(2 * np.pi * total)[1]) / 2
     model = assert_steady(series, y, special.logsumexp(logs), 256, 0.1)
-    assert "10 draw(s) are summed out by the Kalman filter" in str(model.describe())
+    assert "10 draws are summed out by the Kalman filter" in str(model.describe())
 
     kept = {"theta": np.ones((400, 1)), "widths": np.zeros(0)}
     levels = replay(likelihood_of(model), kept, np.arange(400), {}, ["levels"], np.random.default_rng(0))["levels"]

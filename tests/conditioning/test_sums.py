@@ -510,9 +510,9 @@ def test_each_block_is_treated_by_itself_and_the_account_says_how():
 
     likelihood = likelihood_of(simulator, [0.1, 0.5, 0.2, 0, 0, 1, 3])
     account = " ".join(account_of(likelihood))
-    assert "3 draw(s) are summed out by the Kalman filter (`rng.normal(size=3)` in simulator, line" in account
-    assert "1 draw(s) are summed out by the forward algorithm (`rng.binomial(1, a)` in" in account
-    assert "1 draw(s) are hidden (`rng.gamma(2.0)` in" in account
+    assert "3 draws are summed out by the Kalman filter (`rng.normal(size=3)` in simulator, line" in account
+    assert "1 draw is summed out by the forward algorithm (`rng.binomial(1, a)` in" in account
+    assert "1 draw is hidden (`rng.gamma(2.0)` in" in account
     chance = A * np.exp(-2 * A) / (A * np.exp(-2 * A) + 1 - A)
     assert_moments(given_the_data(likelihood, "there")["there"], chance, chance * (1 - chance))
 
