@@ -3,7 +3,7 @@ BIN := $(CURDIR)/.venv/bin
 COMMA := ,
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo lab docs test test-slow lint pytest nbdev-test export paper bench sbibm opaque peers likelihoods calibration
+.PHONY: demo lab docs test test-slow lint pytest nbdev-test export paper bench sbibm opaque peers likelihoods london calibration
 
 demo: .venv/has-core
 	$(BIN)/python -c "from reabc_nb.course._demo import demo; demo(); print('Saved demo.png')"
@@ -85,6 +85,10 @@ likelihoods: .venv/has-dev
 	$(BIN)/pip install -q numpyro
 	$(PYTHON) -m venv .venv/particles && .venv/particles/bin/pip install -q particles==0.4
 	$(call measure,likelihoods*,23_*)
+
+london: .venv/has-dev
+	$(BIN)/pip install -q --no-deps pypomp==1.1.0
+	$(call measure,london* refitting*,25_* 26_*)
 
 calibration: .venv/has-dev
 	$(call measure,calibration*,22_*)
