@@ -61,7 +61,7 @@ def merged(test: Node, a: Any, b: Any) -> object:
         return a
     return Ambiguous()
 
-# %% ../../nbs/5_library/05_staging/15_branching.ipynb #659dad4a
+# %% ../../nbs/5_library/05_staging/15_branching.ipynb #a94fb808
 class Cell:
     """The place `container[key]`. It holds `UNSET` if it does not exist."""
 
@@ -87,7 +87,7 @@ class Cell:
             self.container[self.key] = value
 
 
-def _one_place(array: Symbols, index: object) -> tuple[int, ...]:
+def _one_place(array: Symbols, index: object) -> tuple[Any, ...]:
     """The index of a single element, as a tuple; empty for any other index."""
     parts = index if type(index) is tuple else (index,)
     return parts if len(parts) == array.ndim and all(type(k) is int for k in parts) else ()
