@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['WIDEST', 'WIDEST_WITH_CALLS', 'CACHED', 'RUNNING', 'SLIVER', 'run', 'run_around_slivers', 'log_estimates',
-           'path_streams']
+           'traced_estimates', 'streams_along', 'path_streams']
 
 # %% ../../nbs/5_library/04_graph/16_filtering.ipynb #f38ad2c0
 from collections.abc import Iterator
@@ -15,11 +15,12 @@ from . import _operations as ops
 from ._assembling import Code
 from ._entry import machine_address
 from ._graph import Unstageable
-from ._machine import execute, new_lanes
+from ._machine import NUMBERED, execute, new_lanes
 from ._particles import run_filter, trace_back
 from ._plans import ENDLESS, carry_out
 from ..numerics._jit import Array
 from ..numerics._packs import WIDTH
+from ..numerics._random import branch
 
 # %% ../../nbs/5_library/04_graph/16_filtering.ipynb #04f23b65
 WIDEST = 128  # lanes at a time
@@ -90,10 +91,22 @@ def log_estimates(code: Code, inputs: Array, keys: Array, size: int, control: Ar
     return np.fromiter(_filters(code, inputs, keys, size, control, np.zeros((1, size), np.int32)), float, len(inputs))
 
 # %% ../../nbs/5_library/04_graph/16_filtering.ipynb #caa685b6
-def path_streams(code: Code, inputs: Array, keys: Array, size: int) -> Array:
-    """The `streams` for `run` that retrace one path of each filter."""
+def traced_estimates(code: Code, inputs: Array, keys: Array, size: int, control: Array = RUNNING) -> Array:
+    """A row for each filter: its log estimate, and then the lineage of one path."""
     ancestors = np.zeros((len(code.ends), size), np.int32)
-    streams = np.empty((len(inputs), len(code.ends)), np.int64)
-    for i, _ in enumerate(_filters(code, inputs, keys, size, RUNNING, ancestors)):
-        trace_back(ancestors, keys[i], streams[i])
-    return streams
+    results = np.empty((len(inputs), 1 + len(code.ends)))
+    for row, estimate in zip(results, _filters(code, inputs, keys, size, control, ancestors)):
+        row[0] = estimate
+        trace_back(ancestors, row[1:])
+    return results
+
+
+def streams_along(lineages: Array, keys: Array) -> Array:
+    """The `streams` for `run` that retrace these lineages, of the filters with these keys."""
+    firsts = np.array([branch(key, 0) for key in keys.tolist()], np.int64) & -NUMBERED  # as `stream_of` has it
+    return firsts[:, None] | lineages.astype(np.int64)
+
+
+def path_streams(code: Code, inputs: Array, keys: Array, size: int) -> Array:
+    """Those that retrace one path of each filter, which is run again to find it."""
+    return streams_along(traced_estimates(code, inputs, keys, size)[:, 1:], keys)

@@ -127,9 +127,9 @@ def run_filter(machine: int, code: Code, lanes: Lanes, key: int, ancestors: Arra
 
 
 @compiled_bare
-def trace_back(ancestors: Array, key: int, streams: Array) -> None:
-    """Fill in the key of the particle that one path passes through in each segment."""
+def trace_back(ancestors: Array, lineage: Array) -> None:
+    """Fill in the number of the particle that one path passes through in each segment."""
     particle = 0
-    for k in range(len(streams) - 1, -1, -1):
+    for k in range(len(lineage) - 1, -1, -1):
         particle = ancestors[k, particle]
-        streams[k] = stream_of(key, particle)
+        lineage[k] = particle

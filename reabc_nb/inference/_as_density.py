@@ -39,7 +39,7 @@ FEWEST_LANES = 32  # in a piece, when points run side by side in the machine
 
 def _evaluate(worker: Worker, inputs: Array, keys: Array, size: int) -> Array:
     worker.sim.work[SIMULATIONS] += len(inputs) * size
-    return cast(Likelihood, worker.workload).log_likelihoods(inputs, keys, size, worker.sim.control)
+    return cast(Likelihood, worker.workload).with_extras(inputs, keys, size, worker.sim.control)
 
 
 def _on_pool(pool: Pool, cost: Cost, fewest: int, n_results: int, inputs: Array, keys: Array, size: int) -> Array:
@@ -144,11 +144,10 @@ def marginal_density(likelihood: Likelihood, pool: Pool, patient: bool = True) -
     if smooth and not patient:
         cost = cost._replace(largest_size=min(largest, _quick_size(likelihood)), hurried=True)
     fewest = 1 if noisy or likelihood.restaged or likelihood.code.plan else FEWEST_LANES
-    n_extras = len(likelihood.treatments) if likelihood.restaged and not noisy else 0
     share = partial(_share, pool, cache(lambda: _differentiated(likelihood)[1]))
     slopes = Gradient(share, GRADIENT_PRICE * cost.unit_seconds, DIFFERENTIATING_SECONDS * len(likelihood.code.steps))
     return Density(
-        partial(_on_pool, pool, cost, fewest, 1 + n_extras),
+        partial(_on_pool, pool, cost, fewest, 1 + likelihood.n_extras),
         cost,
         slopes if smooth and not noisy else None,
         noisy,

@@ -51,7 +51,7 @@ def start_chains(target: Target, tempered: Tempered, draws: Draws | None, key: i
         chosen = stream(key, "start").choice(len(draws.x), n, p=draws.weights())
         draws = draws.take(np.sort(chosen))  # copies share an island, so that the islands stay independent
         log_prior = target.log_prior(draws.x)[1]
-        points = Points(draws.x, log_prior, draws.log_heights - log_prior, draws.keys, draws.missed, draws.extras)
+        points = Points(draws.x, log_prior, draws.log_heights - log_prior, draws.keys, draws.missed, np.zeros((n, 0)))
     n_islands = max(len(tempered.islands), ISLANDS)
     return Chains(points, tempered.step, n_islands, np.zeros((n, 0, target.d)), np.zeros((n, 0), np.int64))
 

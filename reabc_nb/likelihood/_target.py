@@ -123,7 +123,7 @@ class Points(NamedTuple):
     log_likelihood: Array  # minus infinity for a miss
     keys: Array
     missed: Array
-    extras: Array
+    extras: Array  # no columns, unless they were asked for
 
     @property
     def log_heights(self) -> Array:
@@ -235,11 +235,11 @@ class Target(NamedTuple):
         """Theta, and the prior's log density at each row of `x`."""
         return self.coordinates.log_prior(x[:, : self.coordinates.d])
 
-    def at(self, x: Array, rng: np.random.Generator, floor: Array | float = -np.inf) -> Points:
+    def at(self, x: Array, rng: np.random.Generator, floor: Array | float = -np.inf, extras: bool = False) -> Points:
         """Work out these points. Those whose log prior density is not above the `floor` get no likelihood."""
-        return self.with_keys(x, rng.integers(2**62, size=len(x)), floor)
+        return self.with_keys(x, rng.integers(2**62, size=len(x)), floor, extras)
 
-    def with_keys(self, x: Array, keys: Array, floor: Array | float = -np.inf) -> Points:
+    def with_keys(self, x: Array, keys: Array, floor: Array | float = -np.inf, extras: bool = False) -> Points:
         """The same, with a given key for each point."""
         assert self.density.log_likelihood
         theta, log_prior = self.log_prior(x)
@@ -247,6 +247,7 @@ class Target(NamedTuple):
         rows = np.flatnonzero(log_prior > floor)
         self.budget.check(len(rows) * self.size)
         found = self.density.log_likelihood(inputs[rows], keys[rows], self.size)
+        found = found if extras else found[:, :1]
         results = np.full((len(x), found.shape[1]), -np.inf)
         results[rows] = found
         missed = ~(results[:, 0] < np.inf)

@@ -118,7 +118,7 @@ CHECKPOINT = "results/london.checkpoint"
 def fit_london(seed: int, max_seconds: float, max_simulations: int) -> Row:
     """One fit on one thread: its figures, its intervals, and how many filters of each size it ran."""
     filters = Counter[int]()
-    estimate = Likelihood.log_likelihoods
+    estimate = Likelihood.with_extras
     found: Row = {"published": [published()[symbol] for symbol in SYMBOLS.values()]}
 
     def counted(likelihood: Likelihood, inputs: np.ndarray, keys: np.ndarray, size: int, *rest: object) -> np.ndarray:
@@ -127,7 +127,7 @@ def fit_london(seed: int, max_seconds: float, max_simulations: int) -> Row:
 
     def fitting(**options: object) -> Fit:
         start = time.process_time()
-        with mock.patch.object(Likelihood, "log_likelihoods", counted):
+        with mock.patch.object(Likelihood, "with_extras", counted):
             fit = infer(london(), workers=1, checkpoint=CHECKPOINT, **options)
         Path(CHECKPOINT).unlink(missing_ok=True)
         found["cpu_seconds"] = time.process_time() - start
