@@ -4,7 +4,8 @@
 
 # %% auto #0
 __all__ = ['Kept', 'FILTERS_AT_ONCE', 'CHECKED_FILTERS', 'CHAIN', 'PILOT', 'EVEN', 'UNEVEN', 'FEWEST_PARTICLES', 'MOST_PARTICLES',
-           'rows_of', 'inputs_of', 'retraced', 'with_estimates', 'without_stale_keys', 'with_new_keys']
+           'rows_of', 'inputs_of', 'retraced', 'streams_of', 'retracing_seconds', 'with_estimates',
+           'without_stale_keys', 'with_new_keys']
 
 # %% ../../nbs/5_library/09_replay/02_paths.ipynb #93883dd7
 from contextlib import suppress
@@ -14,14 +15,14 @@ import numpy as np
 from ..core._likelihood import Likelihood, Workload
 from ..core._status import report
 from ..graph._assembling import Code
-from ..graph._filtering import path_streams
+from ..graph._filtering import path_streams, streams_along
 from ..graph._graph import Unstageable
 from ..inputs._checks import warn
 from ..numerics._jit import Array
 
 # %% ../../nbs/5_library/09_replay/02_paths.ipynb #f684d693
 Kept = dict[str, Array]
-_SHARED = ("widths", "addresses", "estimates")  # which have no such rows
+_SHARED = ("widths", "addresses", "estimates", "signature")  # which have no such rows
 
 
 def rows_of(kept: Kept, rows: Array) -> Kept:
@@ -48,6 +49,21 @@ def retraced(code: Code, inputs: Array, keys: Array, size: int) -> Array:
         streams.append(path_streams(code, inputs[rows], keys[rows], size))
     return np.vstack(streams)[which.ravel()]
 
+
+def streams_of(code: Code, kept: Kept, size: int) -> Array:
+    """The streams that retrace the path of each of these draws, whose filters all had this size."""
+    inputs, keys = inputs_of(kept), kept["keys"]
+    if "lineages" in kept:
+        streams = streams_along(kept["lineages"], keys)
+        if np.array_equal(streams[:1], path_streams(code, inputs[:1], keys[:1], size)):
+            return streams
+    return retraced(code, inputs, keys, size)
+
+
+def retracing_seconds(likelihood: Likelihood, kept: Kept) -> float:
+    """About what one path costs."""
+    return likelihood.seconds * (1 if "lineages" in kept else kept["sizes"].mean())
+
 # %% ../../nbs/5_library/09_replay/02_paths.ipynb #ed4851fd
 CHECKED_FILTERS = 8
 
@@ -73,7 +89,7 @@ def without_stale_keys(workload: Workload, kept: Kept) -> Kept:
         return kept
     if "estimates" in kept and np.allclose(kept["estimates"], _estimates(workload, kept), rtol=1e-9, atol=1e-9):
         return kept
-    return {name: x for name, x in kept.items() if name != "keys"}
+    return {name: x for name, x in kept.items() if name not in ("keys", "lineages")}
 
 # %% ../../nbs/5_library/09_replay/02_paths.ipynb #e77828b1
 CHAIN = 8  # filters at each theta

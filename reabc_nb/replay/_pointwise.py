@@ -22,8 +22,8 @@ from ..graph._assembling import assemble
 from ..graph._filtering import run
 from ..graph._graph import Node, Value
 from ..numerics._jit import Array
-from ._paths import Kept, rows_of
-from ._replaying import conditioned_as_kept, evaluator
+from ._paths import Kept, retracing_seconds, rows_of
+from ._replaying import conditioned_as_kept, evaluator, unfolding_as_kept
 
 # %% ../../nbs/5_library/09_replay/08_pointwise.ipynb #1947dec2
 Blocks = list[int | None]  # for each datum, the first of its block; None if it has no draws
@@ -62,8 +62,9 @@ def _given_hidden(likelihood: Likelihood, kept: Kept, rng: np.random.Generator) 
         return None
     if any(draw.info.address not in originals for draw in hidden):
         return None
-    if plain is not fitted:
-        values: dict[int, Value] = {x.index: fitted.solver.value(originals[x.info.address]) for x in hidden}
+    if plain is not fitted or "values" in kept:
+        unfolding = unfolding_as_kept(nodes, fitted, kept)
+        values: dict[int, Value] = {x.index: unfolding.value(originals[x.info.address]) for x in hidden}
         terms = list(map(Substitution(graph, values).value, terms))
     table = evaluator(fitted, kept, rng)(terms, kept["theta"][:, :0])
     return table[:, places], _blocks(likelihood, staged_run, plain, [k for x in hidden for k in addresses_of(x)])
@@ -104,7 +105,7 @@ def _given_theta(likelihood: Likelihood, kept: Kept) -> tuple[Array, Blocks] | N
 def _has_hidden_in_reach(likelihood: Likelihood, kept: Kept) -> bool:
     if likelihood.restaged or not (likelihood.n_hidden or likelihood.found.passes):
         return False
-    return "keys" not in kept or likelihood.seconds * kept["sizes"].sum() < RETRACING_SECONDS
+    return "keys" not in kept or len(kept["keys"]) * retracing_seconds(likelihood, kept) < RETRACING_SECONDS
 
 
 def pointwise(likelihood: Likelihood, draws: Kept, rows: Array, rng: np.random.Generator) -> Pointwise | None:

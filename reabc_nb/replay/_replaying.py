@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['MOST_KEPT', 'Evaluator', 'SCENARIO_ROOM', 'parts_of', 'stacked_runs', 'kept_variables', 'arguments_with',
-           'conditioned_as_kept', 'evaluator', 'watching', 'replay']
+           'conditioned_as_kept', 'unfolding_as_kept', 'evaluator', 'watching', 'replay']
 
 # %% ../../nbs/5_library/09_replay/03_replaying.ipynb #ae0eefee
 import sys
@@ -47,7 +47,7 @@ from ..inputs._covariates import with_nan_for_gaps
 from ..inputs._prior import traits_of
 from ..numerics._jit import Array
 from ._old_files import OTHER_DRAWS, annealed_run, todays_addresses
-from ._paths import Kept, inputs_of, retraced, rows_of, with_new_keys
+from ._paths import Kept, inputs_of, rows_of, streams_of, with_new_keys
 
 # %% ../../nbs/5_library/09_replay/03_replaying.ipynb #318f9918
 MOST_KEPT = 4_000_000  # numbers that a fit keeps for this: 32 MB at most
@@ -130,10 +130,12 @@ def _borrowed(found: Observed) -> Iterator[None]:
                 setattr(owner, name, table)
 
 # %% ../../nbs/5_library/09_replay/03_replaying.ipynb #f6179c2f
-def _at_values(nodes: list[Node], found: Observed, addresses: list[int], first: int) -> Solver:
-    """The unfolding whose draws, at these `addresses`, are the inputs from the row `first` on."""
+def unfolding_as_kept(nodes: list[Node], found: Observed, kept: Kept) -> Solver:
+    """The conditioned run's own unfolding; or if `values` were kept, one that reads its draws from the inputs."""
+    if "values" not in kept:
+        return found.solver
     graph = found.solver.graph
-    rows = {address: first + k for k, address in enumerate(addresses)}
+    rows = {address: row for row, address in enumerate(kept["addresses"].tolist(), inputs_of(kept).shape[1])}
     if any(node.op == ops.DRAW and node.info.address not in rows for node in nodes):
         raise ValueError(OTHER_DRAWS)
     unfolding = Solver(graph)
@@ -164,7 +166,7 @@ def evaluator(found: Observed, kept: Kept, rng: np.random.Generator) -> Evaluato
     groups = []  # for each size of filter, its runs and their streams
     for size in np.unique(sizes).tolist():
         rows = sizes == size
-        paths = retraced(like, inputs[rows], kept["keys"][rows], size) if filtered else fresh[rows]
+        paths = streams_of(like, rows_of(kept, rows), size) if filtered else fresh[rows]
         groups.append((size, rows, np.hstack([paths, fresh[rows]])))
 
     def evaluate(nodes: list[Value], further: Array) -> Array:
@@ -217,14 +219,11 @@ def _plan(
         as_staged = dict(graph.made)
 
     nodes, found = ([], likelihood.found) if lent else conditioned_as_kept(likelihood, first, kept)
-    n_inputs = len(theta) + len(kept["widths"])
-    fitted: Solver = found.solver
-    if "values" in kept:
-        fitted = _at_values(nodes, found, kept["addresses"].tolist(), n_inputs)
-    elif "scores" in kept:
+    fitted = unfolding_as_kept(nodes, found, kept)
+    if "scores" in kept:
         hidden_now = hidden_in(found, assemble(found.weights))
         kept = kept | {"addresses": np.array(todays_addresses(graph, kept["addresses"].tolist(), hidden_now))}
-    n_inputs += _stored(kept).shape[1]
+    n_inputs = len(theta) + len(kept["widths"]) + _stored(kept).shape[1]
 
     samples = [own_draws(sort) for sort in unsorted_samples(found.solver, outputs_of(first, program.comparison).values)]
     fitted_samples = [[list(map(fitted.value, member)) for member in sample] for sample in samples]

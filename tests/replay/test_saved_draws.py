@@ -91,6 +91,17 @@ def test_a_file_has_the_paths_of_the_filters(simulator):
     np.testing.assert_allclose(loaded["state"][:, :3], live["state"][:, :3], atol=1e-9)
 
 
+@pytest.mark.parametrize("simulator", [guided, defended, tossed, mixed, redrawn, looped])
+def test_a_lineage_gives_the_path_of_its_filter_without_running_it(simulator, monkeypatch):
+    likelihood = likelihood_of(model_of(simulator))
+    kept = filtered(likelihood, 12) | {"sizes": np.full(12, 64)}
+    lineages = likelihood.with_extras(kept["theta"], kept["keys"], 64)[:, 1:]
+    expected = replay(likelihood, kept, np.arange(12), {}, ["state"], np.random.default_rng(1))
+    monkeypatch.delattr(_paths, "retraced")
+    found = replay(likelihood, kept | {"lineages": lineages}, np.arange(12), {}, ["state"], np.random.default_rng(1))
+    np.testing.assert_array_equal(found["state"], expected["state"])
+
+
 def reading(mu, rng):
     state = rng.normal(mu, 1, 2)
     return rng.normal(state, 0.3)
