@@ -1,0 +1,127 @@
+"""A fit that is carried on through a few new data is the posterior; any other change makes `infer` filter afresh."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+from support import slow
+
+from reabc_nb import Fit, Model, infer
+
+pytestmark = pytest.mark.usefixtures("unsummed")
+PRIOR = {"drift": stats.norm(0, 0.5)}
+N = 12
+
+
+def walk(drift, rng, n, step=0.4):
+    level = np.cumsum(rng.normal(drift, step, n))
+    return rng.normal(level, 0.5)
+
+
+Y = walk(0.3, np.random.default_rng(0), N + 4)
+
+
+def model_of(y, prior=PRIOR, **args):
+    return Model.from_simulator(walk, prior=prior, observed=y, args={"n": len(y)} | args, missing="skip")
+
+
+def fitted(y, start=None, seed=1, **changes):
+    return infer(model_of(y, **changes), start=start, seed=seed, progress=False)
+
+
+def is_carried(fit):
+    return "carried on" in fit.summary()
+
+
+def assert_exact(fit, y, prior=PRIOR, step=0.4, model=None):
+    """The drift, the evidence and the levels are those of the joint normal."""
+    t = np.arange(1, len(y) + 1)
+    levels = prior["drift"].var() * np.outer(t, t) + step**2 * np.minimum.outer(t, t)
+    data = levels + 0.25 * np.eye(len(y))
+    gain = np.linalg.solve(data, prior["drift"].var() * t)
+    assert abs(fit.mean()[0] - gain @ y) < 4 * fit.mcse()[0]
+    assert abs(np.log(fit.std()[0] ** 2 / prior["drift"].var() / (1 - gain @ t))) < 4 * np.sqrt(2 / fit.ess[0])
+    assert abs(fit.log_evidence - stats.multivariate_normal(cov=data).logpdf(y)) < 4 * fit.log_evidence_error
+
+    runs = fit.simulate(2000, keep=["level"], seed=0, model=model)
+    np.testing.assert_allclose(runs["output"], np.tile(y, (2000, 1)), atol=1e-9)
+    sds = np.sqrt(np.diag(levels - levels @ np.linalg.solve(data, levels)))
+    scores = (runs["level"] - levels @ np.linalg.solve(data, y)) / sds
+    error = np.sqrt(np.sum(fit.weights**2) + 1 / 2000)
+    assert np.abs([scores.mean(axis=0), scores.std(axis=0) - 1]).max() < 4.5 * error
+
+
+@pytest.fixture
+def earlier():
+    return fitted(Y[:N])
+
+
+def test_a_fit_is_carried_on_week_after_week_through_its_file(earlier, tmp_path):
+    fit = earlier
+    for n in (N + 1, N + 3, N + 4):
+        fit.save(tmp_path / "fit.npz")
+        fit = fitted(Y[:n], Fit.load(tmp_path / "fit.npz"))
+        assert is_carried(fit)
+        assert_exact(fit, Y[:n])
+    fit.save(tmp_path / "fit.npz")
+    assert_exact(Fit.load(tmp_path / "fit.npz"), Y, model=model_of(Y))
+
+
+def test_a_gap_that_is_filled_is_a_new_datum():
+    with_gap = np.where(np.arange(N) == 5, np.nan, Y[:N])
+    fit = fitted(Y[:N], fitted(with_gap))
+    assert is_carried(fit)
+    assert_exact(fit, Y[:N])
+
+
+def test_a_carried_fit_is_repeatable_and_has_terms_for_loo(earlier):
+    fit, again = (fitted(Y[: N + 2], earlier) for _ in range(2))
+    np.testing.assert_array_equal(fit.weights, again.weights)
+    assert is_carried(fit) and fit.n_simulations < earlier.n_simulations
+    terms, fresh = (x.to_arviz().log_likelihood.to_array().values[0, 0] for x in (fit, fitted(Y[: N + 2])))
+    np.testing.assert_allclose(*(special.logsumexp(x, axis=0) - np.log(len(x)) for x in (terms, fresh)), atol=0.1)
+
+
+CHANGES = {
+    "revised": (Y[: N + 1] + 0.3 * (np.arange(N + 1) == 3), {}),
+    "shock": (np.append(Y[:N], Y[N] + 3.0), {}),
+    "prior": (Y[: N + 1], {"prior": {"drift": stats.norm(0, 0.1)}}),
+    "law": (Y[: N + 1], {"step": 0.41}),
+    "shorter": (Y[: N - 1], {}),
+    "same": (Y[:N], {}),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_any_other_change_is_filtered_afresh(earlier, change):
+    y, changes = CHANGES[change]
+    fit = fitted(y, earlier, **changes)
+    assert not is_carried(fit)
+    assert_exact(fit, y, **changes)
+
+
+def test_a_new_datum_that_fixes_an_old_hidden_draw_is_not_carried():
+    def sometimes_exact(drift, rng, n):
+        level = rng.normal(drift, 1)
+        readings = list(rng.normal(level, 0.5, 4))
+        if n > 4:
+            readings.append(level if rng.random() < 0.5 else rng.normal(level + 1, 1))
+        return readings
+
+    y = [0.9, 1.4, 0.6, 1.1, 1.0]
+    options = {"prior": PRIOR, "seed": 1, "progress": False}
+    earlier = infer(sometimes_exact, observed=y[:4], args={"n": 4}, **options)
+    fit, fresh = (infer(sometimes_exact, observed=y, args={"n": 5}, start=x, **options) for x in (earlier, None))
+    assert not is_carried(fit)
+    assert abs(fit.log_evidence - fresh.log_evidence) < 4 * np.hypot(fit.log_evidence_error, fresh.log_evidence_error)
+
+
+@pytest.mark.parametrize("runs", [slow(40)])
+def test_the_stated_errors_of_a_carried_fit_are_honest(runs):
+    errors = []
+    for seed in range(runs):
+        fit = fitted(Y[: N + 3], fitted(Y[:N], seed=seed), seed=seed)
+        assert is_carried(fit)
+        errors.append([fit.mean()[0], fit.mcse()[0], fit.log_evidence, fit.log_evidence_error])
+    means, mcses, evidences, stated = np.transpose(errors)
+    for values, own in ((means, mcses), (evidences, stated)):
+        assert abs(np.log(values.std(ddof=1) / own.mean())) < 3 / np.sqrt(2 * runs)
