@@ -60,7 +60,7 @@ def _blame_sizes(run: Runnable, theta: Array, u: Array, out: Array) -> None:
         if size > len(u) and _works(run, theta, np.resize(u, size), out):
             raise ValueError(f"simulate reads past the end of u: latent gives it only {len(u)} numbers. Raise latent.")
     if _works(run, np.resize(theta, len(theta) + 100), u, out):
-        raise ValueError(f"simulate reads past the end of theta: the prior has only {len(theta)} parameter(s)")
+        raise ValueError(f"simulate reads past the end of theta: the prior gives it a length of {len(theta)}")
     if out.shape and _works(run, theta, u, np.empty([2 * size + len(u) for size in out.shape])):
         raise ValueError(f"simulate writes past the end of out, which has the shape of observed, {out.shape}")
 

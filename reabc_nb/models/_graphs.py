@@ -75,7 +75,7 @@ def read_graph(graph: object) -> np.ndarray:
     np.fill_diagonal(counts, 0)
     if loops or repeats:
         warnings.warn(
-            f"Dropped {loops} self-loop(s) and {repeats} repeated edge(s), which the model cannot make. "
+            f"Dropped the self-loops ({loops}) and the repeated edges ({repeats}), which the model cannot make. "
             f"{len(counts)} nodes and {np.count_nonzero(counts) // 2} edges remain.",
             ABCWarning,
             stacklevel=4,

@@ -73,7 +73,7 @@ def test_every_form_of_a_graph():
         np.array(pairs),
     ):
         np.testing.assert_allclose(np.linalg.eigvalsh(read_graph(form)), np.linalg.eigvalsh(matrix), atol=1e-9)
-    with pytest.warns(ABCWarning, match="1 self-loop.* 2 repeated"):
+    with pytest.warns(ABCWarning, match=r"self-loops \(1\) and the repeated edges \(2\)"):
         assert np.array_equal(read_graph([*pairs, ("p0", "p0"), pairs[0], pairs[1][::-1]]), read_graph(pairs))
 
 
