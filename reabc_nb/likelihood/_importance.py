@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['LOST_MASS', 'HEAVY_TAIL', 'SAME_MASS', 'MORE_MASS', 'ERRORS', 'ORDINARY', 'pareto_k', 'Evidence', 'contradicts',
-           'Sample', 'unweighted', 'Draws', 'flattened', 'covered_as_much', 'worth_keeping', 'power_for']
+           'Sample', 'unweighted', 'Draws', 'weighted', 'flattened', 'covered_as_much', 'worth_keeping', 'power_for']
 
 # %% ../../nbs/5_library/14_likelihood/03_importance.ipynb #fea12749
 import math
@@ -124,6 +124,11 @@ class Draws(NamedTuple):
         squares = (theta - weights @ theta) ** 2
         with np.errstate(all="ignore"):
             return np.fmin(weights @ squares / (weights**2 @ squares), np.sum(weights > 0))
+
+
+def weighted(x: Array, log_weights: Array) -> Draws:
+    """Draws of which nothing is known but their weights."""
+    return Draws(x, log_weights, *np.zeros((len(Draws._fields) - 2, len(x))))
 
 # %% ../../nbs/5_library/14_likelihood/03_importance.ipynb #89f0eb89
 SAME_MASS = 0.05  # a gain in the log integral that never counts, however precise

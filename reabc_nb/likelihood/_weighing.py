@@ -6,8 +6,8 @@
 __all__ = ['LEAST_SHARE', 'UNTHINKABLE', 'HIGHEST', 'FEWEST_ESS', 'NOISY_ESS', 'GREATER_ESS', 'BATCH', 'MOST_EXTRAS',
            'MOST_ROUNDS', 'LABORIOUS', 'UNEVEN', 'LAPLACE_ERROR', 'TEMPERING_SECONDS', 'MOST_WALKED', 'FAIR_TRIAL',
            'POOR', 'MOST_NEEDED', 'MOST_DRAWS', 'SLOW', 'LENGTHENED', 'Weighing', 'start_weighing', 'least_log_ratio',
-           'ess_goal', 'draw_batch', 'Review', 'review', 'doubt_of_draws', 'passes', 'uses_hmc', 'modes_mislead',
-           'has_failed', 'needs_refit', 'refit']
+           'ess_goal', 'draw_batch', 'Review', 'review', 'doubt_of_weights', 'doubt_of_draws', 'passes', 'uses_hmc',
+           'modes_mislead', 'has_failed', 'needs_refit', 'refit']
 
 # %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #0a1c6c15
 import math
@@ -153,14 +153,20 @@ def review(target: Target, state: Weighing, tempered: Tempered | None) -> Review
     return Review(state.draws, kept, state.draws.of_round(last), settled, tempered_evidence(tempered))
 
 
+def doubt_of_weights(draws: Draws, ess: float) -> str:
+    """Why these weights do not pass, if they must have this effective size; empty if they do."""
+    if draws.ess() < ess or draws.least_size() < min(ess, FEWEST_ESS) / 2:
+        return f"its draws are worth about {min(draws.ess(), draws.least_size()):.0f} independent ones"
+    if not draws.trusted():
+        return f"a few weights are far too large (Pareto k is {pareto_k(draws.weights()):.2f})"
+    return ""
+
+
 def doubt_of_draws(seen: Review, ess: float) -> str:
-    """Why the draws do not pass, if they must have this effective size; empty if they do."""
-    kept = seen.kept
-    if kept.ess() < ess or kept.least_size() < min(ess, FEWEST_ESS) / 2:
-        return f"its draws are worth about {min(kept.ess(), kept.least_size()):.0f} independent ones"
-    if not kept.trusted():
-        return f"a few weights are far too large (Pareto k is {pareto_k(kept.weights()):.2f})"
-    if contradicts(seen.earlier, kept.evidence()):
+    """The same for all the rounds, which must also have found the whole posterior."""
+    if doubt := doubt_of_weights(seen.kept, ess):
+        return doubt
+    if contradicts(seen.earlier, seen.kept.evidence()):
         return "tempering found a greater evidence than its draws have, so they miss some of it"
     return "" if seen.settled else "its proposal may not yet cover all of it"
 
