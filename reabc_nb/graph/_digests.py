@@ -19,7 +19,7 @@ def digest_of(*parts: object) -> int:
 
 
 def digests(roots: Sequence[Value], marked: Collection[int] = ()) -> list[int] | None:
-    """The digest of each root, or None if one has none. A draw at a `marked` address counts as another draw."""
+    """The digest of each root, or None if one has none. A draw at a `marked` address gets another digest."""
     known: dict[int, int] = {}
 
     def of(x: Value) -> int | float:

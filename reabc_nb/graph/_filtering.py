@@ -68,7 +68,7 @@ def run_around_slivers(code: Code, inputs: Array, from_prior: Array, control: Ar
         try:
             results[i] = run(code, row[None], control=control)
         except Unstageable:
-            run(code, moved[i, None], control=control)
+            run(code, moved[i, None], control=control)  # which raises again, unless θ was in a sliver
     return results
 
 # %% ../../nbs/5_library/04_graph/16_filtering.ipynb #f8f4c761
