@@ -17,11 +17,11 @@ from ..graph._graph import Unstageable
 from ._conditioned_fit import MANY_MISSES, notes_of
 from ..inputs._checks import counted
 from ..likelihood._answers import IMPORTANCE_SAMPLING, Answer
-from ..likelihood._importance import Draws, Evidence
+from ..likelihood._importance import Evidence, weighted
 from ..likelihood._target import stream
-from ..likelihood._weighing import Review, doubt_of_draws
+from ..likelihood._weighing import doubt_of_weights
 from ..numerics._random import derive
-from ..replay._carrying import Carried, carried, signature_of
+from ..replay._carrying import Carried, carried, signature_of, simulations_for
 from ..results._fit import Fit, kept_of, origin_of, values_of
 from ..running._audits import audit_particles
 from ..running._endings import publish
@@ -37,8 +37,10 @@ def _carried_on(run: Run, start: Fit) -> Carried | None:
     earlier = kept_of(start).get("signature")
     if earlier is None or start.stop_reason != "posterior" or origin_of(start)["method"] != IMPORTANCE_SAMPLING:
         return None
-    signature = signature_of(likelihood)
+    signature = signature_of(likelihood, kept_of(start)["probes"])
     if signature is None or len(signature) > MOST_GROWTH * len(earlier) or not np.isin(earlier, signature).all():
+        return None
+    if simulations_for(len(start.theta), len(earlier), len(signature)) > run.pool.max_simulations:
         return None
     kept = values_of(start)
     rng = stream(derive(run.key, len(signature)), "carry")
@@ -53,12 +55,11 @@ CARRIED_ESS = 150
 def _answer(start: Fit, result: Carried) -> Answer:
     theta = result.kept["theta"]
     log_weights = np.log(len(theta) * result.kept["weights"]) + result.log_factors
-    unused = np.zeros(len(theta))
-    draws = Draws(theta, log_weights, unused, unused, unused, unused, unused, unused)
-    doubt = doubt_of_draws(Review(draws, draws, draws, settled=True, earlier=Evidence()), CARRIED_ESS)
+    draws = weighted(theta, log_weights)
+    doubt = doubt_of_weights(draws, CARRIED_ESS)
     gain = draws.evidence()
     evidence = Evidence(start.log_evidence + gain.log, float(np.fmax(start.log_evidence_error, gain.error)))
-    misses = origin_of(start)["misses"] + result.misses
+    misses = origin_of(start)["misses"] + result.missed_weight
     return Answer(
         theta, draws.weights(), draws.sizes_for(theta), doubt, evidence, misses=misses, method=IMPORTANCE_SAMPLING
     )
@@ -67,7 +68,7 @@ def _answer(start: Fit, result: Carried) -> Answer:
 def carried_fit(run: Run, start: Fit) -> Fit | None:
     """The fit of a run's likelihood from the draws of an earlier fit; None if those will not do."""
     result = _carried_on(run, start)
-    if result is None or result.simulations > run.pool.max_simulations:
+    if result is None:
         return None
     answer = _answer(start, result)
     if answer.doubt or answer.misses > MANY_MISSES:

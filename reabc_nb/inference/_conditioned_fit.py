@@ -20,7 +20,7 @@ from ..likelihood._answers import Answer, answer_of
 from ..likelihood._phases import State, simulations_left
 from ..likelihood._target import Target
 from ..numerics._jit import Array
-from ..replay._carrying import signature_of
+from ..replay._carrying import for_carrying
 from ..replay._replaying import MOST_KEPT
 from ..results._fit import Fit
 from ..running._endings import EARLY_ENDS, NO_EVIDENCE, publish
@@ -114,8 +114,7 @@ def _hidden_draws(likelihood: Likelihood, target: Target, answer: Answer, addres
         draws |= {"keys": keys, "sizes": sizes}
         if extras.size and np.isfinite(extras).all():
             draws["lineages"] = extras.astype(np.int32)
-        if (signature := signature_of(likelihood)) is not None:
-            draws["signature"] = signature
+        draws |= for_carrying(likelihood, answer.theta, answer.weights)
     elif 0 < extras.size <= MOST_KEPT:
         draws["parts"] = extras
     return draws

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['MOST_KEPT', 'Evaluator', 'SCENARIO_ROOM', 'parts_of', 'stacked_runs', 'kept_variables', 'arguments_with',
-           'conditioned_as_kept', 'unfolding_as_kept', 'evaluator', 'watching', 'replay']
+           'conditioned_as_kept', 'fixed_by_data', 'unfolding_as_kept', 'evaluator', 'watching', 'replay']
 
 # %% ../../nbs/5_library/09_replay/03_replaying.ipynb #ae0eefee
 import sys
@@ -130,6 +130,12 @@ def _borrowed(found: Observed) -> Iterator[None]:
                 setattr(owner, name, table)
 
 # %% ../../nbs/5_library/09_replay/03_replaying.ipynb #f6179c2f
+def fixed_by_data(found: Observed) -> dict[int, Any]:
+    """The values of the nodes that depend on no draw once the data are given, by their indices."""
+    known = found.solver.known
+    return {index: x for index, x in known.items() if isinstance(x, Real) or (type(x) is Node and not x.random)}
+
+
 def unfolding_as_kept(nodes: list[Node], found: Observed, kept: Kept) -> Solver:
     """The conditioned run's own unfolding; or if `values` were kept, one that reads its draws from the inputs."""
     if "values" not in kept:
@@ -141,9 +147,7 @@ def unfolding_as_kept(nodes: list[Node], found: Observed, kept: Kept) -> Solver:
     unfolding = Solver(graph)
     for draw in [node for node in graph.nodes if node.op == ops.DRAW and node.info.address in rows]:
         unfolding.note(draw, graph.input(rows[draw.info.address], draw.type))
-    for index, x in found.solver.known.items():
-        if isinstance(x, Real) or (type(x) is Node and not x.random):
-            unfolding.known[index] = x
+    unfolding.known |= fixed_by_data(found)
     return unfolding
 
 # %% ../../nbs/5_library/09_replay/03_replaying.ipynb #106f7592

@@ -15,7 +15,7 @@ from ..graph import _operations as ops
 from ..graph._graph import Node, Unstageable
 from ..numerics._jit import Array
 from ..numerics._weights import draw_indices
-from ._paths import Kept, retracing_seconds, rows_of, with_estimates
+from ._paths import FOR_CARRYING, Kept, retracing_seconds, rows_of, with_estimates
 from ._replaying import MOST_KEPT, conditioned_as_kept, evaluator
 
 # %% ../../nbs/5_library/09_replay/06_saving.ipynb #53f6ab2d
@@ -49,7 +49,7 @@ def _as_values(likelihood: Likelihood, kept: Kept) -> Kept | None:
         for address, column in values.items():
             columns.setdefault(address, np.full(n, np.nan))[rows] = column
     table = {"addresses": np.array(list(columns), np.int64), "values": np.column_stack(list(columns.values()))}
-    return {name: x for name, x in kept.items() if name in ("theta", "weights", "widths", "signature")} | table
+    return {name: x for name, x in kept.items() if name in ("theta", "weights", "widths", *FOR_CARRYING)} | table
 
 # %% ../../nbs/5_library/09_replay/06_saving.ipynb #e86a8665
 SAVING_SECONDS = 5.0  # about the most that retracing may take

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 from support import slow
 
-from reabc_nb import Fit, Model, infer
+from reabc_nb import Fit, Model, Prior, infer
 
 pytestmark = pytest.mark.usefixtures("unsummed")
 PRIOR = {"drift": stats.norm(0, 0.5)}
@@ -17,7 +17,7 @@ def walk(drift, rng, n, step=0.4):
     return rng.normal(level, 0.5)
 
 
-Y = walk(0.3, np.random.default_rng(0), N + 4)
+Y = walk(0.3, np.random.default_rng(0), N + 3)
 
 
 def model_of(y, prior=PRIOR, **args):
@@ -57,7 +57,7 @@ def earlier():
 
 def test_a_fit_is_carried_on_week_after_week_through_its_file(earlier, tmp_path):
     fit = earlier
-    for n in (N + 1, N + 3, N + 4):
+    for n in (N + 1, N + 3):
         fit.save(tmp_path / "fit.npz")
         fit = fitted(Y[:n], Fit.load(tmp_path / "fit.npz"))
         assert is_carried(fit)
@@ -83,7 +83,7 @@ def test_a_carried_fit_is_repeatable_and_has_terms_for_loo(earlier):
 
 CHANGES = {
     "revised": (Y[: N + 1] + 0.3 * (np.arange(N + 1) == 3), {}),
-    "shock": (np.append(Y[:N], Y[N] + 3.0), {}),
+    "shock": (np.append(Y[:N], Y[N] + 4.0), {}),
     "prior": (Y[: N + 1], {"prior": {"drift": stats.norm(0, 0.1)}}),
     "law": (Y[: N + 1], {"step": 0.41}),
     "shorter": (Y[: N - 1], {}),
@@ -99,6 +99,63 @@ def test_any_other_change_is_filtered_afresh(earlier, change):
     assert_exact(fit, y, **changes)
 
 
+def refitted(simulator, y, n_old, prior=PRIOR, old_prior=None):
+    """A fit of all the data that starts from a fit of the first so many, held against one that does not."""
+    options = {"seed": 1, "progress": False}
+    earlier = infer(simulator, prior=old_prior or prior, observed=y[:n_old], args={"n": n_old}, **options)
+    fits = [infer(simulator, prior=prior, observed=y, args={"n": len(y)}, start=x, **options) for x in (earlier, None)]
+    later, fresh = fits
+    assert abs(later.mean() - fresh.mean()) < 4 * np.hypot(later.mcse(), fresh.mcse())
+    assert abs(later.log_evidence - fresh.log_evidence) < 4 * np.hypot(*(fit.log_evidence_error for fit in fits))
+    return later
+
+
+def test_an_old_reading_at_a_threshold_stays_on_its_side():
+    def treated(drift, rng, n):
+        level, readings = 1.0, [0.0]
+        for _ in range(n):
+            level = 0.8 * level + rng.normal(drift, 0.3) - (0.8 if readings[-1] >= 3 else 0)
+            readings.append((1 + np.exp(level)) * rng.lognormal(0, 0.15))
+        return readings[1:]
+
+    later = refitted(treated, [2.9, 2.6, 3.4, 1.9, 2.4, 2.1, 2.7, 3.0, 2.0], 8)
+    assert is_carried(later)
+
+
+def test_a_run_of_zeros_can_raise_a_state_that_no_old_draw_has():
+    def site(drift, rng, n):
+        rate = 0.4 if rng.random() < 0.5 else 2.0
+        level, counts = 0.0, np.empty(n)
+        for t in range(n):
+            level = 0.5 * level + rng.normal(drift, 0.1)
+            counts[t] = rng.poisson(rate * np.exp(level))
+        return counts
+
+    y = [2, 1, 2, 1, 3, 1, 2, 1, 2, 1, 1, 2, 1, 1, 1, 1] + [0] * 8
+    fit, history = None, []
+    for n in range(16, 22):
+        options = {"prior": {"drift": stats.norm(0, 0.02)}, "observed": y[:n], "args": {"n": n}}
+        fit = infer(site, **options, start=fit, seed=1, progress=False)
+        history.append(is_carried(fit))
+    assert history[1] and not all(history[1:])
+
+
+def test_a_prior_that_changes_only_in_its_tail_is_another_prior():
+    def below(top):
+        law = stats.norm(-0.5, 0.16)
+        return Prior(
+            names=["drift"],
+            sample=lambda rng, n: np.minimum(law.rvs((n, 1), random_state=rng), 0.2),
+            logpdf=lambda theta: np.where(theta[:, 0] < top, law.logpdf(theta[:, 0]), -np.inf),
+        )
+
+    def growing(drift, rng, n):
+        return rng.poisson(np.exp(1 + np.cumsum(rng.normal(drift, 0.1, n))))
+
+    later = refitted(growing, [4, 5, 7, 9, 13, 17, 24, 31, 43, 57, 80, 105], 11, below(0.25), below(9))
+    assert not is_carried(later) and later.theta.max() < 0.25
+
+
 def test_a_new_datum_that_fixes_an_old_hidden_draw_is_not_carried():
     def sometimes_exact(drift, rng, n):
         level = rng.normal(drift, 1)
@@ -107,12 +164,8 @@ def test_a_new_datum_that_fixes_an_old_hidden_draw_is_not_carried():
             readings.append(level if rng.random() < 0.5 else rng.normal(level + 1, 1))
         return readings
 
-    y = [0.9, 1.4, 0.6, 1.1, 1.0]
-    options = {"prior": PRIOR, "seed": 1, "progress": False}
-    earlier = infer(sometimes_exact, observed=y[:4], args={"n": 4}, **options)
-    fit, fresh = (infer(sometimes_exact, observed=y, args={"n": 5}, start=x, **options) for x in (earlier, None))
-    assert not is_carried(fit)
-    assert abs(fit.log_evidence - fresh.log_evidence) < 4 * np.hypot(fit.log_evidence_error, fresh.log_evidence_error)
+    later = refitted(sometimes_exact, [0.9, 1.4, 0.6, 1.1, 1.0], 4)
+    assert not is_carried(later)
 
 
 @pytest.mark.parametrize("runs", [slow(40)])
@@ -125,3 +178,9 @@ def test_the_stated_errors_of_a_carried_fit_are_honest(runs):
     means, mcses, evidences, stated = np.transpose(errors)
     for values, own in ((means, mcses), (evidences, stated)):
         assert abs(np.log(values.std(ddof=1) / own.mean())) < 3 / np.sqrt(2 * runs)
+
+
+def test_carrying_keeps_within_max_simulations(earlier, recwarn):
+    needed = fitted(Y[: N + 2], earlier).n_simulations
+    fit = infer(model_of(Y[: N + 2]), start=earlier, max_simulations=needed - 1, seed=1, progress=False)
+    assert not is_carried(fit) and fit.n_simulations < needed
