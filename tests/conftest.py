@@ -32,7 +32,9 @@ def plain(monkeypatch):
     """Models run as plain Python, as under NUMBA_DISABLE_JIT. That saves compiling where it is not the point."""
     from support import normal_mean
 
-    normal_mean()  # it is cached, and must stay compiled
+    from reabc_nb.core._model import program_of
+
+    program_of(normal_mean())  # it is cached, and must stay compiled
     monkeypatch.setattr("reabc_nb.compiler._calling.DEBUGGING", True)
 
 
