@@ -172,7 +172,7 @@ def test_a_new_datum_that_fixes_an_old_hidden_draw_is_not_carried():
 def test_the_stated_errors_of_a_carried_fit_are_honest(runs):
     errors = []
     for seed in range(runs):
-        fit = fitted(Y[: N + 3], fitted(Y[:N], seed=seed), seed=seed)
+        fit = fitted(Y[: N + 2], fitted(Y[:N], seed=seed), seed=seed)
         assert is_carried(fit)
         errors.append([fit.mean()[0], fit.mcse()[0], fit.log_evidence, fit.log_evidence_error])
     means, mcses, evidences, stated = np.transpose(errors)
