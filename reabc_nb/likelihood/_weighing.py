@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['LEAST_SHARE', 'UNTHINKABLE', 'HIGHEST', 'FEWEST_ESS', 'NOISY_ESS', 'GREATER_ESS', 'BATCH', 'MOST_EXTRAS',
            'MOST_ROUNDS', 'LABORIOUS', 'UNEVEN', 'LAPLACE_ERROR', 'TEMPERING_SECONDS', 'MOST_WALKED', 'FAIR_TRIAL',
-           'POOR', 'MOST_NEEDED', 'MOST_DRAWS', 'SLOW', 'LENGTHENED', 'Weighing', 'start_weighing', 'least_log_ratio',
-           'ess_goal', 'draw_batch', 'Review', 'review', 'doubt_of_weights', 'doubt_of_draws', 'passes', 'uses_hmc',
-           'modes_mislead', 'has_failed', 'needs_refit', 'refit']
+           'POOR', 'MOST_NEEDED', 'MOST_DRAWS', 'SLOW', 'LENGTHENED', 'SHORTEST_ROUND', 'Weighing', 'start_weighing',
+           'least_log_ratio', 'ess_goal', 'draw_batch', 'Review', 'review', 'doubt_of_weights', 'doubt_of_draws',
+           'passes', 'uses_hmc', 'modes_mislead', 'has_failed', 'needs_refit', 'refit']
 
 # %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #0a1c6c15
 import math
@@ -220,6 +220,7 @@ def has_failed(target: Target, state: Weighing, seen: Review) -> bool:
 # %% ../../nbs/5_library/14_likelihood/13_weighing.ipynb #ae29419f
 SLOW = 3  # times the draws of the present round
 LENGTHENED = 4  # rounds, after which each must have a further batch
+SHORTEST_ROUND = 64  # points, with those that size a filter
 
 
 def _best_efficiency(target: Target) -> float:
@@ -231,6 +232,8 @@ def needs_refit(target: Target, state: Weighing, seen: Review, batch: int) -> bo
     """Whether to end the round, after a `batch` of so many draws."""
     n = len(seen.latest.x)
     if state.round >= MOST_ROUNDS or n < batch * (1 + state.round // LENGTHENED):
+        return False
+    if target.budget.simulations - target.budget.spent() < SHORTEST_ROUND * target.size:
         return False
     return not seen.settled or _draws_needed(target, seen) * _best_efficiency(target) > SLOW * n
 
