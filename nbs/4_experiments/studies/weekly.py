@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import stats
 
-from reabc_nb import Fit, Model, infer
+from reabc_nb import Fit, infer
 
 from .harness import Row
 
@@ -19,7 +19,6 @@ PRIOR = {
     "reported": stats.uniform(0.02, 0.8),
     "dispersion": stats.lognorm(1, scale=20),
 }
-WEEKS, NEW_WEEKS = 104, 2
 
 
 def reports(
@@ -36,21 +35,30 @@ def reports(
     return counts
 
 
-def timed_fit(weeks: int, seed: int, start: Fit | None = None) -> tuple[Fit, Row]:
-    """A fit of the first so many weeks, on one thread, and its figures."""
-    counts = reports(**TRUTH, weeks=WEEKS, rng=np.random.default_rng(0))[:weeks]
-    began = time.process_time()
-    model = Model.from_simulator(reports, prior=PRIOR, observed=counts, args={"weeks": weeks})
-    model.log_likelihood(TRUTH, particles=1)
-    ready = time.process_time()
-    fit = infer(model, start=start, seed=seed, workers=1, max_seconds=600, progress=False)
-    row = {"set_up": ready - began, "cpu_seconds": time.process_time() - began, "simulations": fit.n_simulations}
-    row |= {"in_answer": fit._draws["sizes"].sum(), "ess": fit.ess.min(), "warnings": len(fit.warnings)}
-    return fit, row | {"mean": fit.mean(), "sd": fit.std()}
+def timed_fit(counts: np.ndarray, seed: int, start: Fit | None = None) -> tuple[Fit, Row]:
+    """A fit of these counts, from the plain function on, and its figures."""
+    began = time.perf_counter()
+    options = {"prior": PRIOR, "observed": counts, "args": {"weeks": len(counts)}}
+    fit = infer(reports, **options, start=start, seed=seed, progress=False)
+    row = {"seconds": time.perf_counter() - began, "simulations": fit.n_simulations, "ess": fit.ess.min()}
+    row |= {"carried": "carried on" in fit.summary(), "warnings": len(fit.warnings)}
+    return fit, row | {"mean": fit.mean(), "sd": fit.std(), "log_evidence": fit.log_evidence}
 
 
-def refit(seed: int) -> Row:
-    """The figures of a fit of all the weeks from the prior, and of one that starts from a fit of all but the last."""
-    earlier, _ = timed_fit(WEEKS - NEW_WEEKS, seed)
-    fits = {"cold": timed_fit(WEEKS, seed + 1000), "warm": timed_fit(WEEKS, seed + 1000, earlier)}
+def refit(weeks: int, new_weeks: int, seed: int) -> Row:
+    """The figures of a fit of all the weeks from the prior, and of one that starts from a fit of all but the new."""
+    counts = reports(**TRUTH, weeks=weeks, rng=np.random.default_rng(seed))
+    earlier, _ = timed_fit(counts[:-new_weeks], seed)
+    fits = {"cold": timed_fit(counts, seed + 1000), "warm": timed_fit(counts, seed + 1000, earlier)}
     return {f"{kind}_{name}": value for kind, (_, row) in fits.items() for name, value in row.items()}
+
+
+def week_by_week(weeks: int, refits: int, seed: int) -> Row:
+    """The figures of a run of refits, each of which adds one week to the last, and starts from it."""
+    counts = reports(**TRUTH, weeks=weeks + refits, rng=np.random.default_rng(seed))
+    fit, first = timed_fit(counts[:weeks], seed)
+    rows = [first]
+    for week in range(weeks + 1, weeks + refits + 1):
+        fit, row = timed_fit(counts[:week], seed + week, fit)
+        rows.append(row)
+    return {name: [row[name] for row in rows] for name in ("seconds", "ess", "carried", "warnings")}
