@@ -82,7 +82,7 @@ peers: .venv/has-dev .venv/has-bench
 
 # particles needs NumPy 1, so it gets an environment of its own.
 likelihoods: .venv/has-dev
-	$(BIN)/pip install -q numpyro
+	$(BIN)/pip install -q numpyro pypomp==1.1.0
 	$(PYTHON) -m venv .venv/particles && .venv/particles/bin/pip install -q particles==0.4
 	$(call measure,likelihoods*,23_*)
 

@@ -16,7 +16,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
-from scipy import interpolate, special, stats
+from scipy import interpolate, stats
 
 from reabc_nb import Fit, Model, infer
 from reabc_nb.core._likelihood import Likelihood
@@ -140,18 +140,3 @@ def fit_london(seed: int, max_seconds: float, max_simulations: int) -> Row:
 
     row = measure_fit(fitting, seed=seed, max_seconds=max_seconds, max_simulations=max_simulations)
     return row | found | {"filters": sorted(filters.items())}
-
-
-def survey(seed: int, filters: int, particles: int, centre: list[float], spread: list[float]) -> Row:
-    """Filters at independent normal draws of the parameters: their estimates, and the weighted moments."""
-    start = time.process_time()
-    model = london()
-    proposal = stats.norm(centre, spread)
-    theta = proposal.rvs((filters, len(centre)), random_state=seed)
-    logs = model.log_likelihood(theta, particles=particles, seed=seed)
-    log_weights = logs + model.prior.logpdf(theta) - proposal.logpdf(theta).sum(axis=1)
-    weights = special.softmax(log_weights)
-    mean = weights @ theta
-    row = {"parameters": model.names, "published": [published()[symbol] for symbol in SYMBOLS.values()]}
-    row |= {"mean": mean, "sd": np.sqrt(weights @ (theta - mean) ** 2), "ess": 1 / np.sum(weights**2)}
-    return row | {"theta": theta, "log_likelihoods": logs, "cpu_seconds": time.process_time() - start}

@@ -1,13 +1,9 @@
 """Six analyses of working size, each as a simulator and as a likelihood for NumPyro.
 
 The models and the sizes follow those of posteriordb (https://github.com/stan-dev/posteriordb), and the data are
-synthetic. Run as a module, it fits one of them and prints the posterior, so that a whole process can be timed:
-
-    python -m studies.working infer kidiq
+synthetic.
 """
 
-import json
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +14,7 @@ class Analysis(NamedTuple):
     """A simulator, its priors as (family, first, second), and the parameters from which the data are made."""
 
     simulator: Callable[..., np.ndarray]
-    priors: dict[str, tuple[str, float, float]]
+    priors: dict[str, tuple[str, Any, float]]  # `first` is an array for a vector of parameters
     truth: list[float]
     likelihood: Callable[..., Any]  # of NumPyro's tools, the data and the parameters: the data's distribution
 
@@ -75,8 +71,8 @@ def lynx_hare(fixed: np.random.RandomState) -> Analysis:
         return np.array(states[::5]) * rng.lognormal(0, theta[6:], (21, 2))
 
     def likelihood(tools: Any, y: np.ndarray, theta: Any) -> Any:
-        _, states = tools.scan(lambda x, _: (_fifth_of_a_year(theta, x, tools.array), x), theta[4:6], length=101)
-        return tools.dist.LogNormal(tools.log(states[::5]), theta[6:])
+        _, states = tools.scan(lambda x, _: (_fifth_of_a_year(theta, x, tools.np.array), x), theta[4:6], length=101)
+        return tools.dist.LogNormal(tools.np.log(states[::5]), theta[6:])
 
     medians = {"a": 1, "b": 0.05, "c": 1, "d": 0.05, "hares": 10, "lynx": 10, "s_hares": 0.37, "s_lynx": 0.37}
     priors = {name: ("lognormal", np.log(x), 0.5 if len(name) == 1 else 1) for name, x in medians.items()}
@@ -120,46 +116,3 @@ def radon(fixed: np.random.RandomState) -> Analysis:
 
 
 ANALYSES = {make.__name__: make for make in (kidiq, election, wells, lynx_hare, garch, radon)}
-
-
-def with_infer(analysis: Analysis, y: np.ndarray, seed: int) -> tuple[np.ndarray, float]:
-    """Draws from the posterior, and their least effective size."""
-    from scipy import stats
-
-    from reabc_nb import infer
-
-    families = {"normal": stats.norm, "uniform": lambda a, b: stats.uniform(a, b - a)}
-    families["lognormal"] = lambda a, b: stats.lognorm(b, scale=np.exp(a))
-    prior = {name: families[family](a, b) for name, (family, a, b) in analysis.priors.items()}
-    fit = infer(analysis.simulator, prior=prior, observed=y, seed=seed, progress=False)
-    assert not fit.warnings
-    return fit.sample(10_000, seed=0), fit.ess.min()
-
-
-def with_numpyro(analysis: Analysis, y: np.ndarray, seed: int) -> tuple[np.ndarray, float]:
-    """The same, by one chain of NUTS with its default settings, 1,000 steps of warm-up and 1,000 draws."""
-    from types import SimpleNamespace
-
-    import jax
-    import numpyro
-    from numpyro import distributions as dist
-
-    tools = SimpleNamespace(dist=dist, sample=numpyro.sample, scan=jax.lax.scan, array=jax.numpy.array)
-    families, tools.log = {"normal": dist.Normal, "uniform": dist.Uniform, "lognormal": dist.LogNormal}, jax.numpy.log
-
-    def model() -> None:
-        theta = [numpyro.sample(name, families[family](a, b)) for name, (family, a, b) in analysis.priors.items()]
-        numpyro.sample("y", analysis.likelihood(tools, y, jax.numpy.stack(theta)), obs=y)
-
-    chain = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=1000, num_samples=1000, progress_bar=False)
-    chain.run(jax.random.PRNGKey(seed))
-    draws = np.column_stack([chain.get_samples()[name] for name in analysis.priors])
-    return draws, numpyro.diagnostics.effective_sample_size(draws[None]).min()
-
-
-if __name__ == "__main__":
-    library, name, seed = sys.argv[1], sys.argv[2], int(sys.argv[3]) if sys.argv[3:] else 1
-    analysis = ANALYSES[name](fixed := np.random.RandomState(2026))
-    y = np.array(analysis.simulator(np.array(analysis.truth), fixed), float)
-    draws, ess = {"infer": with_infer, "NumPyro": with_numpyro}[library](analysis, y, seed)
-    print(json.dumps({"mean": draws.mean(axis=0).tolist(), "sd": draws.std(axis=0).tolist(), "ess": float(ess)}))
