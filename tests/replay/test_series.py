@@ -122,7 +122,7 @@ def test_the_posterior_the_hidden_states_and_the_forecast():
 
 
 def test_that_check_fails_on_paths_that_are_not_traced_back(monkeypatch):
-    monkeypatch.setattr("reabc_nb.graph._filtering.trace_back", lambda ancestors, key, streams: streams.fill(key))
+    monkeypatch.setattr("reabc_nb.graph._filtering.trace_back", lambda ancestors, lineage: lineage.fill(0))
     with pytest.raises(AssertionError):
         assert_smoothed(fitted().simulate(100, seed=0))
 
