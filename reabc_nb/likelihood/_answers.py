@@ -22,6 +22,7 @@ from reabc_nb.likelihood._phases import (
     earlier_evidence,
     has_lost_mass,
     init,
+    is_weighing,
     reason_to_stop,
     step,
 )
@@ -162,7 +163,7 @@ def _doubt(state: State, reason: str, own: str) -> str:
         return ""
     if reason == "unsearched":
         return "it has many modes, and the search may have missed the best"
-    narrowing = state.target.density.n_kernels and state.phase == Phase.WEIGH
+    narrowing = state.target.density.n_kernels and is_weighing(state)
     return own or ("the kernel on some outputs may still be too wide" if narrowing else UNCHECKED)
 
 

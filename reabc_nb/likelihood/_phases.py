@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Stepped', 'HINTS_A_COORDINATE', 'HINTS', 'MOST_WEIGHED', 'WILD_ERROR', 'ENOUGH', 'FEWEST_GRADIENTS',
            'DRAWS_AN_EFFECTIVE_ONE', 'Phase', 'State', 'Level', 'init', 'whereabouts', 'earlier_evidence',
-           'has_lost_mass', 'step', 'reason_to_stop', 'simulations_left']
+           'has_lost_mass', 'step', 'is_weighing', 'reason_to_stop', 'simulations_left']
 
 # %% ../../nbs/5_library/14_likelihood/22_phases.ipynb #dbe684a9
 import math
@@ -63,6 +63,7 @@ class Phase(StrEnum):
     TEMPER = "tempering"
     CLIMB = "climbing"
     WEIGH = "weighing"
+    REFIT = "refitting"
     CHAINS = "running chains"
     GLIDE = "running Hamiltonian chains"
     ANNEAL = "finding the evidence"
@@ -253,9 +254,13 @@ def _weigh(state: State, key: int) -> Stepped:
             return give_up(state, key), level
     if has_failed(target, weighing, seen) or (unfinished and weighing.round > 0 and seen.latest.efficiency() < UNEVEN):
         return give_up(state, key), level
-    if needs_refit(target, weighing, seen, batch):
-        target, weighing = refit(target, weighing, seen, key)
-    return state._replace(target=target, weighing=weighing), level
+    return state._replace(phase=Phase.REFIT if needs_refit(target, weighing, seen, batch) else Phase.WEIGH), level
+
+
+def _refit(state: State, key: int) -> Stepped:
+    assert state.weighing
+    target, weighing = refit(state.target, state.weighing, review(state.target, state.weighing, state.tempered), key)
+    return state._replace(phase=Phase.WEIGH, target=target, weighing=weighing), None
 
 # %% ../../nbs/5_library/14_likelihood/22_phases.ipynb #aec1ebff
 WILD_ERROR = 0.7
@@ -321,6 +326,7 @@ _STEPS = {
     Phase.TEMPER: _temper,
     Phase.CLIMB: _climb,
     Phase.WEIGH: _weigh,
+    Phase.REFIT: _refit,
     Phase.CHAINS: _run_chains,
     Phase.GLIDE: _glide,
     Phase.ANNEAL: _anneal,
@@ -330,13 +336,20 @@ _STEPS = {
 def step(state: State) -> Stepped:
     """One step of the present phase. It has no level if it found nothing to show."""
     state, level = _STEPS[state.phase](state, derive(state.key, state.steps))
+    if state.phase == Phase.REFIT:  # which shares the key of its batch
+        return state, level
     return state._replace(steps=state.steps + 1), level
+
+
+def is_weighing(state: State) -> bool:
+    """Whether importance sampling is under way."""
+    return state.phase in (Phase.WEIGH, Phase.REFIT)
 
 
 def _will_do(state: State) -> bool:
     if state.hamiltonian:
         return not doubt_of_hamiltonian(state.hamiltonian, ENOUGH)
-    if state.phase != Phase.WEIGH or state.target.density.n_kernels or not (state.weighing and state.weighing.draws):
+    if not is_weighing(state) or state.target.density.n_kernels or not (state.weighing and state.weighing.draws):
         return False
     return not doubt_of_draws(review(state.target, state.weighing, state.tempered), ENOUGH)
 
