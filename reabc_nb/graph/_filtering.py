@@ -13,11 +13,11 @@ import numpy as np
 
 from . import _operations as ops
 from ._assembling import Code
-from ._entry import machine_address
 from ._graph import Unstageable
 from ._machine import NUMBERED, execute, new_lanes
-from ._particles import run_filter, trace_back
+from ._particles import Record, new_record, trace_back
 from ._plans import ENDLESS, carry_out
+from ._twisting import log_estimate_of
 from ..numerics._jit import Array
 from ..numerics._packs import WIDTH
 from ..numerics._random import branch
@@ -72,7 +72,7 @@ def run_around_slivers(code: Code, inputs: Array, from_prior: Array, control: Ar
     return results
 
 # %% ../../nbs/5_library/04_graph/16_filtering.ipynb #f8f4c761
-def _filters(code: Code, inputs: Array, keys: Array, size: int, control: Array, ancestors: Array) -> Iterator[float]:
+def _filters(code: Code, inputs: Array, keys: Array, size: int, control: Array, record: Record) -> Iterator[float]:
     if code.plan:
         inputs = carry_out(code.plan, inputs, keys, control)
         code = code._replace(plan=None)
@@ -80,7 +80,7 @@ def _filters(code: Code, inputs: Array, keys: Array, size: int, control: Array, 
 
     for row, key in zip(inputs, keys.tolist()):
         lanes.inputs[:] = row[:, None]
-        estimate = run_filter(machine_address(), code, lanes, key, ancestors)
+        estimate = log_estimate_of(code, lanes, key, record)
         if estimate == np.inf and not control[0]:
             raise Unstageable(ENDLESS)
         yield estimate
@@ -88,16 +88,17 @@ def _filters(code: Code, inputs: Array, keys: Array, size: int, control: Array, 
 
 def log_estimates(code: Code, inputs: Array, keys: Array, size: int, control: Array = RUNNING) -> Array:
     """A filter of `size` particles for each row of `inputs`, each with its own key."""
-    return np.fromiter(_filters(code, inputs, keys, size, control, np.zeros((1, size), np.int32)), float, len(inputs))
+    record = new_record(code, size, traced=False)
+    return np.fromiter(_filters(code, inputs, keys, size, control, record), float, len(inputs))
 
 # %% ../../nbs/5_library/04_graph/16_filtering.ipynb #caa685b6
 def traced_estimates(code: Code, inputs: Array, keys: Array, size: int, control: Array = RUNNING) -> Array:
     """A row for each filter: its log estimate, and then the lineage of one path."""
-    ancestors = np.zeros((len(code.ends), size), np.int32)
+    record = new_record(code, size, traced=True)
     results = np.empty((len(inputs), 1 + len(code.ends)))
-    for row, estimate in zip(results, _filters(code, inputs, keys, size, control, ancestors)):
+    for row, estimate in zip(results, _filters(code, inputs, keys, size, control, record)):
         row[0] = estimate
-        trace_back(ancestors, row[1:])
+        trace_back(record.ancestors, row[1:])
     return results
 
 
