@@ -39,7 +39,8 @@ class Simulations(NamedTuple):
 
     def log_ratio(self, x: Array) -> Array:
         """The log weight that takes a simulation at each row back to the prior."""
-        return self.log_prior(x) - self.log_intensity(x)
+        log_prior = self.log_prior(x)
+        return log_prior - np.where(log_prior > -np.inf, self.log_intensity(x), 0.0)
 
 # %% ../../nbs/5_library/15_abc/04_estimates.ipynb #e94d03ce
 class Estimate(NamedTuple):
