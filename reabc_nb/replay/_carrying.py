@@ -87,10 +87,10 @@ def for_carrying(likelihood: Likelihood, theta: Array, weights: Array) -> Kept:
     probes = np.vstack([some + (stretch - 1) * (some - mean) for stretch in STRETCHES])
     if (signature := signature_of(likelihood, probes)) is None:
         return {}
-    return {"signature": signature, "probes": probes, "allowance": np.log([effective_size(weights) / MARGIN])}
+    return {"signature": signature, "probes": probes, "surprisal_left": np.log([effective_size(weights) / MARGIN])}
 
 
-def _surprise(data: Array, forecasts: Array, weights: Array) -> float:
+def _surprisal(data: Array, forecasts: Array, weights: Array) -> float:
     tails = np.minimum(weights @ (forecasts <= data), weights @ (forecasts >= data))
     return -float(np.log(tails).sum()) if tails.all() else math.inf
 
@@ -166,8 +166,8 @@ def carried(likelihood: Likelihood, signature: Array, kept: Kept, rng: np.random
     roots = _with_old_draws_given(old, list(compress(roots, ~is_old)), rows)
     inputs = np.hstack([kept["theta"], kept["values"]])
     forecasts = _forecasts(run, roots[: len(new_data)], inputs, rng)
-    allowance = kept["allowance"] - _surprise(new_data, forecasts, kept["weights"])
-    if allowance < 0:
+    left = kept["surprisal_left"] - _surprisal(new_data, forecasts, kept["weights"])
+    if left < 0:
         return None
 
     draws = _draws_under(roots)
@@ -185,5 +185,5 @@ def carried(likelihood: Likelihood, signature: Array, kept: Kept, rng: np.random
         return None
     if not possible.all():
         kept, filters = rows_of(kept, possible), rows_of(filters, possible)
-    longer = _extended(kept, found, draws, filters, rng) | {"signature": signature, "allowance": allowance}
+    longer = _extended(kept, found, draws, filters, rng) | {"signature": signature, "surprisal_left": left}
     return Carried(longer, log_factors[possible], missed_weight, len(new_data), simulations)

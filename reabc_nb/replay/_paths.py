@@ -22,7 +22,7 @@ from ..numerics._jit import Array
 
 # %% ../../nbs/5_library/09_replay/02_paths.ipynb #f684d693
 Kept = dict[str, Array]
-FOR_CARRYING = ("signature", "probes", "allowance")
+FOR_CARRYING = ("signature", "probes", "surprisal_left")
 _SHARED = ("widths", "addresses", "estimates", *FOR_CARRYING)  # which have no such rows
 
 
