@@ -6,7 +6,6 @@
 __all__ = ['MOST_GROWTH', 'CARRIED_ESS', 'carried_fit']
 
 # %% ../../nbs/5_library/16_inference/04_carried_fit.ipynb #29d36afb
-import math
 from contextlib import suppress
 from typing import cast
 
@@ -14,13 +13,14 @@ import numpy as np
 
 from ..core._likelihood import Likelihood
 from ..graph._graph import Unstageable
-from ._conditioned_fit import MANY_MISSES, notes_of
+from ._conditioned_fit import MANY_MISSES, notes_of, parts_of
 from ..inputs._checks import counted
 from ..likelihood._answers import IMPORTANCE_SAMPLING, Answer
 from ..likelihood._importance import Evidence, weighted
 from ..likelihood._target import stream
 from ..likelihood._weighing import doubt_of_weights
 from ..numerics._random import derive
+from ..numerics._weights import effective_size
 from ..replay._carrying import Carried, carried, signature_of, simulations_for
 from ..results._fit import Fit, kept_of, origin_of, values_of
 from ..running._audits import audit_particles
@@ -35,7 +35,7 @@ MOST_GROWTH = 1.5  # of the data
 def _carried_on(run: Run, start: Fit) -> Carried | None:
     likelihood = cast(Likelihood, run.workload)
     earlier = kept_of(start).get("signature")
-    if earlier is None or start.stop_reason != "posterior" or origin_of(start)["method"] != IMPORTANCE_SAMPLING:
+    if earlier is None or start.stop_reason != "posterior":
         return None
     signature = signature_of(likelihood, kept_of(start)["probes"])
     if signature is None or len(signature) > MOST_GROWTH * len(earlier) or not np.isin(earlier, signature).all():
@@ -79,7 +79,7 @@ def carried_fit(run: Run, start: Fit) -> Fit | None:
     notes["conditioned"].append(
         f"The draws of an earlier fit were carried on through {counted(result.n_new, 'new value')}."
     )
-    row = {"tolerance": 0.0, "temperature": 1.0, "ess": 1 / np.sum(answer.weights**2)}
+    row = {"tolerance": 0.0, "temperature": 1.0, "ess": effective_size(answer.weights)}
     row |= {"log_evidence": answer.evidence.log, "n_simulations": result.simulations}
     p = answer.theta.shape[1]
     seconds = run.pool.clock()
@@ -88,14 +88,9 @@ def carried_fit(run: Run, start: Fit) -> Fit | None:
         result.simulations,
         [],
         notes,
-        theta=answer.theta,
-        weights=answer.weights,
-        ess=answer.ess,
-        r_hat=np.full(p, math.nan),
-        log_evidence=answer.evidence.log,
+        **parts_of(answer),
         tolerance=0.0,
         history=as_history([row | describe_level(answer.theta, answer.weights, run.key)], p),
-        chains=0,
         timings=np.array([seconds]),
         seconds=seconds,
         stop_reason="posterior",
