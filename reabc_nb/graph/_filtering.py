@@ -17,7 +17,7 @@ from ._graph import Unstageable
 from ._machine import NUMBERED, execute, new_lanes
 from ._particles import Record, new_record, trace_back
 from ._plans import ENDLESS, carry_out
-from ._twisting import log_estimate_of
+from ._twisting import filter_for
 from ..numerics._jit import Array
 from ..numerics._packs import WIDTH
 from ..numerics._random import branch
@@ -77,7 +77,7 @@ def _filters(code: Code, inputs: Array, keys: Array, size: int, control: Array, 
         inputs = carry_out(code.plan, inputs, keys, control)
         code = code._replace(plan=None)
     lanes = new_lanes(code.n_registers, inputs.shape[1], code.n_results, size, control, True)
-
+    log_estimate_of = filter_for(code, size)
     for row, key in zip(inputs, keys.tolist()):
         lanes.inputs[:] = row[:, None]
         estimate = log_estimate_of(code, lanes, key, record)

@@ -134,7 +134,7 @@ def _select(code: Code, lanes: Lanes, key: int, record: Record, k: int) -> float
 # %% ../../nbs/5_library/04_graph/15_particles.ipynb #ae4156a4
 @compiled_bare
 def run_filter(machine: int, code: Code, lanes: Lanes, key: int, record: Record, start: int, stop: int) -> float:
-    """Take the steps from `start` to `stop`. Returns their part of the log estimate; infinity if a loop did not end."""
+    """Run the rounds from `start` to `stop`. Returns their part of the log estimate; infinity if a loop did not end."""
     n = lanes.size
     if start == 0:
         for i in range(n):

@@ -4,17 +4,18 @@
 
 # %% auto #0
 __all__ = ['PILOT', 'COLLAPSED', 'UNUSUAL', 'MOST_HARD', 'BEFORE', 'AFTER', 'POWERS', 'LEAST_KEPT', 'DEFENSIVE',
-           'SMALLEST_TWISTED', 'LEAST_WORK', 'hard_segments', 'Stage', 'twisted_estimate', 'log_estimate_of']
+           'SMALLEST_TWISTED', 'LEAST_NANOSECONDS', 'hard_segments', 'Stage', 'twisted_estimate', 'filter_for']
 
 # %% ../../nbs/5_library/04_graph/16_twisting.ipynb #79e26a12
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from . import _operations as ops
-from ._assembling import Code
+from ._assembling import USUAL_TURNS, Code, nanoseconds_of
 from ._entry import machine_address
 from ._machine import Lanes, execute, new_lanes
 from ._particles import Record, new_record, run_filter
@@ -46,7 +47,7 @@ BEFORE, AFTER = 3, 2  # segments, around a hard one
 class Stage(NamedTuple):
     """A segment after which the twist changes."""
 
-    distance: int  # to the next hard segment; at least 1
+    distance: int  # segments until its hard one; 1 from then on
     horizon: int  # the last segment that it looks ahead to; its own, if the twist ends there
 
 
@@ -129,11 +130,19 @@ def twisted_estimate(code: Code, lanes: Lanes, key: int, record: Record, hard: A
 
 # %% ../../nbs/5_library/04_graph/16_twisting.ipynb #37704540
 SMALLEST_TWISTED = 4 * PILOT
-LEAST_WORK = 2_000_000  # instructions times particles, which take a few milliseconds
+LEAST_NANOSECONDS = 3e6  # that the filter would take
 
 
-def log_estimate_of(code: Code, lanes: Lanes, key: int, record: Record) -> float:
-    """That of one filter, with stages if they are likely to pay; infinity if a loop did not end."""
-    if lanes.size < SMALLEST_TWISTED or lanes.size * len(code.steps) < LEAST_WORK or not len(code.state):
-        return run_filter(machine_address(), code, lanes, key, record, 0, len(code.ends) + 1)
+def _plain(code: Code, lanes: Lanes, key: int, record: Record) -> float:
+    return run_filter(machine_address(), code, lanes, key, record, 0, len(code.ends) + 1)
+
+
+def _piloted(code: Code, lanes: Lanes, key: int, record: Record) -> float:
     return twisted_estimate(code, lanes, key, record, hard_segments(code, lanes, derive(key, "pilot")))
+
+
+def filter_for(code: Code, size: int) -> Callable[[Code, Lanes, int, Record], float]:
+    """The function that gives one log estimate, with stages if they are likely to pay."""
+    if size < SMALLEST_TWISTED or not len(code.state):
+        return _plain
+    return _piloted if size * nanoseconds_of(code, USUAL_TURNS) >= LEAST_NANOSECONDS else _plain

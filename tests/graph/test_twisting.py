@@ -26,7 +26,7 @@ def staged(monkeypatch):
         found.append(len(hard))
         return hard
 
-    monkeypatch.setattr(_twisting, "LEAST_WORK", 0)
+    monkeypatch.setattr(_twisting, "LEAST_NANOSECONDS", 0)
     monkeypatch.setattr(_twisting, "hard_segments", noted)
     return found
 
