@@ -11,7 +11,7 @@ import numpy as np
 
 from ..compiler._batch import HALT
 from ..conditioning._observing import unsolved
-from ._likelihood import TURNS, Likelihood, check_at, name_of
+from ._likelihood import Likelihood, check_at, name_of
 from ._program import CONTROL_WORDS
 from ._staged_run import as_unstageable
 from ._status import simulating
@@ -50,7 +50,7 @@ def _piloted(likelihood: Likelihood, theta: Array, key: int, most: float, contro
 
 
 def _steady_estimates(likelihood: Likelihood, thetas: Array, keys: Array, control: Array) -> Array:
-    seconds = 1e-9 * nanoseconds_of(likelihood.code, TURNS) * len(thetas)
+    seconds = 1e-9 * nanoseconds_of(likelihood.code) * len(thetas)
     most = min(SECONDS / seconds, LARGEST_SIZE, MOST_NUMBERS / likelihood.code.n_registers)
     found, variances = np.transpose([_piloted(likelihood, *row, most, control) for row in zip(thetas, keys)])
     if n := np.sum(np.isfinite(found) & (variances > DOUBTFUL_VARIANCE)):

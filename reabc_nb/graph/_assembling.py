@@ -371,7 +371,7 @@ USUAL_TURNS = 20  # of a loop of random length
 
 def _for_kernel(results: Sequence[Value], given: Mapping[int, int]) -> tuple[Array, int, float]:
     code = assemble([], results, assemble([0.0]), given=given)  # like a filter that has none of these draws
-    return code.steps, code.n_registers, nanoseconds_of(code, USUAL_TURNS)
+    return code.steps, code.n_registers, nanoseconds_of(code)
 
 
 def _with_plan(weights: Sequence[Value], results: Sequence[Value], like: Code | None) -> Code:
@@ -394,7 +394,7 @@ DEAR_NANOSECONDS = 1000.0  # for a quantile, or a call of SciPy
 SEGMENT_NANOSECONDS = 3.0  # for weighing and resampling, apart from copying the state
 
 
-def nanoseconds_of(code: Code, turns: float) -> float:
+def nanoseconds_of(code: Code, turns: float = USUAL_TURNS) -> float:
     """About what one lane costs, if each loop takes so many `turns`."""
     steps = code.steps
     op = steps["op"]

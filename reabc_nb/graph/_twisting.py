@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import _operations as ops
-from ._assembling import USUAL_TURNS, Code, nanoseconds_of
+from ._assembling import Code, nanoseconds_of
 from ._entry import machine_address
 from ._machine import Lanes, execute, new_lanes
 from ._particles import Record, new_record, run_filter
@@ -145,4 +145,4 @@ def filter_for(code: Code, size: int) -> Callable[[Code, Lanes, int, Record], fl
     """The function that gives one log estimate, with stages if they are likely to pay."""
     if size < SMALLEST_TWISTED or not len(code.state):
         return _plain
-    return _piloted if size * nanoseconds_of(code, USUAL_TURNS) >= LEAST_NANOSECONDS else _plain
+    return _piloted if size * nanoseconds_of(code) >= LEAST_NANOSECONDS else _plain

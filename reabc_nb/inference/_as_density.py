@@ -18,7 +18,7 @@ import numpy as np
 from ..compiler._batch import HALT, SIMULATIONS
 from ..conditioning._centring import Joint, centred
 from ..conditioning._hidden import is_smooth
-from ..core._likelihood import TURNS, Likelihood
+from ..core._likelihood import Likelihood
 from ..graph._assembling import Code, assemble, nanoseconds_of
 from ..graph._derivatives import gradient
 from ..graph._filtering import WIDEST
@@ -57,7 +57,7 @@ def _on_pool(pool: Pool, cost: Cost, fewest: int, n_results: int, inputs: Array,
 
 
 def _seconds_of(code: Code) -> float:
-    return 1e-9 * nanoseconds_of(code, TURNS)
+    return 1e-9 * nanoseconds_of(code)
 
 # %% ../../nbs/5_library/16_inference/01_as_density.ipynb #c87aaee2
 _Result = TypeVar("_Result")
