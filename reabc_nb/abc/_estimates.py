@@ -4,8 +4,9 @@
 
 # %% auto #0
 __all__ = ['FLAT', 'SKEWED', 'FEWEST', 'SPIKE', 'NEIGHBOURS', 'MISSED_SYMMETRY', 'SHARPER', 'POWERS', 'POWER_A_PARAMETER',
-           'BY_MASS', 'IN_THE_BALL', 'FAR_BEYOND', 'Simulations', 'Estimate', 'whitening', 'alike', 'by_outputs',
-           'by_distance', 'exchangeable', 'by_learning', 'better', 'next_proposal', 'Evidence', 'evidence', 'outlying']
+           'BY_MASS', 'BESIDE', 'EVEN_POINTS', 'IN_THE_BALL', 'FAR_BEYOND', 'Simulations', 'Estimate', 'whitening',
+           'alike', 'by_outputs', 'by_distance', 'exchangeable', 'by_learning', 'better', 'next_proposal', 'Ranks',
+           'ranks_of', 'Ball', 'ball_of', 'Evidence', 'evidence', 'outlying']
 
 # %% ../../nbs/5_library/15_abc/04_estimates.ipynb #3200c071
 import math
@@ -235,6 +236,65 @@ def next_proposal(estimate: Estimate, from_prior: Array, rng: np.random.Generato
     shares = BY_MASS * shares + (1 - BY_MASS) * by_volume
     return Mixture(shares, centres @ prior_root.T, prior_root @ (axes * wider[:, None]))
 
+# %% ../../nbs/5_library/15_abc/04_estimates.ipynb #f082b5ab
+BESIDE = 0.25  # of the ranks between the datum and the nearer end
+
+
+class Ranks(NamedTuple):
+    """One output, on the scale of its ranks."""
+
+    gaps: Array  # (n,): from the datum's rank
+    log_span: float  # the ranks that the datum spans, or that a unit does at a continuous datum
+    variance: float  # of `log_span`
+    continuous: bool
+
+
+def ranks_of(gaps: Array, count: bool, rng: np.random.Generator) -> Ranks:
+    """The ranks of an output with these `gaps` from its datum. Ties are broken at random."""
+    n, ties = len(gaps), int(np.sum(gaps == 0))
+    if count and ties < FEWEST:
+        cell = np.gcd.reduce(gaps.clip(-(2**53), 2**53).astype(np.int64))
+        gaps = gaps / cell + rng.uniform(-0.5, 0.5, n)
+    order = np.lexsort((rng.random(n), gaps))
+    place = np.sum(gaps < 0) + np.sum(gaps == 0) / 2
+    from_datum = np.argsort(order) + 0.5 - place
+    if ties >= FEWEST:
+        return Ranks(from_datum, math.log(ties), 1 / ties, False)
+    reach = max(BESIDE * min(place, n - place, n**0.8), FEWEST / 2)  # n ** 0.8 balances a histogram's two errors
+    low, high = int(max(place - reach, 0)), int(min(place + reach, n - 1))
+    width = gaps[order[high]] - gaps[order[low]]
+    return Ranks(from_datum, math.log((high - low) / width), 1 / (high - low), not count)
+
+# %% ../../nbs/5_library/15_abc/04_estimates.ipynb #85f0b1a4
+EVEN_POINTS = 20_000
+
+
+class Ball(NamedTuple):
+    """What the simulations nearest to the data say of their density."""
+
+    log_density: float
+    variance: float
+    lopsided: float  # the bias that an edge could cause
+
+
+def ball_of(n: int, ranks: Array, log_weights: Array, rng: np.random.Generator) -> Ball:
+    """The ball that reaches the `n`th nearest row of `ranks`."""
+    k = ranks.shape[1]
+    matrix = whitening(ranks)
+    distances = np.linalg.norm(ranks @ matrix, axis=1)
+    *inside, outermost = np.argsort(distances)[:n]
+    to_unit_ball = matrix / distances[outermost]
+
+    even = stats.uniform_direction(k + 2).rvs(EVEN_POINTS, rng)[:, :k]  # a sphere's shadow is even in the ball
+    as_ranks = even @ np.linalg.inv(to_unit_ball)
+    possible = np.all((as_ranks >= ranks.min(axis=0)) & (as_ranks <= ranks.max(axis=0)), axis=1)
+    log_unit_ball = k / 2 * math.log(math.pi) - math.lgamma(k / 2 + 1)
+    log_volume = log_unit_ball - np.linalg.slogdet(to_unit_ball)[1] + math.log(possible.mean())
+
+    weights, log_total = normalise(log_weights[inside])
+    offset = weights @ ranks[inside] @ to_unit_ball - even[possible].mean(axis=0)
+    return Ball(log_total - log_volume, weights @ weights, (k + 2) * offset @ offset)
+
 # %% ../../nbs/5_library/15_abc/04_estimates.ipynb #6a02dd66
 IN_THE_BALL = 0.25  # of the kept simulations
 
@@ -250,7 +310,8 @@ class Evidence(NamedTuple):
 def evidence(simulations: Simulations, estimate: Estimate, counts: Array, rng: np.random.Generator) -> Evidence:
     """The evidence from the first features, which are outputs. `counts` says which of them are whole numbers."""
     gaps = simulations.features[:, : len(counts)].astype(float)
-    loose = np.any(gaps[estimate.rows] != 0, axis=0)
+    few_match = np.all(gaps == 0, axis=1).sum() < FEWEST
+    loose = np.any(gaps[estimate.rows] != 0, axis=0) & few_match
     rows = np.flatnonzero(
         np.all(gaps[:, ~loose] == 0, axis=1) & (alike(gaps) | np.isin(np.arange(len(gaps)), estimate.rows))
     )
@@ -260,19 +321,17 @@ def evidence(simulations: Simulations, estimate: Estimate, counts: Array, rng: n
         weights, log_total = normalise(log_weights)
         return Evidence(log_total, float(np.linalg.norm(weights)), 0)
 
-    spread = (gaps[rows] + counts * rng.uniform(-0.5, 0.5, (len(rows), len(counts))))[:, loose]
-    matrix = whitening(spread)
-    distances = np.linalg.norm(spread @ matrix, axis=1)
-    order = np.argsort(distances)
-    log_unit_ball = k / 2 * math.log(math.pi) - math.lgamma(k / 2 + 1) - np.linalg.slogdet(matrix)[1]
-
-    def within(n: int) -> tuple[float, float]:
-        weights, log_total = normalise(log_weights[order[: n - 1]])
-        return log_total - log_unit_ball - k * math.log(distances[order[n - 1]]), float(np.linalg.norm(weights))
-
-    near, error = within(int(IN_THE_BALL * len(estimate.rows)))
-    far, _ = within(len(estimate.rows))
-    return Evidence(near, error + abs(near - far) / (IN_THE_BALL ** (-2 / k) - 1), int(np.sum(loose & ~counts)))
+    outputs = [ranks_of(gaps[rows, j], counts[j], rng) for j in np.flatnonzero(loose)]
+    ranks = np.column_stack([output.gaps for output in outputs])
+    near = ball_of(int(IN_THE_BALL * len(estimate.rows)), ranks, log_weights, rng)
+    far = ball_of(len(estimate.rows), ranks, log_weights, rng)
+    blur = abs(near.log_density - far.log_density) / (IN_THE_BALL ** (-1 / k) - 1)
+    noise = math.sqrt(near.variance + sum(output.variance for output in outputs))
+    return Evidence(
+        log_density=near.log_density + sum(output.log_span for output in outputs),
+        error=noise + max(blur, near.lopsided),
+        dimension=sum(output.continuous for output in outputs),
+    )
 
 # %% ../../nbs/5_library/15_abc/04_estimates.ipynb #c8318d66
 FAR_BEYOND = 0.75  # of that range

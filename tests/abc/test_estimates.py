@@ -221,3 +221,36 @@ def test_features_depend_on_no_other_simulation_and_are_zero_for_the_data(shape)
     assert np.isfinite(together).all() and not together[-1].any()
     alone = pooled_features([padded([data, others[2]], shape)], [shape])
     np.testing.assert_allclose(together[2], alone[0], atol=1e-4)
+
+
+# Each case is the outputs at a scale `s`, the data, and the log likelihood of each datum.
+UNEVEN = {
+    "at an edge": (lambda s, rng: rng.exponential(s * [1, 1]), [0.003, 1.5], lambda y, s: stats.expon.logpdf(y, 0, s)),
+    "at a pole": (
+        lambda s, rng: rng.beta(s * [1, 1], 0.6),
+        [0.999, 0.6],
+        lambda y, s: stats.beta.logpdf(y, s, 0.6),
+    ),
+    "in tens": (
+        lambda s, rng: 10 * rng.poisson(s * [3000, 3000]),
+        [30_000, 30_500],
+        lambda y, s: stats.poisson.logpmf(y // 10, 3000 * s),
+    ),
+    "at a common edge": (
+        lambda s, rng: rng.exponential(s * [1, 1]).cumsum(axis=1),
+        [1.0, 1.003],
+        lambda y, s: stats.expon.logpdf(np.diff(y, prepend=0), 0, s),
+    ),
+}
+
+
+@pytest.mark.parametrize("case", UNEVEN)
+def test_the_evidence_is_within_its_error_where_the_density_is_not_flat(case):
+    outputs, y, log_likelihood = UNEVEN[case]
+    y = np.array(y)
+    simulations, estimate = in_rounds(lambda x, rng: outputs(np.exp(x / 4), rng) - y, 1, [10_000] * 2, plainly)
+    found = evidence(simulations, estimate, np.full(2, case == "in tens"), np.random.default_rng(0))
+    scales = np.exp(stats.norm.ppf(np.linspace(0, 1, 20_001)[1:-1, None]) / 4)
+    exact = np.log(np.exp(log_likelihood(y, scales).sum(axis=1)).mean())
+    assert abs(found.log_density - exact) < 3 * found.error
+    assert found.error < (1.2 if case == "at a common edge" else 0.5)
