@@ -268,9 +268,15 @@ def _by_filter(call: Call, patient: bool = False) -> Fit:
 
 def _by_gradient(call: Call) -> Fit:
     """The fit with Hamiltonian moves on the hidden draws."""
-    sampler, addresses = _conditioning(call, joint=True, patient=False)
-    reason = run_conditioned(sampler)
-    if reason == "unmixed" and not call.saved and may_filter_slowly(call.likelihood):
+    may_wait = not call.saved and may_filter_slowly(call.likelihood)
+    try:
+        sampler, addresses = _conditioning(call, joint=True, patient=False)
+        reason = run_conditioned(sampler)
+    except Unsuited:
+        if may_wait:
+            return _by_filter(call, patient=True)
+        raise
+    if reason == "unmixed" and may_wait:
         with suppress(Unsuited):
             return _by_filter(call, patient=True)
     return _noting_ancillaries(call, fit_conditioned(sampler, addresses, reason))

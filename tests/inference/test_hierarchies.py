@@ -106,6 +106,21 @@ def test_a_filter_follows_chains_that_do_not_mix(monkeypatch):
     assert "importance sampling" in fit.summary()
 
 
+def test_a_filter_follows_chains_that_cannot_start(monkeypatch):
+    monkeypatch.setattr(_routes, "may_filter_slowly", lambda likelihood: True)
+
+    def bounded(width, rng):
+        x, y = 0.0, []
+        for _ in range(40):
+            x = rng.normal(np.sin(x), 0.5)
+            y.append(rng.uniform(x - width, x + width))
+        return y
+
+    y = bounded(0.6, np.random.default_rng(0))
+    fit = infer(bounded, prior={"width": stats.uniform(0.4, 0.4)}, observed=y, **QUIET)
+    assert fit.stop_reason == "posterior" and "importance sampling" in fit.summary()
+
+
 def test_a_run_that_cannot_finish_says_so_before_it_ends(monkeypatch):
     monkeypatch.setattr(_conditioned, "TIMED_SECONDS", 0.0)
     monkeypatch.setattr(_conditioned, "simulations_left", lambda state: 1e15)
