@@ -331,3 +331,24 @@ def test_the_default_filter_grows_until_it_is_steady_or_warns(monkeypatch):
     monkeypatch.setattr("reabc_nb.core._evaluating.SECONDS", 0)
     with pytest.warns(ABCWarning, match="probably too low"):
         model.log_likelihood([1.0], seed=1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The log likelihood is probably too low")
+def test_the_default_filter_grows_after_a_shift_in_the_level():
+    def shifting(gain, rng):
+        x, y = rng.normal(), []
+        for _ in range(120):
+            y.append(gain * x + 0.5 * rng.standard_t(5))
+            x = 0.98 * x + rng.normal(0, 0.2)
+        return np.array(y)
+
+    y = shifting(1.0, np.random.default_rng(0)) + 3.5 * (np.arange(120) >= 60)
+    grid, spacing = np.linspace(-8, 8, 801, retstep=True)
+    moves = spacing * norm.pdf(grid, 0.98 * grid[:, None], 0.2)
+    mass = spacing * norm.pdf(grid)
+    for datum in y:
+        mass = mass * stats.t.pdf(datum, 5, grid, 0.5) @ moves
+    model = Model.from_simulator(shifting, prior=PRIOR, observed=y)
+    errors = np.array([model.log_likelihood([1.0], seed=seed) for seed in range(4)]) - np.log(mass.sum())
+    assert np.sqrt(np.mean(errors**2)) < 1.5
