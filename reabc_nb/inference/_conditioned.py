@@ -90,7 +90,7 @@ class Conditioning(Stepper):
             self._has_warned = True
             warn(
                 f"At this pace the fit needs another {float(f'{needed:.1g}'):,.0f} s or more, and max_seconds leaves "
-                f"{pool.max_seconds - now:,.0f}. It goes on until then, but will not finish. Allow more, and use "
+                f"{pool.max_seconds - now:,.0f}. It goes on until then, but is unlikely to finish. Allow more, and use "
                 "checkpoint= so that no work is lost."
             )
 
