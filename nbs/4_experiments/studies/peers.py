@@ -1,4 +1,4 @@
-"""Other libraries: running pyABC and sbi to a deadline.
+"""Other libraries: running pyABC and sbi to a deadline or a budget.
 
 The benchmarks use these. Both libraries belong to the `bench` extra, and are imported only when they are run, so the
 tests never load them.
@@ -97,3 +97,44 @@ def train_npe(
         return to_theta(posterior.sample((4000,), torch.tensor(observed).float(), show_progress_bars=False))
 
     return draw, trainer.summary["converged"][-1]
+
+
+# sbibm's SMC-ABC is sbi's. These are the settings of its published runs, from the benchmark's repositories
+# (https://github.com/sbi-benchmark): the raw outputs' Euclidean distance, each tolerance at the last population's
+# quantile of 0.2, and draws from a kernel density estimate of the last population.
+def run_smc_abc(simulate: Callable[[Array], Array], law: Any, observed: Array, budget: int, seed: int) -> Array:
+    """2,000 draws, after `budget` simulations. `law` is SciPy's prior for the whole of theta."""
+    import torch
+    from sbi.inference import SMCABC
+
+    d = np.size(law.rvs())
+
+    class Prior(torch.distributions.Distribution):
+        def sample(self, sample_shape: tuple[int, ...] = ()) -> Any:
+            draws = [law.rvs() for _ in range(int(np.prod(sample_shape)))]
+            return torch.tensor(np.reshape(draws, (*sample_shape, d))).float()
+
+        def log_prob(self, value: Any) -> Any:
+            rows = value.double().numpy().reshape(-1, d)
+            return torch.tensor(np.reshape(law.logpdf(rows), (len(rows), -1)).sum(axis=1)).float()
+
+    def simulator(thetas: Any) -> Any:
+        return torch.tensor(np.array([simulate(theta) for theta in thetas.double().numpy()])).float()
+
+    torch.manual_seed(seed)
+    np.random.seed(seed)  # noqa: NPY002 (SciPy and scikit-learn draw from it)
+    particles = 100 if budget <= 10_000 else 1000
+    prior = Prior(event_shape=torch.Size([d]), validate_args=False)
+    sampler = SMCABC(simulator, prior, simulation_batch_size=1000, show_progress_bars=False)
+    density = sampler(
+        torch.tensor(observed).float()[None],
+        num_particles=particles,
+        num_initial_pop=5 * particles,
+        num_simulations=budget,
+        epsilon_decay=0.2,
+        distance_based_decay=True,
+        kernel_variance_scale=0.5,
+        kde=True,
+        kde_sample_weights=True,
+    )
+    return density.sample(2000).double().numpy()
