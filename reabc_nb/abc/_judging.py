@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['ROUNDING', 'AT_AN_EDGE', 'FEWEST_VALUES', 'FRACTION', 'SD_ERROR', 'KURTOSES', 'FEWEST_JUDGED', 'MOST_KEPT_SHARE',
-           'WELL_TAUGHT', 'REPLAYED', 'Verdict', 'judge', 'report']
+           'WELL_TAUGHT', 'REPLAYED', 'WORST_EVIDENCE_ERROR', 'Verdict', 'judge', 'report']
 
 # %% ../../nbs/5_library/15_abc/08_judging.ipynb #e0489d7e
 import math
@@ -175,6 +175,11 @@ def _method(rounds: Rounds, estimate: Estimate) -> str:
     return f"ABC on {compared}, adjusted by regression"
 
 
+# If one output is fixed by the others, as when counts have a total, the simulations fill no ball. Every smaller ball
+# then gives a greater density, and the error comes to more than this.
+WORST_EVIDENCE_ERROR = 1.0
+
+
 def _evidence_notes(rounds: Rounds, estimate: Estimate) -> dict[str, Any]:
     program, raw = rounds.run.program, rounds.outputs.raw
     counts = np.ones(1, bool)  # a distance that is exactly 0
@@ -187,6 +192,8 @@ def _evidence_notes(rounds: Rounds, estimate: Estimate) -> dict[str, Any]:
             return {NO_EVIDENCE: "too few simulations came near the data in their own order"}
         estimate = ordered
     found = evidence(rounds.simulations, estimate, counts, rng)
+    if found.error > WORST_EVIDENCE_ERROR:
+        return {NO_EVIDENCE: "the simulations near the data are spread too unevenly to measure their density"}
     return {"log_density": found.log_density, "evidence_error": found.error, "dimension": found.dimension}
 
 

@@ -84,6 +84,16 @@ def test_the_evidence_is_within_its_error():
     assert abs(fit.log_evidence_density - stats.norm.logpdf(1.2, 0, 4.1**0.5)) < 3 * fit.log_evidence_error < 0.5
 
 
+def test_outputs_with_a_fixed_total_get_a_posterior_but_no_evidence():
+    def shares(mu, rng):
+        x = rng.normal(mu, 1)
+        return [x, 1 - x]
+
+    fit = infer(shares, prior={"mu": stats.norm()}, observed=[0.75, 0.25], condition=False, **QUIET)
+    assert_true(fit, 0.375, 0.5**0.5)
+    assert np.isnan(fit.log_evidence) and "spread too unevenly" in fit.summary()
+
+
 def test_the_seed_alone_decides_the_bits_and_a_checkpoint_resumes_to_them(tmp_path, monkeypatch):
     options = QUIET | {"max_simulations": 8000}
     whole = infer(average(), **options)
