@@ -222,7 +222,8 @@ def _reshaped(part: Part, shapes: list[tuple[int, ...]], what: str, strict: bool
         )
     transposed = len(shapes) == 1 and len(shape) > 1 and places.shape == shape[::-1]
     if strict or transposed:
-        advice = "transpose one of them" if transposed else "mark any value that the data lack with NaN"
+        otherwise = "mark any value that the data lack with NaN. If the length is random, give a summary or a distance"
+        advice = "transpose one of them" if transposed else otherwise
         raise WrongShape(
             f"{what} returns shape {shape} for a simulation, but the observed data have shape {places.shape}. "
             f"They must match; {advice}."
