@@ -293,7 +293,7 @@ def ball_of(n: int, ranks: Array, log_weights: Array, rng: np.random.Generator) 
 
     weights, log_total = normalise(log_weights[inside])
     offset = weights @ ranks[inside] @ to_unit_ball - even[possible].mean(axis=0)
-    return Ball(log_total - log_volume, weights @ weights, (k + 2) * offset @ offset)
+    return Ball(log_total - log_volume, float(weights @ weights), (k + 2) * offset @ offset)
 
 # %% ../../nbs/5_library/15_abc/04_estimates.ipynb #6a02dd66
 IN_THE_BALL = 0.25  # of the kept simulations
