@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['ROW', 'UNREAD', 'MOST_KEPT', 'USUAL_TURNS', 'DRAW_NANOSECONDS', 'STRATIFIED_NANOSECONDS', 'DEAR_NANOSECONDS',
-           'SEGMENT_NANOSECONDS', 'Code', 'needs', 'needed_by', 'assemble', 'nanoseconds_of']
+           'SEGMENT_NANOSECONDS', 'Code', 'needs', 'needed_by', 'give_shares', 'assemble', 'nanoseconds_of']
 
 # %% ../../nbs/5_library/04_graph/14_assembling.ipynb #19911088
 from collections import defaultdict
@@ -324,7 +324,7 @@ def _allocated(steps: Array, args: Array, n_results: int) -> Code:
     return Code(steps, 1 + int(registers.max(initial=OWED)), n_results, ends, edges, state)
 
 # %% ../../nbs/5_library/04_graph/14_assembling.ipynb #5532d1a7
-def _defend(steps: Array) -> None:
+def give_shares(steps: Array) -> None:
     """Give each draw that is to be defended its share."""
     in_loop = _in_loop(steps)
     draws = np.flatnonzero(steps["op"] == ops.DRAW)
@@ -357,7 +357,7 @@ def assemble(
         writer.emit(RESULT, [result], detail=row)
     code = _allocated(*_instructions(writer), len(results))
     if like is None and weights:
-        _defend(code.steps)
+        give_shares(code.steps)
     elif like is not None:
         fields = ["segment", "stratified", "shift"]
         known = {address: rest for address, *rest in like.draws()[["address", *fields]].tolist()}

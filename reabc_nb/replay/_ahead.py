@@ -9,17 +9,18 @@ __all__ = ['RESULTS', 'ROOM', 'MOST_NUMBERS', 'Ahead', 'ahead_at']
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..conditioning._observing import observe
 from ..core._likelihood import Likelihood
 from ..core._stager import data_of, roots_of
 from ..core._status import report
 from ..graph import _operations as ops
-from ..graph._assembling import Code, assemble
+from ..graph._assembling import Code, assemble, give_shares
 from ..graph._bounds import NON_NEGATIVE
 from ..graph._filtering import RUNNING
 from ..graph._graph import Graph, Unstageable
-from ..graph._machine import RESULT, execute, new_lanes
+from ..graph._machine import OWED, RESULT, execute, new_lanes
 from ..graph._plans import ENDLESS, carry_out
 from ..numerics._jit import Array
 
@@ -42,6 +43,9 @@ def _filtered(code: Code, thetas: Array, size: int, rng: np.random.Generator) ->
     written = np.flatnonzero(steps["op"] == RESULT)
     steps["detail"][written] = 1 + np.arange(len(written)) % RESULTS
     ends = [0, *(written[RESULTS - 1 :: RESULTS] + 1).tolist()]
+    draws = np.flatnonzero(steps["op"] == ops.DRAW)
+    steps["segment"][draws] = np.searchsorted(ends, draws)  # so that each datum's draws have a whole share
+    give_shares(steps)
     inputs = carry_out(code.plan, thetas, np.zeros(len(thetas), np.int64), RUNNING) if code.plan else thetas
     n = len(thetas) * size
     lanes = new_lanes(code.n_registers, inputs.shape[1], RESULTS, n, RUNNING)
@@ -51,12 +55,14 @@ def _filtered(code: Code, thetas: Array, size: int, rng: np.random.Generator) ->
     log_weights = even
     table = np.ones((len(thetas), len(ends) - 1, RESULTS + 1))
     for k, (start, stop) in enumerate(zip(ends, ends[1:])):
+        lanes.registers[OWED] = 0.0
         if not execute(steps, start, stop, lanes, n):
             raise Unstageable(ENDLESS)
         results = lanes.results[1:, :n].reshape(RESULTS, len(thetas), size)
         if size == 1:
             table[:, k, :RESULTS] = results[:, :, 0].T
             continue
+        log_weights = special.log_softmax(log_weights + lanes.registers[OWED, :n].reshape(-1, size), axis=1)
         joint = np.where(np.isnan(results), -np.inf, results + log_weights)
         means = np.logaddexp.reduce(joint, axis=2, keepdims=True)
         is_lost = means[-1] == -np.inf  # no particle can give the datum, so the filter goes on without it
@@ -94,6 +100,8 @@ def _code_at(likelihood: Likelihood, thetas: Array) -> tuple[Code, Array]:
     graph.most = max(graph.most, ROOM * graph.count)
     _note_signs(graph, thetas)
     found = observe(graph, roots.outputs, data_of(comparison), roots.misses, guides=True, probed=True)
+    if found.weights[0]:  # the log of the number of orders in which the data may have been drawn
+        raise Unstageable("they were sorted, and the order in which they were drawn is lost")
     results = [x for step in found.steps.values() for x in (*(step.probes or (0.0, 0.0)), step.weight)]
     return assemble([], results, assemble([0.0])), np.array(list(found.steps))
 

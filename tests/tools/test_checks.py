@@ -227,3 +227,26 @@ def test_a_datum_is_left_out_given_the_scores_of_hamiltonian_moves(size, unsumme
     kept = {"theta": np.full((5, 1), A), "widths": np.zeros(0), "addresses": addresses, "scores": scores}
     found = pointwise(likelihood, kept, np.arange(5), np.random.default_rng(0))
     np.testing.assert_allclose(found.terms, norm.logpdf(y, A * scores[:, :, None]).reshape(5, -1))
+
+
+def test_the_terms_find_a_rare_jump():
+    def jumping(a, rng):
+        x, y = 0.0, []
+        for _ in range(4):
+            x = x + rng.normal(0, 3) * (rng.random() < 1e-5)
+            y.append(x + a * rng.standard_t(3))
+        return y
+
+    y = np.array([0.1, 4.1, 3.8, 4.2])
+    grid, spacing = np.linspace(-12, 12, 4001, retstep=True)
+    at_zero, elsewhere = stats.t.pdf(y, 3, 0, 0.2), stats.t.pdf(y[:, None], 3, grid, 0.2)
+    after_a_jump = [spacing * norm.pdf(grid, 0, 3) @ elsewhere[t:].prod(axis=0) for t in range(4)]
+    exact = np.log(at_zero.prod() + 1e-5 * sum(at_zero[:t].prod() * after_a_jump[t] for t in range(4)))
+    ahead = ahead_at(likelihood_of(jumping, y), np.full((8, 1), 0.2), 4000, np.random.default_rng(0))
+    assert abs(ahead.terms.sum(axis=1).mean() - exact) < 0.5
+
+
+def test_a_sorted_sample_is_not_forecast_in_its_order():
+    fit = infer(lambda a, rng: np.sort(rng.normal(a, 1, 3)), prior=PRIOR, observed=[0.1, 0.5, 1.2], **QUIET)
+    with pytest.raises(ValueError, match="they were sorted"):
+        tools.one_step_ahead(fit)
