@@ -95,9 +95,17 @@ def _surprisal(data: Array, forecasts: Array, weights: Array) -> float:
     return -float(np.log(tails).sum()) if tails.all() else math.inf
 
 
-def _forecasts(run: Staged, outputs: list[Value], inputs: Array, rng: np.random.Generator) -> Array:
+def _values(run: Staged, outputs: list[Value], inputs: Array, rng: np.random.Generator) -> Array:
     code = assemble([], list(map(Solver(run.stage.graph).value, outputs)), like=assemble([0.0]))
     return run_code(code, inputs, rng.integers(2**62, size=(len(inputs), 1)))[:, 1:]
+
+# %% ../../nbs/5_library/09_replay/09_carrying.ipynb #7ca9ceb5
+def _lacks_a_choice(run: Staged, roots: list[Value], inputs: Array, rng: np.random.Generator) -> bool:
+    supports = run.stage.graph.supports
+    old = (node for node in below(roots) if not node.random)
+    choices = [node for node in old if node.index in supports or (node.op == ops.INPUT and node.type is not float)]
+    columns = _values(run, list(choices), inputs, rng).T
+    return any(len(np.unique(column)) < supports.get(node.index, 2) for node, column in zip(choices, columns))
 
 # %% ../../nbs/5_library/09_replay/09_carrying.ipynb #df1d8801
 PARTICLES = 64
@@ -165,9 +173,9 @@ def carried(likelihood: Likelihood, signature: Array, kept: Kept, rng: np.random
     rows = {address: row for row, address in enumerate(kept["addresses"].tolist(), p)}
     roots = _with_old_draws_given(old, list(compress(roots, ~is_old)), rows)
     inputs = np.hstack([kept["theta"], kept["values"]])
-    forecasts = _forecasts(run, roots[: len(new_data)], inputs, rng)
+    forecasts = _values(run, roots[: len(new_data)], inputs, rng)
     left = kept["surprisal_left"] - _surprisal(new_data, forecasts, kept["weights"])
-    if left < 0:
+    if left < 0 or _lacks_a_choice(run, roots, inputs, rng):
         return None
 
     draws = _draws_under(roots)

@@ -122,7 +122,9 @@ def test_an_old_reading_at_a_threshold_stays_on_its_side():
     assert is_carried(later)
 
 
-def test_a_run_of_zeros_can_raise_a_state_that_no_old_draw_has():
+def test_a_run_of_zeros_can_raise_a_state_that_no_old_draw_has(monkeypatch):
+    monkeypatch.setattr("reabc_nb.replay._carrying._lacks_a_choice", lambda *_: False)  # so the surprisal must end it
+
     def site(drift, rng, n):
         rate = 0.4 if rng.random() < 0.5 else 2.0
         level, counts = 0.0, np.empty(n)
@@ -184,3 +186,22 @@ def test_carrying_keeps_within_max_simulations(earlier, recwarn):
     needed = fitted(Y[: N + 2], earlier).n_simulations
     fit = infer(model_of(Y[: N + 2]), start=earlier, max_simulations=needed - 1, seed=1, progress=False)
     assert not is_carried(fit) and fit.n_simulations < needed
+
+
+@pytest.mark.parametrize(
+    "draw", [lambda rng: rng.random() < 1e-6, lambda rng: rng.poisson(1e-6)], ids=["coin", "count"]
+)
+def test_a_fit_is_not_carried_past_a_rare_choice_that_no_draw_holds(draw):
+    def readings(drift, rng, n):
+        rare = draw(rng)
+        return np.append(walk(drift + 1e-3 * rare, rng, 3), rng.normal(0, 1e-4**rare, n))
+
+    def fit_of(new, start=None):
+        model = Model.from_simulator(readings, prior=PRIOR, observed=np.append(Y[:3], new), args={"n": len(new)})
+        return infer(model, start=start, seed=1, progress=False)
+
+    new = np.array([4e-5, -1e-4])
+    before = fit_of([])
+    after = fit_of(new, before)
+    gain = np.log(stats.norm.pdf(new).prod() + 1e-6 * stats.norm.pdf(new, 0, 1e-4).prod())
+    assert not is_carried(after) and abs(after.log_evidence - before.log_evidence - gain) < 0.3
