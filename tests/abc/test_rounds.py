@@ -94,6 +94,24 @@ def test_outputs_with_a_fixed_total_get_a_posterior_but_no_evidence():
     assert np.isnan(fit.log_evidence) and "spread too unevenly" in fit.summary()
 
 
+def test_outputs_that_nearly_tie_are_told_from_those_that_do():
+    def record(mu, rng):
+        return np.maximum.accumulate(rng.normal(mu, 1, 2))
+
+    fit = infer(record, prior={"mu": stats.norm(0, 2)}, observed=[0.7, 0.72], trace=False, **QUIET)
+    assert_true(fit, 1.42 / 2.25, 1 / 1.5)
+
+
+@pytest.mark.slow
+def test_moves_that_only_settle_give_no_evidence():
+    model = Model.from_simulator(
+        lambda mu, rng: np.maximum(rng.normal(mu, 1, 4), 0), prior={"mu": stats.norm(0, 2)}, observed=[0, 0, 0.03, 1.2]
+    )
+    with pytest.warns(ABCWarning, match="stopped changing"):
+        fit = infer(model, condition=False, **QUIET)
+    assert np.isnan([fit.log_evidence, fit.log_evidence_density, fit.log_evidence_error]).all()
+
+
 def test_the_seed_alone_decides_the_bits_and_a_checkpoint_resumes_to_them(tmp_path, monkeypatch):
     options = QUIET | {"max_simulations": 8000}
     whole = infer(average(), **options)
