@@ -255,12 +255,14 @@ def adjust(gaps: Array, x: Array, rng: np.random.Generator, log_ratio: LogRatio 
         x = moved
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = log_after(x) + np.log(before * mixture.shares[chosen] / np.bincount(chosen, before)[chosen])
-    weights = _weights(np.where(log_ratio(x) > -np.inf, logs, -np.inf))
+    logs = np.where((log_ratio(x) > -np.inf) & ~np.isnan(logs), logs, -np.inf)
+    weights = _weights(logs)
 
     offsets = x - weights @ x
     variances = weights @ offsets**2 + 1e-300
     pulls = np.equal.outer(range(len(mixture.shares)), chosen) * weights @ offsets  # of each log share on the mean
     of_shares = np.max(np.sum(pulls * (mixture.covariance @ pulls), axis=0) / variances)
+    of_cap = np.max((normalise(logs)[0] @ offsets) ** 2 / variances)
     first, second = (fit.shares @ np.array([expert.centre for expert in fit.experts]) for fit in fits)
     doubt = np.max((first - second) ** 2 / (x.var(axis=0) + 1e-300))
     of_centre = line.leverage + _bend(gaps, line.residuals, before)[1]
@@ -269,7 +271,7 @@ def adjust(gaps: Array, x: Array, rng: np.random.Generator, log_ratio: LogRatio 
         weights=weights,
         sharpness=float(log_sum(mixture.logs).mean()),
         surprises=_surprises(mixture, chosen, before),
-        noise=max(of_centre, of_shares) - 1 / before.sum() + doubt,
+        noise=max(of_centre, of_shares) - 1 / before.sum() + of_cap + doubt,
         among=among,
     )
 

@@ -231,6 +231,11 @@ UNEVEN = {
         [0.999, 0.6],
         lambda y, s: stats.beta.logpdf(y, s, 0.6),
     ),
+    "far up a pole": (
+        lambda s, rng: rng.gamma(s * [0.08, 2]),
+        [1e-6, 1.5],
+        lambda y, s: stats.gamma.logpdf(y, s * [0.08, 2]),
+    ),
     "in tens": (
         lambda s, rng: 10 * rng.poisson(s * [3000, 3000]),
         [30_000, 30_500],
@@ -254,3 +259,10 @@ def test_the_evidence_is_within_its_error_where_the_density_is_not_flat(case):
     exact = np.log(np.exp(log_likelihood(y, scales).sum(axis=1)).mean())
     assert abs(found.log_density - exact) < 3 * found.error
     assert found.error < (1.2 if case == "at a common edge" else 0.5)
+
+
+def test_weights_that_the_cap_cuts_count_as_an_error():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2000, 1))
+    even, cut = (adjust(rng.normal(size=x.shape), x, rng, lambda x, k=k: k * x[:, 0]) for k in (0.1, 2.5))
+    assert even.noise < 0.01 < cut.noise
