@@ -21,6 +21,7 @@ from reabc_nb.numerics._variates import (
     POISSON_CHANCE,
     normal_at,
     try_binomial,
+    try_gamma,
     try_log_gamma,
     uniform_at,
 )
@@ -40,7 +41,7 @@ def _is_positive(shape: Pack) -> Pack:
 
 
 def _gamma(key: Pack, shape: Pack) -> Pack:
-    return where(_is_positive(shape) | shape.equals(0), exp(try_log_gamma(key, 0, shape)), ops.FAILED)
+    return where(_is_positive(shape) | shape.equals(0), try_gamma(key, 0, shape), ops.FAILED)
 
 
 def _beta(key: Pack, a: Pack, b: Pack) -> Pack:
