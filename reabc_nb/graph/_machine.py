@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import _operations as ops
-from ._defending import defend, share_in_turn
+from ._defending import any_rare, defend, share_in_turn
 from ._families import MOST_ARGUMENTS, call_from_machine
 from ._lane_draws import SPARE_ROWS, draw_lanes, key_at
 from ..numerics import _elementary, _higher
@@ -247,9 +247,9 @@ def _draws(step: np.record, lanes: Lanes, depth: int, n: int) -> None:
     else:
         draw_lanes(law, n, y, keys, s, t, registers)
         _zero_if_idle(0, n, (y,), (y, active))
-    if step.shift > 0:
-        share = share_in_turn(step.shift, lanes.loops[:, 0], depth)
-        u = registers[0]
+    share = share_in_turn(step.shift, lanes.loops[:, 0], depth)
+    u = registers[0]
+    if share > 0 and any_rare(law, n, (u,), (s, t, share)):
         stratum = _stratum(lanes.size)
         for i in range(n):
             u[i] = _spread_out(streams[i], index, stratum)
