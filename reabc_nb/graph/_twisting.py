@@ -27,7 +27,7 @@ from ..numerics._weights import normalise
 PILOT = 128  # particles
 COLLAPSED = 1 / 8  # of those, as an effective size
 UNUSUAL = 1 / 4  # of the median effective size
-MOST_HARD = 0.03  # of the segments
+MOST_HARD = 0.4  # times the square root of the number of segments
 
 
 def hard_segments(code: Code, lanes: Lanes, key: int) -> Array:
@@ -37,7 +37,7 @@ def hard_segments(code: Code, lanes: Lanes, key: int) -> Array:
     record = new_record(code, PILOT, traced=False)
     run_filter(machine_address(), code, pilot, key, record, 0, len(code.ends) + 1)
     sizes = record.effective_sizes
-    worst = np.argsort(sizes, kind="stable")[: math.ceil(MOST_HARD * len(sizes))]
+    worst = np.argsort(sizes, kind="stable")[: math.ceil(MOST_HARD * math.sqrt(len(sizes)))]
     return np.sort(worst[sizes[worst] < min(COLLAPSED * PILOT, UNUSUAL * np.median(sizes))])
 
 # %% ../../nbs/5_library/04_graph/16_twisting.ipynb #60ac1bc4
