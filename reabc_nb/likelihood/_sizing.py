@@ -41,7 +41,7 @@ VARIANCE = 1.0  # the goal
 CHEAP_SECONDS = 1e-4  # an estimate that takes less costs little beside the sampler's own work,
 CHEAP_VARIANCE = 0.3  # and so has this goal
 SLACK = 1.4  # the factor by which the variance may exceed its goal
-TEMPERED_SLACK = 2.0  # the same at a temperature under 1, where less depends on it
+TEMPERED_SLACK = 2.0  # the same while the posterior is still being found, when less depends on it
 MOST_GROWTH = 4  # of the size, between measurements
 DEAR_SECONDS = 2e-3  # for an estimate that takes more, the size
 DEAR_GROWTH = 2  # grows only by this much, since the variance of a small filter falls faster than its size grows
@@ -57,11 +57,12 @@ def _variance(target: Target, x: Array, temperature: float, rng: np.random.Gener
         return float(np.mean(np.fmin(np.abs(temperature * (first - second)), LARGEST_GAP) ** 2) / 2)
 
 
-def sized_for(target: Target, x: Array, temperature: float, rng: np.random.Generator) -> tuple[Target, float]:
+def sized_for(
+    target: Target, x: Array, temperature: float, rng: np.random.Generator, slack: float = SLACK
+) -> tuple[Target, float]:
     """The target at a size that will do for particles at `x`, and its variance there; NaN if it is exact."""
     if not target.density.noisy:
         return target, math.nan
-    slack = SLACK if temperature == 1 else TEMPERED_SLACK
     most = largest_size(target)
     while True:
         goal = CHEAP_VARIANCE if target.seconds < CHEAP_SECONDS else VARIANCE

@@ -17,7 +17,7 @@ from ._coordinates import LARGEST_LOG
 from ._importance import Evidence, power_for
 from ._mixtures import Halves, Mixture, blend, fitted_by_halves, fitted_to, log_sum
 from ._searching import HOPELESS, IMPOSSIBLE_DATA
-from ._sizing import MOST_GROWTH, enlarged, largest_size, sized_for
+from ._sizing import MOST_GROWTH, SLACK, TEMPERED_SLACK, enlarged, largest_size, sized_for
 from ._surfaces import NORMAL_SHARE
 from ._sweeping import FIRST_STEP, FORGOTTEN, Sweep, sweep
 from ._target import Points, Target, Unsuited, log_normaliser, stream
@@ -156,7 +156,8 @@ def temper(target: Target, state: Tempered, key: int) -> tuple[Target, Tempered,
 
     ancestors, islands, n_resettled = resample_islands(log_weights, state.islands, key)
     points = state.points.take(ancestors)
-    sized, variance = sized_for(target, points.x, temperature, stream(key, "size"))
+    slack = SLACK if temperature == 1 else TEMPERED_SLACK
+    sized, variance = sized_for(target, points.x, temperature, stream(key, "size"), slack)
     if sized.size > target.size:
         fresh = sized.at(points.x, stream(key, "afresh"))
         points = points.where(fresh.log_likelihood > -np.inf, fresh)

@@ -235,6 +235,14 @@ def test_a_dear_filter_finds_its_posterior_for_a_few_hundred_estimates():
     assert_evidence(fit, 5 * stats.norm.logpdf(0.7, 0, np.sqrt(1.0004)))
 
 
+@pytest.mark.parametrize("key", range(4))
+def test_a_dear_filter_keeps_two_modes_that_are_far_apart(key):
+    target = dear_noisy_target(lambda a: np.logaddexp(normal(0.5, a, 0.03), normal(-0.5, a, 0.03)), 4)
+    target = target._replace(density=target.density._replace(cost=Cost(1e-3)), budget=Budget(seconds=14_400))
+    fit = like_a_fit(sample_posterior(target, key))
+    assert fit.weights @ (fit.theta[:, 0] > 0) == pytest.approx(0.5, abs=0.12)
+
+
 @pytest.mark.parametrize(
     "earlier", [(1, 0.05), (-1, 0.05), (0.3, 0.01), (1, 0.001)], ids=["one", "other", "none", "narrow"]
 )
