@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['SPREAD_SHRINKAGE', 'MOST_RESCALING', 'SHRINKAGE', 'POINTS_A_SLOPE', 'LONGEST_STEP', 'FIRST_PENALTIES',
            'PENALTY_RANGE', 'EM_STEPS', 'FEWEST_A_SLOPE', 'GATE_CHARGE', 'USUAL_BEND', 'LogRatio', 'TREND_SHARES',
-           'CORE', 'FEWEST_CASES', 'FALSE_ALARMS', 'NEGLIGIBLE', 'FEWEST_KEPT', 'MOST_KEPT', 'KEPT_POWER', 'Line',
-           'Expert', 'Gates', 'Experts', 'Adjusted', 'adjust', 'covers', 'Neighbours', 'neighbours']
+           'LONGEST_SHIFT', 'CORE', 'FEWEST_CASES', 'FALSE_ALARMS', 'NEGLIGIBLE', 'FEWEST_KEPT', 'MOST_KEPT',
+           'KEPT_POWER', 'UNEVEN', 'THINNED', 'Line', 'Expert', 'Gates', 'Experts', 'Adjusted', 'adjust', 'covers',
+           'Neighbours', 'neighbours']
 
 # %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #3145709b
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from scipy import linalg, special
 
 from ..likelihood._mixtures import fit_mixture, log_sum
 from ..numerics._jit import Array
-from ..numerics._weights import normalise
+from ..numerics._weights import effective_size, normalise
 
 # %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #473ea202
 class Line(NamedTuple):
@@ -182,6 +183,7 @@ def _bend(gaps: Array, residuals: Array, weights: Array) -> tuple[Array, float]:
 # %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #63763468
 LogRatio = Callable[[Array], Array]  # of the prior's density to that of the simulations, at each row
 TREND_SHARES = 1.0, 0.5, 0.0
+LONGEST_SHIFT = 4.0  # in standard deviations: one that leaves nothing of any sample
 
 
 def _even(x: Array) -> Array:
@@ -189,7 +191,7 @@ def _even(x: Array) -> Array:
 
 
 def _weights(logs: Array) -> Array:
-    capped = np.minimum(normalise(np.nan_to_num(logs, nan=-np.inf))[0], len(logs) ** -0.5)
+    capped = np.minimum(normalise(logs)[0], len(logs) ** -0.5)
     return capped / capped.sum()
 
 
@@ -231,6 +233,15 @@ def _surprises(mixture: Experts, chosen: Array, weights: Array) -> Array:
     return weights[:, None] * (surprises - np.average(surprises, axis=0, weights=weights))
 
 
+def _tilt(z: Array, untilted: Array, weights: Array) -> tuple[float, float]:
+    """The most that the trend shifts a column of standardised draws, and the variance that the weights then hide."""
+    untilted = untilted / untilted.sum()
+    centres = untilted @ z
+    shifts = np.minimum(centres**2 / np.maximum(untilted @ (z - centres) ** 2, 1), LONGEST_SHIFT**2)
+    expected = (1 + shifts) * np.exp(shifts) / effective_size(untilted)
+    return float(np.sqrt(shifts.max())), float(np.max(expected - weights**2 @ z**2, initial=0))
+
+
 def adjust(gaps: Array, x: Array, rng: np.random.Generator, log_ratio: LogRatio = _even) -> Adjusted:
     """`x` as it would be if the `gaps` were 0, unless that would be to extrapolate."""
     n = len(x)
@@ -254,7 +265,8 @@ def adjust(gaps: Array, x: Array, rng: np.random.Generator, log_ratio: LogRatio 
     if np.mean(log_ratio(moved) > -np.inf) >= 0.5:  # or else the adjustment has left the prior's support
         x = moved
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = log_after(x) + np.log(before * mixture.shares[chosen] / np.bincount(chosen, before)[chosen])
+        untilted = before * mixture.shares[chosen] / np.bincount(chosen, before)[chosen]
+        logs = log_after(x) + np.log(untilted)
     logs = np.where((log_ratio(x) > -np.inf) & ~np.isnan(logs), logs, -np.inf)
     weights = _weights(logs)
 
@@ -265,13 +277,14 @@ def adjust(gaps: Array, x: Array, rng: np.random.Generator, log_ratio: LogRatio 
     of_cap = np.max((normalise(logs)[0] @ offsets) ** 2 / variances)
     first, second = (fit.shares @ np.array([expert.centre for expert in fit.experts]) for fit in fits)
     doubt = np.max((first - second) ** 2 / (x.var(axis=0) + 1e-300))
-    of_centre = line.leverage + _bend(gaps, line.residuals, before)[1]
+    shift, of_tail = _tilt(offsets / np.sqrt(variances), np.nan_to_num(untilted), weights)
+    of_centre = (line.leverage + _bend(gaps, line.residuals, before)[1]) * (1 + 2 * shift**2)
     return Adjusted(
         x=x,
         weights=weights,
         sharpness=float(log_sum(mixture.logs).mean()),
         surprises=_surprises(mixture, chosen, before),
-        noise=max(of_centre, of_shares) - 1 / before.sum() + of_cap + doubt,
+        noise=max(of_centre, of_shares) - 1 / before.sum() + max(of_cap, of_tail) + doubt,
         among=among,
     )
 
@@ -311,15 +324,14 @@ class Neighbours(NamedTuple):
     """The simulations nearest to the data."""
 
     rows: Array  # nearest first
+    log_weights: Array  # that take them, as they are, back to the prior
     draws: Adjusted
     tolerance: float
     covered: bool
 
 
-def neighbours(
-    distances: Array, gaps: Array, x: Array, rng: np.random.Generator, log_ratio: LogRatio = _even
-) -> Neighbours:
-    """The most simulations whose adjusted draws cover. Ties go to the first, so the order must be random."""
+def _covering(distances: Array, gaps: Array, x: Array, rng: np.random.Generator, log_ratio: LogRatio) -> Neighbours:
+    """The most simulations whose adjusted draws cover. Ties go to the first."""
     order = np.argsort(distances, kind="stable")
     fewest = max(FEWEST_KEPT, POINTS_A_SLOPE * gaps.shape[1])
     n = int(min(max(len(x) ** KEPT_POWER, fewest), MOST_KEPT, max(len(x) // 2, 2)))
@@ -331,7 +343,31 @@ def neighbours(
         draws = adjust(gaps[rows], x[rows], rng, log_ratio)
         covered = n <= exact or covers(draws)
         if covered or n < 2 * fewest:
-            return Neighbours(
-                rows, draws if covered else _widened(draws, log_ratio), float(distances[rows[-1]]), covered
-            )
+            draws = draws if covered else _widened(draws, log_ratio)
+            return Neighbours(rows, log_ratio(x[rows]), draws, float(distances[rows[-1]]), covered)
         n //= 2
+
+# %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #20d5d177
+UNEVEN = 0.25  # the weights' effective size, over their number
+THINNED = 0.2  # the share of the posterior whose weights are under the floor
+
+
+def neighbours(
+    distances: Array, gaps: Array, x: Array, rng: np.random.Generator, log_ratio: LogRatio = _even
+) -> Neighbours:
+    """The simulations to adjust, from their `distances` to the data. They must be in random order."""
+    near = _covering(distances, gaps, x, rng, log_ratio)
+    if not (gaps.size and near.tolerance) or effective_size(near.draws.weights) > UNEVEN * len(near.rows):
+        return near
+    typical = near.draws.x[rng.choice(len(near.rows), len(near.rows), p=near.draws.weights)]
+    floor = np.quantile(log_ratio(typical), THINNED)
+
+    def raised(rows: Array) -> Array:
+        logs = log_ratio(rows)
+        return np.where(logs > -np.inf, np.maximum(logs, floor), -np.inf)
+
+    kept = np.flatnonzero(np.log(rng.random(len(x))) < log_ratio(x) - floor)
+    if len(kept) < 2 * FEWEST_KEPT:
+        return near
+    near = _covering(distances[kept], gaps[kept], x[kept], rng, raised)
+    return near._replace(rows=kept[near.rows])

@@ -45,7 +45,7 @@ from ..smc._loop import Stepper
 DEFAULT_SECONDS = 600.0  # the budget, if none is given
 COMFORTABLE = 30.0  # seconds that are then planned for, on two cores
 FEWEST_PLANNED = 5000
-PLENTY = 50_000  # simulations for a few outputs, unless more are asked for
+PLENTY = 50_000  # simulations for a few outputs, unless more are asked for or needed
 MOST_SIMULATIONS = 200_000
 USUAL_NUMBERS, MOST_NUMBERS = 12_000_000, 40_000_000  # all their features: by default, and under max_simulations
 LEARNING = 4e-4  # seconds that learning costs for each simulation
@@ -54,16 +54,14 @@ ROUNDS = 8  # of that size, in the whole budget
 GROWTH = 0.5  # a later round's size, over that of all before it
 
 
-def _planned(run: Run, seconds: float, learning: bool) -> float:
-    """The simulations to plan for, in so many `seconds`."""
+def _affordable(run: Run, seconds: float, learning: bool) -> float:
+    """The simulations that a run may make, in so many `seconds`."""
     pool, cost = run.pool, rounded(run.program.seconds)
     if pool.max_simulations < math.inf:
         return min(pool.max_simulations, 4 * seconds * pool.threads / cost)
     if pool.max_seconds < math.inf:
-        affordable = 4 * seconds / (cost / pool.threads + LEARNING * learning)  # generous, since the clock will end it
-    else:
-        affordable = max(COMFORTABLE / (cost / 2 + LEARNING * learning), FEWEST_PLANNED)
-    return affordable if learning else min(affordable, PLENTY)
+        return 4 * seconds / (cost / pool.threads + LEARNING * learning)  # generous, since the clock will end it
+    return max(COMFORTABLE / (cost / 2 + LEARNING * learning), FEWEST_PLANNED)
 
 
 def _next_size(done: int, total: int, first: int) -> int:
@@ -129,7 +127,8 @@ class Rounds(Stepper):
         unlimited = pool.max_seconds == pool.max_simulations == math.inf
         self.seconds = share * (DEFAULT_SECONDS if unlimited else pool.max_seconds)
         learning = bool(self.outputs.data) and not _are_few(self.outputs, FEW)
-        self.total = int(np.clip(_planned(run, self.seconds, learning), 1, MOST_SIMULATIONS))
+        self._limit = int(np.clip(_affordable(run, self.seconds, learning), 1, MOST_SIMULATIONS))
+        self.total = self._limit if learning or pool.max_simulations < math.inf else min(self._limit, PLENTY)
         in_time = self.seconds * pool.threads / rounded(run.program.seconds)
         self._first = int(np.clip(min(self.total, in_time) / ROUNDS, *FIRST_ROUND))
 
@@ -150,7 +149,10 @@ class Rounds(Stepper):
     def _most(self) -> int:
         """The simulations that are planned, and for whose features there is room."""
         numbers = USUAL_NUMBERS if self.run.pool.max_simulations == math.inf else MOST_NUMBERS
-        return min(self.total, numbers // max(self.simulations.features.shape[1], 1))
+        planned, done, estimate = self.total, sum(self.simulations.sizes), self.estimate
+        if planned <= done and estimate and estimate.among and not estimate.is_precise(self.draws()[0]):
+            planned = min(int((1 + GROWTH) * done), self._limit)
+        return min(planned, numbers // max(self.simulations.features.shape[1], 1))
 
     def _unspent(self) -> float:
         """The seconds until the last estimate is due."""

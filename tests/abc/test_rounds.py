@@ -324,3 +324,12 @@ def test_a_search_for_the_likelihood_that_takes_too_long_gives_way(seconds, monk
     options = {"prior": PRIOR, "observed": 1.2, "max_seconds": seconds, "max_simulations": 4000}
     assert_true(fit := infer(lambda mu, rng: rng.normal(mu, 10**-0.5), **options, **QUIET), *EXACT)
     assert "no likelihood was found in" in fit.summary()
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_datum_far_in_the_priors_tail_gives_the_posterior(seed):
+    options = QUIET | {"seed": seed, "trace": False}
+    fit = infer(lambda a, rng: rng.normal(a), prior={"a": stats.norm()}, observed=5.5, **options)
+    assert fit.stop_reason == "posterior"
+    assert abs(fit.mean()[0] - 2.75) < 3.5 * fit.mcse()[0]
+    assert fit.std()[0] == pytest.approx(0.5**0.5, rel=0.12)
