@@ -6,8 +6,8 @@
 __all__ = ['SPREAD_SHRINKAGE', 'MOST_RESCALING', 'SHRINKAGE', 'POINTS_A_SLOPE', 'LONGEST_STEP', 'FIRST_PENALTIES',
            'PENALTY_RANGE', 'EM_STEPS', 'FEWEST_A_SLOPE', 'GATE_CHARGE', 'USUAL_BEND', 'LogRatio', 'TREND_SHARES',
            'LONGEST_SHIFT', 'CORE', 'FEWEST_CASES', 'FALSE_ALARMS', 'NEGLIGIBLE', 'FEWEST_KEPT', 'MOST_KEPT',
-           'KEPT_POWER', 'UNEVEN', 'THINNED', 'Line', 'Expert', 'Gates', 'Experts', 'Adjusted', 'adjust', 'covers',
-           'Neighbours', 'neighbours']
+           'KEPT_POWER', 'FEW_PARAMETERS', 'UNEVEN', 'THINNED', 'Line', 'Expert', 'products_of', 'Gates', 'Experts',
+           'Adjusted', 'adjust', 'covers', 'Neighbours', 'neighbours']
 
 # %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #3145709b
 from collections.abc import Callable
@@ -84,7 +84,7 @@ FIRST_PENALTIES = 1e-3, 0.3, 1.0  # on the intercept, on each gap, and on each p
 PENALTY_RANGE = 0.01, 1000.0
 
 
-def _products(gaps: Array) -> Array:
+def products_of(gaps: Array) -> Array:
     """Of each pair of columns; or only the squares, if the points are too few."""
     n, k = gaps.shape
     i, j = np.triu_indices(k) if n > POINTS_A_SLOPE * k * (k + 3) / 2 else np.diag_indices(k)
@@ -138,7 +138,7 @@ class Experts(NamedTuple):
 def _by_em(gaps: Array, x: Array, weights: Array, floor: Array, logs: Array) -> Experts:
     """The mixture that EM reaches from these first `logs`."""
     n, d = x.shape
-    products = _products(gaps)
+    products = products_of(gaps)
     design = np.column_stack([np.ones(n), gaps, products])
     kinds = np.repeat([0, 1, 2], [1, gaps.shape[1], products.shape[1]])
     gates = Gates(np.zeros((len(logs), len(kinds))), np.array(FIRST_PENALTIES), np.eye(len(logs)), 0.0)
@@ -175,7 +175,7 @@ USUAL_BEND = 0.12  # in units of the posterior's spread
 def _bend(gaps: Array, residuals: Array, weights: Array) -> tuple[Array, float]:
     """The move that a centre needs, and the variance that this adds, over that of a residual."""
     straight = _line(gaps, residuals, weights, SHRINKAGE)
-    bent = _line(np.hstack([gaps, _products(gaps)]), residuals, weights, SHRINKAGE)
+    bent = _line(np.hstack([gaps, products_of(gaps)]), residuals, weights, SHRINKAGE)
     variance = bent.leverage - straight.leverage
     share = USUAL_BEND**2 / (USUAL_BEND**2 + variance)
     return share * (bent.centre - straight.centre), share * variance
@@ -201,7 +201,7 @@ def _split(log_ratio: LogRatio, x: Array) -> tuple[Array, LogRatio]:
 
     def terms(rows: Array) -> Array:
         z = (rows - centre) / spread
-        return np.column_stack([np.ones(len(z)), z, _products(z)])
+        return np.column_stack([np.ones(len(z)), z, products_of(z)])
 
     logs = log_ratio(x)
     trend = np.linalg.lstsq(terms(x), logs, rcond=None)[0]
@@ -318,6 +318,7 @@ def _widened(draws: Adjusted, log_ratio: LogRatio) -> Adjusted:
 # %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #13ec1457
 FEWEST_KEPT, MOST_KEPT = 100, 6000
 KEPT_POWER = 0.8  # of the number of simulations
+FEW_PARAMETERS = 4  # beyond which more are kept, in proportion
 
 
 class Neighbours(NamedTuple):
@@ -334,7 +335,8 @@ def _covering(distances: Array, gaps: Array, x: Array, rng: np.random.Generator,
     """The most simulations whose adjusted draws cover. Ties go to the first."""
     order = np.argsort(distances, kind="stable")
     fewest = max(FEWEST_KEPT, POINTS_A_SLOPE * gaps.shape[1])
-    n = int(min(max(len(x) ** KEPT_POWER, fewest), MOST_KEPT, max(len(x) // 2, 2)))
+    generous = len(x) ** KEPT_POWER * max(x.shape[1] / FEW_PARAMETERS, 1)
+    n = int(min(max(generous, fewest), MOST_KEPT, max(len(x) // 2, 2)))
     exact = int(np.sum(distances == 0))
     if exact >= max(n / CORE, fewest):
         n = min(exact, MOST_KEPT)

@@ -238,7 +238,7 @@ def better(plain: Estimate, learnt: Estimate) -> Estimate:
     return learnt if blurred or (plain.among and not plain.covered and learnt.covered) else plain
 
 # %% ../../nbs/5_library/15_abc/04_estimates.ipynb #f3f0f6c3
-POWERS = 1 / 8, 1 / 4  # of the likelihood: the least, and the most
+POWERS = 1 / 8, 1 / 2  # of the likelihood: the least, and the most
 POWER_A_PARAMETER = 1 / 16  # since width costs more simulations in more dimensions
 BY_MASS = 0.3  # the part of the shares that is left as it is
 

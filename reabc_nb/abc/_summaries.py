@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['LINEAR_WITHIN', 'FURTHEST', 'SAMPLED', 'MOST_SELECTED', 'MOST_SCREENED', 'PENALTIES', 'LAYERS', 'LEARNING_RATE',
            'WEIGHT_DECAY', 'FIRST_BATCH', 'STEPS_A_PASS', 'DOUBLINGS', 'PATIENCE', 'MOST_PASSES', 'LEAST_GAIN',
-           'HELD_BACK', 'MOST_FOLDS', 'FOLDED', 'FOR_MEANS', 'NEAR_SHARE', 'FEWEST_NEAR', 'USEFUL', 'centre_and_spread',
-           'softened', 'folds_for', 'CrossFit', 'Learnt', 'learn']
+           'HELD_BACK', 'MOST_FOLDS', 'FOLDED', 'FOR_MEANS', 'NEAR_SHARE', 'FEWEST_NEAR', 'PRODUCTS_SCALE', 'USEFUL',
+           'centre_and_spread', 'softened', 'folds_for', 'CrossFit', 'Learnt', 'learn']
 
 # %% ../../nbs/5_library/15_abc/02_summaries.ipynb #4dc6f851
 import copy
@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
+from ._adjustment import products_of
 from ..numerics._jit import Array
 
 # %% ../../nbs/5_library/15_abc/02_summaries.ipynb #42e71660
@@ -179,6 +180,7 @@ def _cross_fitted(inputs: Array, targets: Array, rng: np.random.Generator, lates
 
 # %% ../../nbs/5_library/15_abc/02_summaries.ipynb #c74937ad
 NEAR_SHARE, FEWEST_NEAR = 1 / 3, 500
+PRODUCTS_SCALE = 0.3  # beside that of a feature, so that their slopes are shrunk more
 
 
 def _refined(inputs: Array, targets: Array, means: CrossFit) -> CrossFit:
@@ -189,6 +191,8 @@ def _refined(inputs: Array, targets: Array, means: CrossFit) -> CrossFit:
     near = np.sort(np.argsort(np.linalg.norm(means.gaps / centre_and_spread(means.errors)[1], axis=1))[:n])
     first = np.vstack([means.gaps[near], np.zeros(targets.shape[1])])
     local = softened(np.hstack([inputs[np.append(near, -1)], first], dtype=np.float32))
+    z = local[:, -first.shape[1] :]
+    local = np.hstack([local, PRODUCTS_SCALE * softened(products_of(z - z[n]))])
     centred = targets[near] - targets[near].mean(axis=0)
     gaps, errors = np.empty((2, *centred.shape))
     for unseen in np.equal.outer(range(MOST_FOLDS), np.arange(n) % MOST_FOLDS):
