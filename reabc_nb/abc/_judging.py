@@ -21,7 +21,7 @@ from ..numerics._random import derive, generator
 from ..numerics._weights import normalise
 from ..replay._replaying import MOST_KEPT
 from ..results._fit import Fit
-from ..running._endings import EARLY_ENDS, NO_EVIDENCE, misses_warning, publish
+from ..running._endings import APPROXIMATE, EARLY_ENDS, NO_EVIDENCE, misses_warning, publish
 from ..smc._history import as_history
 
 # %% ../../nbs/5_library/15_abc/08_judging.ipynb #b1d7f63e
@@ -198,7 +198,7 @@ def report(rounds: Rounds, verdict: Verdict) -> Fit:
     messages = misses_warning(run.program, *counts) if estimate or verdict.stop_reason != "interrupted" else []
     if verdict.doubt or not estimate:
         messages.append(f"This may not be the true posterior: {verdict.doubt}.")
-        notes[NO_EVIDENCE] = "the fit is an approximation"
+        notes[NO_EVIDENCE] = APPROXIMATE
     else:
         notes |= _evidence_notes(rounds, estimate)
     return publish(

@@ -21,7 +21,7 @@ from ..likelihood._target import CORES
 from ..numerics._jit import Array
 from ..numerics._random import normals
 from ..results._fit import Fit, origin_of
-from ..running._endings import NO_EVIDENCE
+from ..running._endings import APPROXIMATE, without_evidence
 from ..smc._history import as_history, rows_of
 
 # %% ../../nbs/5_library/15_abc/09_moving.ipynb #4b8dac46
@@ -118,6 +118,5 @@ def joined(plain: Fit, moved: Fit) -> Fit:
         f"This may not be the true posterior: it is the ABC posterior at tolerance {fit.tolerance:.3g}, where it had "
         "stopped changing. It is close unless the data hold much finer detail, such as repeated measurements."
     )
-    origin.pop("evidence_error", None)
-    origin[NO_EVIDENCE] = "the fit is an approximation"  # the density may still change, as it does at an atom
-    return replace(fit, log_evidence=math.nan, warnings=[doubt, *fit.warnings])
+    fit = without_evidence(fit, APPROXIMATE)  # the density may still change, as it does at an atom
+    return replace(fit, warnings=[doubt, *fit.warnings])

@@ -47,7 +47,7 @@ from ..likelihood._target import TooNoisy, Unsuited
 from ..numerics._jit import Array
 from ..results._fit import Fit, origin_of
 from ..running._checkpoint import Checkpoint
-from ..running._endings import NO_EVIDENCE
+from ..running._endings import without_evidence
 from ..running._run import Run, as_saved
 from ..running._tuning import Tuning
 from ..samplers._abc_smc import run_abc_smc
@@ -240,8 +240,8 @@ def _noting_ancillaries(call: Call, fit: Fit) -> Fit:
         return fit
     left_out = f"{n:,} outputs were left out, since they do not depend on the parameters"
     origin = origin_of(fit)
-    origin |= {"ancillaries": n, NO_EVIDENCE: left_out, "conditioned": [*origin["conditioned"], f"{left_out}."]}
-    return replace(fit, log_evidence=math.nan)
+    origin |= {"ancillaries": n, "conditioned": [*origin["conditioned"], f"{left_out}."]}
+    return without_evidence(fit, left_out)
 
 
 def _by_carrying(call: Call) -> Fit | None:
