@@ -193,6 +193,11 @@ class Observed:
     alike: list[Alike] = field(default_factory=list)  # the blocks that were summed whole, with any of the same form
     steps: dict[int, Step] = field(default_factory=dict)  # if asked for: each root's weight and probes, in order
 
+    @property
+    def log_orders(self) -> Value:
+        """The log of the number of orders in which sorted data may have been drawn. It is the first weight."""
+        return self.weights[0]
+
 
 def terms_of(found: Observed) -> tuple[list[Value], Array]:
     """The outputs' own log weights, as numbers and plates; and for each datum, which of their numbers is its own."""

@@ -100,7 +100,7 @@ def _code_at(likelihood: Likelihood, thetas: Array) -> tuple[Code, Array]:
     graph.most = max(graph.most, ROOM * graph.count)
     _note_signs(graph, thetas)
     found = observe(graph, roots.outputs, data_of(comparison), roots.misses, guides=True, probed=True)
-    if found.weights[0]:  # the log of the number of orders in which the data may have been drawn
+    if found.log_orders:
         raise Unstageable("they were sorted, and the order in which they were drawn is lost")
     results = [x for step in found.steps.values() for x in (*(step.probes or (0.0, 0.0)), step.weight)]
     return assemble([], results, assemble([0.0])), np.array(list(found.steps))
