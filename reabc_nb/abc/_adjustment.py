@@ -237,9 +237,10 @@ def _tilt(z: Array, untilted: Array, weights: Array) -> tuple[float, float]:
     """The most that the trend shifts a column of standardised draws, and the variance that the weights then hide."""
     untilted = untilted / untilted.sum()
     centres = untilted @ z
-    shifts = np.minimum(centres**2 / np.maximum(untilted @ (z - centres) ** 2, 1), LONGEST_SHIFT**2)
-    expected = (1 + shifts) * np.exp(shifts) / effective_size(untilted)
-    return float(np.sqrt(shifts.max())), float(np.max(expected - weights**2 @ z**2, initial=0))
+    variances = np.maximum(untilted @ (z - centres) ** 2, 1)  # before the trend, or after it if that is more
+    squares = np.minimum(centres**2 / variances, LONGEST_SHIFT**2)
+    expected = (1 + squares) * np.exp(squares) / effective_size(untilted)
+    return float(np.sqrt(squares.max())), float(np.max(expected - weights**2 @ z**2, initial=0))
 
 
 def adjust(gaps: Array, x: Array, rng: np.random.Generator, log_ratio: LogRatio = _even) -> Adjusted:
