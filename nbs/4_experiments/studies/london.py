@@ -7,11 +7,8 @@ files of pypomp, which also has the published estimate. pypomp is not imported, 
 """
 
 import importlib.util
-import time
-from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -19,7 +16,6 @@ from numpy.random import Generator
 from scipy import interpolate, stats
 
 from reabc_nb import Fit, Model, infer
-from reabc_nb.core._likelihood import Likelihood
 
 from .harness import Row, measure_fit
 
@@ -116,27 +112,24 @@ CHECKPOINT = "results/london.checkpoint"
 
 
 def fit_london(seed: int, max_seconds: float, max_simulations: int) -> Row:
-    """One fit on one thread: its figures, its intervals, and how many filters of each size it ran."""
-    filters = Counter[int]()
-    estimate = Likelihood.with_extras
+    """One fit on one thread: its figures, its intervals, and the cost of each level.
+
+    A fit that does not pass keeps its checkpoint, so that a larger budget goes on from there.
+    """
     found: Row = {"published": [published()[symbol] for symbol in SYMBOLS.values()]}
 
-    def counted(likelihood: Likelihood, inputs: np.ndarray, keys: np.ndarray, size: int, *rest: object) -> np.ndarray:
-        filters[size] += len(inputs)
-        return estimate(likelihood, inputs, keys, size, *rest)
-
     def fitting(**options: object) -> Fit:
-        start = time.process_time()
-        with mock.patch.object(Likelihood, "with_extras", counted):
-            fit = infer(london(), workers=1, checkpoint=CHECKPOINT, **options)
-        Path(CHECKPOINT).unlink(missing_ok=True)
-        found["cpu_seconds"] = time.process_time() - start
+        fit = infer(london(), workers=1, checkpoint=CHECKPOINT, **options)
+        if fit.stop_reason == "posterior":
+            Path(CHECKPOINT).unlink()
         found["parameters"] = fit.names
         found["interval"] = fit.quantile([0.025, 0.975]).T
         found["ess"] = fit.ess.min()
         found["messages"] = fit.warnings
         found["temperatures"] = fit.history["temperature"]
+        found["simulations_by"] = fit.history["n_simulations"]
+        found["seconds_by"] = fit.timings
+        found["means_by"] = fit.history["mean"]
         return fit
 
-    row = measure_fit(fitting, seed=seed, max_seconds=max_seconds, max_simulations=max_simulations)
-    return row | found | {"filters": sorted(filters.items())}
+    return measure_fit(fitting, seed=seed, max_seconds=max_seconds, max_simulations=max_simulations) | found
