@@ -22,7 +22,7 @@ from ._metrics import from_root
 from ._mixtures import Mixture, fitted_to
 from ._modes import no_modes
 from ._narrowing import PRIOR_DRAWS, Wider, narrow, narrow_enough, noise_under, with_first_widths
-from ._scouting import agrees_with, is_dear, scout
+from ._scouting import agrees_with, needs_surrogate, scout
 from ._searching import Search, search_further, worth_searching
 from ._sizing import sized_for
 from ._target import Target, Unsuited, stream
@@ -141,7 +141,7 @@ def _earlier(state: State) -> Mixture | None:
 
 def _to_weighing(state: State, key: int) -> State:
     target, tempered = state.target, state.tempered
-    if tempered and (tempered.temperature < 1 or is_dear(target, tempered)):
+    if tempered and (tempered.temperature < 1 or tempered.proposal):
         x = state.hints if tempered.temperature < 1 else tempered.points.x
         target, _ = sized_for(target, x, 1.0, stream(key, "final"))
     weighing = start_weighing(target, state.search.modes, tempered, _earlier(state), key)
@@ -202,7 +202,7 @@ def _start(state: State, key: int) -> Stepped:
 
 def _temper(state: State, key: int) -> Stepped:
     assert state.tempered
-    next_level = scout if is_dear(state.target, state.tempered) else temper
+    next_level = scout if needs_surrogate(state.target, state.tempered) else temper
     target, tempered, figures = next_level(state.target, state.tempered, key)
     state = state._replace(target=target, tempered=tempered)
     level = Level(unweighted(tempered.points.x), figures)

@@ -57,13 +57,12 @@ def _variance(target: Target, x: Array, temperature: float, rng: np.random.Gener
         return float(np.mean(np.fmin(np.abs(temperature * (first - second)), LARGEST_GAP) ** 2) / 2)
 
 
-def sized_for(
-    target: Target, x: Array, temperature: float, rng: np.random.Generator, slack: float = SLACK
-) -> tuple[Target, float]:
+def sized_for(target: Target, x: Array, temperature: float, rng: np.random.Generator) -> tuple[Target, float]:
     """The target at a size that will do for particles at `x`, and its variance there; NaN if it is exact."""
     if not target.density.noisy:
         return target, math.nan
     most = largest_size(target)
+    slack = SLACK if temperature == 1 else TEMPERED_SLACK
     while True:
         goal = CHEAP_VARIANCE if target.seconds < CHEAP_SECONDS else VARIANCE
         variance = _variance(target, x, temperature, rng)

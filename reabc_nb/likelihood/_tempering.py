@@ -15,10 +15,10 @@ import numpy as np
 
 from ._coordinates import LARGEST_LOG
 from ._importance import Evidence, power_for
-from ._mixtures import Halves, Mixture, blend, fitted_by_halves, fitted_to, log_sum
+from ._mixtures import Halves, Mixture, fitted_by_halves, fitted_to, log_sum
 from ._searching import HOPELESS, IMPOSSIBLE_DATA
-from ._sizing import MOST_GROWTH, SLACK, TEMPERED_SLACK, enlarged, largest_size, sized_for
-from ._surfaces import NORMAL_SHARE
+from ._sizing import MOST_GROWTH, enlarged, largest_size, sized_for
+from ._surrogates import Readings
 from ._sweeping import FIRST_STEP, FORGOTTEN, Sweep, sweep
 from ._target import Points, Target, Unsuited, log_normaliser, stream
 from ..numerics._jit import Array
@@ -77,7 +77,8 @@ class Tempered(NamedTuple):
     added_error: float = 0.0  # of the log evidence
     inflation: float = 1.0  # of the variance of the particles' mean, over that of independent draws
     mixed: Mixed | None = None
-    normal: Mixture | None = None  # through the heights of the last level's draws, if one fits
+    proposal: Mixture | None = None  # for this temperature, if the level was fitted to a surrogate
+    readings: Readings | None = None  # the latest that it was given
 
     def log_evidence(self) -> float:
         """That of the target at the present temperature."""
@@ -86,8 +87,7 @@ class Tempered(NamedTuple):
 
 def proposal_from(state: Tempered, rng: np.random.Generator) -> Mixture:
     """A proposal for the target at the present temperature."""
-    fitted = fitted_to(state.points.x, rng)
-    return blend(state.normal, fitted, NORMAL_SHARE) if state.normal else fitted
+    return state.proposal or fitted_to(state.points.x, rng)
 
 
 def tempered_evidence(state: Tempered | None) -> Evidence:
@@ -156,8 +156,7 @@ def temper(target: Target, state: Tempered, key: int) -> tuple[Target, Tempered,
 
     ancestors, islands, n_resettled = resample_islands(log_weights, state.islands, key)
     points = state.points.take(ancestors)
-    slack = SLACK if temperature == 1 else TEMPERED_SLACK
-    sized, variance = sized_for(target, points.x, temperature, stream(key, "size"), slack)
+    sized, variance = sized_for(target, points.x, temperature, stream(key, "size"))
     if sized.size > target.size:
         fresh = sized.at(points.x, stream(key, "afresh"))
         points = points.where(fresh.log_likelihood > -np.inf, fresh)

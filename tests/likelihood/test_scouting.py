@@ -1,0 +1,64 @@
+"""Tempering a noisy likelihood keeps its modes, whatever an estimate costs. Every likelihood here is plain NumPy."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from reabc_nb.inputs._scipy_priors import as_prior
+from reabc_nb.likelihood._answers import sample_posterior
+from reabc_nb.likelihood._scouting import scout
+from reabc_nb.likelihood._target import Budget, Cost, Density, new_target
+from reabc_nb.likelihood._tempering import start_tempering
+
+
+def noisy_target(log_likelihood, d, unit_seconds, sizes=None):
+    """Standard normal priors, and an unbiased estimate whose log has a variance of 500 over its size."""
+
+    def estimate(theta, keys, size):
+        if sizes is not None:
+            sizes.extend([size] * len(theta))
+        noise = special.ndtri((keys + 0.5) / 2**62) * np.sqrt(500 / size) - 250 / size
+        return (log_likelihood(theta) + noise)[:, None]
+
+    density = Density(estimate, Cost(unit_seconds), noisy=True)
+    return new_target(as_prior({"a": stats.norm(np.zeros(d))}), density, Budget(seconds=14_400))
+
+
+def four_modes(theta):
+    """One in each quadrant of the first two parameters, 35 standard deviations apart."""
+    centres = np.where(np.arange(theta.shape[1]) < 2, 0.7, 0)
+    return -0.5 * np.sum(((np.abs(theta) - centres) / 0.04) ** 2, axis=1)
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 10))])
+@pytest.mark.parametrize("unit_seconds", [3e-6, 1e-5, 1e-3], ids=["cheap", "dear half way", "dear"])
+def test_four_distant_modes_all_keep_their_share(unit_seconds, seed):
+    answer = sample_posterior(noisy_target(four_modes, 4, unit_seconds), seed)
+    quadrants = (answer.theta[:, :2] > 0) @ [1, 2]
+    assert not answer.doubt
+    assert np.bincount(quadrants, answer.weights, 4) == pytest.approx(0.25, abs=0.1)
+
+
+def test_a_posterior_at_the_edge_of_a_cliff_is_found():
+    def cliff(theta):
+        slope = np.where(theta[:, 0] < 0.3, -np.inf, -100 * (theta[:, 0] - 0.3))
+        return slope - 0.5 * ((theta[:, 1] - theta[:, 0]) / 0.03) ** 2
+
+    answer = sample_posterior(noisy_target(cliff, 2, 1e-3), 0)
+    assert not answer.doubt
+    assert answer.weights @ answer.theta[:, 0] == pytest.approx(0.31, abs=0.002)
+
+
+def test_a_dear_posterior_is_found_with_few_estimates_and_most_are_small():
+    sizes = []
+    target = noisy_target(lambda theta: -0.5 * np.sum(((theta - 0.7) / 0.02) ** 2, axis=1), 5, 1e-3, sizes)
+    target, state = start_tempering(target, 0)
+    while state.temperature < 1:
+        target, state, _ = scout(target, state, len(sizes))
+    assert len(sizes) < 2000 and sum(sizes) < 500 * target.size
+    assert target.theta(state.proposal.centres).mean(axis=0) == pytest.approx(0.7, abs=0.02)
+
+
+def test_data_that_say_nothing_take_one_level():
+    target, state = start_tempering(noisy_target(lambda theta: np.zeros(len(theta)), 2, 1e-3)._replace(size=4096), 0)
+    assert scout(target, state, 1)[1].temperature == 1
