@@ -4,10 +4,10 @@
 
 # %% auto #0
 __all__ = ['SPREAD_SHRINKAGE', 'MOST_RESCALING', 'SHRINKAGE', 'POINTS_A_SLOPE', 'LONGEST_STEP', 'FIRST_PENALTIES',
-           'PENALTY_RANGE', 'EM_STEPS', 'FEWEST_A_SLOPE', 'GATE_CHARGE', 'USUAL_BEND', 'LogRatio', 'TREND_SHARES',
-           'LONGEST_SHIFT', 'CORE', 'FEWEST_CASES', 'FALSE_ALARMS', 'NEGLIGIBLE', 'FEWEST_KEPT', 'MOST_KEPT',
-           'KEPT_POWER', 'FEW_PARAMETERS', 'UNEVEN', 'THINNED', 'Line', 'Expert', 'products_of', 'Gates', 'Experts',
-           'Adjusted', 'adjust', 'covers', 'Neighbours', 'neighbours']
+           'PENALTY_RANGE', 'EM_STEPS', 'FEWEST_A_SLOPE', 'GATE_CHARGE', 'USUAL_BEND', 'LEARNT_BEND', 'LogRatio',
+           'TREND_SHARES', 'LONGEST_SHIFT', 'CORE', 'FEWEST_CASES', 'FALSE_ALARMS', 'NEGLIGIBLE', 'FEWEST_KEPT',
+           'MOST_KEPT', 'KEPT_POWER', 'FEW_PARAMETERS', 'UNEVEN', 'THINNED', 'Line', 'Expert', 'products_of', 'Gates',
+           'Experts', 'Adjusted', 'adjust', 'covers', 'Neighbours', 'rejection_control', 'neighbours']
 
 # %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #3145709b
 from collections.abc import Callable
@@ -170,14 +170,15 @@ def _experts(gaps: Array, x: Array, weights: Array, floor: Array, rng: np.random
 
 # %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #4d9acf97
 USUAL_BEND = 0.12  # in units of the posterior's spread
+LEARNT_BEND = 0.04
 
 
-def _bend(gaps: Array, residuals: Array, weights: Array) -> tuple[Array, float]:
+def _bend(gaps: Array, residuals: Array, weights: Array, usual: float) -> tuple[Array, float]:
     """The move that a centre needs, and the variance that this adds, over that of a residual."""
     straight = _line(gaps, residuals, weights, SHRINKAGE)
     bent = _line(np.hstack([gaps, products_of(gaps)]), residuals, weights, SHRINKAGE)
     variance = bent.leverage - straight.leverage
-    share = USUAL_BEND**2 / (USUAL_BEND**2 + variance)
+    share = usual**2 / (usual**2 + variance)
     return share * (bent.centre - straight.centre), share * variance
 
 # %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #63763468
@@ -243,7 +244,9 @@ def _tilt(z: Array, untilted: Array, weights: Array) -> tuple[float, float]:
     return float(np.sqrt(squares.max())), float(np.max(expected - weights**2 @ z**2, initial=0))
 
 
-def adjust(gaps: Array, x: Array, rng: np.random.Generator, log_ratio: LogRatio = _even) -> Adjusted:
+def adjust(
+    gaps: Array, x: Array, rng: np.random.Generator, log_ratio: LogRatio = _even, bend: float = USUAL_BEND
+) -> Adjusted:
     """`x` as it would be if the `gaps` were 0, unless that would be to extrapolate."""
     n = len(x)
     gaps = gaps[:, np.ptp(gaps, axis=0) > 0]
@@ -260,7 +263,7 @@ def adjust(gaps: Array, x: Array, rng: np.random.Generator, log_ratio: LogRatio 
 
     chosen = np.argmax(mixture.logs + rng.gumbel(size=mixture.logs.shape), axis=0)
     owned = special.softmax(mixture.logs, axis=0) * before
-    bends = [_bend(gaps, expert.residuals, own)[0] for expert, own in zip(mixture.experts, owned)]
+    bends = [_bend(gaps, expert.residuals, own, bend)[0] for expert, own in zip(mixture.experts, owned)]
     moved = np.array([expert.centre + expert.residuals for expert in mixture.experts])[chosen, np.arange(n)]
     moved += np.array(bends)[chosen]
     if np.mean(log_ratio(moved) > -np.inf) >= 0.5:  # or else the adjustment has left the prior's support
@@ -279,7 +282,7 @@ def adjust(gaps: Array, x: Array, rng: np.random.Generator, log_ratio: LogRatio 
     first, second = (fit.shares @ np.array([expert.centre for expert in fit.experts]) for fit in fits)
     doubt = np.max((first - second) ** 2 / (x.var(axis=0) + 1e-300))
     shift, of_tail = _tilt(offsets / np.sqrt(variances), np.nan_to_num(untilted), weights)
-    of_centre = (line.leverage + _bend(gaps, line.residuals, before)[1]) * (1 + 2 * shift**2)
+    of_centre = (line.leverage + _bend(gaps, line.residuals, before, bend)[1]) * (1 + 2 * shift**2)
     return Adjusted(
         x=x,
         weights=weights,
@@ -332,7 +335,9 @@ class Neighbours(NamedTuple):
     covered: bool
 
 
-def _covering(distances: Array, gaps: Array, x: Array, rng: np.random.Generator, log_ratio: LogRatio) -> Neighbours:
+def _covering(
+    distances: Array, gaps: Array, x: Array, rng: np.random.Generator, log_ratio: LogRatio, bend: float
+) -> Neighbours:
     """The most simulations whose adjusted draws cover. Ties go to the first."""
     order = np.argsort(distances, kind="stable")
     fewest = max(FEWEST_KEPT, POINTS_A_SLOPE * gaps.shape[1])
@@ -343,7 +348,7 @@ def _covering(distances: Array, gaps: Array, x: Array, rng: np.random.Generator,
         n = min(exact, MOST_KEPT)
     while True:
         rows = order[:n]
-        draws = adjust(gaps[rows], x[rows], rng, log_ratio)
+        draws = adjust(gaps[rows], x[rows], rng, log_ratio, bend)
         covered = n <= exact or covers(draws)
         if covered or n < 2 * fewest:
             draws = draws if covered else _widened(draws, log_ratio)
@@ -355,22 +360,34 @@ UNEVEN = 0.25  # the weights' effective size, over their number
 THINNED = 0.2  # the share of the posterior whose weights are under the floor
 
 
+def rejection_control(
+    x: Array, log_ratio: LogRatio, floor: LogRatio, rng: np.random.Generator
+) -> tuple[Array, LogRatio]:
+    """The rows of `x` that rejection control keeps, and their log weight, which is now no less than the `floor`."""
+
+    def raised(rows: Array) -> Array:
+        logs = log_ratio(rows)
+        return np.where(logs > -np.inf, np.maximum(logs, floor(rows)), -np.inf)
+
+    return np.flatnonzero(np.log(rng.random(len(x))) < log_ratio(x) - floor(x)), raised
+
+
 def neighbours(
-    distances: Array, gaps: Array, x: Array, rng: np.random.Generator, log_ratio: LogRatio = _even
+    distances: Array,
+    gaps: Array,
+    x: Array,
+    rng: np.random.Generator,
+    log_ratio: LogRatio = _even,
+    bend: float = USUAL_BEND,
 ) -> Neighbours:
     """The simulations to adjust, from their `distances` to the data. They must be in random order."""
-    near = _covering(distances, gaps, x, rng, log_ratio)
+    near = _covering(distances, gaps, x, rng, log_ratio, bend)
     if not (gaps.size and near.tolerance) or effective_size(near.draws.weights) > UNEVEN * len(near.rows):
         return near
     typical = near.draws.x[rng.choice(len(near.rows), len(near.rows), p=near.draws.weights)]
     floor = np.quantile(log_ratio(typical), THINNED)
-
-    def raised(rows: Array) -> Array:
-        logs = log_ratio(rows)
-        return np.where(logs > -np.inf, np.maximum(logs, floor), -np.inf)
-
-    kept = np.flatnonzero(np.log(rng.random(len(x))) < log_ratio(x) - floor)
+    kept, raised = rejection_control(x, log_ratio, lambda rows: np.full(len(rows), floor), rng)
     if len(kept) < 2 * FEWEST_KEPT:
         return near
-    near = _covering(distances[kept], gaps[kept], x[kept], rng, raised)
+    near = _covering(distances[kept], gaps[kept], x[kept], rng, raised, bend)
     return near._replace(rows=kept[near.rows])

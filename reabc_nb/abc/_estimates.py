@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, spatial, special, stats
 
-from ._adjustment import LogRatio, Neighbours, neighbours
+from ._adjustment import LEARNT_BEND, Neighbours, neighbours, rejection_control
 from ._summaries import centre_and_spread, learn, softened
 from ..likelihood._mixtures import Mixture, fit_mixture, log_sum
 from ..numerics._jit import Array
@@ -209,20 +209,17 @@ def by_learning(
 ) -> Estimate:
     """The posterior given summaries that are learnt from about `most` simulations at most."""
 
-    def log_ratio(x: Array) -> Array:
+    def floor(x: Array) -> Array:
         if not simulations.proposals:
-            return simulations.log_ratio(x)
+            return np.full(len(x), -np.inf)
         ceiling = math.log(min(sum(simulations.sizes), most)) + simulations.proposals[-1].logpdf(x)
-        return np.maximum(simulations.log_ratio(x), simulations.log_prior(x) - ceiling)
+        return simulations.log_prior(x) - ceiling
 
-    chances = np.exp(simulations.log_ratio(simulations.x) - log_ratio(simulations.x))
-    rows = np.flatnonzero(rng.random(len(chances)) < chances)
-    ratio: LogRatio = log_ratio
+    rows, ratio = rejection_control(simulations.x, simulations.log_ratio, floor, rng)
     if len(rows) < FEWEST:
-        rows = np.arange(len(chances))
-        ratio = simulations.log_ratio
+        rows, ratio = np.arange(len(simulations.x)), simulations.log_ratio
     gaps, noise = learn(simulations.features[rows], simulations.x[rows], rng, hurry, folds)
-    near = neighbours(np.linalg.norm(gaps, axis=1), gaps, simulations.x[rows], rng, ratio)
+    near = neighbours(np.linalg.norm(gaps, axis=1), gaps, simulations.x[rows], rng, ratio, LEARNT_BEND)
     estimate = _estimate_from(near._replace(rows=rows[near.rows]))
     return estimate._replace(noise=estimate.noise + noise.max(), learnt=True)
 
