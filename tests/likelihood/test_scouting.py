@@ -6,9 +6,10 @@ from scipy import special, stats
 
 from reabc_nb.inputs._scipy_priors import as_prior
 from reabc_nb.likelihood._answers import sample_posterior
-from reabc_nb.likelihood._scouting import scout
+from reabc_nb.likelihood._mixtures import Mixture
+from reabc_nb.likelihood._scouting import _modes_of, scout
 from reabc_nb.likelihood._target import Budget, Cost, Density, new_target
-from reabc_nb.likelihood._tempering import start_tempering
+from reabc_nb.likelihood._tempering import Mixed, start_tempering
 
 
 def noisy_target(log_likelihood, d, unit_seconds, sizes=None):
@@ -62,3 +63,21 @@ def test_a_dear_posterior_is_found_with_few_estimates_and_most_are_small():
 def test_data_that_say_nothing_take_one_level():
     target, state = start_tempering(noisy_target(lambda theta: np.zeros(len(theta)), 2, 1e-3)._replace(size=4096), 0)
     assert scout(target, state, 1)[1].temperature == 1
+
+
+def test_evenly_spaced_modes_are_told_apart():
+    comb = Mixture(np.full(5, 0.2), 20.0 * np.arange(5)[:, None], np.ones((5, 1, 1)))
+    assert len(_modes_of(comb)) == 5
+
+
+def test_starting_again_keeps_the_fair_sample_that_had_come_further():
+    target, state = start_tempering(noisy_target(four_modes, 2, 1e-3), 0)
+    fair = Mixed(state.points.x, 50.0, 0.9)
+    assert scout(target, state._replace(temperature=0.01, mixed=fair), 1)[1].mixed is fair
+
+
+def test_copies_of_one_particle_do_not_pass_for_a_flat_likelihood():
+    target, state = start_tempering(noisy_target(four_modes, 2, 1e-3), 0)
+    target, state, _ = scout(target, state, 1)
+    copies = state._replace(points=state.points.take(np.zeros(128, int)))
+    assert scout(target, copies, 2)[1].temperature <= 2 * state.temperature
