@@ -175,6 +175,11 @@ def _may_follow_gradient(call: Call) -> bool:
     return bool(call.saved) and _may_condition(call, "joint")
 
 
+def _for_want_of_budget(call: Call, reason: str) -> Unsuited:
+    """A refusal that a larger budget would lift, though not for a checkpoint, which keeps to its method."""
+    return Unsuited(reason if call.settings.checkpoint is None else f"{reason}, with a new checkpoint")
+
+
 def _vet_budget(call: Call) -> None:
     """Give way if ABC would spend the budget better than a filter."""
     likelihood = call.likelihood
@@ -185,7 +190,8 @@ def _vet_budget(call: Call) -> None:
     if most is not None and not differentiable(likelihood):
         needed = max(needed, FOR_A_PAIR * len(call.model.names) ** 2)
     if most is not None and whole_number(most, "max_simulations") < needed:
-        raise Unsuited(f"a filter for its hidden draws needs a max_simulations of {needed:,} at the least")
+        reason = f"a filter for its hidden draws needs a max_simulations of {needed:,} at the least"
+        raise _for_want_of_budget(call, reason)
     allowed = PATIENCE if call.watch.seconds == math.inf else max(call.watch.seconds, PATIENCE)
     if likelihood.unfiltered and not likelihood.threaded and needed * likelihood.seconds > allowed:
         raise Unsuited("its hidden draws go into code that cannot be read, which is too slow to follow its gradient")
@@ -205,7 +211,8 @@ def _derive_in_time(call: Call) -> None:
     try:
         setting_up(lambda: call.likelihood, call.settings.progress, own, deadline=allowed)
     except OutOfTime:
-        raise Unsuited(f"no likelihood was found in {allowed:.0f} seconds; a larger max_seconds allows more") from None
+        reason = f"no likelihood was found in {allowed:.0f} seconds; a larger max_seconds allows more"
+        raise _for_want_of_budget(call, reason) from None
 
 
 MOST_PARAMETERS = 1000  # beyond these, the memory for a run is in gigabytes

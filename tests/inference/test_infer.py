@@ -156,3 +156,11 @@ def test_a_budget_too_small_for_a_filter_goes_to_abc(plain):
     mu = np.arange(-9.99, 10, 0.02)
     assert_true(fit, *on_grid(mu, PRIOR["mu"].pdf(mu) * (3 + 3 * abs(mu) + mu**2) * np.exp(-abs(mu)))[:2])
     assert "a filter for its hidden draws needs" in fit.summary()
+
+
+def test_advice_to_allow_a_filter_says_that_a_checkpoint_would_keep_to_abc(tmp_path):
+    def blurred(mu, rng):
+        return rng.laplace(rng.laplace(rng.laplace(mu)))
+
+    options = {"max_simulations": 3000, "checkpoint": tmp_path / "run", "seed": 1, "progress": False}
+    assert "with a new checkpoint" in infer(blurred, prior=PRIOR, observed=0.0, **options).summary()
