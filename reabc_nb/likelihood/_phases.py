@@ -22,11 +22,11 @@ from ._metrics import from_root
 from ._mixtures import Mixture, fitted_to
 from ._modes import no_modes
 from ._narrowing import PRIOR_DRAWS, Wider, narrow, narrow_enough, noise_under, with_first_widths
-from ._scouting import agrees_with, needs_surrogate, scout
+from ._scouting import agrees_with, next_level
 from ._searching import Search, search_further, worth_searching
 from ._sizing import sized_for
 from ._target import Target, Unsuited, stream
-from ._tempering import Tempered, is_cheap_to_temper, start_tempering, temper, tempered_evidence
+from ._tempering import Tempered, is_cheap_to_temper, start_tempering, tempered_evidence
 from reabc_nb.likelihood._weighing import (
     BATCH,
     FEWEST_ESS,
@@ -202,7 +202,6 @@ def _start(state: State, key: int) -> Stepped:
 
 def _temper(state: State, key: int) -> Stepped:
     assert state.tempered
-    next_level = scout if needs_surrogate(state.target, state.tempered) else temper
     target, tempered, figures = next_level(state.target, state.tempered, key)
     state = state._replace(target=target, tempered=tempered)
     level = Level(unweighted(tempered.points.x), figures)

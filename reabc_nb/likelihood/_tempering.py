@@ -76,9 +76,11 @@ class Tempered(NamedTuple):
     step: float = FIRST_STEP  # of the random walk
     added_error: float = 0.0  # of the log evidence
     inflation: float = 1.0  # of the variance of the particles' mean, over that of independent draws
+    worst_inflation: float = 1.0  # at any level
     mixed: Mixed | None = None
-    proposal: Mixture | None = None  # for this temperature, if the level was fitted to a surrogate
+    proposal: Mixture | None = None  # for this temperature, if a surrogate has made one
     readings: Readings | None = None  # the latest that it was given
+    rough: bool = False  # whether a surrogate has failed
 
     def log_evidence(self) -> float:
         """That of the target at the present temperature."""
@@ -101,9 +103,9 @@ def tempered_evidence(state: Tempered | None) -> Evidence:
 RAREST = 1000  # draws from the prior for one that has any likelihood, beyond which it is hopeless
 
 
-def start_tempering(target: Target, key: int) -> tuple[Target, Tempered]:
+def start_tempering(target: Target, key: int, fewest: int = 0) -> tuple[Target, Tempered]:
     """Particles from the prior, and the target at the size that they needed."""
-    n = n_particles(target)
+    n = max(n_particles(target), fewest)
     rng = stream(key, "prior")
     found: list[Points] = []
     have = tried = 0
@@ -165,7 +167,10 @@ def temper(target: Target, state: Tempered, key: int) -> tuple[Target, Tempered,
     swept = sweep(sized, points, temperature, _proposal(sized, points.x, rng), state.step, rng)
     added_error = state.added_error + n_resettled + LAG_ERROR * float(np.clip(swept.memory - FORGOTTEN, 0, 1))
     inflation, mixed = _judged(state, swept, temperature)
-    state = Tempered(swept.points, temperature, islands, swept.step, added_error, inflation, mixed)
+    worst = max(state.worst_inflation, inflation)
+    state = Tempered(
+        swept.points, temperature, islands, swept.step, added_error, inflation, worst, mixed, rough=state.rough
+    )
 
     weights, log_survival = normalise(log_weights - math.log(n))
     figures = {

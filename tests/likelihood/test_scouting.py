@@ -7,7 +7,8 @@ from scipy import special, stats
 from reabc_nb.inputs._scipy_priors import as_prior
 from reabc_nb.likelihood._answers import sample_posterior
 from reabc_nb.likelihood._mixtures import Mixture
-from reabc_nb.likelihood._scouting import _modes_of, scout
+from reabc_nb.likelihood._scouting import _modes_of, _with_outlier, scout
+from reabc_nb.likelihood._surrogates import Readings
 from reabc_nb.likelihood._target import Budget, Cost, Density, new_target
 from reabc_nb.likelihood._tempering import Mixed, start_tempering
 
@@ -61,7 +62,8 @@ def test_a_dear_posterior_is_found_with_few_estimates_and_most_are_small():
 
 
 def test_data_that_say_nothing_take_one_level():
-    target, state = start_tempering(noisy_target(lambda theta: np.zeros(len(theta)), 2, 1e-3)._replace(size=4096), 0)
+    steady = noisy_target(lambda theta: np.zeros(len(theta)), 2, 1e-3)._replace(size=4096)
+    target, state = start_tempering(steady, 0, fewest=128)
     assert scout(target, state, 1)[1].temperature == 1
 
 
@@ -81,3 +83,25 @@ def test_copies_of_one_particle_do_not_pass_for_a_flat_likelihood():
     target, state, _ = scout(target, state, 1)
     copies = state._replace(points=state.points.take(np.zeros(128, int)))
     assert scout(target, copies, 2)[1].temperature <= 2 * state.temperature
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))])
+def test_spikes_that_no_surrogate_can_follow_are_left_to_smc(seed):
+    times = np.arange(60)
+    y = np.cos(0.9 * times)
+
+    def frequency(theta):
+        return -np.sum((y - np.cos(theta * times)) ** 2, axis=1) / 2
+
+    answer = sample_posterior(noisy_target(frequency, 1, 1e-3), seed)
+    assert not answer.doubt
+    assert answer.weights @ (answer.theta[:, 0] > 0) == pytest.approx(0.5, abs=0.1)
+    assert answer.weights @ np.abs(answer.theta[:, 0]) == pytest.approx(0.9, abs=0.01)
+
+
+def test_a_high_reading_far_from_the_proposal_gets_a_component_and_a_deep_one_does_not():
+    proposal = Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))
+    x = np.array([[0.0], [1.0], [6.0], [-9.0]])
+    readings = Readings(x, np.zeros(4), np.array([0, -0.5, -3, -20]), np.full(4, 0.1), np.full(4, 16))
+    assert sorted(_with_outlier(proposal, readings, 1.0).centres.ravel()) == [0, 6]
+    assert _with_outlier(proposal, readings.take([0, 1, 3]), 1.0) is proposal
