@@ -232,7 +232,7 @@ def scout(target: Target, state: Tempered, key: int) -> tuple[Target, Tempered, 
 # %% ../../nbs/5_library/14_likelihood/12_scouting.ipynb #2b092210
 SLOW_LEVEL = 0.25  # seconds,
 SEVERAL = 8  # with up to so many coordinates; beyond them it grows as their square, as a surrogate's cost does
-FAR_TO_GO = 0.25  # a temperature
+FAR_TO_GO = 0.5  # a temperature
 STUCK = 1.6  # an inflation
 
 
