@@ -17,12 +17,13 @@ import numpy as np
 
 from ._annealing import Annealing, anneal, is_finished
 from ._importance import Evidence, Sample, contradicts, unweighted, worth_keeping
+from ._levels import next_level
 from ._markov import MOST_SWEEPS, Chains, doubt_of_chains, extend_chains, start_chains
 from ._metrics import from_root
 from ._mixtures import Mixture, fitted_to
 from ._modes import no_modes
 from ._narrowing import PRIOR_DRAWS, Wider, narrow, narrow_enough, noise_under, with_first_widths
-from ._scouting import agrees_with, next_level
+from ._scouting import agrees_with
 from ._searching import Search, search_further, worth_searching
 from ._sizing import sized_for
 from ._target import Target, Unsuited, stream

@@ -6,8 +6,7 @@
 __all__ = ['VALLEY', 'ON_THE_WAY', 'CHEAP_DRAWS', 'CHEAP_ESS', 'MOST_RISE', 'TRIES', 'NEGLIGIBLE', 'MINOR', 'EQUAL_SHARE',
            'MOST_READINGS', 'DEEPEST', 'SURPRISE', 'OUTLIER_WIDTH', 'OUTLIER_SHARE', 'RISE', 'UNNOTICED', 'FAIR_ESS',
            'FEWEST_DRAWS', 'DRAWS_A_COORDINATE', 'MOST_BATCHES', 'FIRST_VARIANCE', 'HIGHEST_SIZED', 'LOOSENESS',
-           'HOPELESS', 'SLOW_LEVEL', 'SEVERAL', 'FAR_TO_GO', 'STUCK', 'MOST_OF_THE_WAY', 'STRAYS', 'TooRough', 'scout',
-           'next_level', 'agrees_with']
+           'HOPELESS', 'MOST_OF_THE_WAY', 'STRAYS', 'TooRough', 'start_again', 'scout', 'agrees_with']
 
 # %% ../../nbs/5_library/14_likelihood/12_scouting.ipynb #8174d107
 import math
@@ -19,18 +18,8 @@ from ._importance import power_for
 from ._mixtures import Mixture, blend, fitted_to
 from ._sizing import sized_for
 from ._surrogates import Readings, Surrogate, fit_surrogate
-from ._sweeping import MOST_NOISY_MOVES
-from ._target import CORES, FIRST_SIZE, Points, Target, stream
-from reabc_nb.likelihood._tempering import (
-    FEWEST,
-    MANY_PARAMETERS,
-    PLENTY,
-    Mixed,
-    Tempered,
-    proposal_from,
-    start_tempering,
-    temper,
-)
+from ._target import FIRST_SIZE, Points, Target, stream
+from ._tempering import FEWEST, Mixed, Tempered, proposal_from, start_tempering
 from ..numerics._jit import Array
 from ..numerics._random import derive
 from ..numerics._weights import draw_indices, effective_size, normalise
@@ -212,7 +201,8 @@ def _later_level(target: Target, state: Tempered, key: int) -> tuple[Target, Tem
     return target, state._replace(temperature=temperature), variance
 
 # %% ../../nbs/5_library/14_likelihood/12_scouting.ipynb #2386b446
-def _from_prior(target: Target, key: int, fewest: int) -> tuple[Target, Tempered]:
+def start_again(target: Target, key: int, fewest: int) -> tuple[Target, Tempered]:
+    """At least so many new particles from the prior, and the target at its smallest size that will do."""
     return start_tempering(target._replace(size=FIRST_SIZE), derive(key, "again"), fewest)
 
 
@@ -220,7 +210,7 @@ def scout(target: Target, state: Tempered, key: int) -> tuple[Target, Tempered, 
     """Raise a temperature that is under 1. Returns the resized target, the particles, and figures for the history."""
     last, variance = state.temperature, math.nan
     if state.proposal is None and (last > 0 or len(state.points.x) < FEWEST):
-        target, again = _from_prior(target, key, FEWEST)
+        target, again = start_again(target, key, FEWEST)
         state = again._replace(mixed=state.mixed)
     if state.temperature == 0:
         state = _first_level(target, state, key)
@@ -228,44 +218,6 @@ def scout(target: Target, state: Tempered, key: int) -> tuple[Target, Tempered, 
         key = derive(key, 1)
         target, state, variance = _later_level(target, state, key)
     return target, state, {"temperature": state.temperature, "log_likelihood_variance": variance}
-
-# %% ../../nbs/5_library/14_likelihood/12_scouting.ipynb #2b092210
-SLOW_LEVEL = 0.25  # seconds,
-SEVERAL = 8  # with up to so many coordinates; beyond them it grows as their square, as a surrogate's cost does
-FAR_TO_GO = 0.5  # a temperature
-STUCK = 1.6  # an inflation
-
-
-def _is_slow(target: Target, state: Tempered) -> bool:
-    seconds = MOST_NOISY_MOVES * len(state.points.x) * target.seconds / CORES
-    return state.temperature < FAR_TO_GO and seconds > SLOW_LEVEL * max(target.d / SEVERAL, 1) ** 2
-
-
-def _with_second_opinion(target: Target, state: Tempered, key: int) -> Tempered:
-    """SMC's last state, with a proposal that also covers what scouting finds."""
-    target, scouted = _from_prior(target, key, FEWEST)
-    while scouted.temperature < 1:
-        key = derive(key, "again")
-        target, scouted, _ = scout(target, scouted, key)
-    rng = stream(key, "blend")
-    return state._replace(proposal=blend(proposal_from(scouted, rng), proposal_from(state, rng), 0.5))
-
-
-def next_level(target: Target, state: Tempered, key: int) -> tuple[Target, Tempered, dict[str, float]]:
-    """A level of either kind. Returns the resized target, the particles, and figures for the history."""
-    if state.rough or not target.density.noisy or target.coordinates.integer.any():
-        return temper(target, state, key)
-    try:
-        if state.proposal or _is_slow(target, state):
-            return scout(target, state, key)
-        target, state, figures = temper(target, state, key)
-        if state.temperature == 1 and state.worst_inflation > STUCK and target.d <= MANY_PARAMETERS:
-            state = _with_second_opinion(target, state, key)
-    except TooRough:
-        if state.temperature < 1 or len(state.points.x) < PLENTY:
-            target, state = _from_prior(target, key, PLENTY)
-            return temper(target, state._replace(rough=True), key)
-    return target, state, figures
 
 # %% ../../nbs/5_library/14_likelihood/12_scouting.ipynb #6525e4f2
 MOST_OF_THE_WAY = 0.1  # a temperature
