@@ -7,8 +7,11 @@ files of pypomp, which also has the published estimate. pypomp is not imported, 
 """
 
 import importlib.util
+import time
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -16,6 +19,7 @@ from numpy.random import Generator
 from scipy import interpolate, stats
 
 from reabc_nb import Fit, Model, infer
+from reabc_nb.core._likelihood import Likelihood
 
 from .harness import Row, measure_fit
 
@@ -112,14 +116,24 @@ CHECKPOINT = "results/london.checkpoint"
 
 
 def fit_london(seed: int, max_seconds: float, max_simulations: int) -> Row:
-    """One fit on one thread: its figures, its intervals, and the cost of each level.
+    """One fit: its figures, its intervals, the cost of each level, and the number of filters of each size.
 
     A fit that does not pass keeps its checkpoint, so that a larger budget goes on from there.
     """
     found: Row = {"published": [published()[symbol] for symbol in SYMBOLS.values()]}
+    filters: Counter[int] = Counter()
+    estimate = Likelihood.with_extras
+
+    def counting(likelihood: Likelihood, inputs: np.ndarray, keys: np.ndarray, size: int, *rest: object) -> np.ndarray:
+        filters[size] += len(inputs)
+        return estimate(likelihood, inputs, keys, size, *rest)
 
     def fitting(**options: object) -> Fit:
-        fit = infer(london(), workers=1, checkpoint=CHECKPOINT, **options)
+        start = time.process_time()
+        with patch.object(Likelihood, "with_extras", counting):
+            fit = infer(london(), checkpoint=CHECKPOINT, **options)
+        found["cpu_seconds"] = time.process_time() - start
+        found["filters"] = sorted(filters.items())
         if fit.stop_reason == "posterior":
             Path(CHECKPOINT).unlink()
         found["parameters"] = fit.names
@@ -128,7 +142,6 @@ def fit_london(seed: int, max_seconds: float, max_simulations: int) -> Row:
         found["messages"] = fit.warnings
         found["temperatures"] = fit.history["temperature"]
         found["simulations_by"] = fit.history["n_simulations"]
-        found["seconds_by"] = fit.timings
         found["means_by"] = fit.history["mean"]
         return fit
 
