@@ -41,9 +41,7 @@ def _from_arrays(path: str, kind: Any, arrays: dict[str, Array], **given: Any) -
         return arrays[path]
     if not hasattr(kind, "_fields"):
         return kind(arrays[path].item())
-    present = {name.removeprefix(f"{path}.").split(".")[0] for name in arrays if name.startswith(f"{path}.")}
-    left_out = set(given) | (set(kind._field_defaults) - present)
-    saved = {name: own for name, own in get_type_hints(kind).items() if name not in left_out}
+    saved = {name: own for name, own in get_type_hints(kind).items() if name not in given}
     return kind(**given, **{name: _from_arrays(f"{path}.{name}", own, arrays) for name, own in saved.items()})
 
 # %% ../../nbs/5_library/16_inference/02_conditioned.ipynb #9f85e516
