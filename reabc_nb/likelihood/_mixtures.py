@@ -4,14 +4,15 @@
 
 # %% auto #0
 __all__ = ['DEFENSIVE', 'HEAVY', 'LIGHT', 'LARGEST_TABLE', 'EM_STEPS', 'MOST_COMPONENTS', 'SMALL_GAIN', 'MOST_FITTED',
-           'WORTHWHILE', 'log_sum', 'Mixture', 'blend', 'fit_mixture', 'thinned', 'best_share', 'Halves', 'fitted_to',
-           'fitted_by_halves']
+           'WORTHWHILE', 'VALLEY', 'ON_THE_WAY', 'log_sum', 'Mixture', 'blend', 'fit_mixture', 'thinned', 'best_share',
+           'Halves', 'fitted_to', 'fitted_by_halves', 'mode_labels']
 
 # %% ../../nbs/5_library/14_likelihood/02_mixtures.ipynb #b2fe4692
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 from scipy.special import gammaln
 
 from ..numerics._jit import Array
@@ -206,3 +207,17 @@ def fitted_by_halves(x: Array, rng: np.random.Generator) -> Halves:
     """A proposal for each half of the particles. `x` is (n, d), or (n, m, d) with `m` past places of each."""
     first, second = x.reshape(2, -1, x.shape[-1])
     return Halves(fitted_to(second, rng), fitted_to(first, rng))
+
+# %% ../../nbs/5_library/14_likelihood/02_mixtures.ipynb #27f66974
+VALLEY = 2.0  # in the log density, under the lower of two centres: as between components some 5 sd apart
+ON_THE_WAY = 0.24, 0.38, 0.5, 0.62, 0.76  # from one centre to another
+
+
+def mode_labels(mixture: Mixture) -> Array:
+    """For each component, the number of its mode."""
+    centres = mixture.centres
+    k, d = centres.shape
+    heights = mixture.logpdf(centres)
+    between = np.vstack([(share * centres[:, None] + (1 - share) * centres).reshape(-1, d) for share in ON_THE_WAY])
+    lowest = mixture.logpdf(between).reshape(-1, k, k).min(axis=0)
+    return connected_components(lowest > np.minimum.outer(heights, heights) - VALLEY)[1]

@@ -56,7 +56,7 @@ class _Data(NamedTuple):
     y: Array  # the guesses less the depths
     noise: Array  # the known covariance of the errors in y
     smaller: Array  # whether each is from a smaller filter than the latest
-    shallow: Array  # whether each is
+    shallow: Array  # whether each is near enough to the best to count in full
 
 
 def _data(z: Array, readings: Readings, temperature: float) -> _Data:
