@@ -25,7 +25,7 @@ def _is_slow(target: Target, state: Tempered) -> bool:
     return state.temperature < FAR_TO_GO and seconds > SLOW_LEVEL * max(target.d / SEVERAL, 1) ** 2
 
 
-def _with_second_opinion(target: Target, state: Tempered, key: int) -> Tempered:
+def _scouted_again(target: Target, state: Tempered, key: int) -> Tempered:
     """SMC's last state, with a proposal that also covers what scouting finds."""
     target, scouted = start_again(target, key, FEWEST)
     while scouted.temperature < 1:
@@ -35,18 +35,26 @@ def _with_second_opinion(target: Target, state: Tempered, key: int) -> Tempered:
     return state._replace(proposal=blend(proposal_from(scouted, rng), proposal_from(state, rng), 0.5))
 
 
+def _by_smc_alone(target: Target, key: int) -> tuple[Target, Tempered, dict[str, float]]:
+    """A first level, with plenty of particles."""
+    target, state = start_again(target, key, PLENTY)
+    return temper(target, state._replace(rough=True), key)
+
+
 def next_level(target: Target, state: Tempered, key: int) -> tuple[Target, Tempered, dict[str, float]]:
     """A level of either kind. Returns the resized target, the particles, and figures for the history."""
     if state.rough or not target.density.noisy or target.coordinates.integer.any():
         return temper(target, state, key)
-    try:
-        if state.proposal or _is_slow(target, state):
+    if state.proposal or _is_slow(target, state):
+        try:
             return scout(target, state, key)
-        target, state, figures = temper(target, state, key)
-        if state.temperature == 1 and state.worst_inflation > STUCK and target.d <= MANY_PARAMETERS:
-            state = _with_second_opinion(target, state, key)
-    except TooRough:
-        if state.temperature < 1 or len(state.points.x) < PLENTY:
-            target, state = start_again(target, key, PLENTY)
-            return temper(target, state._replace(rough=True), key)
+        except TooRough:
+            return _by_smc_alone(target, key)
+    target, state, figures = temper(target, state, key)
+    if state.temperature == 1 and state.worst_inflation > STUCK and target.d <= MANY_PARAMETERS:
+        try:
+            state = _scouted_again(target, state, key)
+        except TooRough:
+            if len(state.points.x) < PLENTY:
+                return _by_smc_alone(target, key)
     return target, state, figures

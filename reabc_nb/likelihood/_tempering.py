@@ -167,9 +167,15 @@ def temper(target: Target, state: Tempered, key: int) -> tuple[Target, Tempered,
     swept = sweep(sized, points, temperature, _proposal(sized, points.x, rng), state.step, rng)
     added_error = state.added_error + n_resettled + LAG_ERROR * float(np.clip(swept.memory - FORGOTTEN, 0, 1))
     inflation, mixed = _judged(state, swept, temperature)
-    worst = max(state.worst_inflation, inflation)
-    state = Tempered(
-        swept.points, temperature, islands, swept.step, added_error, inflation, worst, mixed, rough=state.rough
+    state = state._replace(
+        points=swept.points,
+        temperature=temperature,
+        islands=islands,
+        step=swept.step,
+        added_error=added_error,
+        inflation=inflation,
+        worst_inflation=max(state.worst_inflation, inflation),
+        mixed=mixed,
     )
 
     weights, log_survival = normalise(log_weights - math.log(n))
