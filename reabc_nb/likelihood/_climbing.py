@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LARGEST_BATCH', 'WIDEST', 'FINEST', 'PROBES', 'LENGTHS', 'WHOLE', 'NEAR_HALF', 'MEMORY', 'REMEASURED', 'MOST_STEPS',
            'PATIENCE', 'LEVEL', 'TINY_GAIN', 'NEGLIGIBLE', 'HOPE', 'PASSES', 'STRETCHES', 'ROUND_ENOUGH', 'CELL_SPREAD',
-           'Surface', 'Tops', 'climb', 'shape_at']
+           'ROUGH_REACH', 'Surface', 'Tops', 'climb', 'shape_at']
 
 # %% ../../nbs/5_library/14_likelihood/05_climbing.ipynb #a0af07f3
 from collections.abc import Callable
@@ -27,11 +27,16 @@ class Surface:
 
     log_density: Callable[[Array], Array]  # of each row
     cells: Array  # (d,): the distance between a coordinate's whole numbers, or 0 if it is continuous
-    stride: float = 0.01  # of a finite difference, in widths
+    rough: bool = False  # whether its heights are noisy
     overhead: float = 0.0  # what a batch costs by itself, in points
     spent: float = 0.0  # points so far
     slow_in_tails: bool = False  # whether points far into the prior's tails may cost much more than others
     gradient: Callable[[Array], Array] | None = None  # at each row, or NaN where the density is zero
+
+    @property
+    def stride(self) -> float:
+        """That of a finite difference, in widths. It must be long enough to step over any roughness."""
+        return 0.5 if self.rough else 0.01
 
     @property
     def smooth(self) -> Array:
@@ -211,11 +216,15 @@ PASSES = 4  # each of which can undo a correlation of about 0.9999
 STRETCHES = 12  # of an axis, in one pass
 ROUND_ENOUGH = 0.02  # the ratio of the least curvature to the greatest, at which no further pass is needed
 CELL_SPREAD = 0.33  # in cells
+ROUGH_REACH = (
+    3.0  # times as far. A rough surface's top is a lucky spike, which would make a short step's fall too great
+)
 
 
 def _falls(surface: Surface, top: Array, height: float, steps: Array) -> Array:
     """For each row of `steps`, the sum of the falls in height at that step either way."""
-    falls = height - surface.heights(top + np.array([steps, -steps]))
+    reach = ROUGH_REACH if surface.rough else 1
+    falls = (height - surface.heights(top + reach * np.array([steps, -steps]))) / reach**2
     return np.where(falls.max(axis=0, initial=0) == np.inf, 2 * falls.min(axis=0, initial=np.inf), falls.sum(axis=0))
 
 

@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['SHARED', 'MOST_MODES', 'APART', 'VALLEY', 'BROADER', 'BETWEEN', 'SWITCH_CELL', 'COMPARED', 'FAR', 'CHANGES',
-           'FEWEST_CLIMBS', 'FEWEST_ON_A_LINE', 'FEWEST_DRAWS', 'DRAWS_A_CLIMB', 'CROWD', 'MOST_SPACED',
-           'SCANNED_TOGETHER', 'Modes', 'no_modes', 'points_a_climb', 'Round', 'search']
+           'FEWEST_CLIMBS', 'FEWEST_ON_A_LINE', 'FEWEST_DRAWS', 'DRAWS_A_CLIMB', 'CROWD', 'ROUGH_CROWD', 'MOST_SPACED',
+           'SCANNED_TOGETHER', 'LOWEST', 'Modes', 'no_modes', 'points_a_climb', 'Round', 'search', 'other_hills']
 
 # %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #501810ac
 import math
@@ -186,7 +186,8 @@ FEWEST_CLIMBS = 4  # in a round: two from the best draws, and two from others
 FEWEST_ON_A_LINE = 18  # points, which leaves three on either side near the mode
 FEWEST_DRAWS = 500  # from the prior, by which the points on a line are spread
 DRAWS_A_CLIMB = 64  # at most
-CROWD = 4  # of the best draws, for each one that is taken
+CROWD = 4  # of the best draws, for each one that is taken,
+ROUGH_CROWD = 64  # and the same on a rough surface
 MOST_SPACED = 256  # draws that are all compared with each other
 SCANNED_TOGETHER = 16  # modes
 
@@ -198,10 +199,11 @@ def points_a_climb(surface: Surface) -> float:
     return (for_slopes + 3) * min(8 + 2 * c, 40)
 
 
-def _starts(x: Array, heights: Array, n: int) -> tuple[Array, Array]:
+def _starts(x: Array, heights: Array, n: int, crowd: int) -> tuple[Array, Array]:
     """The indices of `n` of the best draws, and of `n` others."""
     possible = np.flatnonzero(heights > -np.inf)
-    best = possible[np.argsort(-heights[possible], kind="stable")[: CROWD * n]]
+    n_best = max(min(crowd * n, MOST_SPACED), CROWD * n)
+    best = possible[np.argsort(-heights[possible], kind="stable")[:n_best]]
     if len(best) <= MOST_SPACED:
         squares = np.sum((x[best, None] - x[best]) ** 2, axis=2)
         to_better = np.min(squares, axis=1, initial=np.inf, where=np.tri(len(best), k=-1, dtype=bool))
@@ -229,11 +231,12 @@ def search(
     n_known = len(modes.x)
     best_known = modes.that_matter()[:1]
     n_climbs = int(max(points / 2 / points_a_climb(surface), FEWEST_CLIMBS))
-    n_draws = int(max(min(points / 8, DRAWS_A_CLIMB * n_climbs), 2 * n_climbs))
+    crowd = ROUGH_CROWD if surface.rough else CROWD
+    n_draws = int(max(min(points / 8, DRAWS_A_CLIMB * n_climbs), 2 * crowd * n_climbs))
     draws = draw(max(n_draws, FEWEST_DRAWS))
     x = np.vstack([hints, draws[:n_draws]])
     heights = surface.heights(x)
-    chosen = len(hints) + np.concatenate(_starts(x[len(hints) :], heights[len(hints) :], n_climbs // 2))
+    chosen = len(hints) + np.concatenate(_starts(x[len(hints) :], heights[len(hints) :], n_climbs // 2, crowd))
     chosen = np.append(np.flatnonzero(heights[: len(hints)] > -np.inf), chosen)
     if not len(chosen):
         return Round(modes, 0, 0.0, 0)
@@ -275,3 +278,20 @@ def _scanned(
         if len(kept) == MOST_MODES and modes.scanned[kept[: MOST_MODES // 4]].all():
             break
     return modes
+
+# %% ../../nbs/5_library/14_likelihood/06_modes.ipynb #4ad9b67b
+LOWEST = 3.0  # under the highest, for a top that is worth trying again
+
+
+def other_hills(surface: Surface, starts: Array, known: Array) -> Modes:
+    """The modes above the `starts`, but for that of the highest `known` point, and any that are far lower."""
+    heights = surface.heights(known)
+    home = Tops(known, heights, known).take(np.argmax(heights, keepdims=True))
+    best = float(heights.max())
+    tried = Tops(starts, surface.heights(starts), starts)
+    tried = tried.take(tried.heights > -np.inf)
+    elsewhere = tried.take(~_on_one_hill(surface, tried, home))
+    if not len(elsewhere.x):
+        return no_modes(surface.cells)
+    tops = climb(surface, elsewhere.x, elsewhere.heights, best)
+    return _with_tops(surface, no_modes(surface.cells), tops.take(tops.heights > best - LOWEST), math.inf)

@@ -68,7 +68,7 @@ def start_weighing(
     if tempered is None:
         return Weighing(modes.mixture(), modes)
     proposal = proposal_from(tempered, stream(key, "fit"))
-    modes = modes_to_weigh(target, modes, proposal)
+    modes = modes_to_weigh(target, modes, proposal, key)
     if len(modes.x):
         log_odds = np.nan_to_num(modes.log_mass() - tempered_evidence(tempered).log)
         share = float(np.clip(expit(log_odds), LEAST_SHARE, 1 - LEAST_SHARE))

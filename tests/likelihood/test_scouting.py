@@ -2,28 +2,14 @@
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from noisy_targets import noisy_target
+from scipy import special
 
-from reabc_nb.inputs._scipy_priors import as_prior
 from reabc_nb.likelihood._answers import sample_posterior
 from reabc_nb.likelihood._mixtures import Mixture
 from reabc_nb.likelihood._scouting import _modes_of, _with_outlier, scout
 from reabc_nb.likelihood._surrogates import Readings
-from reabc_nb.likelihood._target import Budget, Cost, Density, new_target
 from reabc_nb.likelihood._tempering import Mixed, start_tempering
-
-
-def noisy_target(log_likelihood, d, unit_seconds, sizes=None):
-    """Standard normal priors, and an unbiased estimate whose log has a variance of 500 over its size."""
-
-    def estimate(theta, keys, size):
-        if sizes is not None:
-            sizes.extend([size] * len(theta))
-        noise = special.ndtri((keys + 0.5) / 2**62) * np.sqrt(500 / size) - 250 / size
-        return (log_likelihood(theta) + noise)[:, None]
-
-    density = Density(estimate, Cost(unit_seconds), noisy=True)
-    return new_target(as_prior({"a": stats.norm(np.zeros(d))}), density, Budget(seconds=14_400))
 
 
 def four_modes(theta):
@@ -41,6 +27,21 @@ def test_four_distant_modes_all_keep_their_share(unit_seconds, seed):
     assert np.bincount(quadrants, answer.weights, 4) == pytest.approx(0.25, abs=0.1)
 
 
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 10))])
+@pytest.mark.parametrize("unit_seconds, variance", [(1e-6, 500), (1e-5, 30), (1e-3, 500), (1e-3, 12)])
+def test_a_narrow_mode_that_tempering_loses_is_found_by_the_search(unit_seconds, variance, seed):
+    direction = np.random.default_rng(seed).normal(size=3)
+    centres, sds = np.outer([0.85, -0.85], direction / np.linalg.norm(direction)), np.array([0.06, 0.02])
+
+    def equal_masses(theta):
+        return special.logsumexp(
+            -np.sum((theta[:, None] - centres) ** 2, axis=2) / 2 / sds**2 - 3 * np.log(sds), axis=1
+        )
+
+    answer = sample_posterior(noisy_target(equal_masses, 3, unit_seconds, variance), seed)
+    assert answer.weights @ (answer.theta @ direction < 0) == pytest.approx(0.5, abs=0.12)
+
+
 def test_a_posterior_at_the_edge_of_a_cliff_is_found():
     def cliff(theta):
         slope = np.where(theta[:, 0] < 0.3, -np.inf, -100 * (theta[:, 0] - 0.3))
@@ -53,11 +54,11 @@ def test_a_posterior_at_the_edge_of_a_cliff_is_found():
 
 def test_a_dear_posterior_is_found_with_few_estimates_and_most_are_small():
     sizes = []
-    target = noisy_target(lambda theta: -0.5 * np.sum(((theta - 0.7) / 0.02) ** 2, axis=1), 5, 1e-3, sizes)
+    target = noisy_target(lambda theta: -0.5 * np.sum(((theta - 0.7) / 0.02) ** 2, axis=1), 5, 1e-3, sizes=sizes)
     target, state = start_tempering(target, 0)
     while state.temperature < 1:
         target, state, _ = scout(target, state, len(sizes))
-    assert len(sizes) < 2000 and sum(sizes) < 500 * target.size
+    assert len(sizes) < 2000 and sum(sizes) < 200 * 500  # a size of 500 gives a variance of 1
     assert target.theta(state.proposal.centres).mean(axis=0) == pytest.approx(0.7, abs=0.02)
 
 
