@@ -149,7 +149,7 @@ def checked_trials(stager: Stager, new_graph: Callable[[], Graph] = Graph) -> tu
             if n_checked >= CHECKS or (enough and time.monotonic() > deadline):
                 break
     if not n_checked:
-        raise Unstageable("every simulation that was tried is a miss")
+        raise Unstageable("no run of it could be followed to an output")
     return program, stager, kept[:CHECKS]
 
 # %% ../../nbs/5_library/08_core/15_steps.ipynb #da194075
