@@ -191,11 +191,12 @@ def _as_series(part: Array, shape: tuple[int, ...]) -> list[Array]:
 def _table(columns: Sequence[Array]) -> Iterator[Array]:
     columns = columns[:MOST_TERMS]
     degree = min(MOST_TERMS // len(columns), PAIRED_DEGREE)
-    length = min(x.shape[1] for x in columns)
-    terms = np.concatenate([_polynomials(x[:, :length], degree) for x in columns], axis=1)
+    length = max(x.shape[1] for x in columns)
+    columns = [np.pad(x, [(0, 0), (0, length - x.shape[1])], constant_values=np.nan) for x in columns]
+    terms = np.concatenate([_polynomials(x, degree) for x in columns], axis=1)
     yield _products(terms, 0, _counts(columns[0]))
     yield _products(terms[:, ::degree], 1, _counts(columns[0]))
-    few = [x[:, :length] for x in columns[:FEW_COLUMNS]]
+    few = columns[:FEW_COLUMNS]
     if _counts(few[0][:1]).item() > len(few) + 1:
         for j in range(min(len(few), MOST_RESPONSES)):
             yield from _regression(few[j], few[:j] + few[j + 1 :])
