@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['FEW_DRAWS', 'TRIALS', 'NUDGE', 'PARTICLES', 'SIMULATIONS_AN_OUTPUT', 'USUAL_SECONDS', 'EXACT', 'WIDER', 'ERRORS',
-           'can_move', 'pays', 'prepared', 'is_sound', 'agrees', 'continued', 'joined']
+           'MOST_MISSING', 'can_move', 'pays', 'prepared', 'is_sound', 'agrees', 'continued', 'joined']
 
 # %% ../../nbs/5_library/15_abc/09_moving.ipynb #04fda486
 import copy
@@ -90,6 +90,9 @@ def agrees(moved: Fit, plain: Fit) -> bool:
     return bool(np.all(narrow & (np.abs(moved.mean() - mean) <= ERRORS * (unexplained + sd * error) + 0.1 * sd)))
 
 # %% ../../nbs/5_library/15_abc/09_moving.ipynb #cbc8c376
+MOST_MISSING = 0.05  # of the particles, in a fit that is called exact
+
+
 def continued(fit: Fit, history: Array, timings: Array) -> Fit:
     """A fit, with an earlier `history` before its own."""
     history = as_history(rows_of(history) + rows_of(fit.history), len(fit.names))
@@ -97,10 +100,10 @@ def continued(fit: Fit, history: Array, timings: Array) -> Fit:
 
 
 def _match_the_data(moved: Fit) -> bool:
-    """Whether most particles do. A Gaussian kernel reaches any width, even if none can."""
+    """Whether nearly all particles do. A Gaussian kernel reaches any width, even if none can."""
     draws = moved._draws  # noqa: SLF001
     program = cast(Program, moved._workload)  # noqa: SLF001
-    return bool(draws and np.median(program.distances(draws["theta"], draws["z"])) == 0)
+    return bool(draws and np.mean(program.distances(draws["theta"], draws["z"]) > 0) <= MOST_MISSING)
 
 
 def joined(plain: Fit, moved: Fit) -> Fit:
