@@ -266,8 +266,10 @@ def adjust(
     bends = [_bend(gaps, expert.residuals, own, bend)[0] for expert, own in zip(mixture.experts, owned)]
     moved = np.array([expert.centre + expert.residuals for expert in mixture.experts])[chosen, np.arange(n)]
     moved += np.array(bends)[chosen]
-    if np.mean(log_ratio(moved) > -np.inf) >= 0.5:  # or else the adjustment has left the prior's support
+    if np.mean(log_ratio(moved) > -np.inf) >= 0.5:
         x = moved
+    elif gaps.size:  # the adjustment has left the prior's support, so the checks must be of draws without it
+        return adjust(gaps[:, :0], x, rng, log_ratio, bend)
     with np.errstate(divide="ignore", invalid="ignore"):
         untilted = before * mixture.shares[chosen] / np.bincount(chosen, before)[chosen]
         logs = log_after(x) + np.log(untilted)
@@ -333,6 +335,7 @@ class Neighbours(NamedTuple):
     draws: Adjusted
     tolerance: float
     covered: bool
+    around: Array  # the rows of the nearer half of all the simulations, nearest first
 
 
 def _covering(
@@ -352,7 +355,8 @@ def _covering(
         covered = n <= exact or covers(draws)
         if covered or n < 2 * fewest:
             draws = draws if covered else _widened(draws, log_ratio)
-            return Neighbours(rows, log_ratio(x[rows]), draws, float(distances[rows[-1]]), covered)
+            around = order[: len(x) // 2]
+            return Neighbours(rows, log_ratio(x[rows]), draws, float(distances[rows[-1]]), covered, around)
         n //= 2
 
 # %% ../../nbs/5_library/15_abc/03_adjustment.ipynb #20d5d177
@@ -389,5 +393,5 @@ def neighbours(
     kept, raised = rejection_control(x, log_ratio, lambda rows: np.full(len(rows), floor), rng)
     if len(kept) < 2 * FEWEST_KEPT:
         return near
-    near = _covering(distances[kept], gaps[kept], x[kept], rng, raised, bend)
-    return near._replace(rows=kept[near.rows])
+    thinned = _covering(distances[kept], gaps[kept], x[kept], rng, raised, bend)
+    return thinned._replace(rows=kept[thinned.rows], around=near.around)

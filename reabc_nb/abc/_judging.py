@@ -14,7 +14,7 @@ import numpy as np
 
 from ._estimates import Estimate, better, by_outputs, evidence, outlying
 from ._outputs import stored_normals
-from ._rounds import MOST_SIMULATIONS, Rounds
+from ._rounds import MOST_NUMBERS, MOST_SIMULATIONS, Rounds
 from ..core._building import UNREPEATABLE
 from ..numerics._jit import Array
 from ..numerics._random import derive, generator
@@ -33,6 +33,14 @@ FRACTION = 1e-3  # that is more than rounding
 
 def _whole(x: Array) -> Array:
     return np.abs(x - np.round(x)) < FRACTION
+
+
+def _off_the_lattice(gaps: Array) -> Array:
+    """Whether each datum falls between the evenly spaced whole numbers that its output takes, such as the even ones."""
+    whole = np.round(gaps.clip(-(2**20), 2**20)).astype(np.int64)
+    spacing = np.gcd.reduce(whole - whole[0], axis=0)
+    spread_out = np.array([len(np.unique(column)) >= FEWEST_VALUES for column in whole.T], bool)
+    return np.all(gaps == whole, axis=0) & spread_out & (whole[0] % np.maximum(spacing, 1) != 0)
 
 
 def _past_an_edge(gaps: Array, rounding: Array) -> Array:
@@ -58,8 +66,9 @@ def _out_of_reach(rounds: Rounds, estimate: Estimate) -> str:
     counts = np.all(_whole(gaps + program.data[raw]), axis=0) & (np.ptp(gaps, axis=0) > 0.5)
     if (fractional := raw[counts & ~_whole(program.data[raw])]).size:
         return program.comparison.output_name(fractional[0])
-    if (walled := raw[_past_an_edge(rounds.simulations.features[:, : len(raw)], rounding[: len(raw)])]).size:
-        return program.comparison.output_name(walled[0])
+    every = rounds.simulations.features[:, : len(raw)]
+    if (never := raw[_past_an_edge(every, rounding[: len(raw)]) | _off_the_lattice(every)]).size:
+        return program.comparison.output_name(never[0])
     if estimate.learnt and outlying(features, rounding) is not None:
         return "the spread, the shape or the order of their values"
     return "" if estimate.among or estimate.learnt else "the way that their outputs go together"
@@ -76,12 +85,16 @@ class Verdict(NamedTuple):
     doubt: str = ""  # why it may not be the posterior, and the remedy
 
 
+def _budget(rounds: Rounds) -> str:
+    return "max_seconds" if rounds.out_of_time else "max_simulations"
+
+
 def _more(rounds: Rounds) -> str:
     n = sum(rounds.simulations.sizes)
-    if n > MOST_SIMULATIONS / 2:
+    most = min(MOST_SIMULATIONS, MOST_NUMBERS // max(rounds.simulations.features.shape[1], 1))
+    if n > most / 2:
         return "More simulations would not help much; a summary of a few numbers, or smc2, may"
-    budget = "max_seconds" if rounds.out_of_time else "max_simulations"
-    return f"Raise {budget}, to allow about {min(max(4 * n, 2000), MOST_SIMULATIONS):,} simulations"
+    return f"Raise {_budget(rounds)}, to allow about {min(max(4 * n, 2000), most):,} simulations"
 
 
 def _approximation(rounds: Rounds, estimate: Estimate) -> str:
@@ -95,13 +108,15 @@ def _approximation(rounds: Rounds, estimate: Estimate) -> str:
         advice = f"{_more(rounds)}, for a sharper one"
     else:
         advice = "More simulations would sharpen it only slowly"
-    return f"it is an approximation, given summaries that were learnt, and may be too wide. {coverage}. {advice}"
+    return (
+        "it is an approximation, given summaries that were learnt, and may be too wide or off centre. "
+        f"{coverage}. {advice}"
+    )
 
 
 def judge(rounds: Rounds, reason: str) -> Verdict:
     """The verdict on rounds that ended for this `reason`."""
-    estimate = rounds.estimate
-    budget = "max_seconds" if rounds.out_of_time else "max_simulations"
+    estimate, budget = rounds.estimate, _budget(rounds)
     if reason != "finished":
         what = "it is from the last round that was finished" if estimate else "these are draws from the prior"
         return Verdict(reason, f"{what}. The run stopped because {EARLY_ENDS[reason]}")

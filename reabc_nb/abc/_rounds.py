@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['DEFAULT_SECONDS', 'COMFORTABLE', 'FEWEST_PLANNED', 'PLENTY', 'MOST_SIMULATIONS', 'USUAL_NUMBERS', 'MOST_NUMBERS',
-           'LEARNING', 'FIRST_ROUND', 'ROUNDS', 'GROWTH', 'VERY_FEW', 'TO_STEER', 'REACH', 'PIECES', 'WAVE', 'STEERING',
-           'FINISHING', 'SPARE', 'MADE_UP', 'Rounds']
+           'LEARNING', 'FIRST_ROUND', 'ROUNDS', 'GROWTH', 'VERY_FEW', 'TO_STEER', 'FEWEST_TAUGHT', 'REACH', 'PIECES',
+           'WAVE', 'STEERING', 'FINISHING', 'SPARE', 'MADE_UP', 'Rounds']
 
 # %% ../../nbs/5_library/15_abc/07_rounds.ipynb #801db76f
 import importlib
@@ -25,9 +25,9 @@ from reabc_nb.abc._estimates import (
     by_learning,
     by_outputs,
     exchangeable,
-    next_proposal,
 )
 from ._outputs import FEW, Outputs, outputs_of, simulate_features
+from ._steering import next_proposal
 from ._summaries import folds_for
 from ..core._likelihood import rounded
 from ..likelihood._coordinates import Coordinates
@@ -71,6 +71,7 @@ def _next_size(done: int, total: int, first: int) -> int:
 # %% ../../nbs/5_library/15_abc/07_rounds.ipynb #c8c3725d
 VERY_FEW = 2  # outputs
 TO_STEER = 6000  # simulations
+FEWEST_TAUGHT = 3000  # of the nearest, for summaries that are held against the outputs themselves
 
 
 def _are_few(outputs: Outputs, most: int) -> bool:
@@ -88,10 +89,14 @@ def _estimate(
         return by_learning(simulations, TO_STEER, rng, hurry)
     k = len(outputs.raw)
     data = np.concatenate([part.ravel() for part in outputs.data])[outputs.raw]
-    plain = by_outputs(simulations, k, rng, exchangeable(data + simulations.features[:, :k], simulations.x))
+    plain = by_outputs(simulations, k, rng, exchangeable(simulations.features[:, :k], data, simulations.x))
     if _are_few(outputs, VERY_FEW) or not last or plain.tolerance == 0:
         return plain
-    return better(plain, by_learning(simulations, TO_STEER, rng, hurry))
+    if better(plain, by_learning(simulations, TO_STEER, rng, hurry)) is plain:
+        return plain
+    near = plain.around[: max(len(plain.rows), FEWEST_TAUGHT)]
+    chosen = better(plain, by_learning(simulations, TO_STEER, rng, hurry, within=near))
+    return plain._replace(covered=False) if chosen is plain else chosen
 
 # %% ../../nbs/5_library/15_abc/07_rounds.ipynb #61a198ad
 REACH = 1.0  # standard deviations beyond the latest estimate's draws
@@ -202,7 +207,8 @@ class Rounds(Stepper):
         if self.estimate is None:
             proposals, x = [], self._from_prior(n, rng)
         else:
-            proposals = [*old.proposals, next_proposal(self.estimate, self._from_prior(FIRST_ROUND[1], rng), rng)]
+            from_prior = self._from_prior(FIRST_ROUND[1], rng)
+            proposals = [*old.proposals, next_proposal(self.estimate, old.x, from_prior, rng)]
             x = proposals[-1].sample(rng, n)
         keys = rng.integers(2**62, size=n)
         n, rows, features = self._simulate(x, keys, rng)

@@ -11,10 +11,10 @@ from reabc_nb.abc._estimates import (
     by_outputs,
     evidence,
     exchangeable,
-    next_proposal,
     outlying,
 )
 from reabc_nb.abc._features import padded, pooled_features
+from reabc_nb.abc._steering import next_proposal
 from reabc_nb.results._sample import moments
 
 
@@ -24,11 +24,11 @@ def never(share):
 
 def in_rounds(simulate, d, sizes, estimate_from, seed=0):
     """Simulations under a standard normal prior, and the last estimate."""
-    rng, estimate = np.random.default_rng(seed), None
+    rng, estimate, simulations = np.random.default_rng(seed), None, None
     x, features, proposals = np.zeros((0, d)), None, []
     for done, n in enumerate(sizes, 1):
         if estimate:
-            proposals = [*proposals, next_proposal(estimate, rng.normal(size=(2000, d)), rng)]
+            proposals = [*proposals, next_proposal(estimate, simulations.x, rng.normal(size=(2000, d)), rng)]
         new = proposals[-1].sample(rng, n) if estimate else rng.normal(size=(n, d))
         x, features = np.vstack([x, new]), np.vstack([features, simulate(new, rng)]) if estimate else simulate(new, rng)
         order = rng.permutation(len(x))
@@ -177,13 +177,32 @@ def test_a_bend_counts_as_an_error():
         (lambda x, e: x + e * [1, 1, 1, 1.5], False),
         (lambda x, e: x + e + 0.5 * np.roll(e, 1, axis=1), False),
         (lambda x, e: e + np.sin(20 * x) * [1, -1, 0, 0], False),
+        (lambda x, e: e[:, :2] * np.exp(0.3 * x * [1, -1]), False),
+        (lambda x, e: 3 * np.sin(x) + e[:, :2] * np.exp(0.5 * x * [1, -1]), False),
+        (
+            lambda x, e: np.sign(x) * ((np.argmax(e[:, :3], axis=1)[:, None] + [0, 1, 2]) % 3 - 1) + 0.1 * e[:, 3:],
+            False,
+        ),
+        (lambda x, e: np.maximum(x + e, 0.3), True),
     ],
-    ids=["repeats", "dependent counts", "a trend", "one is noisier", "neighbours", "no trend"],
+    ids=[
+        "repeats",
+        "dependent counts",
+        "a trend",
+        "one is noisier",
+        "neighbours",
+        "no trend",
+        "either is noisier",
+        "either is noisier, about a curve",
+        "rotated",
+        "censored",
+    ],
 )
 def test_exchangeable_outputs_are_told_from_others(outputs, expected):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(2000, 1))
-    assert exchangeable(outputs(x, rng.normal(size=(2000, 4))), x) == expected
+    data, *values = outputs(x, rng.normal(size=(2000, 4)))
+    assert exchangeable((values - data).astype(np.float32), data, x[1:]) == expected
 
 
 def test_the_adjustment_does_not_extrapolate():
@@ -221,6 +240,13 @@ def test_features_depend_on_no_other_simulation_and_are_zero_for_the_data(shape)
     assert np.isfinite(together).all() and not together[-1].any()
     alone = pooled_features([padded([data, others[2]], shape)], [shape])
     np.testing.assert_allclose(together[2], alone[0], atol=1e-4)
+
+
+def test_features_of_two_lists_depend_on_no_other_simulation():
+    rng = np.random.default_rng(0)
+    first, second = ([rng.normal(size=n) for n in lengths] for lengths in ([9, 20, 30], [9, 12, 40]))
+    alone, together = (pooled_features([padded(x[:n], (-1,)) for x in (first, second)], [(-1,)] * 2) for n in (2, 3))
+    np.testing.assert_allclose(together[0], alone[0], atol=1e-4)
 
 
 # Each case is the outputs at a scale `s`, the data, and the log likelihood of each datum.

@@ -161,6 +161,32 @@ def test_a_simulator_with_no_noise_is_told_to_add_some(plain):
         infer(lambda k: np.exp(-k * np.arange(4)), prior={"k": stats.uniform()}, observed=[1, 0.8, 0.7, 0.5], **QUIET)
 
 
+def split(p, rng):
+    heads = rng.binomial(20, p)
+    return [heads, 20 - heads]
+
+
+def doubled(p, rng):
+    return 2 * rng.poisson(10 * p)
+
+
+@pytest.mark.parametrize("simulator, observed", [(split, [8, 13]), (doubled, 7)])
+def test_data_that_break_a_rule_of_every_simulation_do_not_pass(simulator, observed, plain):
+    with pytest.warns(ABCWarning, match="outside the range of the simulations"):
+        infer(simulator, prior={"p": stats.uniform()}, observed=observed, trace=False, max_simulations=4000, **QUIET)
+
+
+@pytest.mark.filterwarnings("ignore::reabc_nb.ABCWarning")
+def test_a_narrow_mode_with_little_mass_is_kept(plain):
+    def simulator(x, rng):
+        return min(15 * abs(x - 2), abs(x + 2)) + rng.normal(0, 0.02)
+
+    model = Model.from_simulator(simulator, prior={"x": stats.uniform(-10, 20)}, observed=0.0, trace=False)
+    for seed in range(6):
+        fit = infer(model, max_simulations=10_000, **QUIET | {"seed": seed})
+        assert fit.weights @ (fit.theta[:, 0] > 0) == pytest.approx(1 / 16, rel=0.5)
+
+
 def test_data_beyond_the_simulations_are_named(plain):
     with pytest.warns(ABCWarning, match="outside the range of the simulations, in the output at index 1"):
         fit = infer(by_seed, prior=PRIOR, observed=[1.2, 9000], max_simulations=2000, **QUIET)
