@@ -91,7 +91,7 @@ def _draw_starts(target: Target, n: int, stretched: bool, rng: np.random.Generat
 
 # %% ../../nbs/5_library/14_likelihood/07_searching.ipynb #2af6cfd8
 SEARCH_SECONDS = 3.0  # for a whole search
-NOISY_SECONDS = 0.5  # the same, with a noisy likelihood
+NOISY_SECONDS = 0.25  # the same, with a noisy likelihood
 INTERPRETED_SECONDS = 12.0  # the same, when each point runs Python
 BUDGET_SHARE = 0.2  # the most that it takes of a budget
 COORDINATE_SECONDS = 1e-7  # NumPy's work on one coordinate of a point
@@ -99,7 +99,7 @@ BATCH_SECONDS = 5e-4  # Python's work on one batch
 
 
 FULL_FILTERS, SMALLEST_FILTERS = 200, 1500  # the time of either is always allowed
-NOISY_CLIMBS = 64  # that are plenty
+NOISY_CLIMBS = 32  # that are plenty
 COARSEST = 1 / 16  # of the filter's size
 
 
