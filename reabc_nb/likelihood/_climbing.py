@@ -35,8 +35,8 @@ class Surface:
 
     @property
     def stride(self) -> float:
-        """That of a finite difference, in widths. It must be long enough to step over any roughness."""
-        return 0.5 if self.rough else 0.01
+        """That of a finite difference, in widths. Over a short one, roughness would pass for curvature."""
+        return 1.0 if self.rough else 0.01
 
     @property
     def smooth(self) -> Array:
@@ -166,7 +166,7 @@ def climb(surface: Surface, starts: Array, start_heights: Array, best: float = -
     """Climb from each start. `best` is the greatest height that is known already."""
     m, d = starts.shape
     smooth = surface.smooth
-    tops = Tops(starts.copy(), start_heights.copy(), np.full((m, len(smooth)), surface.stride**2))
+    tops = Tops(starts.copy(), start_heights.copy(), np.full((m, len(smooth)), 0.25 if surface.rough else 1e-4))
     going = np.arange(m)  # the climbs that have not ended
     caution = np.ones(m)  # the factor by which each shortens its steps
     calm = np.zeros(m, int)  # how many tiny steps running each has made
