@@ -245,7 +245,8 @@ class _Rewriter(ast.NodeTransformer):
         old.ctx = ast.Load()
         name = type(node.op).__name__
         name = _SPELT_OTHERWISE.get(name, name.removeprefix("Bit").lower())
-        new = expression(f"_do.update(_flow, {name!r}, a, b)", a=self.visit(old), b=self.visit(node.value))
+        given = getattr(node.target, "id", "") in self.arguments
+        new = expression(f"_do.update(_flow, {name!r}, a, b, {given})", a=self.visit(old), b=self.visit(node.value))
         return before + self.stored(node.target, new)
 
     # Branches and exits

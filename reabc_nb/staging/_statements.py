@@ -159,10 +159,10 @@ def _store_through(flow: Flow, value: object, view: Symbols, index: Index) -> No
     whole.origin = origin
 
 # %% ../../nbs/5_library/05_staging/20_statements.ipynb #5bc0f79a
-def update(flow: Flow, name: str, old: object, other: Any) -> object:
+def update(flow: Flow, name: str, old: object, other: Any, given: bool) -> object:
     """The new value after `old += other`, or the like. `name` is the operator's, such as "add"."""
     if isinstance(old, Symbols | Shaped) or (type(old) is np.ndarray and (flow.journals or has_nodes(other))):
-        return store(flow, getattr(operator, f"__{name}__")(old, other), old, ..., True)
+        return store(flow, getattr(operator, f"__{name}__")(old, other), old, ..., not (given and flow.journals))
     if type(old) is list and name == "add":
         for item in list(other):
             flow.put(Cell(old, len(old)), item)

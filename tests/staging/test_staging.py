@@ -205,6 +205,21 @@ def test_random_branches_and_loops(simulator):
     assert_same_law(simulator)
 
 
+def test_a_helper_that_rarely_changes_its_callers_array_is_refused():
+    def halve(stock):
+        stock -= stock / 2
+
+    def simulator(theta, rng):
+        stock = np.linspace(1, 2, 3)
+        if rng.random() < 1e-4 * theta[0]:
+            halve(stock)
+        return rng.normal(stock)
+
+    stage = Stage(exact=False)
+    with pytest.raises(Unstageable, match="made elsewhere"):
+        stage.call(simulator)([stage.graph.input(0)], stage.rng)
+
+
 def test_code_that_cannot_be_rewritten_and_fails_on_symbols_is_refused():
     def simulator(a, rng):
         return np.arcsinh(np.array([1.0, (x := rng.normal(a)), x]))
