@@ -290,7 +290,7 @@ def other_hills(surface: Surface, starts: Array, known: Array) -> Modes:
     best = float(heights.max())
     tried = Tops(starts, surface.heights(starts), starts)
     tried = tried.take(tried.heights > -np.inf)
-    elsewhere = tried.take(~_on_one_hill(surface, tried, home))
+    elsewhere = tried.take(~_on_one_hill(surface, tried, home) | (tried.heights > best + VALLEY))
     if not len(elsewhere.x):
         return no_modes(surface.cells)
     tops = climb(surface, elsewhere.x, elsewhere.heights, best)
