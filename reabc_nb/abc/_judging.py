@@ -15,6 +15,7 @@ import numpy as np
 from ._estimates import Estimate, better, by_outputs, evidence, outlying
 from ._outputs import stored_normals
 from ._rounds import MOST_NUMBERS, MOST_SIMULATIONS, Rounds
+from ._summaries import SAMPLED
 from ..core._building import UNREPEATABLE
 from ..numerics._jit import Array
 from ..numerics._random import derive, generator
@@ -67,7 +68,7 @@ def _out_of_reach(rounds: Rounds, estimate: Estimate) -> str:
     if (fractional := raw[counts & ~_whole(program.data[raw])]).size:
         return program.comparison.output_name(fractional[0])
     every = rounds.simulations.features[:, : len(raw)]
-    if (never := raw[_past_an_edge(every, rounding[: len(raw)]) | _off_the_lattice(every)]).size:
+    if (never := raw[_past_an_edge(every, rounding[: len(raw)]) | _off_the_lattice(every[:SAMPLED])]).size:
         return program.comparison.output_name(never[0])
     if estimate.learnt and outlying(features, rounding) is not None:
         return "the spread, the shape or the order of their values"

@@ -106,7 +106,9 @@ def test_outputs_that_nearly_tie_are_told_from_those_that_do():
 def test_moves_that_only_settle_give_no_evidence(monkeypatch):
     monkeypatch.setattr(_routes, "agrees", lambda moved, plain: True)  # the rounds are sharp enough to overrule them
     model = Model.from_simulator(
-        lambda mu, rng: np.maximum(rng.normal(mu, 1, 4), 0), prior={"mu": stats.norm(0, 2)}, observed=[0, 0, 0.03, 1.2]
+        lambda mu, rng: np.maximum(rng.normal(mu, [0.8, 0.9, 1, 1.2]), 0),
+        prior={"mu": stats.norm(0, 2)},
+        observed=[0, 0, 0.03, 1.2],
     )
     with pytest.warns(ABCWarning, match="stopped changing"):
         fit = infer(model, condition=False, **QUIET)
