@@ -39,7 +39,14 @@ LINES = [
     "v += V",
     "v[i] += S",
 ]
-LINES += ["v = x + np.cumsum(E)", "w = v", "w = 1.0 * (V)", "w *= 0.5", "v[1:] = noise[:2]", "x = 0.5 * x + noise[i]"]
+LINES += [
+    "v = 1.0 * x + np.cumsum(E)",
+    "w = v",
+    "w = 1.0 * (V)",
+    "w *= 0.5",
+    "v[1:] = noise[:2]",
+    "x = 0.5 * x + noise[i]",
+]
 HEADS = ["for i in range(3):", "if D < 0.8:", "if x > y:", "while rng.uniform(0, K) < 0.4:"]
 # numba takes none of these.
 PLAIN_SCALARS = ["(lambda a: a + D)(S)", "sum(S for _ in range(2))", "{path}(2, rng)", "rng.choice([x, y, K])"]
