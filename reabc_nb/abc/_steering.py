@@ -39,7 +39,7 @@ def _covering(x: Array, weights: Array, size: float, from_prior: Array, rng: np.
     return Mixture(shares, centres @ prior_root.T, prior_root @ (axes * wider[:, None]))
 
 # %% ../../nbs/5_library/15_abc/10_steering.ipynb #534e1d12
-NEGLECTED = 0.03  # the share of the proposal's draws under which a cluster is
+NEGLECTED = 0.03  # a cluster that gets a smaller share of the proposal's draws is neglected
 CLUSTERS_SHARE = 0.15
 
 

@@ -159,9 +159,10 @@ class Search(NamedTuple):
 
 def _round_size(target: Target, state: Search) -> float:
     allowed = _allowed(target)
-    first = min(max(FIRST_SECONDS / _price(target), _points_for(target, USUAL_CLIMBS)), allowed / 8)
     if target.density.noisy:
         first = _points_for(target, NOISY_CLIMBS)
+    else:
+        first = min(max(FIRST_SECONDS / _price(target), _points_for(target, USUAL_CLIMBS)), allowed / 8)
     planned = min(first * GROWTH**state.rounds, allowed - state.spent)
     enough = min(_points_for(target, ENOUGH_CLIMBS), allowed / 2 - state.spent)
     return max(planned, enough, _points_for(target, FEWEST_CLIMBS))
