@@ -228,6 +228,13 @@ def test_a_dear_filter_finds_its_posterior_for_a_few_hundred_estimates():
     assert_evidence(fit, 5 * stats.norm.logpdf(0.7, 0, np.sqrt(1.0004)))
 
 
+@pytest.mark.parametrize("key", range(4))
+def test_a_dear_filter_keeps_two_modes_that_are_far_apart(key):
+    target = noisy_target(lambda a: np.logaddexp(normal(0.5, a, 0.03), normal(-0.5, a, 0.03)), 4, 1e-3, variance=300)
+    fit = like_a_fit(sample_posterior(target, key))
+    assert fit.weights @ (fit.theta[:, 0] > 0) == pytest.approx(0.5, abs=0.12)
+
+
 @pytest.mark.parametrize(
     "earlier", [(1, 0.05), (-1, 0.05), (0.3, 0.01), (1, 0.001)], ids=["one", "other", "none", "narrow"]
 )
