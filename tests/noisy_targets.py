@@ -7,10 +7,11 @@ from reabc_nb.inputs._scipy_priors import as_prior
 from reabc_nb.likelihood._target import Budget, Cost, Density, new_target
 
 
-def noisy_target(log_likelihood, d, unit_seconds, variance=500, sizes=None):
+def noisy_target(log_likelihood, d, unit_seconds, variance=500, sizes=None, rough=True):
     """Standard normal priors, and an unbiased estimate whose log has this `variance` over its size.
 
-    As with a filter, the noise changes with theta even when the key is fixed. Each estimate's size is added to `sizes`.
+    If it is `rough`, the noise changes with theta even when the key is fixed, as a filter's does.
+    Each estimate's size is added to `sizes`.
     """
     spent = [0]
 
@@ -18,7 +19,7 @@ def noisy_target(log_likelihood, d, unit_seconds, variance=500, sizes=None):
         spent[0] += len(theta) * size
         if sizes is not None:
             sizes.extend([size] * len(theta))
-        uniforms = (keys / 2**62 + 1e6 * np.sin(1e3 * theta).sum(axis=1)) % 1
+        uniforms = (keys / 2**62 + rough * 1e6 * np.sin(1e3 * theta).sum(axis=1)) % 1
         noise = special.ndtri(uniforms.clip(1e-9, 1 - 1e-9)) * np.sqrt(variance / size) - variance / 2 / size
         return (log_likelihood(theta) + noise)[:, None]
 

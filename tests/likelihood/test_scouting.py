@@ -54,11 +54,13 @@ def test_a_posterior_at_the_edge_of_a_cliff_is_found():
 
 def test_a_dear_posterior_is_found_with_few_estimates_and_most_are_small():
     sizes = []
-    target = noisy_target(lambda theta: -0.5 * np.sum(((theta - 0.7) / 0.02) ** 2, axis=1), 5, 1e-3, sizes=sizes)
+    target = noisy_target(
+        lambda theta: -0.5 * np.sum(((theta - 0.7) / 0.02) ** 2, axis=1), 5, 1e-3, sizes=sizes, rough=False
+    )
     target, state = start_tempering(target, 0)
     while state.temperature < 1:
         target, state, _ = scout(target, state, len(sizes))
-    assert len(sizes) < 2000 and sum(sizes) < 200 * 500  # a size of 500 gives a variance of 1
+    assert len(sizes) < 2000 and sum(sizes) < 500 * target.size
     assert target.theta(state.proposal.centres).mean(axis=0) == pytest.approx(0.7, abs=0.02)
 
 

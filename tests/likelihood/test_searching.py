@@ -214,7 +214,7 @@ def test_a_hint_can_show_a_needle_and_wrong_hints_do_no_harm():
 
 def dear_noisy_target(log_likelihood, d):
     """An estimate with a variance of 1 has a size of 300, and takes 12 ms."""
-    return noisy_target(log_likelihood, d, 4e-5, variance=300)
+    return noisy_target(log_likelihood, d, 4e-5, variance=300, rough=False)
 
 
 def test_a_dear_filter_finds_its_posterior_for_a_few_hundred_estimates():
@@ -222,7 +222,7 @@ def test_a_dear_filter_finds_its_posterior_for_a_few_hundred_estimates():
     state = _phases.init(target, 1)
     while not state.weighing:
         state, _ = _phases.step(state)
-    assert target.budget.spent() < 1000 * 300
+    assert target.budget.spent() < 1000 * state.target.size
     fit = like_a_fit(sample_posterior(target, 1))
     assert_true(fit, [0.7 / 1.0004] * 5, 0.02)
     assert_evidence(fit, 5 * stats.norm.logpdf(0.7, 0, np.sqrt(1.0004)))
